@@ -1,0 +1,73 @@
+//! The root key: a file, or AWS KMS. All that it ever wraps is the key of the keyring.
+
+use anyhow::{Context, anyhow, bail};
+use aws_sdk_kms::{error::ProvideErrorMetadata, primitives::Blob};
+use bytes::Bytes;
+
+use super::Key;
+use crate::model::error::chain;
+
+const FILE_PREFIX: &str = "efface-root-key-v1:";
+const CONTEXT: (&str, &str) = ("efface", "keyring");
+
+#[derive(Clone)]
+pub enum Root {
+    File(Key),
+    Kms { client: aws_sdk_kms::Client, key_id: String },
+}
+
+pub fn generate_key_file() -> String {
+    let key = String::from(Key::generate());
+    format!("# An Efface root key. Back it up: without it, nothing in the tables can be read.\n{FILE_PREFIX}{key}\n")
+}
+
+impl Root {
+    /// The keys in a root key file. The first is current, and any others are earlier ones.
+    pub fn parse_file(text: &str) -> anyhow::Result<Vec<Self>> {
+        let lines = (1..).zip(text.lines().map(str::trim)).filter(|(_, line)| !line.is_empty() && !line.starts_with('#'));
+        let keys = lines.map(|(number, line)| {
+            let key = line.strip_prefix(FILE_PREFIX).and_then(|key| Key::try_from(key.to_owned()).ok());
+            key.map(Self::File).with_context(|| format!("line {number} is not a root key: make one with `efface keygen`"))
+        });
+        let keys = keys.collect::<anyhow::Result<Vec<_>>>()?;
+        if keys.is_empty() {
+            bail!("it holds no root key: make one with `efface keygen`");
+        }
+        Ok(keys)
+    }
+
+    pub fn name(&self) -> String {
+        match self {
+            Self::File(key) => format!("file:{}", key.name()),
+            Self::Kms { key_id, .. } => format!("kms:{key_id}"),
+        }
+    }
+
+    pub async fn wrap(&self, key: &Key) -> anyhow::Result<Bytes> {
+        match self {
+            Self::File(root) => Ok(root.seal(&[CONTEXT.1], key.bytes())),
+            Self::Kms { client, key_id } => {
+                let call = client.encrypt().key_id(key_id).encryption_context(CONTEXT.0, CONTEXT.1);
+                let reply = call.plaintext(Blob::new(key.bytes())).send().await;
+                let reply = reply.map_err(|error| anyhow!("KMS could not encrypt with {key_id}: {}", chain(&error)))?;
+                Ok(reply.ciphertext_blob.context("KMS returned no ciphertext")?.into_inner().into())
+            }
+        }
+    }
+
+    /// None if this is not the key that wrapped it.
+    pub async fn unwrap(&self, wrapped_by: &str, wrapped: &[u8]) -> anyhow::Result<Option<Key>> {
+        match self {
+            Self::File(root) => Ok(root.open_key(&[CONTEXT.1], wrapped).ok()),
+            Self::Kms { .. } if !wrapped_by.starts_with("kms:") => Ok(None),
+            Self::Kms { client, key_id } => {
+                let call = client.decrypt().key_id(key_id).encryption_context(CONTEXT.0, CONTEXT.1);
+                match call.ciphertext_blob(Blob::new(wrapped)).send().await {
+                    Ok(reply) => Ok(Some(Key::from_slice(reply.plaintext.context("KMS returned no key")?.as_ref())?)),
+                    Err(error) if matches!(error.code(), Some("IncorrectKeyException" | "InvalidCiphertextException")) => Ok(None),
+                    Err(error) => bail!("KMS could not decrypt with {key_id}: {}", chain(&error)),
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,123 @@
+//! Prometheus metrics. No label ever names a subject or a record.
+
+use std::{sync::atomic::AtomicU64, time::Duration};
+
+use prometheus_client::{
+    metrics::{
+        counter::Counter,
+        family::Family,
+        gauge::Gauge,
+        histogram::{Histogram, exponential_buckets},
+    },
+    registry::{Metric, Registry},
+};
+
+type Labels<const N: usize> = [(&'static str, String); N];
+type Timings<const N: usize> = Family<Labels<N>, Histogram, fn() -> Histogram>;
+
+pub struct Metrics {
+    registry: Registry,
+    http: Timings<3>,
+    store: Timings<2>,
+    capacity: Family<Labels<1>, Counter<f64, AtomicU64>>,
+    access: Family<Labels<2>, Counter>,
+    requests: Family<Labels<1>, Gauge>,
+    pub store_calls: Counter,
+    pub candidates_scanned: Counter,
+    pub purged: Counter,
+    pub purge_failed: Counter,
+    pub purge_latency: Histogram,
+    pub oldest_overdue_purge: Gauge,
+    pub last_sweep: Gauge,
+    pub requests_overdue: Gauge,
+    pub requests_stalled: Gauge,
+    pub audit_faults: Gauge,
+    pub last_verified: Gauge,
+    pub unanchored: Gauge,
+    pub rolled_back: Gauge,
+    pub leader: Gauge,
+}
+
+struct Builder(Registry);
+
+impl Builder {
+    fn add<M: Metric + Clone>(&mut self, name: &str, help: &str, metric: M) -> M {
+        self.0.register(name, help, metric.clone());
+        metric
+    }
+
+    fn plain<M: Metric + Clone + Default>(&mut self, name: &str, help: &str) -> M {
+        self.add(name, help, M::default())
+    }
+
+    fn timings<const N: usize>(&mut self, name: &str, help: &str) -> Timings<N> {
+        let buckets: fn() -> Histogram = || Histogram::new(exponential_buckets(0.001, 2.0, 14));
+        self.add(name, help, Family::new_with_constructor(buckets))
+    }
+}
+
+impl Default for Metrics {
+    fn default() -> Self {
+        let mut b = Builder(Registry::with_prefix("efface"));
+        let lateness = Histogram::new(exponential_buckets(1.0, 4.0, 10));
+        Self {
+            http: b.timings("http_request_duration_seconds", "HTTP requests, by route"),
+            store: b.timings("dynamodb_request_duration_seconds", "DynamoDB calls, by operation"),
+            store_calls: b.plain("dynamodb_requests", "DynamoDB calls"),
+            capacity: b.plain("dynamodb_consumed_capacity_units", "Capacity that successful calls consumed"),
+            access: b.plain("access", "Records read, and attempts refused, by scope"),
+            requests: b.plain("erasure_requests", "Erasure requests within their retention, by phase"),
+            requests_overdue: b.plain("erasure_requests_overdue", "Requests past their deadline with no certificate"),
+            requests_stalled: b.plain("erasure_requests_stalled", "Requests that need a person"),
+            candidates_scanned: b.plain("purge_candidates_scanned", "Due entries read from the purge index"),
+            purged: b.plain("purged_ok", "Records purged"),
+            purge_failed: b.plain("purge_failed", "Due records whose purge failed and will be tried again"),
+            purge_latency: b.add("purge_latency_seconds", "From a record's due time to its purge", lateness),
+            oldest_overdue_purge: b.plain("oldest_overdue_purge_seconds", "Age of the oldest due record left behind"),
+            last_sweep: b.plain("last_sweep_timestamp_seconds", "When a sweep last ended"),
+            audit_faults: b.plain("audit_faults", "Faults found by the latest verification"),
+            last_verified: b.plain("audit_last_verified_timestamp_seconds", "When verification last came full circle"),
+            unanchored: b.plain("ledger_unanchored_trails", "Trails whose head this replica failed to anchor"),
+            rolled_back: b.plain("store_rolled_back", "1 while the store is behind the published ledger head"),
+            leader: b.plain("leader", "1 on the replica that runs the controller"),
+            registry: b.0,
+        }
+    }
+}
+
+impl Metrics {
+    pub fn http_request(&self, method: &str, route: &str, status: u16, took: Duration) {
+        let labels = [("method", method.into()), ("route", route.into()), ("status", status.to_string())];
+        self.http.get_or_create(&labels).observe(took.as_secs_f64());
+    }
+
+    pub fn store_call(&self, operation: &str, ok: bool, took: Duration) {
+        let labels = [("operation", operation.into()), ("outcome", if ok { "ok" } else { "error" }.into())];
+        self.store.get_or_create(&labels).observe(took.as_secs_f64());
+        self.store_calls.inc();
+    }
+
+    /// Adds to the read or write units consumed, and gives the total.
+    pub fn capacity(&self, write: bool, units: f64) -> f64 {
+        self.capacity.get_or_create(&[("kind", if write { "write" } else { "read" }.into())]).inc_by(units) + units
+    }
+
+    pub fn records_read(&self, scope: &str, records: usize) {
+        self.access.get_or_create(&[("scope", scope.into()), ("outcome", "read".into())]).inc_by(records as u64);
+    }
+
+    /// The scope is empty where no credential was accepted.
+    pub fn refused(&self, scope: &str) {
+        self.access.get_or_create(&[("scope", scope.into()), ("outcome", "refused".into())]).inc();
+    }
+
+    pub fn requests_in(&self, phase: &str, requests: i64) {
+        self.requests.get_or_create(&[("phase", phase.into())]).set(requests);
+    }
+
+    pub fn render(&self) -> String {
+        let mut text = String::new();
+        prometheus_client::encoding::text::encode(&mut text, &self.registry).expect("a String takes any text");
+        text
+    }
+}

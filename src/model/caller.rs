@@ -1,0 +1,50 @@
+//! Who is acting, in which scope, and on which purposes.
+
+use std::collections::BTreeSet;
+
+use serde::{Deserialize, Serialize};
+
+use super::error::{Code, Result};
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Permission {
+    Read,
+    Write,
+    Erase,
+    Export,
+    Audit,
+    Retained,
+}
+
+impl Permission {
+    pub const ALL: [Self; 6] = [Self::Read, Self::Write, Self::Erase, Self::Export, Self::Audit, Self::Retained];
+}
+
+/// Someone who has been allowed the operation at hand.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Caller {
+    pub scope: String,
+    pub actor: String,
+    pub request_id: String,
+    /// `None` allows every purpose.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub purposes: Option<BTreeSet<String>>,
+}
+
+impl Caller {
+    pub fn new(scope: &str, actor: &str, request_id: &str) -> Self {
+        Self { scope: scope.into(), actor: actor.into(), request_id: request_id.into(), purposes: None }
+    }
+
+    pub fn may_use(&self, purpose: &str) -> bool {
+        self.purposes.as_ref().is_none_or(|purposes| purposes.contains(purpose))
+    }
+
+    pub fn check_purpose(&self, purpose: &str) -> Result<()> {
+        if self.may_use(purpose) {
+            return Ok(());
+        }
+        Err(Code::Forbidden.because("this credential is not allowed the record's purpose"))
+    }
+}

@@ -1,0 +1,151 @@
+//! The claims of what Efface signs. `docs/evidence.md` describes them for auditors.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize, de::DeserializeOwned};
+
+use super::{
+    event::Head,
+    names::SubjectRef,
+    request::{Counts, Mode, Outcome, Reason, Retained},
+    target::TargetOutcome,
+    time::Millis,
+};
+
+/// Each kind has its own JWS `typ`, so that none can pass for another.
+pub trait Signed: Serialize + DeserializeOwned {
+    const TYP: &'static str;
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub enum ReceiptState {
+    /// Fenced, and cancellable until `starts_at`.
+    Accepted,
+    /// Past cancelling.
+    Binding,
+    Cancelled,
+}
+
+/// That an erasure was accepted: enough to do it again in a restored store.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Receipt {
+    pub request_id: String,
+    pub scope: String,
+    pub subject_ref: SubjectRef,
+    pub generations: Vec<String>,
+    pub mode: Mode,
+    pub reason: Reason,
+    pub state: ReceiptState,
+    pub received_at: Millis,
+    pub accepted_at: Millis,
+    pub starts_at: Millis,
+}
+
+impl Signed for Receipt {
+    const TYP: &'static str = "efface-receipt+jws";
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Certificate {
+    pub version: u32,
+    pub request_id: String,
+    pub scope: String,
+    pub subject_ref: SubjectRef,
+    pub generations: Vec<String>,
+    pub mode: Mode,
+    pub reason: Reason,
+    pub outcome: Outcome,
+    /// No later certificate will follow for this request.
+    #[serde(rename = "final")]
+    pub is_final: bool,
+    pub records: Counts,
+    /// Records purged, by purpose.
+    pub erased: BTreeMap<String, u64>,
+    pub retained: Vec<Retained>,
+    pub targets: Vec<TargetOutcome>,
+    pub residue_check: ResidueCheck,
+    pub trail: TrailFate,
+    pub audit_head: Head,
+    pub received_at: Millis,
+    pub started_at: Millis,
+    pub completed_at: Millis,
+    pub deadline: Millis,
+    pub backups_unreadable_at: Option<Millis>,
+    /// What that date leaves out.
+    pub backups_exclude: Vec<String>,
+}
+
+impl Signed for Certificate {
+    const TYP: &'static str = "efface-certificate+jws";
+}
+
+/// What a consistent re-read found just before signing, apart from what is listed as retained.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ResidueCheck {
+    pub records: u64,
+    pub keys: u64,
+    pub identifiers: u64,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub enum TrailFate {
+    /// Still verifiable, with ids and record keys unreadable.
+    KeyDestroyed,
+    Removed,
+    Readable,
+}
+
+/// That a trail's events before `floor` were removed by Efface.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct TrimMarker {
+    pub subject_ref: SubjectRef,
+    pub floor: u64,
+    /// The hash of the last event removed.
+    pub prev_hash: String,
+    pub trimmed_at: Millis,
+}
+
+impl Signed for TrimMarker {
+    const TYP: &'static str = "efface-trim+jws";
+}
+
+/// One link of the ledger. The anchors are stored beside it, and it signs their hash.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct LedgerLink {
+    pub seq: u64,
+    pub timestamp: Millis,
+    /// The SHA-256 of the previous link's JWS.
+    pub prev_hash: String,
+    pub anchors_hash: String,
+}
+
+impl Signed for LedgerLink {
+    const TYP: &'static str = "efface-ledger+jws";
+}
+
+/// That an operator has accepted a store that was behind the published ledger head.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct RestoreAcknowledgement {
+    pub lost_head: Head,
+    pub store_head: Head,
+    pub by: String,
+    pub reason: String,
+    pub receipts_replayed: u64,
+    pub acknowledged_at: Millis,
+}
+
+impl Signed for RestoreAcknowledgement {
+    const TYP: &'static str = "efface-restore+jws";
+}
+
+/// The right to download one export.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct DownloadLink {
+    pub scope: String,
+    pub request_id: String,
+    pub expires_at: Millis,
+}
+
+impl Signed for DownloadLink {
+    const TYP: &'static str = "efface-download+jws";
+}

@@ -1,0 +1,179 @@
+//! How long the records of one purpose live.
+//!
+//! A record's schedule is always worked out from its own times and the stored policy. The due time on the record's
+//! row only tells the sweeper where to look, so an edit protects every record the moment it is stored.
+
+use serde::{Deserialize, Serialize};
+
+use super::{
+    count, is_default,
+    period::Period,
+    record::Record,
+    time::{DAY, Millis, NEVER},
+};
+
+pub const MAX_RETENTION_DAYS: u32 = 365_000;
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, utoipa::ToSchema)]
+pub struct MinimumRetention {
+    #[schema(value_type = String, example = "10y")]
+    pub period: Period,
+    pub legal_basis: String,
+}
+
+/// What a `RetentionPolicy` asks for.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize, utoipa::ToSchema)]
+pub struct Terms {
+    pub description: String,
+    /// A deleted record is purged this many days after its tombstone.
+    pub retention_days: u32,
+    /// A live record is tombstoned this long after its last write.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schema(value_type = Option<String>, example = "18mo")]
+    pub expire_after: Option<Period>,
+    /// Nothing purges a record this soon after its creation.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub minimum_retention: Option<MinimumRetention>,
+}
+
+impl Terms {
+    fn minimum(&self) -> Option<Period> {
+        self.minimum_retention.as_ref().map(|minimum| minimum.period)
+    }
+
+    pub fn same_schedule(&self, other: &Self) -> bool {
+        let periods = |terms: &Self| (terms.retention_days, terms.expire_after, terms.minimum());
+        periods(self) == periods(other)
+    }
+
+    /// These terms with each period that may be shorter than in `old` left as it was, and the values held back.
+    pub fn without_shortening(&self, old: &Self) -> (Self, Vec<String>) {
+        let (mut safe, mut shorter) = (self.clone(), Vec::new());
+        if self.retention_days < old.retention_days {
+            safe.retention_days = old.retention_days;
+            shorter.push(self.retention_days.to_string());
+        }
+        if let Some(new) = self.expire_after.filter(|new| old.expire_after.is_none_or(|old| new.may_end_before(old))) {
+            safe.expire_after = old.expire_after;
+            shorter.push(new.to_string());
+        }
+        if old.minimum().is_some_and(|old| self.minimum().is_none_or(|new| new.may_end_before(old))) {
+            safe.minimum_retention.clone_from(&old.minimum_retention);
+            shorter.push(self.minimum().map_or("none".into(), |new| new.to_string()));
+        }
+        (safe, shorter)
+    }
+
+    pub fn in_words(&self) -> String {
+        let live = match self.expire_after {
+            Some(period) => format!("Live records expire {} after their last write.", period.in_words()),
+            None => "Live records are kept until they are deleted.".into(),
+        };
+        let deleted = match self.retention_days {
+            0 => "at once".into(),
+            days => format!("after {}", count(days.into(), "day")),
+        };
+        let minimum = self.minimum_retention.as_ref().map(|MinimumRetention { period, legal_basis }| {
+            format!(", but never within {} of their creation ({legal_basis})", period.in_words())
+        });
+        format!("{live} Deleted records are hidden and then purged {deleted}{}.", minimum.unwrap_or_default())
+    }
+}
+
+/// An `expireAfter` that was in force until an edit. What expired under it stays expired.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct EarlierExpiry {
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub expire_after: Option<Period>,
+    pub until: Millis,
+}
+
+/// A row of `policies`.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Policy {
+    pub scope: String,
+    pub purpose: String,
+    #[serde(flatten)]
+    pub terms: Terms,
+    pub last_updated_at: Millis,
+    /// The name of the resource that it came from.
+    pub resource: String,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub earlier_expiry: Vec<EarlierExpiry>,
+    /// The resource is gone. New writes are refused, and existing records keep these terms.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub retired: bool,
+}
+
+impl Policy {
+    pub fn edited(&self, terms: &Terms, now: Millis) -> Self {
+        let mut policy = Self { terms: terms.clone(), last_updated_at: now, retired: false, ..self.clone() };
+        if terms.expire_after != self.terms.expire_after {
+            policy.earlier_expiry.push(EarlierExpiry { expire_after: self.terms.expire_after, until: now });
+        }
+        policy
+    }
+
+    /// When a record last written at `written_at` expires. An edit never makes that earlier than the edit itself.
+    pub fn expires_at(&self, written_at: Millis) -> Option<Millis> {
+        let mut since = 0;
+        for earlier in &self.earlier_expiry {
+            let due = earlier.expire_after.map(|period| period.after(written_at).max(since));
+            if due.is_some_and(|due| due <= earlier.until) {
+                return due;
+            }
+            since = earlier.until;
+        }
+        self.terms.expire_after.map(|period| period.after(written_at).max(since))
+    }
+
+    pub fn minimum_ends_at(&self, record: &Record) -> Option<Millis> {
+        self.terms.minimum().map(|period| period.after(record.created_at))
+    }
+
+    pub fn retention_days(&self, record: &Record) -> u32 {
+        if record.hard_deleted { 0 } else { self.terms.retention_days }
+    }
+
+    pub fn purge_due_at(&self, record: &Record, tombstoned_at: Millis) -> Millis {
+        let due = tombstoned_at + i64::from(self.retention_days(record)) * DAY;
+        due.max(self.minimum_ends_at(record).unwrap_or(0)).min(NEVER)
+    }
+
+    /// When something next happens to the record: its purge if it is a tombstone, or else its expiry.
+    pub fn next_due(&self, record: &Record) -> Option<Millis> {
+        match record.tombstoned_at {
+            Some(at) => Some(self.purge_due_at(record, at)),
+            None => self.expires_at(record.updated_at),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn expiring(period: Option<&str>) -> Terms {
+        Terms { expire_after: period.map(|period| period.parse().unwrap()), ..Terms::default() }
+    }
+
+    #[test]
+    fn a_longer_expiry_saves_live_records_and_revives_none() {
+        let policy = Policy { terms: expiring(Some("10d")), ..Policy::default() }.edited(&expiring(Some("30d")), 15 * DAY);
+        assert_eq!(policy.expires_at(0), Some(10 * DAY));
+        assert_eq!(policy.expires_at(6 * DAY), Some(36 * DAY));
+        assert_eq!(policy.edited(&expiring(None), 20 * DAY).expires_at(6 * DAY), None);
+    }
+
+    #[test]
+    fn a_shorter_expiry_does_not_reach_into_the_past() {
+        assert_eq!(Policy::default().edited(&expiring(Some("1d")), 50 * DAY).expires_at(0), Some(50 * DAY));
+    }
+
+    #[test]
+    fn a_mixed_edit_keeps_its_longer_half() {
+        let old = Terms { retention_days: 30, ..expiring(Some("1y")) };
+        let new = Terms { retention_days: 7, ..expiring(Some("24mo")) };
+        assert_eq!(new.without_shortening(&old), (Terms { retention_days: 30, ..new.clone() }, vec!["7".into()]));
+    }
+}

@@ -1,0 +1,153 @@
+//! Everything that a scope has declared, and what follows from it for a record.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use serde::{Deserialize, Serialize};
+
+use super::{
+    error::{Code, Error, Result},
+    names::SubjectRef,
+    policy::Policy,
+    record::Record,
+    target::Target,
+    time::{Millis, NEVER},
+};
+
+/// A legal hold on a subject, on purposes, or on those purposes of that subject.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Hold {
+    pub name: String,
+    pub subject_ref: Option<SubjectRef>,
+    /// Empty means all.
+    pub purposes: BTreeSet<String>,
+    pub reason: String,
+    pub until: Option<Millis>,
+    pub released: bool,
+}
+
+impl Hold {
+    pub fn in_force(&self, now: Millis) -> bool {
+        !self.released && self.until.is_none_or(|until| now < until)
+    }
+
+    pub fn covers_purpose(&self, purpose: &str) -> bool {
+        self.purposes.is_empty() || self.purposes.contains(purpose)
+    }
+
+    /// The reason stays out of it, since a certificate goes to the person and holds no free text about them.
+    pub fn protection(&self) -> Protection {
+        Protection { ground: format!("Legal hold {}", self.name), until: self.until, held: true }
+    }
+}
+
+/// Why something may not go yet.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Protection {
+    pub ground: String,
+    pub until: Option<Millis>,
+    pub held: bool,
+}
+
+#[derive(Debug, Clone, Default)]
+pub struct Rules {
+    /// Rises with every change. A purge is conditional on it.
+    pub version: u64,
+    pub changed_at: Millis,
+    pub policies: BTreeMap<String, Policy>,
+    /// Purposes whose row was changed outside Efface.
+    pub damaged: BTreeSet<String>,
+    pub holds: BTreeMap<String, Hold>,
+    pub targets: BTreeMap<String, Target>,
+}
+
+impl Rules {
+    /// The policy of a purpose that already has records.
+    pub fn policy(&self, purpose: &str) -> Result<&Policy> {
+        self.policies.get(purpose).ok_or_else(|| {
+            Error::internal(format!("the policies row for {purpose} is missing or was edited: apply its RetentionPolicy"))
+        })
+    }
+
+    pub fn policy_for_writing(&self, purpose: &str) -> Result<&Policy> {
+        if self.damaged.contains(purpose) {
+            return self.policy(purpose);
+        }
+        let policy = self.policies.get(purpose).filter(|policy| !policy.retired);
+        policy.ok_or_else(|| Code::InvalidPurpose.because(format!("this scope has no RetentionPolicy for {purpose}")))
+    }
+
+    pub fn live_policies(&self) -> impl Iterator<Item = &Policy> {
+        self.policies.values().filter(|policy| !policy.retired)
+    }
+
+    pub fn holds_on<'a>(&'a self, subject: &'a SubjectRef, now: Millis) -> impl Iterator<Item = &'a Hold> {
+        let applies = move |hold: &&Hold| hold.in_force(now) && hold.subject_ref.as_ref().is_none_or(|r| r == subject);
+        self.holds.values().filter(applies)
+    }
+
+    /// The hold that keeps a subject's trail: one that names them, or covers a purpose that they have records of.
+    pub fn hold_on_trail(&self, subject: &SubjectRef, purposes: &BTreeSet<&str>, now: Millis) -> Option<Protection> {
+        let relevant = |hold: &&Hold| hold.subject_ref.is_some() || purposes.iter().any(|p| hold.covers_purpose(p));
+        self.holds_on(subject, now).filter(relevant).map(Hold::protection).max_by_key(lasts)
+    }
+
+    /// The hold or the minimum retention that keeps a record now; of several, the one that lasts longest.
+    pub fn protection(&self, record: &Record, now: Millis) -> Result<Option<Protection>> {
+        let policy = self.policy(&record.purpose)?;
+        let minimum = policy.terms.minimum_retention.as_ref().zip(policy.minimum_ends_at(record));
+        let minimum = minimum.filter(|(_, until)| now < *until).map(|(minimum, until)| Protection {
+            ground: minimum.legal_basis.clone(),
+            until: Some(until),
+            held: false,
+        });
+        let holds = self.holds_on(&record.id.partition.subject, now).filter(|hold| hold.covers_purpose(&record.purpose));
+        Ok(holds.map(Hold::protection).chain(minimum).max_by_key(lasts))
+    }
+
+    /// When the record was deleted or expired, if it has been by `now`.
+    pub fn hidden_at(&self, record: &Record, now: Millis) -> Result<Option<Millis>> {
+        match record.tombstoned_at {
+            Some(at) => Ok(Some(at)),
+            None => Ok(self.policy(&record.purpose)?.expires_at(record.updated_at).filter(|due| *due <= now)),
+        }
+    }
+
+    /// The record as it should be stored, with its due time and its place in the purge index brought up to date.
+    pub fn scheduled(&self, mut record: Record, now: Millis) -> Result<Record> {
+        let policy = self.policy(&record.purpose)?;
+        record.retention_days = policy.retention_days(&record);
+        record.set_due(policy.next_due(&record), now);
+        Ok(record)
+    }
+
+    /// What should become of a record at `now`. This is the only rule by which anything is purged.
+    pub fn fate(&self, record: &Record, now: Millis, erasing: Option<Erasing>) -> Result<Fate> {
+        let mut next = record.clone();
+        let expired_at = self.hidden_at(record, now)?.filter(|_| record.tombstoned_at.is_none());
+        next.tombstoned_at = record.tombstoned_at.or(expired_at).or(erasing.map(|erasing| erasing.since));
+        next.hard_deleted |= erasing.is_some_and(|erasing| erasing.hard);
+        let next = self.scheduled(next, now)?;
+        let protection = self.protection(&next, now)?;
+        let due = next.tombstoned_at.is_some() && next.purge_due_at.is_some_and(|due| due <= now);
+        Ok(Fate { expired: expired_at.is_some(), purge: due && protection.is_none(), protection, next })
+    }
+}
+
+fn lasts(protection: &Protection) -> Millis {
+    protection.until.unwrap_or(NEVER)
+}
+
+#[derive(Debug, Clone, Copy)]
+pub struct Erasing {
+    pub since: Millis,
+    pub hard: bool,
+}
+
+#[derive(Debug)]
+pub struct Fate {
+    pub next: Record,
+    /// It was stored as live, and has reached its expiry.
+    pub expired: bool,
+    pub purge: bool,
+    pub protection: Option<Protection>,
+}

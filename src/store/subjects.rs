@@ -1,0 +1,83 @@
+//! The `subjects` table: every key that erasure destroys, and nothing else that would be missed from a short backup.
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use super::{
+    Page, Position, Store, Table, Write,
+    item::{Item, binary, decode, encode, item, text, text_of},
+    write::Expect,
+};
+use crate::{
+    keys::Keyring,
+    model::{
+        error::{Result, to_json},
+        names::SubjectRef,
+        request::Secrets,
+        subject::{Life, Subject},
+        time::Millis,
+    },
+};
+
+const JOB_PREFIX: &str = "job#";
+
+fn key(id: &str) -> Item {
+    item([("subject_id", text(id))])
+}
+
+/// The stored row repeats two facts from the generations, for people who look at the table.
+#[derive(Serialize)]
+struct Row<'a> {
+    #[serde(flatten)]
+    subject: &'a Subject,
+    erasure_in_progress: bool,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    erasure_requested_at: Option<Millis>,
+}
+
+#[derive(Deserialize)]
+struct SecretsRow {
+    sealed: Bytes,
+}
+
+/// Replaces the row at `version`, or deletes it.
+pub fn write(subject_ref: &SubjectRef, version: u64, subject: Option<&Subject>) -> Write {
+    let expect = Expect::version("version", version);
+    let Some(subject) = subject else { return Write::delete(Table::Subjects, key(subject_ref.as_str()), expect) };
+    let erasing = subject.current().filter(|generation| generation.life != Life::Active);
+    let erasure_requested_at = erasing.and_then(|generation| generation.claims.first()).map(|claim| claim.requested_at);
+    Write::put(Table::Subjects, encode(&Row { subject, erasure_in_progress: erasing.is_some(), erasure_requested_at }), expect)
+}
+
+/// Stores what a job must keep about a person, or destroys it.
+pub fn write_secrets(keys: &Keyring, job: &str, secrets: Option<&Secrets>) -> Write {
+    let mut row = key(&format!("{JOB_PREFIX}{job}"));
+    let Some(secrets) = secrets else { return Write::delete(Table::Subjects, row, Expect::Anything) };
+    row.insert("sealed".into(), binary(&keys.derived(&["job", job]).seal(&[], to_json(secrets).as_bytes())));
+    Write::put(Table::Subjects, row, Expect::Anything)
+}
+
+impl Store {
+    pub async fn subject(&self, subject: &SubjectRef) -> Result<Option<Subject>> {
+        self.get(Table::Subjects, key(subject.as_str())).await?.map(|item| decode(Table::Subjects, item)).transpose()
+    }
+
+    /// The row once no transaction is being applied to it.
+    pub async fn settled_subject(&self, subject: &SubjectRef) -> Result<Option<Subject>> {
+        let item = self.snapshot(Table::Subjects, vec![key(subject.as_str())]).await?.pop();
+        item.map(|item| decode(Table::Subjects, item)).transpose()
+    }
+
+    pub async fn scan_subjects(&self, from: Option<Position>) -> Result<Page<Subject>> {
+        let mut page = self.scan(Table::Subjects, None, &[], from, 200).await?;
+        page.items.retain(|item| text_of(item, "subject_id").is_some_and(|id| !id.starts_with(JOB_PREFIX)));
+        page.try_map(|item| decode(Table::Subjects, item))
+    }
+
+    pub async fn secrets(&self, keys: &Keyring, job: &str) -> Result<Option<Secrets>> {
+        let Some(item) = self.snapshot(Table::Subjects, vec![key(&format!("{JOB_PREFIX}{job}"))]).await?.pop() else {
+            return Ok(None);
+        };
+        keys.derived(&["job", job]).open_json(&[], &decode::<SecretsRow>(Table::Subjects, item)?.sealed).map(Some)
+    }
+}
