@@ -56,6 +56,20 @@ impl Identifier {
     }
 }
 
+/// Takes `[{"type": "email", "value": "…"}]`, and `{"email": "…"}` as well.
+pub fn list_or_map<'de, D: serde::Deserializer<'de>>(input: D) -> Result<Option<Vec<Identifier>>, D::Error> {
+    #[derive(Deserialize)]
+    #[serde(untagged, expecting = "expected a list of {type, value}, with both as strings")]
+    enum Given {
+        List(Vec<Identifier>),
+        Map(std::collections::BTreeMap<String, String>),
+    }
+    Ok(Option::deserialize(input)?.map(|given| match given {
+        Given::List(list) => list,
+        Given::Map(map) => map.into_iter().map(|(kind, value)| Identifier { kind, value }).collect(),
+    }))
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

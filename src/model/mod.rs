@@ -6,6 +6,7 @@ pub mod event;
 pub mod evidence;
 pub mod identifier;
 pub mod names;
+pub mod page;
 pub mod period;
 pub mod policy;
 pub mod record;

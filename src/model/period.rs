@@ -35,6 +35,14 @@ impl Period {
     /// What a resource's schema accepts.
     pub const PATTERN: &str = "^[0-9]{1,9}(s|min|h|d|mo|y)$";
 
+    pub const fn days(amount: u32) -> Self {
+        Self { amount, unit: 3 }
+    }
+
+    pub const fn years(amount: u32) -> Self {
+        Self { amount, unit: 5 }
+    }
+
     fn length(self) -> Length {
         match UNITS[self.unit].2 {
             Length::Fixed(millis) => Length::Fixed(millis * i64::from(self.amount)),

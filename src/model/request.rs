@@ -1,15 +1,15 @@
 //! A durable erasure or export job, whichever door it came through.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 
 use super::{
     caller::Caller,
     event::Head,
+    evidence::TrailFate,
     names::SubjectRef,
     period::Period,
-    subject::Profile,
     target::TargetOutcome,
     time::{self, Millis, NEVER},
 };
@@ -83,12 +83,20 @@ pub enum Stage {
     Passing(Pass),
     /// Waits for a due time, a target, or a change of rules, and then makes another pass.
     Waiting,
-    /// Removes the lookups, which all go before the closing entry.
-    Closing,
-    /// The closing entry is in the trail. What remains is to remove rows before `floor`, and to sign.
-    Certifying { head: Head, floor: u64, outcome: Outcome },
+    /// The closing entry is in the trail. What remains is to remove rows before its floor, and to sign.
+    Certifying(Closing),
     /// Waits for a person, or for nothing.
     Idle,
+}
+
+/// What the closing entry settled, for the certificate.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Closing {
+    pub head: Head,
+    pub floor: u64,
+    pub outcome: Outcome,
+    pub trail: TrailFate,
+    pub is_final: bool,
 }
 
 /// One walk over the covered records. A pass that changes nothing is the residue check, and its counts are exact.
@@ -101,6 +109,8 @@ pub struct Pass {
     /// The rules' version, and the generations' count of changes, when it started.
     pub started_on: (u64, u64),
     pub remaining: Remaining,
+    /// Each generation and purpose of which it left a record. Every other data key can go.
+    pub keys_in_use: BTreeSet<(String, String)>,
 }
 
 /// The records that a pass left in place.
@@ -215,8 +225,11 @@ pub struct Erasure {
     pub closed_at: Option<Millis>,
     pub outcome: Option<Outcome>,
     pub evidence: Option<Evidence>,
-    /// A `Secrets` row exists for it.
-    pub has_secrets: bool,
+    /// The profile is kept sealed for the targets.
+    pub keeps_profile: bool,
+    /// An address is kept sealed for the notice.
+    pub keeps_email: bool,
+    pub warnings: Vec<String>,
     /// Why the last step failed.
     pub trouble: Option<String>,
 }
@@ -227,7 +240,7 @@ impl Erasure {
     }
 
     pub fn is_finished(&self) -> bool {
-        matches!(self.phase, Some(Phase::Completed | Phase::Cancelled))
+        self.phase == Some(Phase::Cancelled) || self.stage == Stage::Idle && self.evidence.is_some()
     }
 
     /// It has been accepted, and is still to be answered with a certificate.
@@ -283,11 +296,4 @@ pub struct Export {
     pub generation: String,
     pub format: Format,
     pub created_at: Millis,
-}
-
-/// What a job must keep about a person. It lives in `subjects`, whose backups are short, and is deleted after use.
-#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Secrets {
-    pub profile: Option<Profile>,
-    pub email: Option<String>,
 }

@@ -23,6 +23,7 @@ pub struct Hold {
     pub reason: String,
     pub until: Option<Millis>,
     pub released: bool,
+    pub stored_at: Millis,
 }
 
 impl Hold {
@@ -52,7 +53,6 @@ pub struct Protection {
 pub struct Rules {
     /// Rises with every change. A purge is conditional on it.
     pub version: u64,
-    pub changed_at: Millis,
     pub policies: BTreeMap<String, Policy>,
     /// Purposes whose row was changed outside Efface.
     pub damaged: BTreeSet<String>,

@@ -18,5 +18,5 @@ mod write;
 
 pub use client::{Backoff, Store, Table, timeouts};
 pub use item::Position;
-pub use read::Page;
+pub use read::{Page, paged};
 pub use write::{Rejection, Write, WriteError};

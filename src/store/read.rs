@@ -2,6 +2,8 @@
 
 use aws_sdk_dynamodb::types::{AttributeValue, Get, KeysAndAttributes, ReturnConsumedCapacity::Total, TransactGetItem};
 
+use futures::{Stream, TryStreamExt, stream};
+
 use super::{
     Backoff, Position, Store, Table,
     item::{Item, item},
@@ -13,6 +15,21 @@ use crate::model::error::{Error, Result};
 pub struct Page<T, N = Position> {
     pub items: Vec<T>,
     pub next: Option<N>,
+}
+
+/// The items of every page, fetched as they are needed.
+pub fn paged<T, N, F>(fetch: impl Fn(Option<N>) -> F + Send) -> impl Stream<Item = Result<T>> + Send + Unpin
+where
+    T: Send,
+    N: Send,
+    F: Future<Output = Result<Page<T, N>>> + Send,
+{
+    let pages = stream::try_unfold((fetch, Some(None)), |(fetch, from)| async move {
+        let Some(from) = from else { return Ok::<_, Error>(None) };
+        let page = Box::pin(fetch(from)).await?;
+        Ok(Some((stream::iter(page.items.into_iter().map(Ok)), (fetch, page.next.map(Some)))))
+    });
+    Box::pin(pages.try_flatten())
 }
 
 impl Page<Item> {

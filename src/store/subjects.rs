@@ -1,7 +1,7 @@
 //! The `subjects` table: every key that erasure destroys, and nothing else that would be missed from a short backup.
 
 use bytes::Bytes;
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
 use super::{
     Page, Position, Store, Table, Write,
@@ -13,7 +13,6 @@ use crate::{
     model::{
         error::{Result, to_json},
         names::SubjectRef,
-        request::Secrets,
         subject::{Life, Subject},
         time::Millis,
     },
@@ -49,12 +48,15 @@ pub fn write(subject_ref: &SubjectRef, version: u64, subject: Option<&Subject>) 
     Write::put(Table::Subjects, encode(&Row { subject, erasure_in_progress: erasing.is_some(), erasure_requested_at }), expect)
 }
 
-/// Stores what a job must keep about a person, or destroys it.
-pub fn write_secrets(keys: &Keyring, job: &str, secrets: Option<&Secrets>) -> Write {
+/// Seals what a job must keep about a person. It lives here because this table's backups are short.
+pub fn keep_secret(keys: &Keyring, job: &str, secret: &impl Serialize) -> Write {
     let mut row = key(&format!("{JOB_PREFIX}{job}"));
-    let Some(secrets) = secrets else { return Write::delete(Table::Subjects, row, Expect::Anything) };
-    row.insert("sealed".into(), binary(&keys.derived(&["job", job]).seal(&[], to_json(secrets).as_bytes())));
+    row.insert("sealed".into(), binary(&keys.derived(&["job", job]).seal(&[], to_json(secret).as_bytes())));
     Write::put(Table::Subjects, row, Expect::Anything)
+}
+
+pub fn destroy_secret(job: &str) -> Write {
+    Write::delete(Table::Subjects, key(&format!("{JOB_PREFIX}{job}")), Expect::Anything)
 }
 
 impl Store {
@@ -74,7 +76,7 @@ impl Store {
         page.try_map(|item| decode(Table::Subjects, item))
     }
 
-    pub async fn secrets(&self, keys: &Keyring, job: &str) -> Result<Option<Secrets>> {
+    pub async fn secret<T: DeserializeOwned>(&self, keys: &Keyring, job: &str) -> Result<Option<T>> {
         let Some(item) = self.snapshot(Table::Subjects, vec![key(&format!("{JOB_PREFIX}{job}"))]).await?.pop() else {
             return Ok(None);
         };

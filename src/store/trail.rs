@@ -119,9 +119,9 @@ pub fn claim(keys: &Keyring, commit: &Commit) -> Write {
 }
 
 /// The stub keeps the commit's id, for a writer who is still waiting to learn that its write landed.
-pub fn stub(commit: &Commit) -> Write {
+pub fn stub(commit: &Commit, now: Millis) -> Write {
     let mut row = key(&commit.subject_ref, commit.seq);
-    row.extend(item([("id", text(commit.id.to_string())), ("timestamp", number(commit.timestamp))]));
+    row.extend(item([("id", text(commit.id.to_string())), ("timestamp", number(now))]));
     Write::put(Table::Audit, row, Expect::Present)
 }
 
@@ -161,6 +161,11 @@ impl Store {
         let items: Vec<_> = page.items.into_iter().map(|item| TrailRow::read(keys, item)).collect();
         let next = page.next.and(items.last()).map(|row| row.seq() + 1).filter(|next| *next <= last);
         Ok(Page { items, next })
+    }
+
+    /// The row once no transaction is being applied to it.
+    pub async fn settled_row(&self, keys: &Keyring, subject: &SubjectRef, seq: u64) -> Result<Option<TrailRow>> {
+        Ok(self.snapshot(Table::Audit, vec![key(subject, seq)]).await?.pop().map(|item| TrailRow::read(keys, item)))
     }
 
     /// Those of the rows that exist, in no order.

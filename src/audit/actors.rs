@@ -1,0 +1,74 @@
+//! After a breach: which subjects and purposes one actor touched between two times.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use futures::{Stream, TryStreamExt};
+use serde::Serialize;
+
+use super::{TrailKeys, rows, trails};
+use crate::{
+    engine::Engine,
+    model::{error::Result, names::SubjectRef, time::Millis},
+    store::trail::TrailRow,
+};
+
+pub struct Question {
+    pub actor: String,
+    pub scope: Option<String>,
+    pub from: Millis,
+    pub to: Millis,
+}
+
+#[derive(Debug, Serialize)]
+pub struct Touched {
+    pub scope: String,
+    pub subject_ref: SubjectRef,
+    /// `*ERASED*` once the subject has been.
+    pub subject_id: String,
+    pub purposes: BTreeSet<String>,
+    /// How many there were of each outcome.
+    pub events: BTreeMap<String, u64>,
+    pub first_at: Millis,
+    pub last_at: Millis,
+}
+
+pub fn touched<'a>(engine: &'a Engine, question: &'a Question) -> impl Stream<Item = Result<Touched>> + 'a {
+    trails(engine).try_filter_map(move |subject| in_trail(engine, question, subject))
+}
+
+async fn in_trail(engine: &Engine, question: &Question, subject: SubjectRef) -> Result<Option<Touched>> {
+    let (mut touched, mut rows) = (None, std::pin::pin!(rows(engine, &subject, 1, u64::MAX >> 16)));
+    while let Some(row) = rows.try_next().await? {
+        let TrailRow::Genuine(commit) = row else { continue };
+        if commit.timestamp > question.to || question.scope.as_ref().is_some_and(|scope| *scope != commit.scope) {
+            break;
+        }
+        if commit.timestamp < question.from || commit.entries.iter().all(|entry| entry.actor != question.actor) {
+            continue;
+        }
+        for (event, hash) in commit.events().into_iter().filter(|(event, _)| event.actor == question.actor) {
+            let found = match &mut touched {
+                Some(found) => found,
+                None => {
+                    let keys = TrailKeys::of(&engine.keys, engine.store.subject(&subject).await?.as_ref())?;
+                    touched.insert(Touched {
+                        scope: commit.scope.clone(),
+                        subject_ref: subject.clone(),
+                        subject_id: keys.open((event.clone(), hash))?.subject_id,
+                        purposes: BTreeSet::new(),
+                        events: BTreeMap::new(),
+                        first_at: event.timestamp,
+                        last_at: event.timestamp,
+                    })
+                }
+            };
+            let listed = event.details.get("purposes").and_then(|purposes| purposes.as_array()).into_iter().flatten();
+            found.purposes.extend(listed.filter_map(|purpose| purpose.as_str()).map(str::to_owned).chain(event.purpose));
+            found.last_at = event.timestamp;
+            if !event.event_type.ends_with("_REQUESTED") || event.event_type == "DELETE_SUBJECT_REQUESTED" {
+                *found.events.entry(event.event_type).or_default() += 1;
+            }
+        }
+    }
+    Ok(touched)
+}

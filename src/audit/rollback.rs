@@ -1,0 +1,122 @@
+//! Noticing that the store is behind the ledger's published head, and an operator's acknowledgement of it.
+
+use serde::{Deserialize, Serialize};
+
+use super::ledger::{self, Ledger, Tip};
+use crate::{
+    engine::Engine,
+    model::{
+        error::{Error, Result},
+        evidence::RestoreAcknowledgement,
+    },
+    store::control::{Doc, Document},
+};
+
+pub const ROLLED_BACK: &str = "the store is behind its published ledger head, so it was restored or tampered with: \
+    nothing is served until `efface replay --acknowledge-restore REASON` has run";
+
+#[derive(Serialize, Deserialize)]
+struct Acknowledged {
+    jws: String,
+}
+
+impl Document for Acknowledged {
+    const KIND: &'static str = "restore";
+}
+
+/// Oldest first.
+pub async fn acknowledgements(engine: &Engine) -> Result<Vec<RestoreAcknowledgement>> {
+    let docs = engine.store.all_docs::<Acknowledged>(&engine.keys, "all").await?;
+    docs.iter().map(|doc| engine.keys.jwks().verify(&doc.body.jws)).collect()
+}
+
+/// Whether the store lacks a link, and no operator has acknowledged a restore since it was made.
+pub(super) async fn is_lost(engine: &Engine, tip: &Tip) -> Result<bool> {
+    if ledger::link(engine, tip.claims.seq).await?.is_some_and(|link| link.jws == tip.jws) {
+        return Ok(false);
+    }
+    if let Some(trimmed) = engine.doc::<ledger::Trimmed>("all", "last").await?
+        && Tip::read(engine, trimmed.body.jws).await?.claims.seq >= tip.claims.seq
+    {
+        return Ok(false);
+    }
+    let covers = |restore: &RestoreAcknowledgement| restore.lost_head == tip.head() || restore.acknowledged_at > tip.claims.timestamp;
+    Ok(!acknowledgements(engine).await?.iter().any(covers))
+}
+
+/// A head that this store's keyring cannot check was signed with a key that a restore has lost.
+pub(super) async fn read_published(engine: &Engine, jws: String) -> Result<Tip> {
+    match Tip::read(engine, jws.clone()).await {
+        Err(error) if !error.is_transient() => {
+            let claims = crate::keys::jws::peek(&jws, 1);
+            Ok(Tip { claims: claims.ok_or_else(|| Error::internal("the published ledger head is not a JWS"))?, jws })
+        }
+        other => other,
+    }
+}
+
+/// Halts the engine, or lets it go on. Gives the published head, if the store has it.
+pub(super) async fn check(engine: &Engine, ledger: &mut Ledger, published: Option<String>) -> Result<Option<Tip>> {
+    let published = match published {
+        Some(jws) => Some(read_published(engine, jws).await?),
+        None => None,
+    };
+    if ledger.tip.is_none() {
+        ledger.tip.clone_from(&published);
+    }
+    let (mut lost, mut superseded) = (false, false);
+    let mut tips: Vec<&Tip> = published.iter().chain(&ledger.tip).collect();
+    tips.dedup_by_key(|tip| tip.jws.clone());
+    for tip in tips {
+        if ledger::link(engine, tip.claims.seq).await?.is_none_or(|link| link.jws != tip.jws) {
+            superseded = true;
+            lost |= is_lost(engine, tip).await?;
+        }
+    }
+    if lost && !engine.is_halted() {
+        tracing::error!("{ROLLED_BACK}");
+    }
+    engine.set_halted(lost.then(|| ROLLED_BACK.into()));
+    if superseded && !lost {
+        ledger.tip = ledger::stored_tip(engine).await?;
+    }
+    Ok(published.filter(|_| !superseded))
+}
+
+pub async fn is_rolled_back(engine: &Engine) -> Result<bool> {
+    let Some(jws) = ledger::published_text(engine).await? else { return Ok(false) };
+    is_lost(engine, &read_published(engine, jws).await?).await
+}
+
+/// Puts the restore on record, and makes the store's own head the published one.
+pub async fn acknowledge(engine: &Engine, by: &str, reason: &str, receipts_replayed: u64) -> Result<RestoreAcknowledgement> {
+    let lost_head = match ledger::published_text(engine).await? {
+        Some(jws) => read_published(engine, jws).await?.head(),
+        None => Default::default(),
+    };
+    let mut ledger = Ledger { tip: ledger::stored_tip(engine).await? };
+    let acknowledgement = RestoreAcknowledgement {
+        lost_head,
+        store_head: ledger.tip.as_ref().map(Tip::head).unwrap_or_default(),
+        by: by.into(),
+        reason: reason.into(),
+        receipts_replayed,
+        acknowledged_at: engine.now(),
+    };
+    let jws = engine.keys.sign(&acknowledgement, engine.now());
+    engine.save(&Doc::new("all", &crate::keys::ulid(engine.now()).to_string(), Acknowledged { jws: jws.clone() })).await?;
+    // The event is anchored, so the acknowledgement cannot be taken off the record unnoticed.
+    let caller = crate::model::caller::Caller { actor: by.into(), ..engine.system(INSTALLATION) };
+    let op = crate::engine::Op::on(&caller, &engine.keys.scope_ref(INSTALLATION)).repair();
+    let details = serde_json::json!({ "acknowledgement": jws });
+    engine.commit(op, details, |tx, details| Box::pin(async { tx.done("RESTORE_ACKNOWLEDGED", details.clone()) })).await?;
+    ledger.flush(engine).await?;
+    if let Some(tip) = &ledger.tip {
+        ledger::publish(engine, tip).await?;
+    }
+    engine.set_halted(None);
+    Ok(acknowledgement)
+}
+
+/// Names the trail of the installation itself. No namespace can have this name.
+const INSTALLATION: &str = "_installation";

@@ -1,0 +1,188 @@
+//! One replica's handle on the store, and the commit through which every change and every read goes.
+//!
+//! The trail is the lock. An operation runs on the state as of a subject's newest trail row `n`, and ends in one
+//! conditional write that claims row `n + 1` together with whatever it changed. If the claim fails it runs again.
+
+pub mod jobs;
+mod lane;
+mod load;
+pub mod rules;
+mod send;
+mod settings;
+mod tx;
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::{Arc, Mutex, MutexGuard, PoisonError},
+    time::Duration,
+};
+
+pub use lane::Op;
+pub use settings::{Mail, NoticeHook, SecretSource, Settings};
+use tokio::sync::watch;
+pub use tx::{About, Tx};
+
+use crate::{
+    keys::Keyring,
+    metrics::Metrics,
+    model::{
+        caller::Caller,
+        error::{Error, Result, to_json},
+        event::Commit,
+        names::SubjectRef,
+        time::{Clock, Millis},
+    },
+    store::{
+        Store, Write,
+        control::{Doc, DocKey, Document},
+    },
+};
+
+/// The actor of what Efface does by itself.
+pub const SYSTEM: &str = "efface";
+
+#[derive(Clone)]
+pub struct Engine(Arc<Shared>);
+
+pub struct Shared {
+    pub store: Store,
+    pub keys: Keyring,
+    pub clock: Clock,
+    pub settings: Settings,
+    lanes: Mutex<lane::Lanes>,
+    views: moka::sync::Cache<SubjectRef, Arc<load::View>>,
+    rules: rules::Cache,
+    advanced: Mutex<BTreeMap<SubjectRef, Advanced>>,
+    halted: Mutex<Option<String>>,
+    working: Mutex<BTreeSet<DocKey>>,
+    wake: watch::Sender<()>,
+}
+
+/// The newest row that this replica has added to a trail, until the ledger takes it.
+#[derive(Debug, Clone)]
+pub struct Advanced {
+    pub scope: String,
+    pub seq: u64,
+    pub hash: String,
+}
+
+impl std::ops::Deref for Engine {
+    type Target = Shared;
+
+    fn deref(&self) -> &Shared {
+        &self.0
+    }
+}
+
+/// No lock is held across an invariant, so one whose holder panicked is still good.
+pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+impl Engine {
+    pub fn new(store: Store, keys: Keyring, clock: Clock, settings: Settings) -> Self {
+        // Keys that were destroyed in the store leave a replica's memory, too, within this time.
+        let views = moka::sync::Cache::builder().max_capacity(12_000).time_to_live(Duration::from_secs(600)).build();
+        Self(Arc::new(Shared {
+            store,
+            keys,
+            clock,
+            settings,
+            lanes: Mutex::default(),
+            views,
+            rules: rules::Cache::default(),
+            advanced: Mutex::default(),
+            halted: Mutex::default(),
+            working: Mutex::default(),
+            wake: watch::Sender::new(()),
+        }))
+    }
+
+    pub fn now(&self) -> Millis {
+        self.clock.now()
+    }
+
+    pub fn metrics(&self) -> &Metrics {
+        &self.store.metrics
+    }
+
+    pub fn system(&self, scope: &str) -> Caller {
+        Caller::new(scope, SYSTEM, &crate::keys::ulid(self.now()).to_string())
+    }
+
+    pub async fn doc<T: Document>(&self, group: &str, name: &str) -> Result<Option<Doc<T>>> {
+        self.store.doc(&self.keys, group, name).await
+    }
+
+    pub async fn settled_doc<T: Document>(&self, group: &str, name: &str) -> Result<Option<Doc<T>>> {
+        self.store.settled_doc(&self.keys, group, name).await
+    }
+
+    /// False if someone else has written the document since it was read.
+    pub async fn save<T: Document>(&self, doc: &Doc<T>) -> Result<bool> {
+        self.write(&[doc.put(&self.keys)]).await
+    }
+
+    /// For bookkeeping, which needs no trail row.
+    pub async fn write(&self, writes: &[Write]) -> Result<bool> {
+        self.store.try_write(writes).await
+    }
+
+    /// A position in a list, sealed because it can hold a record key, and bound to that list.
+    pub fn seal_cursor(&self, list: &[&str], position: &impl serde::Serialize) -> String {
+        self.keys.derived(&["cursor"]).seal_text(list, &to_json(position))
+    }
+
+    pub fn open_cursor<T: serde::de::DeserializeOwned>(&self, list: &[&str], cursor: Option<&str>) -> Result<Option<T>> {
+        let open = |cursor| serde_json::from_str(&self.keys.derived(&["cursor"]).open_text(list, cursor).ok()?).ok();
+        let invalid = || Error::invalid("cursor is not a next_cursor of this list");
+        cursor.map(|cursor| open(cursor).ok_or_else(invalid)).transpose()
+    }
+
+    /// Fails while the store is rolled back, or this replica's clock is wrong.
+    pub fn check_running(&self) -> Result<()> {
+        match &*lock(&self.halted) {
+            Some(reason) => Err(Error::unavailable(reason)),
+            None => self.store.check_clock(),
+        }
+    }
+
+    pub fn is_halted(&self) -> bool {
+        lock(&self.halted).is_some()
+    }
+
+    /// Stops all but repairs, or lets them go on. What was remembered of the store may be from a lost future.
+    pub fn set_halted(&self, reason: Option<String>) {
+        let halting = reason.is_some();
+        if std::mem::replace(&mut *lock(&self.halted), reason).is_some() != halting {
+            self.views.invalidate_all();
+            self.rules.clear();
+            if halting {
+                lock(&self.advanced).clear();
+            }
+        }
+        self.metrics().rolled_back.set(halting.into());
+    }
+
+    pub fn note_advanced(&self, commit: &Commit) {
+        let advanced = Advanced { scope: commit.scope.clone(), seq: commit.seq, hash: commit.hash.clone() };
+        lock(&self.advanced).insert(commit.subject_ref.clone(), advanced);
+    }
+
+    pub fn take_advanced(&self) -> BTreeMap<SubjectRef, Advanced> {
+        std::mem::take(&mut lock(&self.advanced))
+    }
+
+    /// Gives back heads that could not be anchored, unless their trails have moved on.
+    pub fn return_advanced(&self, heads: impl IntoIterator<Item = (SubjectRef, Advanced)>) {
+        let mut advanced = lock(&self.advanced);
+        for (subject, head) in heads {
+            advanced.entry(subject).or_insert(head);
+        }
+    }
+
+    /// Tells this replica's workers that there is a job for them.
+    pub fn wake_workers(&self) {
+        self.wake.send_replace(());
+    }
+}

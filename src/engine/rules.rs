@@ -1,0 +1,179 @@
+//! Loading, caching and changing a scope's policies, holds and targets.
+//!
+//! Every change also rewrites the scope's guard. A replica reloads when the guard's version moves, and a purge is
+//! conditional on that version, so it can never act on a hold or a policy that is out of date.
+
+use std::{
+    collections::BTreeMap,
+    sync::{Arc, Mutex},
+};
+
+use serde::{Deserialize, Serialize};
+
+use super::{Engine, Tx, lock};
+use crate::{
+    model::{
+        error::Result,
+        names::SubjectRef,
+        policy::Policy,
+        rules::{Hold, Rules},
+        target::Target,
+        time::{Millis, SECOND},
+    },
+    store::{
+        Write,
+        control::{Doc, DocKey, Document},
+        policies,
+    },
+};
+
+/// After this long, every replica has seen a change.
+pub const SETTLES_IN: Millis = 5 * SECOND;
+const REFRESH_AFTER: Millis = 2 * SECOND;
+/// No commit is sent on rules older than this.
+pub(super) const USABLE_FOR: Millis = 4 * SECOND;
+/// Transactions that check the same item conflict with each other, so the guard is kept in several copies.
+const GUARD_COPIES: u8 = 8;
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+enum Guard {
+    Policy(String),
+    Hold(String),
+    Target(String),
+}
+
+/// A scope that has ever had a rule.
+#[derive(Serialize, Deserialize)]
+struct KnownScope;
+
+impl Document for Guard {
+    const KIND: &'static str = "guard";
+}
+
+impl Document for KnownScope {
+    const KIND: &'static str = "scope";
+}
+
+impl Document for Hold {
+    const KIND: &'static str = "hold";
+}
+
+impl Document for Target {
+    const KIND: &'static str = "target";
+}
+
+#[derive(Debug, Clone)]
+pub enum Change {
+    Policy(Policy),
+    Hold(Hold),
+    Target(Target),
+    TargetRemoved(String),
+}
+
+#[derive(Default)]
+struct Slot {
+    rules: Option<Arc<Rules>>,
+    /// When the read that gave or confirmed them began.
+    read_at: Millis,
+}
+
+#[derive(Default)]
+pub(super) struct Cache(Mutex<BTreeMap<String, Arc<tokio::sync::Mutex<Slot>>>>);
+
+impl Cache {
+    pub(super) fn clear(&self) {
+        lock(&self.0).clear();
+    }
+
+    fn slot(&self, scope: &str) -> Arc<tokio::sync::Mutex<Slot>> {
+        let mut slots = lock(&self.0);
+        if slots.len() > 10_000 {
+            slots.clear();
+        }
+        slots.entry(scope.into()).or_default().clone()
+    }
+}
+
+pub(super) fn unchanged(scope: &str, subject: &SubjectRef, version: u64) -> Write {
+    DocKey::of::<Guard>(scope, &subject.shard(GUARD_COPIES).to_string()).check(version)
+}
+
+impl Engine {
+    pub async fn rules(&self, scope: &str) -> Result<Arc<Rules>> {
+        Ok(self.dated_rules(scope).await?.0)
+    }
+
+    /// Read from the tables now, which also shows rows that were edited by hand.
+    pub async fn fresh_rules(&self, scope: &str) -> Result<Arc<Rules>> {
+        self.forget_rules(scope);
+        self.rules(scope).await
+    }
+
+    pub fn forget_rules(&self, scope: &str) {
+        lock(&self.rules.0).remove(scope);
+    }
+
+    pub async fn scopes(&self) -> Result<Vec<String>> {
+        let scopes = self.store.all_docs::<KnownScope>(&self.keys, "all").await?;
+        Ok(scopes.iter().map(|doc| doc.key.name().to_owned()).collect())
+    }
+
+    pub(super) async fn dated_rules(&self, scope: &str) -> Result<(Arc<Rules>, Millis)> {
+        let slot = self.rules.slot(scope);
+        let mut slot = slot.lock().await;
+        let now = self.now();
+        if let Some(rules) = slot.rules.as_ref().filter(|_| (0..REFRESH_AFTER).contains(&(now - slot.read_at))) {
+            return Ok((rules.clone(), slot.read_at));
+        }
+        let rules = match slot.rules.clone() {
+            Some(rules) if self.doc::<Guard>(scope, "0").await?.map_or(0, |guard| guard.version) == rules.version => rules,
+            _ => Arc::new(Box::pin(self.load_rules(scope)).await?),
+        };
+        *slot = Slot { rules: Some(rules.clone()), read_at: now };
+        Ok((rules, now))
+    }
+
+    async fn load_rules(&self, scope: &str) -> Result<Rules> {
+        let Some(guard) = self.settled_doc::<Guard>(scope, "0").await? else { return Ok(Rules::default()) };
+        // The guard can be visible before the row that was written with it.
+        match &guard.body {
+            Guard::Policy(purpose) => self.store.settle_policy(scope, purpose).await?,
+            Guard::Hold(name) => drop(self.settled_doc::<Hold>(scope, name).await?),
+            Guard::Target(name) => drop(self.settled_doc::<Target>(scope, name).await?),
+        }
+        let (policies, holds, targets) = futures::try_join!(
+            self.store.policies(&self.keys, scope),
+            self.store.all_docs::<Hold>(&self.keys, scope),
+            self.store.all_docs::<Target>(&self.keys, scope),
+        )?;
+        Ok(Rules {
+            version: guard.version,
+            damaged: policies.iter().filter(|(_, policy)| policy.is_none()).map(|(purpose, _)| purpose.clone()).collect(),
+            policies: policies.into_iter().filter_map(|(purpose, policy)| Some((purpose, policy?))).collect(),
+            holds: holds.into_iter().map(|doc| (doc.body.name.clone(), doc.body)).collect(),
+            targets: targets.into_iter().map(|doc| (doc.body.name.clone(), doc.body)).collect(),
+        })
+    }
+}
+
+impl Tx {
+    /// Applies only if the scope's rules are still at `version`.
+    pub fn change_rules(&mut self, version: u64, change: &Change) {
+        let (engine, scope) = (self.engine.clone(), self.scope().to_owned());
+        let keys = &engine.keys;
+        let (guard, write) = match change {
+            Change::Policy(policy) => (Guard::Policy(policy.purpose.clone()), policies::write(keys, policy)),
+            Change::Hold(hold) => (Guard::Hold(hold.name.clone()), Doc::new(&scope, &hold.name, hold.clone()).overwrite(keys)),
+            Change::Target(target) => {
+                (Guard::Target(target.name.clone()), Doc::new(&scope, &target.name, target.clone()).overwrite(keys))
+            }
+            Change::TargetRemoved(name) => (Guard::Target(name.clone()), DocKey::of::<Target>(&scope, name).delete()),
+        };
+        self.write(write);
+        self.write(Doc::new("all", &scope, KnownScope).overwrite(keys));
+        for copy in 0..GUARD_COPIES {
+            self.save(&Doc { version, ..Doc::new(&scope, &copy.to_string(), guard.clone()) });
+        }
+        engine.forget_rules(&scope);
+    }
+}

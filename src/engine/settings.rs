@@ -1,0 +1,85 @@
+//! What an installation has chosen, and the places outside DynamoDB that it uses.
+
+use std::{collections::BTreeMap, sync::Arc};
+
+use async_trait::async_trait;
+
+use crate::{
+    model::{
+        error::{Error, Result},
+        period::Period,
+        request::Mode,
+    },
+    store::outside::Shelf,
+};
+
+/// Where a target's credentials come from: the cluster, or the manifests folder.
+#[async_trait]
+pub trait SecretSource: Send + Sync {
+    async fn secret(&self, scope: &str, name: &str) -> Result<BTreeMap<String, String>>;
+}
+
+#[derive(Clone)]
+pub struct NoticeHook {
+    pub url: String,
+    pub secret: String,
+}
+
+#[derive(Clone)]
+pub struct Mail {
+    pub smtp_url: String,
+    pub from: String,
+}
+
+#[derive(Clone)]
+pub struct Settings {
+    pub default_mode: Mode,
+    pub allowed_modes: Vec<Mode>,
+    pub audit_retention: Period,
+    pub request_retention: Period,
+    pub receipts: Arc<dyn Shelf>,
+    pub ledger_head: Arc<dyn Shelf>,
+    pub secrets: Option<Arc<dyn SecretSource>>,
+    pub target_hosts: Vec<String>,
+    /// Each scope, with a role that its targets may assume.
+    pub target_roles: Vec<(String, String)>,
+    /// The installation's own AWS identity, with which those roles are assumed.
+    pub aws: Option<aws_config::SdkConfig>,
+    pub notice_hook: Option<NoticeHook>,
+    pub mail: Option<Mail>,
+    pub public_url: Option<String>,
+    pub rights_notice: Option<String>,
+    /// Data requests an hour for each service, where 0 is no limit.
+    pub service_request_limit: u32,
+}
+
+impl Settings {
+    pub fn new(receipts: Arc<dyn Shelf>, ledger_head: Arc<dyn Shelf>) -> Self {
+        Self {
+            default_mode: Mode::default(),
+            allowed_modes: Mode::ALL.into(),
+            audit_retention: Period::years(5),
+            request_retention: Period::days(90),
+            receipts,
+            ledger_head,
+            secrets: None,
+            target_hosts: vec![],
+            target_roles: vec![],
+            aws: None,
+            notice_hook: None,
+            mail: None,
+            public_url: None,
+            rights_notice: None,
+            service_request_limit: 0,
+        }
+    }
+
+    pub fn mode(&self, asked: Option<Mode>) -> Result<Mode> {
+        let mode = asked.unwrap_or(self.default_mode);
+        if self.allowed_modes.contains(&mode) {
+            return Ok(mode);
+        }
+        let allowed = &self.allowed_modes;
+        Err(Error::invalid(format!("this installation does not allow the mode {mode:?}; it allows {allowed:?}")))
+    }
+}

@@ -1,0 +1,135 @@
+//! A person's data as JSON, CSV or a ZIP. It is streamed as it is read, and never stored.
+
+mod render;
+pub mod requests;
+mod sources;
+mod summary;
+
+use std::{
+    io::Write,
+    sync::{Arc, Mutex},
+};
+
+use bytes::Bytes;
+use futures::Stream;
+use serde_json::json;
+use tokio::sync::mpsc;
+use zip::{ZipWriter, write::SimpleFileOptions};
+
+use self::{
+    render::{Csv, Json, Render},
+    sources::Plan,
+    summary::Summary,
+};
+use crate::{
+    engine::{Engine, Op, jobs::Aborting, lock},
+    model::{
+        caller::Caller,
+        error::{Error, Result},
+        names::SubjectRef,
+        request::Format,
+    },
+};
+
+const CHUNK_BYTES: usize = 64 * 1024;
+
+/// Collects what the renderers write, until it is sent on.
+#[derive(Clone, Default)]
+struct Buffer(Arc<Mutex<Vec<u8>>>);
+
+impl Write for Buffer {
+    fn write(&mut self, bytes: &[u8]) -> std::io::Result<usize> {
+        lock(&self.0).write(bytes)
+    }
+
+    fn flush(&mut self) -> std::io::Result<()> {
+        Ok(())
+    }
+}
+
+struct Outlet {
+    buffer: Buffer,
+    chunks: mpsc::Sender<Result<Bytes>>,
+}
+
+impl Outlet {
+    async fn send(&self, at_least: usize) -> Result<()> {
+        if lock(&self.buffer.0).len() < at_least {
+            return Ok(());
+        }
+        let chunk = std::mem::take(&mut *lock(&self.buffer.0));
+        self.chunks.send(Ok(chunk.into())).await.map_err(|_| Error::unavailable("the export was abandoned"))
+    }
+}
+
+fn unwritable(error: impl std::fmt::Display) -> Error {
+    Error::internal(format!("cannot write an export: {error}"))
+}
+
+/// Fails at once if the subject cannot be exported. After a later failure the stream ends in an error, and what it
+/// gave lacks its ending, so it cannot pass for a whole export.
+pub async fn export(
+    engine: &Engine,
+    caller: &Caller,
+    subject: &SubjectRef,
+    generation: Option<String>,
+    format: Format,
+) -> Result<impl Stream<Item = Result<Bytes>> + use<>> {
+    let op = Op::on(caller, subject).audited("EXPORT_REQUESTED", "EXPORT_FAILURE");
+    let plan = engine.commit(op, (generation, format), |tx, (generation, format)| {
+        Box::pin(async move {
+            let plan = Plan::new(tx, generation.as_deref())?;
+            tx.done("EXPORT_STARTED", json!({ "format": format }))?;
+            Ok(plan)
+        })
+    });
+    let (plan, (chunks, mut received)) = (Arc::new(plan.await?), mpsc::channel(4));
+    let writer = Aborting(tokio::spawn(async move {
+        let outlet = Outlet { buffer: Buffer::default(), chunks };
+        if let Err(error) = write(&plan, format, &outlet).await {
+            tracing::warn!(subject_ref = %plan.subject_ref, %error, "an export failed midway");
+            let _ = outlet.chunks.send(Err(error)).await;
+        }
+    }));
+    Ok(futures::stream::poll_fn(move |context| {
+        let _alive = &writer;
+        received.poll_recv(context)
+    }))
+}
+
+async fn write(plan: &Arc<Plan>, format: Format, outlet: &Outlet) -> Result<()> {
+    let mut buffer = outlet.buffer.clone();
+    match format {
+        Format::Json => drop(write_one(plan, Json::default(), &mut buffer, outlet).await?),
+        Format::Csv => drop(write_one(plan, Csv, &mut buffer, outlet).await?),
+        Format::Zip => {
+            let mut zip = ZipWriter::new_stream(buffer);
+            let options = SimpleFileOptions::default().last_modified_time(zip::DateTime::default());
+            zip.start_file("data.json", options.large_file(true)).map_err(unwritable)?;
+            let summary = write_one(plan, Json::default(), &mut zip, outlet).await?;
+            zip.start_file("data.csv", options.large_file(true)).map_err(unwritable)?;
+            write_one(plan, Csv, &mut zip, outlet).await?;
+            zip.start_file("summary.html", options).map_err(unwritable)?;
+            zip.write_all(summary.page(plan)?.as_bytes()).map_err(unwritable)?;
+            zip.finish().map_err(unwritable)?;
+        }
+    }
+    outlet.send(1).await
+}
+
+async fn write_one(plan: &Arc<Plan>, mut render: impl Render, out: &mut (impl Write + Send), outlet: &Outlet) -> Result<Summary> {
+    let mut summary = Summary::default();
+    render.begin(out, plan).map_err(unwritable)?;
+    for (section, mut rows) in sources::read(plan) {
+        render.section(out, section).map_err(unwritable)?;
+        summary.counts.entry(section).or_default();
+        while let Some(row) = rows.next().await? {
+            summary.note(section, &row);
+            render.row(out, section, &row).map_err(unwritable)?;
+            outlet.send(CHUNK_BYTES).await?;
+        }
+    }
+    plan.finish(&summary.counts).await?;
+    render.end(out, plan, &summary.counts).map_err(unwritable)?;
+    Ok(summary)
+}

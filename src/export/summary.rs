@@ -1,0 +1,60 @@
+//! The page in a ZIP export that a person reads first.
+
+use std::collections::BTreeMap;
+
+use askama::Template;
+
+use super::{
+    sources::{Counts, Plan, Row},
+    unwritable,
+};
+use crate::model::{error::Result, time::date};
+
+#[derive(Default)]
+pub struct Summary {
+    pub counts: Counts,
+    by_purpose: BTreeMap<String, Purpose>,
+    /// Each other store's description, and its number of items.
+    stores: BTreeMap<String, (String, u64)>,
+}
+
+#[derive(Default)]
+struct Purpose {
+    description: String,
+    retention: String,
+    live: u64,
+    deleted: u64,
+}
+
+#[derive(Template)]
+#[template(path = "export.html")]
+struct Page<'a> {
+    plan: &'a Plan,
+    summary: &'a Summary,
+    made_on: String,
+    since: String,
+    events: u64,
+}
+
+impl Summary {
+    pub fn note(&mut self, section: &'static str, row: &Row) {
+        *self.counts.entry(section).or_default() += 1;
+        let [name, purpose, note] = [&row.name, &row.purpose, &row.note].map(|text| text.clone().unwrap_or_default());
+        match section {
+            "records" => self.by_purpose.entry(purpose).or_default().live += 1,
+            "deleted_but_held" => self.by_purpose.entry(purpose).or_default().deleted += 1,
+            "retention" => {
+                let entry = self.by_purpose.entry(purpose).or_default();
+                (entry.description, entry.retention) = (name, note);
+            }
+            "recipients" => self.stores.entry(name).or_default().0 = note,
+            "other_stores" => self.stores.entry(name).or_default().1 += 1,
+            _ => {}
+        }
+    }
+
+    pub fn page(&self, plan: &Plan) -> Result<String> {
+        let (made_on, since) = (date(plan.made_at), date(plan.subject.created.created_at));
+        Page { plan, summary: self, made_on, since, events: self.counts.get("trail").copied().unwrap_or(0) }.render().map_err(unwritable)
+    }
+}

@@ -1,0 +1,188 @@
+//! Durable notices: that a request is complete, by webhook and by mail, and that a subject is restricted, to targets.
+
+use std::time::Duration;
+
+use async_trait::async_trait;
+use lettre::{
+    AsyncSmtpTransport, AsyncTransport, Message, Tokio1Executor,
+    message::{Attachment, Mailbox, MultiPart, SinglePart, header::ContentType},
+};
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+
+use crate::{
+    engine::{
+        Engine, Mail, Tx,
+        jobs::{Job, retry_delay},
+    },
+    keys::ulid,
+    model::{
+        count,
+        error::{Error, Result},
+        evidence::Certificate,
+        names::SubjectRef,
+        request::Erasure,
+        target::{TargetKind, TargetState},
+        time::{DAY, Millis, date, rfc3339},
+    },
+    store::{
+        Write,
+        control::{Doc, Document},
+        subjects::{destroy_secret, keep_secret},
+    },
+    targets::{self, Errand, webhook},
+};
+
+pub const NO_MAIL: &str = "No mail will be sent: this installation has no mail server.";
+/// An address must not be kept for ever because its mail server never answers.
+const GIVE_UP_AFTER: Millis = 30 * DAY;
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Letter {
+    pub subject: String,
+    pub text: String,
+    pub certificate: Option<String>,
+}
+
+#[derive(Serialize, Deserialize)]
+enum Content {
+    Hook(Value),
+    Mail { request: String, letter: Letter },
+    /// Sends the subject's state as it then is, so two notices cannot arrive in the wrong order.
+    Restriction { subject: SubjectRef, targets: Vec<String> },
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Notice {
+    content: Content,
+    made_at: Millis,
+    attempts: u32,
+}
+
+impl Document for Notice {
+    const KIND: &'static str = "notice";
+}
+
+fn queue(tx: &mut Tx, content: Content) {
+    let notice = Notice { content, made_at: tx.now, attempts: 0 };
+    tx.save(&Doc::new(tx.scope(), &ulid(tx.now).to_string(), notice).due(tx.now));
+}
+
+fn address_secret(request: &str) -> String {
+    format!("address#{request}")
+}
+
+pub fn check_address(address: &str) -> Result<()> {
+    address.trim().parse::<lettre::Address>().map(drop).map_err(|_| Error::invalid("notification_email is not an email address"))
+}
+
+/// False, with nothing kept, if the installation cannot send mail.
+pub fn keep_address(tx: &mut Tx, request: &str, address: &str) -> bool {
+    if tx.engine.settings.mail.is_some() {
+        tx.write(keep_secret(&tx.engine.keys, &address_secret(request), &address.trim()));
+    }
+    tx.engine.settings.mail.is_some()
+}
+
+pub fn forget_address(request: &str) -> Write {
+    destroy_secret(&address_secret(request))
+}
+
+pub fn request_completed(tx: &mut Tx, request: &str, view: &impl Serialize, letter: Option<Letter>) {
+    if tx.engine.settings.notice_hook.is_some() {
+        let event = json!({ "type": "data_request.completed", "timestamp": rfc3339(tx.now), "scope": tx.scope(), "data": view });
+        queue(tx, Content::Hook(event));
+    }
+    if let Some(letter) = letter {
+        queue(tx, Content::Mail { request: request.into(), letter });
+    }
+}
+
+pub fn restriction_changed(tx: &mut Tx) {
+    let hooks = tx.rules.targets.values().filter(|target| matches!(target.kind, TargetKind::Webhook(_)));
+    let targets: Vec<String> = hooks.map(|target| target.name.clone()).collect();
+    if !targets.is_empty() {
+        queue(tx, Content::Restriction { subject: tx.subject_ref().clone(), targets });
+    }
+}
+
+pub fn erasure_letter(certificate: &Certificate, erasure: &Erasure) -> Letter {
+    let (id, erased) = (&certificate.request_id, count(certificate.records.purged, "record"));
+    let mut text = format!("Erasure request {id} was carried out on {}.\n\nErased: {erased}.\n", date(certificate.completed_at));
+    for target in &certificate.targets {
+        let state = if target.state == TargetState::Erased { "Erased" } else { "Not erased" };
+        text += &format!("{state} in {}.\n", target.name);
+    }
+    for kept in &certificate.retained {
+        let until = kept.until.map_or("no end date".into(), |until| format!("until {}", date(until)));
+        text += &format!("Kept: {} ({}; {until}).\n", kept.purpose, kept.ground);
+    }
+    text += "\nThe signed certificate is attached.\n";
+    let certificate = erasure.evidence.as_ref().map(|evidence| evidence.certificate.clone());
+    Letter { subject: "Your erasure request has been carried out".into(), text, certificate }
+}
+
+pub fn mailer(mail: &Mail) -> Result<(AsyncSmtpTransport<Tokio1Executor>, Mailbox)> {
+    let transport = AsyncSmtpTransport::<Tokio1Executor>::from_url(&mail.smtp_url);
+    let transport = transport.map_err(|_| Error::invalid("--smtp-url must look like smtps://user:password@host or smtp://host:587?tls=required"))?;
+    let from = mail.from.parse().map_err(|_| Error::invalid("--mail-from is not an email address"))?;
+    Ok((transport.timeout(Some(Duration::from_secs(15))).build(), from))
+}
+
+async fn send_mail(engine: &Engine, request: &str, letter: &Letter) -> Result<()> {
+    let Some(address) = engine.store.secret::<String>(&engine.keys, &address_secret(request)).await? else { return Ok(()) };
+    let (transport, from) = mailer(engine.settings.mail.as_ref().ok_or_else(|| Error::unavailable("no mail server is set"))?)?;
+    let mut body = MultiPart::mixed().singlepart(SinglePart::plain(letter.text.clone()));
+    if let Some(certificate) = letter.certificate.clone() {
+        body = body.singlepart(Attachment::new("certificate.jws".into()).body(certificate, ContentType::TEXT_PLAIN));
+    }
+    let to = Mailbox::new(None, address.parse().map_err(|_| Error::internal("a kept address is malformed"))?);
+    let message = Message::builder().from(from).to(to).subject(&letter.subject).multipart(body);
+    let sent = transport.send(message.map_err(|_| Error::internal("cannot compose a mail"))?);
+    match tokio::time::timeout(Duration::from_secs(30), sent).await {
+        Ok(Ok(_)) => Ok(()),
+        // The server's own words may quote the address.
+        Ok(Err(error)) => Err(Error::unavailable(error.status().map_or("cannot reach the mail server".into(), |code| format!("SMTP {code}")))),
+        Err(_) => Err(Error::unavailable("the mail server did not answer in time")),
+    }
+}
+
+async fn tell_targets(engine: &Engine, scope: &str, id: &str, subject: &SubjectRef, names: &mut Vec<String>) -> Result<()> {
+    let Some(row) = engine.store.settled_subject(subject).await? else { return Ok(()) };
+    let Some(profile) = row.active().map(|active| engine.keys.of(scope, subject, active).profile()).transpose()?.flatten() else { return Ok(()) };
+    let (rules, mut result) = (engine.rules(scope).await?, Ok(()));
+    let errand = Errand { request_id: id, subject_ref: subject, profile: &profile, mode: None };
+    for name in std::mem::take(names) {
+        let Some(target) = rules.targets.get(&name) else { continue };
+        if let Err(error) = targets::restrict(engine, scope, target, &errand, row.flags.blocked).await {
+            result = Err(Error::unavailable(format!("target {name}: {error}")));
+            names.push(name);
+        }
+    }
+    result
+}
+
+#[async_trait]
+impl Job for Notice {
+    async fn step(engine: &Engine, mut job: Doc<Self>) -> Result<()> {
+        let (scope, id) = (job.key.group().to_owned(), job.key.name().to_owned());
+        let sent = match (&mut job.body.content, &engine.settings.notice_hook) {
+            (Content::Hook(event), Some(hook)) => webhook::post(&hook.url, &hook.secret, &format!("msg_{id}"), event, engine.now()).await.map(drop),
+            (Content::Hook(_), None) => Ok(()),
+            (Content::Mail { request, letter }, _) => send_mail(engine, request, letter).await,
+            (Content::Restriction { subject, targets }, _) => tell_targets(engine, &scope, &id, subject, targets).await,
+        };
+        if let Err(error) = sent {
+            if engine.now() < job.body.made_at + GIVE_UP_AFTER {
+                tracing::warn!(scope, notice = id, %error, "cannot send a notice yet");
+                job.body.attempts += 1;
+                let due = engine.now() + retry_delay(job.body.attempts);
+                return engine.save(&job.due(due)).await.map(drop);
+            }
+            tracing::error!(scope, notice = id, %error, "gave up on a notice after 30 days");
+        }
+        let Content::Mail { request, .. } = &job.body.content else { return engine.write(&[job.key.delete()]).await.map(drop) };
+        engine.write(&[job.key.delete(), forget_address(request)]).await?;
+        engine.store.scrub().await
+    }
+}

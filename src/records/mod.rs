@@ -1,0 +1,231 @@
+//! Subjects and their records, as applications use them.
+
+pub mod fate;
+mod list;
+pub mod lookups;
+pub mod subjects;
+mod values;
+
+use serde::Serialize;
+use serde_json::{json, value::RawValue};
+
+pub use self::list::{list, retained};
+pub use self::values::Opener;
+use crate::{
+    engine::{About, Engine, Op, Tx},
+    keys::ulid,
+    model::{
+        caller::Caller,
+        error::{Code, Error, Result},
+        names::{check_label, check_record_key, check_subject_id, check_value},
+        record::{Partition, Record, RecordId},
+        subject::{Generation, Life},
+        time::Millis,
+    },
+};
+
+/// A live record.
+#[derive(Debug, Serialize, utoipa::ToSchema)]
+pub struct Found {
+    pub subject_id: String,
+    pub record_key: String,
+    pub version: u64,
+    pub purpose: String,
+    /// Any JSON, as it was sent.
+    #[schema(value_type = Value)]
+    pub value: Box<RawValue>,
+    pub updated_at: i64,
+}
+
+#[derive(Debug, Serialize, utoipa::ToSchema)]
+pub struct Written {
+    pub subject_id: String,
+    pub record_key: String,
+    pub version: u64,
+    pub updated_at: i64,
+}
+
+#[derive(Debug, Serialize, utoipa::ToSchema)]
+pub struct Deleted {
+    pub subject_id: String,
+    pub record_key: String,
+    pub tombstoned: bool,
+    pub tombstoned_at: i64,
+    pub purge_due_at: i64,
+}
+
+/// Which record, and what must be true of it.
+#[derive(Debug, Clone, Default)]
+pub struct Address {
+    pub subject_id: String,
+    pub key: String,
+    pub if_match: Option<Versions>,
+    pub if_none_match: Option<Versions>,
+}
+
+#[derive(Debug, Clone)]
+pub enum Versions {
+    Any,
+    OneOf(Vec<u64>),
+}
+
+impl Versions {
+    pub fn include(&self, live: Option<u64>) -> bool {
+        live.is_some_and(|live| matches!(self, Self::Any) || matches!(self, Self::OneOf(versions) if versions.contains(&live)))
+    }
+}
+
+impl Address {
+    fn op(&self, engine: &Engine, caller: &Caller) -> Result<Op> {
+        check_record_key(&self.key)?;
+        Ok(op(engine, caller, &self.subject_id)?.key(&self.key))
+    }
+
+    fn check(&self, live: Option<u64>, writing: bool) -> Result<()> {
+        let excluded = writing && self.if_none_match.as_ref().is_some_and(|versions| versions.include(live));
+        if excluded || self.if_match.as_ref().is_some_and(|versions| !versions.include(live)) {
+            let state = live.map_or("there is no live record".into(), |live| format!("the record is at version {live}"));
+            return Err(Code::VersionMismatch.because(state));
+        }
+        Ok(())
+    }
+}
+
+pub fn op(engine: &Engine, caller: &Caller, subject_id: &str) -> Result<Op> {
+    check_subject_id(subject_id)?;
+    Ok(Op::on(caller, &engine.keys.subject_ref(&caller.scope, subject_id)))
+}
+
+pub fn no_subject() -> Error {
+    Code::SubjectNotFound.because("there is no such subject in this scope")
+}
+
+/// The active generation. `erasing` is the answer while the subject is being erased.
+pub fn active(tx: &Tx, erasing: Code) -> Result<&Generation> {
+    let generation = tx.subject.as_ref().and_then(|subject| subject.current()).ok_or_else(no_subject)?;
+    if generation.life == Life::Active { Ok(generation) } else { Err(erasing.because("this subject is being erased")) }
+}
+
+fn usable(tx: &Tx, erasing: Code) -> Result<Partition> {
+    let generation = active(tx, erasing)?;
+    if tx.is_blocked() {
+        return Err(Code::SubjectBlocked.because("processing is restricted for this subject: flags.blocked is set"));
+    }
+    Ok(Partition::current(tx.subject_ref(), &generation.id))
+}
+
+/// The stored row, and when it was deleted or expired.
+fn stored(tx: &mut Tx, id: &RecordId) -> Result<(Record, Option<Millis>)> {
+    let record = tx.record(id).cloned().ok_or_else(|| Code::RecordNotFound.because("there is no record with this key"))?;
+    tx.purpose = Some(record.purpose.clone());
+    tx.caller().check_purpose(&record.purpose)?;
+    let hidden_at = tx.rules.hidden_at(&record, tx.now)?;
+    Ok((record, hidden_at))
+}
+
+fn found(opener: &mut Opener, subject_id: &str, record: Record) -> Result<Found> {
+    let (record_key, value) = opener.open(&record)?;
+    let Record { version, purpose, updated_at, .. } = record;
+    Ok(Found { subject_id: subject_id.into(), record_key, version, purpose, value, updated_at })
+}
+
+pub async fn get(engine: &Engine, caller: &Caller, address: Address) -> Result<Found> {
+    let op = address.op(engine, caller)?.audited("GET_REQUESTED", "GET_FAILURE");
+    let found = engine.commit(op, address, |tx, address| Box::pin(async { get_in(tx, address) })).await?;
+    engine.metrics().records_read(&caller.scope, 1);
+    Ok(found)
+}
+
+fn get_in(tx: &mut Tx, address: &Address) -> Result<Found> {
+    let id = usable(tx, Code::ReadSuppressedTombstone)?.record(&address.key);
+    let (record, hidden_at) = stored(tx, &id)?;
+    if hidden_at.is_some() {
+        return Err(Code::ReadSuppressedTombstone.because("this record was deleted or has expired"));
+    }
+    address.check(Some(record.version), false)?;
+    let found = found(&mut Opener::new(tx), &address.subject_id, record)?;
+    tx.done("GET_SUCCESS", json!({ "version": found.version }))?;
+    Ok(found)
+}
+
+pub async fn put(engine: &Engine, caller: &Caller, address: Address, purpose: String, value: Box<RawValue>) -> Result<Written> {
+    let op = address.op(engine, caller)?.audited("PUT_REQUESTED", "PUT_FAILED");
+    check_label("purpose", &purpose).map_err(|error| if purpose.is_empty() { error } else { Code::InvalidPurpose.because(error.message) })?;
+    check_value(value.get())?;
+    engine.commit(op, (address, purpose, value), |tx, (address, purpose, value)| Box::pin(async { put_in(tx, address, purpose, value) })).await
+}
+
+fn put_in(tx: &mut Tx, address: &Address, purpose: &str, value: &RawValue) -> Result<Written> {
+    let id = usable(tx, Code::ErasureInProgress)?.record(&address.key);
+    let (rules, now) = (tx.rules.clone(), tx.now);
+    rules.policy_for_writing(purpose)?;
+    let old = if tx.record(&id).is_some() { Some(stored(tx, &id)?) } else { None };
+    tx.purpose = Some(purpose.into());
+    tx.caller().check_purpose(purpose)?;
+    let live = old.as_ref().filter(|(_, hidden_at)| hidden_at.is_none()).map(|(record, _)| record);
+    address.check(live.map(|record| record.version), true)?;
+
+    let version = old.as_ref().map_or(1, |(record, _)| record.version + 1);
+    let mut record = Record {
+        id,
+        scope: tx.scope().into(),
+        purpose: purpose.into(),
+        value: Default::default(),
+        version,
+        seq: 0,
+        created_at: live.filter(|record| record.purpose == purpose).map_or(now, |record| record.created_at),
+        updated_at: now,
+        request_id: tx.caller().request_id.clone(),
+        retention_days: 0,
+        tombstoned_at: None,
+        hard_deleted: false,
+        purge_due_at: None,
+        purge_bucket: None,
+    };
+    values::seal(tx, &mut record, value.get())?;
+    tx.put_record(rules.scheduled(record, now)?);
+    let outcome = if old.is_some() { "PUT_UPDATE_ITEM_SUCCESS" } else { "PUT_NEW_ITEM_SUCCESS" };
+    tx.done(outcome, json!({ "version": version, "size": value.get().len() }))?;
+    if let Some((old, hidden_at)) = old
+        && rules.protection(&old, now)?.is_some()
+    {
+        keep_replaced(tx, old, hidden_at)?;
+    }
+    Ok(Written { subject_id: address.subject_id.clone(), record_key: address.key.clone(), version, updated_at: now })
+}
+
+/// An overwrite must not get round a hold or a minimum retention, so the old version becomes a tombstone of its own.
+fn keep_replaced(tx: &mut Tx, old: Record, hidden_at: Option<Millis>) -> Result<()> {
+    let (key, value) = Opener::new(tx).open(&old)?;
+    tx.log(About::record(&old), [("RECORD_VERSION_RETAINED", json!({ "version": old.version }))])?;
+    let id = Partition { replaced: true, ..old.id.partition.clone() }.record(&ulid(tx.now).to_string());
+    let mut kept = Record { id, tombstoned_at: hidden_at.or(Some(tx.now)), purge_bucket: None, ..old };
+    values::seal(tx, &mut kept, &format!("{key}\n{}", value.get()))?;
+    let kept = tx.rules.scheduled(kept, tx.now)?;
+    tx.put_record(kept);
+    Ok(())
+}
+
+pub async fn delete(engine: &Engine, caller: &Caller, address: Address) -> Result<Deleted> {
+    let op = address.op(engine, caller)?.audited("DELETE_ITEM_REQUESTED", "DELETE_ITEM_FAILURE");
+    engine.commit(op, address, |tx, address| Box::pin(async { delete_in(tx, address) })).await
+}
+
+fn delete_in(tx: &mut Tx, address: &Address) -> Result<Deleted> {
+    let id = usable(tx, Code::ErasureInProgress)?.record(&address.key);
+    let (record, hidden_at) = stored(tx, &id)?;
+    // A delete that is sent again names the version that it has already removed.
+    address.check(Some(record.version), false)?;
+    let tombstoned_at = hidden_at.unwrap_or(tx.now);
+    let record = tx.rules.scheduled(Record { tombstoned_at: Some(tombstoned_at), ..record }, tx.now)?;
+    let purge_due_at = record.purge_due_at.unwrap_or(tombstoned_at);
+    let details = json!({ "version": record.version, "purge_due_at": purge_due_at });
+    if hidden_at.is_some() {
+        tx.done("DELETE_ITEM_ALREADY_TOMBSTONED", details)?;
+    } else {
+        tx.put_record(record);
+        tx.done("DELETE_ITEM_SUCCESSFUL", details)?;
+    }
+    let Address { subject_id, key: record_key, .. } = address.clone();
+    Ok(Deleted { subject_id, record_key, tombstoned: true, tombstoned_at, purge_due_at })
+}

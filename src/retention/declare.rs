@@ -1,0 +1,135 @@
+//! Storing a change to a scope's rules, with its event in the scope's own trail.
+
+use async_trait::async_trait;
+use serde::{Deserialize, Serialize};
+use serde_json::json;
+
+use super::{scan, sweep};
+use crate::{
+    engine::{
+        About, Engine, Op, Tx,
+        jobs::Job,
+        rules::{Change, SETTLES_IN},
+    },
+    erasure,
+    model::{
+        caller::Caller,
+        error::{Error, Result},
+        policy::Policy,
+        request::Erasure,
+        rules::{Hold, Rules},
+        target::Target,
+    },
+    store::control::{Doc, Document},
+};
+
+/// After a change: has the scope's waiting requests, and the sweeper, look again.
+#[derive(Serialize, Deserialize)]
+pub struct Aftermath {
+    after: Option<String>,
+    released: bool,
+}
+
+impl Document for Aftermath {
+    const KIND: &'static str = "aftermath";
+}
+
+#[async_trait]
+impl Job for Aftermath {
+    async fn step(engine: &Engine, mut job: Doc<Self>) -> Result<()> {
+        let scope = job.key.group().to_owned();
+        let page = engine.store.docs_after::<Erasure>(&engine.keys, &scope, job.body.after.as_deref(), 200).await?;
+        for request in page.items.iter().filter(|request| !request.body.is_finished() && !request.body.ask.preview) {
+            erasure::wake(engine, &scope, &request.body.id).await?;
+        }
+        job.body.after = page.next;
+        if job.body.after.is_some() {
+            return engine.save(&job).await.map(drop);
+        }
+        if job.body.released {
+            sweep::ask_for_full_pass(engine).await?;
+        }
+        engine.write(&[job.delete()]).await.map(drop)
+    }
+}
+
+/// `base` is what the change was worked out from. If the rules have moved since, nothing is stored.
+pub(super) async fn store(engine: &Engine, caller: &Caller, base: &Rules, change: Change, reschedule: bool) -> Result<()> {
+    let op = Op::on(caller, &engine.keys.scope_ref(&caller.scope)).alone();
+    let stored = engine.commit(op, (base.version, change, reschedule), |tx, (version, change, reschedule)| {
+        Box::pin(async move { store_in(tx, *version, change, *reschedule).await })
+    });
+    let stored = stored.await;
+    engine.forget_rules(&caller.scope);
+    stored
+}
+
+async fn store_in(tx: &mut Tx, version: u64, change: &Change, reschedule: bool) -> Result<()> {
+    if tx.engine.fresh_rules(tx.scope()).await?.version != version {
+        return Err(Error::unavailable("the scope's rules were changed at the same time"));
+    }
+    tx.change_rules(version, change);
+    let (purpose, event, details) = match change {
+        Change::Policy(policy) => {
+            let terms = &policy.terms;
+            let minimum = terms.minimum_retention.as_ref().map(|minimum| minimum.period);
+            let details = json!({ "name": policy.resource, "retention_days": terms.retention_days, "expire_after": terms.expire_after, "minimum_retention": minimum });
+            (Some(policy.purpose.as_str()), if policy.retired { "POLICY_RETIRED" } else { "POLICY_STORED" }, details)
+        }
+        Change::Hold(hold) => {
+            let details = json!({ "name": hold.name, "subject_ref": hold.subject_ref, "purposes": hold.purposes, "until": hold.until });
+            (None, if hold.released { "HOLD_RELEASED" } else { "HOLD_STORED" }, details)
+        }
+        Change::Target(target) => (None, "TARGET_STORED", json!({ "name": target.name, "kind": target.kind.name() })),
+        Change::TargetRemoved(name) => (None, "TARGET_REMOVED", json!({ "name": name })),
+    };
+    if let Some(purpose) = purpose.filter(|_| reschedule) {
+        scan::queue_reschedule(tx, purpose).await?;
+    }
+    let released = matches!(change, Change::Hold(hold) if hold.released || hold.until.is_some());
+    tx.save(&Doc::new(tx.scope(), &(version + 1).to_string(), Aftermath { after: None, released }).due(tx.now + SETTLES_IN));
+    tx.log(About { purpose, ..About::default() }, [(event, details)])
+}
+
+/// Gives the hold as it is stored.
+pub async fn declare_hold(engine: &Engine, caller: &Caller, hold: Hold) -> Result<Hold> {
+    let rules = engine.fresh_rules(&caller.scope).await?;
+    if let Some(old) = rules.holds.get(&hold.name) {
+        if *old == (Hold { stored_at: old.stored_at, ..hold.clone() }) {
+            return Ok(old.clone());
+        }
+        let as_wide = hold.purposes.is_empty() || !old.purposes.is_empty() && hold.purposes.is_superset(&old.purposes);
+        if old.in_force(engine.now()) && (old.subject_ref != hold.subject_ref || !as_wide) {
+            return Err(Error::invalid(
+                "a hold of this name is in force, and this would cover less or another subject: release it as it was, or use a new name",
+            ));
+        }
+    }
+    let hold = Hold { stored_at: engine.now(), ..hold };
+    store(engine, caller, &rules, Change::Hold(hold.clone()), false).await?;
+    Ok(hold)
+}
+
+pub async fn declare_target(engine: &Engine, caller: &Caller, target: Target) -> Result<()> {
+    if engine.rules(&caller.scope).await?.targets.get(&target.name) == Some(&target) {
+        return Ok(());
+    }
+    let rules = engine.fresh_rules(&caller.scope).await?;
+    store(engine, caller, &rules, Change::Target(target), false).await
+}
+
+pub async fn withdraw_target(engine: &Engine, caller: &Caller, name: &str) -> Result<()> {
+    let rules = engine.fresh_rules(&caller.scope).await?;
+    if !rules.targets.contains_key(name) {
+        return Ok(());
+    }
+    store(engine, caller, &rules, Change::TargetRemoved(name.into()), false).await
+}
+
+/// New writes are refused. Existing records keep their schedule and their minimum retention.
+pub async fn retire_policy(engine: &Engine, caller: &Caller, purpose: &str) -> Result<()> {
+    let rules = engine.fresh_rules(&caller.scope).await?;
+    let Some(policy) = rules.policies.get(purpose).filter(|policy| !policy.retired) else { return Ok(()) };
+    let retired = Policy { retired: true, last_updated_at: engine.now(), ..policy.clone() };
+    store(engine, caller, &rules, Change::Policy(retired), false).await
+}

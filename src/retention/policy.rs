@@ -1,0 +1,64 @@
+//! A policy's life: what is longer applies at once, and what is shorter only if it makes nothing due, or is confirmed.
+
+use super::{
+    declare::store,
+    scan::{self, Assessment},
+};
+use crate::{
+    engine::{
+        Engine,
+        rules::{Change, SETTLES_IN},
+    },
+    model::{
+        caller::Caller,
+        error::Result,
+        policy::{Policy, Terms},
+    },
+};
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum PolicyState {
+    /// Stored, and not yet seen by every replica.
+    Settling,
+    /// Counting what a shorter period would make due.
+    Assessing { scanned: u64 },
+    /// Waits for `confirmation` to be given.
+    WouldPurge { records: u64, confirmation: String },
+    Rescheduling { scanned: u64, changed: u64 },
+    InForce,
+}
+
+/// Takes the stored policy one step towards `terms`. `confirmed` lists shorter values that someone has repeated.
+pub async fn declare_policy(engine: &Engine, caller: &Caller, name: &str, purpose: &str, terms: &Terms, confirmed: &str) -> Result<PolicyState> {
+    let (scope, now) = (&caller.scope, engine.now());
+    let rules = engine.fresh_rules(scope).await?;
+    let Some(old) = rules.policies.get(purpose) else {
+        let (scope, purpose, resource) = (scope.clone(), purpose.to_owned(), name.to_owned());
+        let damaged = rules.damaged.contains(&purpose);
+        let policy = Policy { scope, purpose, resource, terms: terms.clone(), last_updated_at: now, ..Policy::default() };
+        store(engine, caller, &rules, Change::Policy(policy), damaged).await?;
+        return Ok(PolicyState::Settling);
+    };
+
+    let (safe, shorter) = terms.without_shortening(&old.terms);
+    let mut held_back = None;
+    if !shorter.iter().all(|value| confirmed.split(',').any(|given| given.trim() == value)) {
+        held_back = match scan::assess(engine, scope, purpose, terms).await? {
+            Assessment::Running { scanned } => Some(PolicyState::Assessing { scanned }),
+            Assessment::Done { due: 0 } => None,
+            Assessment::Done { due } => Some(PolicyState::WouldPurge { records: due, confirmation: shorter.join(",") }),
+        };
+    }
+    let next = if held_back.is_some() { &safe } else { terms };
+    if old.terms != *next || old.retired || old.resource != name {
+        let policy = Policy { resource: name.into(), ..old.edited(next, engine.now()) };
+        store(engine, caller, &rules, Change::Policy(policy), !next.same_schedule(&old.terms)).await?;
+        return Ok(held_back.unwrap_or(PolicyState::Settling));
+    }
+    Ok(match (held_back, scan::rescheduling(engine, scope, purpose).await?) {
+        (Some(state), _) => state,
+        _ if now < old.last_updated_at + SETTLES_IN => PolicyState::Settling,
+        (_, Some((scanned, changed))) => PolicyState::Rescheduling { scanned, changed },
+        _ => PolicyState::InForce,
+    })
+}

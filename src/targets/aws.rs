@@ -1,0 +1,101 @@
+//! An AWS configuration for one target, built from nothing, so that it can never fall back on Efface's own identity.
+
+use aws_config::{BehaviorVersion, Region, SdkConfig, retry::RetryConfig, sts::AssumeRoleProvider};
+use aws_sdk_dynamodb::{
+    config::{
+        ConfigBag, Credentials, Intercept, RuntimeComponents, SharedCredentialsProvider,
+        interceptors::BeforeDeserializationInterceptorContextMut,
+    },
+    error::{BoxError, ProvideErrorMetadata, SdkError},
+};
+use aws_smithy_types::body::SdkBody;
+
+use super::{CALL_TIMEOUT, hosts, secret, secret_key};
+use crate::{
+    engine::Engine,
+    model::{
+        error::{Error, Result},
+        target::SecretRef,
+        text::clip,
+    },
+    store::timeouts,
+};
+
+pub(super) const MOST_REPLY_BYTES: usize = 16 << 20;
+
+pub(super) struct Access<'a> {
+    pub service: &'a str,
+    pub region: &'a str,
+    pub endpoint: Option<&'a str>,
+    pub secret_ref: Option<&'a SecretRef>,
+    pub role_arn: Option<&'a str>,
+}
+
+pub(super) async fn config(engine: &Engine, scope: &str, access: Access<'_>) -> Result<SdkConfig> {
+    let Access { service, region, .. } = access;
+    if region.is_empty() || !region.bytes().all(|b| b.is_ascii_lowercase() || b.is_ascii_digit() || b == b'-') {
+        return Err(Error::invalid("region must be the name of an AWS region, such as eu-west-1"));
+    }
+    let endpoint = access.endpoint.map_or_else(|| format!("https://{service}.{region}.amazonaws.com"), str::to_owned);
+    let endpoint = hosts::checked_url(&engine.settings.target_hosts, &endpoint)?;
+    let credentials = match (access.secret_ref, access.role_arn) {
+        (Some(reference), None) => {
+            let secret = secret(engine, scope, reference).await?;
+            let [id, key, token] = ["accessKeyId", "secretAccessKey", "sessionToken"].map(|key| secret_key(&secret, reference, key));
+            SharedCredentialsProvider::new(Credentials::new(id?, key?, token.ok(), None, "target"))
+        }
+        (None, Some(role)) => {
+            let allowed = engine.settings.target_roles.iter().any(|(allowed_in, allowed)| allowed_in == scope && allowed == role);
+            let own = engine.settings.aws.as_ref().filter(|_| allowed).ok_or_else(|| {
+                Error::invalid(format!("the installation does not allow this role here: add --allow-target-role {scope}={role}"))
+            })?;
+            let provider = AssumeRoleProvider::builder(role).session_name(clip(&format!("efface-{scope}"), 64)).external_id(format!("efface:{scope}"));
+            SharedCredentialsProvider::new(provider.configure(own).build().await)
+        }
+        _ => return Err(Error::invalid("give either secretRef or roleArn")),
+    };
+    Ok(SdkConfig::builder()
+        .behavior_version(BehaviorVersion::latest())
+        .region(Region::new(region.to_owned()))
+        .endpoint_url(endpoint.as_str().trim_end_matches('/'))
+        .credentials_provider(credentials)
+        .retry_config(RetryConfig::standard())
+        .timeout_config(timeouts(2 * CALL_TIMEOUT))
+        .build())
+}
+
+/// The SDK would otherwise read a reply of any size into memory.
+#[derive(Debug)]
+pub(super) struct LimitReplies;
+
+impl Intercept for LimitReplies {
+    fn name(&self) -> &'static str {
+        "LimitReplies"
+    }
+
+    fn modify_before_deserialization(
+        &self,
+        context: &mut BeforeDeserializationInterceptorContextMut<'_>,
+        _: &RuntimeComponents,
+        _: &mut ConfigBag,
+    ) -> Result<(), BoxError> {
+        let body = context.response_mut().take_body();
+        *context.response_mut().body_mut() = SdkBody::from_body_1_x(http_body_util::Limited::new(body, MOST_REPLY_BYTES));
+        Ok(())
+    }
+}
+
+pub(super) fn failed<E: ProvideErrorMetadata>(call: &'static str) -> impl Fn(SdkError<E>) -> Error {
+    move |error| {
+        Error::unavailable(match (&error, error.code()) {
+            (_, Some(code)) => format!("{call} failed with {}", clip(code, 64)),
+            (SdkError::ServiceError(service), _) => format!("{call} failed with HTTP {}", service.raw().status()),
+            (SdkError::TimeoutError(_), _) => format!("{call} was not answered in time"),
+            _ => format!("{call} could not reach it"),
+        })
+    }
+}
+
+pub(super) fn unbuildable(error: aws_sdk_dynamodb::error::BuildError) -> Error {
+    Error::internal(format!("could not build a call: {error}"))
+}

@@ -1,0 +1,171 @@
+//! An existing DynamoDB table, in which a subject's items share a partition key of the table or of an index.
+
+use std::collections::HashMap;
+
+use async_trait::async_trait;
+use aws_sdk_dynamodb::{
+    Client,
+    types::{AttributeValue, DeleteRequest, KeySchemaElement, KeyType, ScalarAttributeType, WriteRequest},
+};
+use base64::{Engine as _, prelude::BASE64_STANDARD};
+use futures::{Stream, TryStreamExt};
+use serde_json::Value;
+
+use super::{
+    Answer, Connector, Errand, Items,
+    aws::{self, Access, LimitReplies, failed, unbuildable},
+};
+use crate::{
+    engine::Engine,
+    model::{
+        error::{Error, Result},
+        target::Dynamodb,
+        template::Template,
+    },
+    store::{Backoff, Page, paged},
+};
+
+type Item = HashMap<String, AttributeValue>;
+
+pub(super) struct Table {
+    client: Client,
+    spec: Dynamodb,
+    /// The attribute that the template fills, and whether it is a number.
+    partition: (String, bool),
+    keys: Vec<String>,
+}
+
+impl Table {
+    pub async fn connect(engine: &Engine, scope: &str, spec: &Dynamodb) -> Result<Self> {
+        let Dynamodb { region, endpoint, secret_ref, role_arn, .. } = spec;
+        let access = Access { service: "dynamodb", region, endpoint: endpoint.as_deref(), secret_ref: secret_ref.as_ref(), role_arn: role_arn.as_deref() };
+        let config = aws_sdk_dynamodb::config::Builder::from(&aws::config(engine, scope, access).await?);
+        let client = Client::from_conf(config.interceptor(LimitReplies).build());
+        let table = client.describe_table().table_name(&spec.table).send().await.map_err(failed("DescribeTable"))?.table;
+        let table = table.ok_or_else(|| Error::unavailable("DescribeTable described nothing"))?;
+        let schema: &[KeySchemaElement] = match &spec.index {
+            None => table.key_schema(),
+            Some(name) => {
+                let index = table.global_secondary_indexes().iter().find(|index| index.index_name() == Some(name));
+                index.ok_or_else(|| Error::invalid(format!("the table has no global index {name}")))?.key_schema()
+            }
+        };
+        let partition = schema.iter().find(|key| key.key_type == KeyType::Hash).map(|key| key.attribute_name.clone()).unwrap_or_default();
+        let numeric = match table.attribute_definitions().iter().find(|found| found.attribute_name == partition).map(|found| &found.attribute_type) {
+            Some(ScalarAttributeType::S) => false,
+            Some(ScalarAttributeType::N) if spec.key == "{subject_id}" => true,
+            _ => return Err(Error::invalid(format!("{partition} must be a string, or a number that is the subject id alone"))),
+        };
+        let keys = table.key_schema().iter().map(|key| key.attribute_name.clone()).collect();
+        Ok(Self { client, spec: spec.clone(), partition: (partition, numeric), keys })
+    }
+
+    fn items<'a>(&'a self, subject_id: &'a str) -> impl Stream<Item = Result<Item>> + Unpin + Send + 'a {
+        paged(move |from| async move {
+            let value = Template::key(&self.spec.key).map_err(Error::invalid)?.render_key(subject_id);
+            let value = match self.partition.1 {
+                false => AttributeValue::S(value),
+                // `007` and `7` are one number and two subjects.
+                true if value.parse::<i128>().is_ok_and(|number| number.to_string() == value) => AttributeValue::N(value),
+                true => return Ok(Page { items: vec![], next: None }),
+            };
+            let query = self.client.query().table_name(&self.spec.table).set_index_name(self.spec.index.clone());
+            let query = query.key_condition_expression("#k = :k").expression_attribute_names("#k", &self.partition.0);
+            let query = query.expression_attribute_values(":k", value).consistent_read(self.spec.index.is_none());
+            let page = query.set_exclusive_start_key(from).send().await.map_err(failed("Query"))?;
+            Ok(Page { items: page.items.unwrap_or_default(), next: page.last_evaluated_key.filter(|key| !key.is_empty()) })
+        })
+    }
+
+    fn key_of(&self, mut item: Item) -> Item {
+        item.retain(|name, _| self.keys.contains(name));
+        item
+    }
+
+    /// An index can be behind: it may list an item that has gone, or has since been given to another subject.
+    async fn current(&self, listed: Item) -> Result<Option<Item>> {
+        if self.spec.index.is_none() {
+            return Ok(Some(listed));
+        }
+        let owner = listed.get(&self.partition.0).cloned();
+        let get = self.client.get_item().table_name(&self.spec.table).set_key(Some(self.key_of(listed))).consistent_read(true);
+        Ok(get.send().await.map_err(failed("GetItem"))?.item.filter(|item| item.get(&self.partition.0) == owner.as_ref()))
+    }
+
+    async fn delete(&self, items: Vec<Item>) -> Result<()> {
+        let request = |item| Ok(WriteRequest::builder().delete_request(DeleteRequest::builder().set_key(Some(self.key_of(item))).build()?).build());
+        let (mut left, mut backoff) = (items.into_iter().map(request).collect::<Result<Vec<_>, _>>().map_err(unbuildable)?, Backoff::default());
+        while !left.is_empty() {
+            if backoff.attempts > 20 {
+                return Err(Error::unavailable("BatchWriteItem keeps leaving items unprocessed"));
+            }
+            let reply = self.client.batch_write_item().request_items(&self.spec.table, left).send().await.map_err(failed("BatchWriteItem"))?;
+            left = reply.unprocessed_items.into_iter().flatten().flat_map(|(_, requests)| requests).collect();
+            if !left.is_empty() {
+                backoff.wait().await;
+            }
+        }
+        Ok(())
+    }
+}
+
+/// Numbers become text where JSON's would lose digits.
+fn plain(value: AttributeValue) -> Value {
+    let number = |text: String| text.parse::<serde_json::Number>().ok().filter(|n| n.to_string() == text).map_or(Value::String(text), Value::Number);
+    match value {
+        AttributeValue::S(text) => text.into(),
+        AttributeValue::N(text) => number(text),
+        AttributeValue::Bool(flag) => flag.into(),
+        AttributeValue::B(blob) => BASE64_STANDARD.encode(blob).into(),
+        AttributeValue::Ss(texts) => texts.into(),
+        AttributeValue::Ns(texts) => texts.into_iter().map(number).collect(),
+        AttributeValue::Bs(blobs) => blobs.into_iter().map(|blob| BASE64_STANDARD.encode(blob)).collect(),
+        AttributeValue::L(list) => list.into_iter().map(plain).collect(),
+        AttributeValue::M(map) => {
+            let sorted: std::collections::BTreeMap<_, _> = map.into_iter().collect();
+            Value::Object(sorted.into_iter().map(|(name, value)| (name, plain(value))).collect())
+        }
+        _ => Value::Null,
+    }
+}
+
+#[async_trait]
+impl Connector for Table {
+    async fn check(&self) -> Result<Vec<String>> {
+        self.items("0").try_next().await?;
+        let lag = "An index can lag, so an item written moments before an erasure may be missed.";
+        Ok(self.spec.index.iter().map(|_| lag.to_owned()).collect())
+    }
+
+    async fn preview(&self, errand: &Errand) -> Result<Answer> {
+        let (mut found, mut items) = (0, self.items(&errand.profile.subject_id));
+        while let Some(item) = items.try_next().await? {
+            found += u64::from(self.current(item).await?.is_some());
+        }
+        Ok(Answer::Done(found))
+    }
+
+    async fn export(&self, errand: &Errand, out: &Items) -> Result<()> {
+        let mut items = self.items(&errand.profile.subject_id);
+        while let Some(item) = items.try_next().await? {
+            if let Some(item) = self.current(item).await? {
+                out.send(plain(AttributeValue::M(item))).await?;
+            }
+        }
+        Ok(())
+    }
+
+    async fn erase(&self, errand: &Errand) -> Result<Answer> {
+        let (mut erased, mut batch, mut items) = (0, Vec::new(), self.items(&errand.profile.subject_id));
+        while let Some(item) = items.try_next().await? {
+            let Some(item) = self.current(item).await? else { continue };
+            erased += 1;
+            batch.push(item);
+            if batch.len() == 25 {
+                self.delete(std::mem::take(&mut batch)).await?;
+            }
+        }
+        self.delete(batch).await?;
+        Ok(Answer::Done(erased))
+    }
+}

@@ -1,0 +1,146 @@
+//! Other stores that hold data about subjects, behind one small interface.
+//!
+//! An error from here goes into a status, so it carries codes and never a store's own words, which may quote data.
+
+mod aws;
+mod dynamodb;
+mod hosts;
+mod postgres;
+mod s3;
+pub mod webhook;
+
+use std::{collections::BTreeMap, time::Duration};
+
+use async_trait::async_trait;
+use serde_json::Value;
+use tokio::sync::mpsc;
+
+use crate::{
+    engine::Engine,
+    model::{
+        error::{Error, Result},
+        names::SubjectRef,
+        request::Mode,
+        subject::Profile,
+        target::{SecretRef, Target, TargetKind},
+        template::Template,
+        time::Millis,
+    },
+};
+
+/// For one call to a target.
+const CALL_TIMEOUT: Duration = Duration::from_secs(10);
+/// For all the calls of one attempt. What was erased by then stays erased, and the next attempt goes on.
+const ATTEMPT_TIMEOUT: Duration = Duration::from_secs(600);
+
+/// Whom a call is about, and for which request.
+pub struct Errand<'a> {
+    pub request_id: &'a str,
+    pub subject_ref: &'a SubjectRef,
+    pub profile: &'a Profile,
+    pub mode: Option<Mode>,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Answer {
+    /// With the number of items found or erased.
+    Done(u64),
+    /// Ask again after this long.
+    Later(Millis),
+    Refused { ground: String, until: Option<Millis>, erased: u64 },
+}
+
+pub struct Items(pub mpsc::Sender<Value>);
+
+impl Items {
+    async fn send(&self, item: Value) -> Result<()> {
+        self.0.send(item).await.map_err(|_| Error::unavailable("the export was abandoned"))
+    }
+}
+
+#[async_trait]
+trait Connector: Send + Sync {
+    /// Whether it can be reached and is as declared. Gives warnings.
+    async fn check(&self) -> Result<Vec<String>>;
+    async fn preview(&self, errand: &Errand) -> Result<Answer>;
+    async fn export(&self, errand: &Errand, items: &Items) -> Result<()>;
+    async fn erase(&self, errand: &Errand) -> Result<Answer>;
+
+    /// Counts what is left after an erasure.
+    async fn verify(&self, errand: &Errand) -> Result<Answer> {
+        self.preview(errand).await
+    }
+}
+
+async fn secret(engine: &Engine, scope: &str, reference: &SecretRef) -> Result<BTreeMap<String, String>> {
+    let source = engine.settings.secrets.as_ref().ok_or_else(|| Error::unavailable("this process has no source of Secrets"))?;
+    source.secret(scope, &reference.name).await
+}
+
+fn secret_key(secret: &BTreeMap<String, String>, reference: &SecretRef, key: &str) -> Result<String> {
+    let value = secret.get(key).map(|value| value.trim().to_owned()).filter(|value| !value.is_empty());
+    value.ok_or_else(|| Error::invalid(format!("the Secret {} has no key `{key}`", reference.name)))
+}
+
+async fn connect(engine: &Engine, scope: &str, target: &Target) -> Result<Box<dyn Connector>> {
+    validate(&target.kind)?;
+    Ok(match &target.kind {
+        TargetKind::Webhook(spec) => Box::new(webhook::Hook::connect(engine, scope, &target.name, spec).await?),
+        TargetKind::Dynamodb(spec) => Box::new(dynamodb::Table::connect(engine, scope, spec).await?),
+        TargetKind::S3(spec) => Box::new(s3::Bucket::connect(engine, scope, spec).await?),
+        TargetKind::Postgres(spec) => Box::new(postgres::Database::connect(engine, scope, spec).await?),
+    })
+}
+
+async fn bounded<T>(limit: Duration, work: impl Future<Output = Result<T>>) -> Result<T> {
+    tokio::time::timeout(limit, Box::pin(work)).await.unwrap_or_else(|_| Err(Error::unavailable("it did not answer in time")))
+}
+
+/// What can be told to be wrong without calling anything.
+pub fn validate(kind: &TargetKind) -> Result<()> {
+    match kind {
+        TargetKind::Dynamodb(spec) => Template::key(&spec.key).map(drop).map_err(Error::invalid),
+        TargetKind::S3(spec) => Template::prefix(&spec.prefix).map(drop).map_err(Error::invalid),
+        TargetKind::Postgres(spec) if spec.tables.is_empty() => Err(Error::invalid("name at least one table")),
+        TargetKind::Webhook(_) | TargetKind::Postgres(_) => Ok(()),
+    }
+}
+
+/// A webhook can go by an identifier alone.
+pub fn can_find(target: &Target, profile: &Profile) -> bool {
+    !profile.subject_id.is_empty() || matches!(target.kind, TargetKind::Webhook(_))
+}
+
+pub async fn check(engine: &Engine, scope: &str, target: &Target) -> Result<Vec<String>> {
+    bounded(2 * CALL_TIMEOUT, async { connect(engine, scope, target).await?.check().await }).await
+}
+
+pub async fn preview(engine: &Engine, scope: &str, target: &Target, errand: &Errand<'_>) -> Result<Answer> {
+    bounded(ATTEMPT_TIMEOUT, async { connect(engine, scope, target).await?.preview(errand).await }).await
+}
+
+pub async fn export(engine: &Engine, scope: &str, target: &Target, errand: &Errand<'_>, items: &Items) -> Result<()> {
+    bounded(6 * ATTEMPT_TIMEOUT, async { connect(engine, scope, target).await?.export(errand, items).await }).await
+}
+
+/// Done only if a second look finds nothing.
+pub async fn erase(engine: &Engine, scope: &str, target: &Target, errand: &Errand<'_>) -> Result<Answer> {
+    let work = async {
+        let connector = connect(engine, scope, target).await?;
+        let answer = connector.erase(errand).await?;
+        if !matches!(answer, Answer::Done(_)) {
+            return Ok(answer);
+        }
+        match connector.verify(errand).await? {
+            Answer::Done(0) => Ok(answer),
+            Answer::Done(left) => Err(Error::unavailable(format!("a second look still found {}", crate::model::count(left, "item")))),
+            other => Ok(other),
+        }
+    };
+    bounded(ATTEMPT_TIMEOUT, work).await
+}
+
+pub async fn restrict(engine: &Engine, scope: &str, target: &Target, errand: &Errand<'_>, blocked: bool) -> Result<()> {
+    let TargetKind::Webhook(spec) = &target.kind else { return Ok(()) };
+    webhook::Hook::connect(engine, scope, &target.name, spec).await?.restrict(errand, blocked).await
+}

@@ -1,0 +1,191 @@
+//! Calls signed as Standard Webhooks specifies, and the protocol of a `webhook` target.
+
+use std::sync::LazyLock;
+
+use async_trait::async_trait;
+use base64::{Engine as _, prelude::BASE64_STANDARD};
+use serde::Deserialize;
+use serde_json::{Value, json};
+
+use super::{Answer, CALL_TIMEOUT, Connector, Errand, Items, hosts, secret, secret_key};
+use crate::{
+    engine::Engine,
+    keys::{hmac_sha256, random_id},
+    model::{
+        error::{Error, Result, chain, to_json},
+        target::Webhook,
+        text::clip,
+        time::{DAY, Millis, SECOND, parse_rfc3339, rfc3339},
+    },
+};
+
+const MOST_REPLY_BYTES: usize = 4 << 20;
+const MOST_EXPORT_PAGES: usize = 100_000;
+
+static CLIENT: LazyLock<Result<reqwest::Client>> = LazyLock::new(|| {
+    let client = reqwest::Client::builder().redirect(reqwest::redirect::Policy::none()).no_proxy().timeout(CALL_TIMEOUT);
+    client.build().map_err(|error| Error::internal(format!("cannot make an HTTP client: {}", chain(&error))))
+});
+
+/// A secret is `whsec_` and base64, as the specification has it. Any other text is used as it stands.
+pub fn signing_key(secret: &str) -> Result<Vec<u8>> {
+    let Some(encoded) = secret.strip_prefix("whsec_") else { return Ok(secret.into()) };
+    BASE64_STANDARD.decode(encoded).map_err(|_| Error::invalid("a webhook secret that starts with whsec_ must go on in base64"))
+}
+
+fn signature(secret: &str, id: &str, timestamp: i64, body: &str) -> Result<String> {
+    let tag = hmac_sha256(&signing_key(secret)?, format!("{id}.{timestamp}.{body}").as_bytes());
+    Ok(format!("v1,{}", BASE64_STANDARD.encode(tag)))
+}
+
+/// Gives the body of a 2xx reply.
+pub async fn post(url: &str, secret: &str, id: &str, event: &Value, now: Millis) -> Result<Vec<u8>> {
+    let body = to_json(event);
+    let failed = |error: reqwest::Error| match error.is_timeout() {
+        true => Error::unavailable("it did not answer in time"),
+        false => Error::unavailable(format!("cannot reach it: {}", chain(&error.without_url()))),
+    };
+    let call = CLIENT.clone()?.post(url).header("content-type", "application/json").header("webhook-id", id);
+    let call = call.header("webhook-timestamp", now / SECOND).header("webhook-signature", signature(secret, id, now / SECOND, &body)?);
+    let mut reply = call.body(body).send().await.map_err(failed)?;
+    if !reply.status().is_success() {
+        return Err(Error::unavailable(format!("it answered HTTP {}", reply.status().as_u16())));
+    }
+    let mut bytes = Vec::new();
+    while let Some(chunk) = reply.chunk().await.map_err(failed)? {
+        bytes.extend_from_slice(&chunk);
+        if bytes.len() > MOST_REPLY_BYTES {
+            return Err(Error::unavailable("its reply is over 4 MiB"));
+        }
+    }
+    Ok(bytes)
+}
+
+#[derive(Deserialize)]
+#[serde(tag = "status", rename_all = "lowercase")]
+enum Reply {
+    Done {
+        count: Option<u64>,
+        items: Option<Vec<Value>>,
+        next_cursor: Option<String>,
+    },
+    Accepted {
+        retry_after: Option<u32>,
+    },
+    Refused {
+        ground: String,
+        until: Option<String>,
+    },
+}
+
+pub(super) struct Hook {
+    engine: Engine,
+    scope: String,
+    name: String,
+    url: String,
+    secret: String,
+}
+
+impl Hook {
+    pub async fn connect(engine: &Engine, scope: &str, name: &str, spec: &Webhook) -> Result<Self> {
+        let url = hosts::checked_url(&engine.settings.target_hosts, &spec.url)?.into();
+        let secret = secret_key(&secret(engine, scope, &spec.secret_ref).await?, &spec.secret_ref, "secret")?;
+        signing_key(&secret)?;
+        Ok(Self { engine: engine.clone(), scope: scope.into(), name: name.into(), url, secret })
+    }
+
+    /// Calls with the same `identity` have the same id, so a service can tell a retry from something new.
+    async fn send(&self, kind: &str, identity: &[&str], mut data: Value) -> Result<Vec<u8>> {
+        let (now, parts) = (self.engine.now(), [&["webhook", &self.scope, &self.name, kind], identity].concat());
+        (data["scope"], data["target"]) = (self.scope.as_str().into(), self.name.as_str().into());
+        let event = json!({ "type": kind, "timestamp": rfc3339(now), "data": data });
+        post(&self.url, &self.secret, &format!("msg_{}", self.engine.keys.pseudonym(&parts)), &event, now).await
+    }
+
+    async fn about(&self, kind: &str, errand: &Errand<'_>, identity: &str, cursor: Option<&str>) -> Result<Vec<u8>> {
+        let Errand { request_id, subject_ref, profile, mode } = errand;
+        let subject_id = Some(&profile.subject_id).filter(|id| !id.is_empty());
+        let data = json!({
+            "request_id": request_id, "subject_ref": subject_ref, "subject_id": subject_id,
+            "identifiers": profile.identifiers, "mode": mode, "cursor": cursor,
+        });
+        self.send(kind, &[request_id, identity], data).await
+    }
+
+    async fn ask(&self, kind: &str, errand: &Errand<'_>, identity: &str) -> Result<Answer> {
+        Ok(match parse(&self.about(kind, errand, identity, None).await?)? {
+            // Silence must never be taken for "nothing is left".
+            Reply::Done { count, .. } => Answer::Done(count.ok_or_else(|| Error::unavailable("its reply has no count"))?),
+            Reply::Accepted { retry_after } => Answer::Later((i64::from(retry_after.unwrap_or(0)) * SECOND).min(DAY)),
+            Reply::Refused { ground, until } => {
+                let until = until.map(|until| parse_rfc3339(&until)).transpose();
+                let until = until.map_err(|error| Error::unavailable(format!("its `until` is not a time: {error}")))?;
+                Answer::Refused { ground: without_names(&ground, errand), until, erased: 0 }
+            }
+        })
+    }
+
+    pub async fn restrict(&self, errand: &Errand<'_>, blocked: bool) -> Result<()> {
+        self.about(if blocked { "subject.restricted" } else { "subject.unrestricted" }, errand, "", None).await.map(drop)
+    }
+}
+
+fn parse(reply: &[u8]) -> Result<Reply> {
+    serde_json::from_slice(reply).map_err(|_| Error::unavailable("its reply is not JSON with a status of done, accepted or refused"))
+}
+
+/// A ground goes into the certificate, which must name nobody.
+fn without_names(ground: &str, errand: &Errand) -> String {
+    let names = errand.profile.identifiers.iter().map(|identifier| &identifier.value).chain([&errand.profile.subject_id]);
+    let plain = names.filter(|name| name.len() > 2).fold(ground.to_owned(), |text, name| text.replace(name, "the subject"));
+    clip(&plain.replace(char::is_control, " "), 200).to_owned()
+}
+
+#[async_trait]
+impl Connector for Hook {
+    async fn check(&self) -> Result<Vec<String>> {
+        self.send("ping", &[&random_id()], json!({})).await?;
+        Ok(self.url.starts_with("http:").then(|| "Subject ids are sent to it without TLS.".into()).into_iter().collect())
+    }
+
+    async fn preview(&self, errand: &Errand) -> Result<Answer> {
+        self.ask("subject.preview", errand, &random_id()).await
+    }
+
+    async fn erase(&self, errand: &Errand) -> Result<Answer> {
+        self.ask("subject.erase", errand, "").await
+    }
+
+    async fn verify(&self, errand: &Errand) -> Result<Answer> {
+        self.ask("subject.verify", errand, &random_id()).await
+    }
+
+    async fn export(&self, errand: &Errand, out: &Items) -> Result<()> {
+        let mut cursor = None;
+        for _ in 0..MOST_EXPORT_PAGES {
+            let reply = parse(&self.about("subject.export", errand, &random_id(), cursor.as_deref()).await?)?;
+            let Reply::Done { items: Some(items), next_cursor, .. } = reply else {
+                return Err(Error::unavailable("it did not answer the export with done and items"));
+            };
+            for item in items {
+                out.send(item).await?;
+            }
+            cursor = next_cursor;
+            if cursor.is_none() {
+                return Ok(());
+            }
+        }
+        Err(Error::unavailable("its export has no end"))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_signature_is_that_of_the_standard_webhooks_test_vector() {
+        let signed = signature("whsec_MfKQ9r8GKYqrTwjUPD8ILPZIo2LaLaSw", "msg_p5jXN8AQM9LWM0D4loKWxJek", 1_614_265_330, r#"{"test": 2432232314}"#);
+        assert_eq!(signed.unwrap(), "v1,g0hM9SsE+OTPJTGt/tmIKtSyZlE3uFJELVlNIOLJ1OE=");
+    }
+}
