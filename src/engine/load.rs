@@ -116,7 +116,7 @@ impl Engine {
                 let partition = if line.get(1..2)? == "r" { &replaced } else { &current };
                 Some((partition.record(line.get(2..)?), line.starts_with('+')))
             };
-            key.open_lines("touched", sealed).ok()?.iter().map(read).collect()
+            key.open_lines("touched", sealed).ok()?.iter().map(read).collect::<Option<_>>()
         };
         open().unwrap_or_default()
     }

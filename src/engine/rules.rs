@@ -109,6 +109,12 @@ impl Engine {
         self.rules(scope).await
     }
 
+    /// As of now, at the cost of one read unless they have changed.
+    pub async fn current_rules(&self, scope: &str) -> Result<Arc<Rules>> {
+        self.rules.slot(scope).lock().await.read_at = 0;
+        self.rules(scope).await
+    }
+
     pub fn forget_rules(&self, scope: &str) {
         lock(&self.rules.0).remove(scope);
     }

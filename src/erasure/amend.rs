@@ -37,7 +37,7 @@ impl Amendment {
         let open = self.confirm && ask.preview
             || self.allow_missing && !ask.allow_missing
             || self.extension_reason.as_ref().is_some_and(|reason| *reason != ask.extension_reason)
-            || self.waive.iter().any(|name| !ask.waived.contains(name));
+            || erasure.targets.iter().any(|target| self.waive.contains(&target.name) && !ask.waived.contains(&target.name));
         !erasure.is_finished() && open
     }
 }
@@ -56,8 +56,8 @@ impl Erasure {
 }
 
 pub async fn amend(engine: &Engine, caller: &Caller, id: &str, amendment: Amendment) -> Result<Erasure> {
-    if caller.purposes.is_some() {
-        return Err(Code::Forbidden.because("an erasure covers every purpose, and this credential is limited to some"));
+    if amendment.waive.len() > 500 || amendment.waive.iter().any(|name| name.len() > 253) {
+        return Err(Error::invalid("name at most 500 targets to waive"));
     }
     let subject = find(engine, &caller.scope, id).await?.ok_or_else(no_request)?.subject_ref;
     let op = Op::on(caller, &subject).audited("ERASURE_CHANGE_REQUESTED", "ERASURE_CHANGE_FAILED").alone();
@@ -112,7 +112,7 @@ async fn change(tx: &mut Tx, request: &mut Request, amendment: &Amendment) -> Re
         erasure.ask.extension_reason.clone_from(reason);
         log(tx, erasure, "ERASURE_DEADLINE_CHANGED", json!({ "deadline": erasure.deadline() }))?;
     }
-    let newly_waived: Vec<_> = amendment.waive.iter().filter(|name| !erasure.ask.waived.contains(name)).cloned().collect();
+    let newly_waived: Vec<_> = erasure.targets.iter().map(|target| &target.name).filter(|name| amendment.waive.contains(name) && !erasure.ask.waived.contains(name)).cloned().collect();
     erasure.ask.waived.extend(newly_waived);
     if !erasure.ask.preview && waive(tx, erasure)? && erasure.stage == Stage::Waiting {
         request.due_at = Some(tx.now);

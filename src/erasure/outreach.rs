@@ -101,7 +101,7 @@ impl Job for Outreach {
 async fn attempt(engine: &Engine, erasure: &Erasure, old: TargetOutcome) -> Result<(TargetOutcome, Option<Millis>)> {
     let (scope, now) = (&erasure.caller.scope, engine.now());
     let outcome = |state, message: &str| TargetOutcome { state, message: message.into(), until: None, held: false, ..old.clone() };
-    let rules = if erasure.ask.preview { engine.rules(scope).await? } else { engine.fresh_rules(scope).await? };
+    let rules = engine.current_rules(scope).await?;
     let Some(target) = rules.targets.get(&old.name) else {
         return Ok((outcome(TargetState::Pending, "Its DataTarget was removed: apply it again, or waive it"), Some(now + DAY)));
     };

@@ -41,10 +41,7 @@ impl Order {
     }
 }
 
-fn check(engine: &Engine, caller: &Caller, order: &Order) -> Result<()> {
-    if caller.purposes.is_some() {
-        return Err(Code::Forbidden.because("an erasure covers every purpose, and this credential is limited to some"));
-    }
+fn check(engine: &Engine, order: &Order) -> Result<()> {
     if order.ask.received_at > engine.now() + DAY {
         return Err(Error::invalid("the time at which the request was received is in the future"));
     }
@@ -55,7 +52,7 @@ fn check(engine: &Engine, caller: &Caller, order: &Order) -> Result<()> {
 }
 
 pub async fn start(engine: &Engine, caller: &Caller, order: Order) -> Result<Erasure> {
-    check(engine, caller, &order)?;
+    check(engine, &order)?;
     let op = Op::on(caller, &order.subject_ref).audited("DELETE_SUBJECT_REQUESTED", "DELETE_SUBJECT_FAILURE").alone();
     let started = engine.commit(op, order, |tx, order| {
         Box::pin(async move {
@@ -72,7 +69,6 @@ pub async fn start(engine: &Engine, caller: &Caller, order: Order) -> Result<Era
 pub async fn erase_now(engine: &Engine, caller: &Caller, subject_id: &str, mode: Option<Mode>) -> Result<Erasure> {
     check_subject_id(subject_id)?;
     let order = Order::new(engine, engine.keys.subject_ref(&caller.scope, subject_id), engine.settings.mode(mode)?);
-    check(engine, caller, &order)?;
     let op = Op::on(caller, &order.subject_ref).audited("DELETE_SUBJECT_REQUESTED", "DELETE_SUBJECT_FAILURE").alone();
     let started = engine.commit(op, order, |tx, order| {
         Box::pin(async move {
@@ -239,7 +235,7 @@ pub async fn reopen(engine: &Engine, caller: &Caller, receipt: Receipt) -> Resul
 
 async fn reopen_in(tx: &mut Tx, receipt: &Receipt) -> Result<Option<Erasure>> {
     let known = tx.engine.settled_doc::<Erasure>(tx.scope(), &receipt.request_id).await?;
-    if known.as_ref().is_some_and(|known| known.body.phase == Some(Phase::Cancelled)) {
+    if known.as_ref().is_some_and(|known| known.body.phase == Some(Phase::Cancelled) || receipt.generations.is_empty()) {
         return Ok(None);
     }
     let present = || receipt.generations.iter().filter_map(|id| tx.generation(id));
@@ -258,7 +254,7 @@ async fn reopen_in(tx: &mut Tx, receipt: &Receipt) -> Result<Option<Erasure>> {
     // Whether it was cancelled after the backup cannot be known, so it can be cancelled afresh.
     let grace = (!binding).then(|| format!("{}s", (receipt.starts_at - receipt.accepted_at) / SECOND).parse().ok()).flatten();
     let Receipt { mode, reason, received_at, .. } = *receipt;
-    let ask = Ask { mode, reason, received_at, grace, allow_missing: true, ..Ask::default() };
+    let ask = Ask { mode, reason, received_at, grace, allow_missing: !receipt.generations.is_empty(), ..Ask::default() };
     let order = Order { id: receipt.request_id.clone(), subject_ref: receipt.subject_ref.clone(), known_as: None, ask, email: None };
     let mut request = Doc { version: known.as_ref().map_or(0, |known| known.version), ..blank(tx, &order) };
     request.body.generations.clone_from(&receipt.generations);

@@ -8,12 +8,13 @@ mod summary;
 use std::{
     io::Write,
     sync::{Arc, Mutex},
+    time::Duration,
 };
 
 use bytes::Bytes;
 use futures::Stream;
 use serde_json::json;
-use tokio::sync::mpsc;
+use tokio::sync::{Semaphore, mpsc};
 use zip::{ZipWriter, write::SimpleFileOptions};
 
 use self::{
@@ -32,6 +33,9 @@ use crate::{
 };
 
 const CHUNK_BYTES: usize = 64 * 1024;
+const SLOWEST_READER: Duration = Duration::from_secs(60);
+/// Each export holds a few pages in memory.
+static AT_ONCE: Semaphore = Semaphore::const_new(16);
 
 /// Collects what the renderers write, until it is sent on.
 #[derive(Clone, Default)]
@@ -58,7 +62,7 @@ impl Outlet {
             return Ok(());
         }
         let chunk = std::mem::take(&mut *lock(&self.buffer.0));
-        self.chunks.send(Ok(chunk.into())).await.map_err(|_| Error::unavailable("the export was abandoned"))
+        self.chunks.send_timeout(Ok(chunk.into()), SLOWEST_READER).await.map_err(|_| Error::unavailable("the export was abandoned"))
     }
 }
 
@@ -75,6 +79,7 @@ pub async fn export(
     generation: Option<String>,
     format: Format,
 ) -> Result<impl Stream<Item = Result<Bytes>> + use<>> {
+    let place = AT_ONCE.try_acquire().map_err(|_| Error::unavailable("too many exports are running"))?;
     let op = Op::on(caller, subject).audited("EXPORT_REQUESTED", "EXPORT_FAILURE");
     let plan = engine.commit(op, (generation, format), |tx, (generation, format)| {
         Box::pin(async move {
@@ -86,7 +91,9 @@ pub async fn export(
     let (plan, (chunks, mut received)) = (Arc::new(plan.await?), mpsc::channel(4));
     let writer = Aborting(tokio::spawn(async move {
         let outlet = Outlet { buffer: Buffer::default(), chunks };
-        if let Err(error) = write(&plan, format, &outlet).await {
+        let written = write(&plan, format, &outlet).await;
+        drop(place);
+        if let Err(error) = written {
             tracing::warn!(subject_ref = %plan.subject_ref, %error, "an export failed midway");
             let _ = outlet.chunks.send(Err(error)).await;
         }

@@ -239,8 +239,12 @@ impl Erasure {
         time::deadline(self.ask.received_at, !self.ask.extension_reason.is_empty())
     }
 
+    pub fn is_cancelled(&self) -> bool {
+        self.phase == Some(Phase::Cancelled)
+    }
+
     pub fn is_finished(&self) -> bool {
-        self.phase == Some(Phase::Cancelled) || self.stage == Stage::Idle && self.evidence.is_some()
+        self.is_cancelled() || self.stage == Stage::Idle && self.evidence.is_some()
     }
 
     /// It has been accepted, and is still to be answered with a certificate.

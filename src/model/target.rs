@@ -145,15 +145,18 @@ pub struct TargetOutcome {
     pub name: String,
     pub state: TargetState,
     /// What a preview, or the first look of an erasure, counted.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub found: Option<u64>,
     pub erased: u64,
     /// What stops it, or the ground of its refusal.
+    #[serde(default, skip_serializing_if = "String::is_empty")]
     pub message: String,
     /// When a refusal ends, if it does.
     #[schema(value_type = Option<i64>)]
+    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub until: Option<Millis>,
     /// The refusal is Efface's own: a legal hold covers the target.
-    #[serde(default)]
+    #[serde(default, skip_serializing_if = "super::is_default")]
     pub held: bool,
 }
 

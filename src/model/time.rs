@@ -54,6 +54,17 @@ pub fn parse_rfc3339(text: &str) -> Result<Millis, String> {
     time.filter(|time| (0..NEVER).contains(time)).ok_or_else(|| "write a time such as 2026-01-31T09:00:00Z".into())
 }
 
+/// Reads epoch milliseconds or RFC 3339. A number that looks like seconds is refused, since it would mean 1970.
+pub fn flexible<'de, D: serde::Deserializer<'de>>(input: D) -> Result<Option<Millis>, D::Error> {
+    use serde_json::Value;
+    let time = match serde::Deserialize::deserialize(input)? {
+        Value::Null => return Ok(None),
+        Value::String(text) => parse_rfc3339(&text).ok(),
+        other => other.as_i64().filter(|time| (100_000_000_000..NEVER).contains(time)),
+    };
+    time.map(Some).ok_or_else(|| serde::de::Error::custom("expected epoch milliseconds, or a time such as 2026-01-31T09:00:00Z"))
+}
+
 /// The last second of the day one calendar month after receipt, or three when extended.
 pub fn deadline(received_at: Millis, extended: bool) -> Millis {
     let months = jiff::Span::new().months(if extended { 3 } else { 1 });

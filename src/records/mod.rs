@@ -9,7 +9,7 @@ mod values;
 use serde::Serialize;
 use serde_json::{json, value::RawValue};
 
-pub use self::list::{list, retained};
+pub use self::list::{RetainedRecord, list, retained};
 pub use self::values::Opener;
 use crate::{
     engine::{About, Engine, Op, Tx},

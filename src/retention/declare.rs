@@ -65,7 +65,7 @@ pub(super) async fn store(engine: &Engine, caller: &Caller, base: &Rules, change
 }
 
 async fn store_in(tx: &mut Tx, version: u64, change: &Change, reschedule: bool) -> Result<()> {
-    if tx.engine.fresh_rules(tx.scope()).await?.version != version {
+    if tx.engine.current_rules(tx.scope()).await?.version != version {
         return Err(Error::unavailable("the scope's rules were changed at the same time"));
     }
     tx.change_rules(version, change);
@@ -93,7 +93,7 @@ async fn store_in(tx: &mut Tx, version: u64, change: &Change, reschedule: bool) 
 
 /// Gives the hold as it is stored.
 pub async fn declare_hold(engine: &Engine, caller: &Caller, hold: Hold) -> Result<Hold> {
-    let rules = engine.fresh_rules(&caller.scope).await?;
+    let rules = engine.current_rules(&caller.scope).await?;
     if let Some(old) = rules.holds.get(&hold.name) {
         if *old == (Hold { stored_at: old.stored_at, ..hold.clone() }) {
             return Ok(old.clone());

@@ -54,7 +54,8 @@ fn tls(authority: Option<&String>) -> Result<tokio_postgres_rustls::MakeRustlsCo
     let invalid = |error: &dyn std::error::Error| Error::invalid(format!("cannot set up TLS: {error}"));
     let roots = CertificateDer::pem_slice_iter(authority.map_or(&[], |pem| pem.as_bytes()));
     let roots = roots.collect::<Result<Vec<_>, _>>().map_err(|error| invalid(&error))?;
-    let builder = rustls::ClientConfig::builder();
+    let builder = rustls::ClientConfig::builder_with_provider(Arc::new(rustls::crypto::aws_lc_rs::default_provider()));
+    let builder = builder.with_safe_default_protocol_versions().map_err(|error| invalid(&error))?;
     let verifier = rustls_platform_verifier::Verifier::new_with_extra_roots(roots, builder.crypto_provider().clone());
     let config = builder.dangerous().with_custom_certificate_verifier(Arc::new(verifier.map_err(|error| invalid(&error))?));
     Ok(tokio_postgres_rustls::MakeRustlsConnect::new(config.with_no_client_auth()))

@@ -1,0 +1,73 @@
+//! Routes for a person with their own token.
+
+use std::collections::BTreeMap;
+
+use axum::{Json, response::Response};
+use serde::Serialize;
+use utoipa::ToSchema;
+use utoipa_axum::{router::OpenApiRouter, routes};
+
+use super::{
+    App,
+    extract::{Query, Session},
+    reply::download,
+    subjects::ExportAs,
+};
+use crate::{
+    model::{
+        caller::Permission::{Erase, Export},
+        error::Result,
+        request::{Phase, Retained, Scheduled},
+    },
+    requests,
+};
+
+pub fn routes() -> OpenApiRouter<App> {
+    OpenApiRouter::new().routes(routes!(export_me)).routes(routes!(erase_me))
+}
+
+/// Streams everything that is held about the caller.
+#[utoipa::path(
+    get, path = "/me/data-export", params(ExportAs),
+    responses((status = 200, description = "The export", content((Object = "application/json"), (String = "text/csv"), ("application/zip"))))
+)]
+async fn export_me(session: Session, Query(how): Query<ExportAs>) -> Result<Response> {
+    let (engine, (caller, subject_id)) = (session.engine(), session.as_self(Export).await?);
+    download(engine, &caller, &engine.keys.subject_ref(&caller.scope, &subject_id), None, how.format.unwrap_or_default()).await
+}
+
+#[derive(Serialize, ToSchema)]
+struct Purged {
+    purpose: String,
+    records: u64,
+}
+
+#[derive(Serialize, ToSchema)]
+struct Farewell {
+    data_request_id: String,
+    /// While it is `Suppressed`, the lists are still being counted.
+    phase: Option<Phase>,
+    deleted: Vec<Purged>,
+    /// Hidden now, and purged by `purge_at`.
+    scheduled: Vec<Scheduled>,
+    retained: Vec<Retained>,
+    receipt: Option<String>,
+    certificate: Option<String>,
+}
+
+/// Erases the caller, in the installation's default mode.
+#[utoipa::path(delete, path = "/me", responses((status = 200, description = "Accepted, now or before", body = Farewell)))]
+async fn erase_me(session: Session) -> Result<Json<Farewell>> {
+    let (caller, subject_id) = session.as_self(Erase).await?;
+    let erasure = requests::erase_self(session.engine(), &caller, &subject_id).await?;
+    let listed = |purged: &BTreeMap<String, u64>| purged.clone().into_iter().map(|(purpose, records)| Purged { purpose, records }).collect();
+    Ok(Json(Farewell {
+        phase: erasure.phase,
+        deleted: listed(&erasure.purged),
+        retained: erasure.retained(),
+        scheduled: erasure.remaining.scheduled,
+        receipt: erasure.receipt,
+        certificate: erasure.evidence.map(|evidence| evidence.certificate),
+        data_request_id: erasure.id,
+    }))
+}

@@ -1,0 +1,156 @@
+//! The HTTP API: parse, authorise, call, render.
+
+mod data_requests;
+pub mod extract;
+mod me;
+mod records;
+pub mod reply;
+pub mod server;
+mod subjects;
+
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use axum::{
+    Extension, Json, Router,
+    extract::{MatchedPath, Request, State},
+    middleware::{self, Next},
+    response::{IntoResponse, Response},
+    routing::get,
+};
+use http::HeaderValue;
+use serde_json::{Value, json};
+use tokio::sync::Semaphore;
+use tracing::Instrument;
+use utoipa::OpenApi;
+use utoipa_axum::{router::OpenApiRouter, routes};
+
+use self::{extract::RequestId, reply::Problem};
+use crate::{
+    auth::Auth,
+    engine::Engine,
+    keys::{jws::Jwks, ulid},
+    model::error::{Code, Error, Result},
+};
+
+/// Past this many requests at once, more are refused instead of queued.
+const MOST_IN_FLIGHT: usize = 512;
+const REQUEST_TIMEOUT: Duration = Duration::from_secs(30);
+
+#[derive(Clone)]
+pub struct App {
+    pub engine: Engine,
+    pub auth: Arc<Auth>,
+    pub tls: bool,
+    in_flight: Arc<Semaphore>,
+}
+
+impl App {
+    pub fn new(engine: Engine, auth: Arc<Auth>, tls: bool) -> Self {
+        Self { engine, auth, tls, in_flight: Arc::new(Semaphore::new(MOST_IN_FLIGHT)) }
+    }
+}
+
+#[derive(OpenApi)]
+#[openapi(
+    info(title = "Efface", description = "Stores personal data by subject, forgets it on schedule or on request, and proves that it did."),
+    security(("bearer" = [])),
+    components(schemas(Problem, crate::model::request::Format))
+)]
+struct Described;
+
+fn routes() -> (Router<App>, Value) {
+    let (router, document) = OpenApiRouter::with_openapi(Described::openapi())
+        .routes(routes!(healthz))
+        .routes(routes!(readyz))
+        .routes(routes!(jwks))
+        .merge(subjects::routes())
+        .merge(records::routes())
+        .merge(data_requests::routes())
+        .merge(me::routes())
+        .split_for_parts();
+    let mut document = json!(document);
+    document["components"]["securitySchemes"] = json!({ "bearer": { "type": "http", "scheme": "bearer" } });
+    let problem = json!({ "application/json": { "schema": { "$ref": "#/components/schemas/Problem" } } });
+    let paths = document["paths"].as_object_mut().into_iter().flat_map(|paths| paths.values_mut());
+    for operation in paths.filter_map(Value::as_object_mut).flat_map(|path| path.values_mut()) {
+        operation["responses"]["4XX"] = json!({ "description": "Refused. `error` says why.", "content": problem });
+        operation["responses"]["5XX"] = json!({ "description": "Failed. A 503 may be tried again after `Retry-After`.", "content": problem });
+    }
+    (router, document)
+}
+
+/// `more` adds routes that are no part of the API, such as the console's.
+pub fn router(app: App, more: Router<App>) -> Router {
+    let (router, document) = routes();
+    router
+        .route("/openapi.json", get(|Extension(document): Extension<Arc<Value>>| async { Json(document) }).layer(Extension(Arc::new(document))))
+        .merge(more)
+        .fallback(async || Code::NotFound.because("there is no such route: see /openapi.json"))
+        .method_not_allowed_fallback(async || Code::MethodNotAllowed.because("this route does not take that method"))
+        .layer(middleware::from_fn_with_state(app.clone(), around))
+        .with_state(app)
+}
+
+/// Probes and metrics, for a port of their own.
+pub fn operations_router(app: App) -> Router {
+    let metrics = async |State(app): State<App>| {
+        ([("content-type", "application/openmetrics-text; version=1.0.0; charset=utf-8")], app.engine.metrics().render())
+    };
+    Router::new().route("/metrics", get(metrics)).route("/healthz", get(healthz)).route("/readyz", get(readyz)).with_state(app)
+}
+
+/// Paths hold subject ids and record keys, so only the route's pattern is ever logged.
+async fn around(State(app): State<App>, mut request: Request, next: Next) -> Response {
+    let (started, method) = (Instant::now(), request.method().clone());
+    let route = request.extensions().get::<MatchedPath>().cloned();
+    let route = route.as_ref().map_or("none", MatchedPath::as_str);
+    let given = request.headers().get("x-request-id").map(HeaderValue::as_bytes).filter(|id| !id.is_empty());
+    let valid = given.filter(|id| id.len() <= 128 && id.iter().all(u8::is_ascii_graphic));
+    let malformed = given.is_some() && valid.is_none();
+    let id = valid.map_or_else(|| ulid(app.engine.now()).to_string(), |id| String::from_utf8_lossy(id).into_owned());
+    request.extensions_mut().insert(RequestId(id.clone()));
+    let work = async {
+        let _place = match (malformed, app.in_flight.try_acquire()) {
+            (true, _) => return Error::invalid("X-Request-Id is up to 128 visible ASCII characters").into_response(),
+            (_, Err(_)) if route != "/healthz" => return Error::unavailable("this replica is overloaded").into_response(),
+            (_, place) => place,
+        };
+        let response = tokio::time::timeout(REQUEST_TIMEOUT, next.run(request)).await;
+        response.unwrap_or_else(|_| Error::unavailable("the request took too long").into_response())
+    };
+    let mut response = work.instrument(tracing::info_span!("http", request_id = id)).await;
+    let status = response.status().as_u16();
+    let method = if b"GET HEAD POST PUT PATCH DELETE".split(|b| *b == b' ').any(|known| known == method.as_str().as_bytes()) { method.as_str() } else { "other" };
+    app.engine.metrics().http_request(method, route, status, started.elapsed());
+    if !route.ends_with('z') {
+        tracing::info!(target: "efface::access", request_id = id, method, route, status, ms = started.elapsed().as_millis() as u64, "request");
+    }
+    let headers = response.headers_mut();
+    headers.extend(HeaderValue::from_str(&id).map(|id| (http::HeaderName::from_static("x-request-id"), id)));
+    headers.entry("cache-control").or_insert(HeaderValue::from_static("no-store"));
+    headers.insert("x-content-type-options", HeaderValue::from_static("nosniff"));
+    response
+}
+
+/// The process is alive.
+#[utoipa::path(get, path = "/healthz", security(), responses((status = 200, description = "Alive", body = Object)))]
+async fn healthz() -> Json<Value> {
+    Json(json!({ "status": "ok" }))
+}
+
+/// The store answers, has not been rolled back, and agrees with this replica's clock.
+#[utoipa::path(get, path = "/readyz", security(), responses((status = 200, description = "Ready", body = Object)))]
+async fn readyz(State(app): State<App>) -> Result<Json<Value>> {
+    app.engine.store.stored_keyring().await?;
+    app.engine.check_running()?;
+    Ok(Json(json!({ "status": "ok" })))
+}
+
+/// The public keys that check certificates and receipts.
+#[utoipa::path(get, path = "/.well-known/jwks.json", security(), responses((status = 200, description = "Every key that has ever signed", body = Jwks)))]
+async fn jwks(State(app): State<App>) -> Json<Jwks> {
+    Json(app.engine.keys.jwks())
+}

@@ -1,0 +1,183 @@
+//! Routes for subjects.
+
+use axum::{Json, response::Response};
+use http::StatusCode;
+use serde::{Deserialize, Serialize};
+use utoipa::{IntoParams, ToSchema};
+use utoipa_axum::{router::OpenApiRouter, routes};
+
+use super::{
+    App,
+    extract::{Body, Path, Query, Session},
+    reply::download,
+};
+use crate::{
+    audit::{self, ServedEvent},
+    erasure,
+    model::{
+        caller::Permission::{Audit, Erase, Export, Read, Write},
+        error::{Error, Result},
+        identifier::Identifier,
+        names::{SubjectRef, check_subject_id},
+        page::{Listing, Paging},
+        request::{Evidence, Format},
+    },
+    records::{
+        lookups::{self, Match},
+        no_subject,
+        subjects::{self, Created, NewSubject, SubjectPatch, SubjectView},
+    },
+};
+
+pub fn routes() -> OpenApiRouter<App> {
+    OpenApiRouter::new()
+        .routes(routes!(create_subject))
+        .routes(routes!(get_subject, patch_subject, erase_subject))
+        .routes(routes!(list_audit_events))
+        .routes(routes!(list_scope_events))
+        .routes(routes!(list_certificates))
+        .routes(routes!(export_subject))
+        .routes(routes!(look_up))
+        .routes(routes!(find_ref))
+}
+
+fn ref_of(session: &Session, subject_id: &str) -> Result<SubjectRef> {
+    check_subject_id(subject_id)?;
+    Ok(session.engine().keys.subject_ref(&session.principal.scope, subject_id))
+}
+
+/// Creates a subject.
+#[utoipa::path(
+    post, path = "/subjects", request_body = NewSubject,
+    responses((status = 201, description = "Created", body = Created), (status = 200, description = "It exists with the same details", body = Created))
+)]
+async fn create_subject(session: Session, Body(new): Body<NewSubject>) -> Result<(StatusCode, Json<Created>)> {
+    let caller = session.needs(Write, Some(&new.subject_id)).await?;
+    let (created, is_new) = subjects::create(session.engine(), &caller, new).await?;
+    Ok((if is_new { StatusCode::CREATED } else { StatusCode::OK }, Json(created)))
+}
+
+/// Reads a subject.
+#[utoipa::path(get, path = "/subjects/{id}", params(("id" = String, Path, example = "sub_123")), responses((status = 200, description = "The subject", body = SubjectView)))]
+async fn get_subject(session: Session, Path(id): Path<String>) -> Result<Json<SubjectView>> {
+    subjects::get(session.engine(), &session.needs(Read, Some(&id)).await?, &id).await.map(Json)
+}
+
+/// Changes a subject's residency, flags or identifiers.
+#[utoipa::path(
+    patch, path = "/subjects/{id}", params(("id" = String, Path, example = "sub_123")), request_body = SubjectPatch,
+    responses((status = 200, description = "The subject as it now is", body = SubjectView))
+)]
+async fn patch_subject(session: Session, Path(id): Path<String>, Body(patch): Body<SubjectPatch>) -> Result<Json<SubjectView>> {
+    let (caller, sent) = (session.needs(Write, Some(&id)).await?, patch.identifiers.is_some());
+    let mut view = subjects::patch(session.engine(), &caller, &id, patch).await?;
+    if !sent && session.has(Read).await?.is_none() {
+        view.identifiers.clear();
+    }
+    Ok(Json(view))
+}
+
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+#[serde(deny_unknown_fields)]
+struct EraseAs {
+    /// `Tombstone`, `HardDelete` or `RetainPerCompliance`. The installation has a default.
+    mode: Option<String>,
+}
+
+#[derive(Serialize, ToSchema)]
+struct Erasing {
+    subject_id: String,
+    erasure_in_progress: bool,
+    data_request_id: String,
+    /// A JWS with which the erasure can be done again after a restore.
+    receipt: Option<String>,
+}
+
+/// Erases a subject. From this reply on, no replica returns or accepts their data.
+#[utoipa::path(
+    delete, path = "/subjects/{id}", params(("id" = String, Path, example = "sub_456"), EraseAs),
+    responses((status = 200, description = "Accepted, now or before", body = Erasing))
+)]
+async fn erase_subject(session: Session, Path(id): Path<String>, Query(how): Query<EraseAs>) -> Result<Json<Erasing>> {
+    let caller = session.needs(Erase, Some(&id)).await?;
+    let mode = how.mode.map(|mode| mode.parse().map_err(Error::invalid)).transpose()?;
+    let erasure = erasure::erase_now(session.engine(), &caller, &id, mode).await?;
+    Ok(Json(Erasing { subject_id: id, erasure_in_progress: true, data_request_id: erasure.id, receipt: erasure.receipt }))
+}
+
+/// Lists a subject's trail, oldest first. It still answers after an erasure.
+#[utoipa::path(
+    get, path = "/subjects/{id}/audit-events", params(("id" = String, Path, example = "sub_123"), Paging),
+    responses((status = 200, description = "A page", body = Listing<ServedEvent>))
+)]
+async fn list_audit_events(session: Session, Path(id): Path<String>, Query(paging): Query<Paging>) -> Result<Json<Listing<ServedEvent>>> {
+    let caller = session.needs(Audit, Some(&id)).await?;
+    audit::events(session.engine(), &caller, &ref_of(&session, &id)?, &paging, None).await.map(Json)
+}
+
+/// Lists the scope's own trail: changes to policies, holds and targets, lookups that missed, and refusals.
+#[utoipa::path(get, path = "/audit-events", params(Paging), responses((status = 200, description = "A page", body = Listing<ServedEvent>)))]
+async fn list_scope_events(session: Session, Query(paging): Query<Paging>) -> Result<Json<Listing<ServedEvent>>> {
+    let (engine, caller) = (session.engine(), session.needs(Audit, None).await?);
+    audit::events(engine, &caller, &engine.keys.scope_ref(&caller.scope), &paging, None).await.map(Json)
+}
+
+#[derive(Serialize, ToSchema)]
+struct Certified {
+    request_id: String,
+    #[serde(flatten)]
+    evidence: Evidence,
+}
+
+/// Lists the newest certificate of each of a subject's erasures. It needs `audit` or `erase`.
+#[utoipa::path(
+    get, path = "/subjects/{id}/certificates", params(("id" = String, Path, example = "sub_123")),
+    responses((status = 200, description = "All of them", body = Listing<Certified>))
+)]
+async fn list_certificates(session: Session, Path(id): Path<String>) -> Result<Json<Listing<Certified>>> {
+    let caller = session.needs_any(&[Audit, Erase], Some(&id)).await?;
+    let requests = erasure::of_subject(session.engine(), &caller.scope, &ref_of(&session, &id)?).await?;
+    let items = requests.into_iter().filter_map(|erasure| Some(Certified { request_id: erasure.id, evidence: erasure.evidence? })).collect();
+    Ok(Json(Listing { items, next_cursor: None }))
+}
+
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+pub struct ExportAs {
+    /// The default is `json`.
+    pub format: Option<Format>,
+}
+
+/// Streams everything that is held about a subject.
+#[utoipa::path(
+    get, path = "/subjects/{id}/export", params(("id" = String, Path, example = "sub_123"), ExportAs),
+    responses((status = 200, description = "The export", content((Object = "application/json"), (String = "text/csv"), ("application/zip"))))
+)]
+async fn export_subject(session: Session, Path(id): Path<String>, Query(how): Query<ExportAs>) -> Result<Response> {
+    let caller = session.needs(Export, Some(&id)).await?;
+    download(session.engine(), &caller, &ref_of(&session, &id)?, None, how.format.unwrap_or_default()).await
+}
+
+/// Finds a subject by an identifier.
+#[utoipa::path(post, path = "/lookups", request_body = Identifier, responses((status = 200, description = "The subject", body = Match)))]
+async fn look_up(session: Session, Body(identifier): Body<Identifier>) -> Result<Json<Match>> {
+    lookups::lookup(session.engine(), &session.needs(Read, None).await?, &identifier).await.map(Json)
+}
+
+#[derive(Serialize, ToSchema)]
+struct Ref {
+    scope: String,
+    subject_ref: SubjectRef,
+}
+
+/// Gives a subject's ref. An id has one whether or not the subject exists. It needs `read`, `erase` or `audit`.
+#[utoipa::path(post, path = "/refs", request_body = Identifier, responses((status = 200, description = "The ref", body = Ref)))]
+async fn find_ref(session: Session, Body(identifier): Body<Identifier>) -> Result<Json<Ref>> {
+    let (engine, caller) = (session.engine(), session.needs_any(&[Read, Erase, Audit], None).await?);
+    let subject_ref = match identifier.kind.as_str() {
+        Identifier::SUBJECT_ID | Identifier::SUBJECT_REF => lookups::resolve(engine, &caller, &identifier).await?.ok_or_else(no_subject)?,
+        _ => lookups::lookup(engine, &caller, &identifier).await?.subject_ref,
+    };
+    Ok(Json(Ref { scope: caller.scope, subject_ref }))
+}

@@ -1,0 +1,145 @@
+//! Watching the four kinds, and writing their status and Events.
+
+use std::{collections::BTreeSet, sync::Arc, time::Duration};
+
+use futures::{StreamExt, future::join_all, stream};
+use k8s_openapi::api::core::v1::ObjectReference;
+use kube::{
+    Client, Resource, ResourceExt,
+    api::{DynamicObject, PostParams},
+    runtime::{
+        Controller,
+        controller::{self, Action},
+        events::{Event, EventType, Recorder},
+        reflector::Store,
+        watcher,
+    },
+};
+use tokio::time::sleep;
+
+use super::{Cluster, call, object};
+use crate::{
+    engine::{Engine, jobs::Aborting},
+    model::{
+        error::{Error, Result, chain},
+        text::clip,
+    },
+    operator::{Reconciler, Source, resources::Kind, status},
+};
+
+/// Long enough for `kubectl apply` or a GitOps sync to deliver the holds that come with a request.
+const SYNC_WAIT: Duration = Duration::from_secs(2);
+
+struct Context {
+    cluster: Arc<Cluster>,
+    reconciler: Reconciler,
+    recorder: Recorder,
+}
+
+/// A terminating namespace refuses Events, so a failure is only logged.
+async fn publish(recorder: &Recorder, about: &ObjectReference, warning: bool, reason: &str, note: &str) {
+    let type_ = if warning { EventType::Warning } else { EventType::Normal };
+    // The recorder folds Events that share a reason and an action, whatever their notes say.
+    let event = Event { type_, reason: reason.into(), note: Some(clip(note, 1000).into()), action: "Reconcile".into(), secondary: None };
+    if let Err(error) = call("publish an Event", recorder.publish(&event, about)).await {
+        tracing::debug!("{error}");
+    }
+}
+
+/// A Warning about the installation itself, on its Lease.
+pub async fn warn(client: &Client, lease: &str, reason: &str, note: &str) {
+    let about = ObjectReference {
+        api_version: Some("coordination.k8s.io/v1".into()),
+        kind: Some("Lease".into()),
+        namespace: Some(client.default_namespace().into()),
+        name: Some(lease.into()),
+        ..ObjectReference::default()
+    };
+    publish(&Recorder::new(client.clone(), "efface".into()), &about, true, reason, note).await;
+}
+
+async fn reconcile(kind: Kind, resource: Arc<DynamicObject>, context: Arc<Context>) -> Result<Action> {
+    let object = object(kind, &resource);
+    let (status, again_in) = context.reconciler.reconcile(&object).await;
+    if let Some(status) = status {
+        let news = status::news(&object.status, &status);
+        let mut updated = DynamicObject::clone(&resource);
+        updated.data["status"] = status;
+        // The resource version goes with it, so a leader that was paused cannot put an old status back.
+        let api = context.cluster.api(kind, Some(&object.scope));
+        call("write a status", api.replace_status(&object.name, &PostParams::default(), &updated)).await?;
+        if let Some((ready, stalled)) = news {
+            publish(&context.recorder, &resource.object_ref(&kind.resource()), stalled, &ready.reason, &ready.message).await;
+        }
+    }
+    Ok(Action::requeue(again_in))
+}
+
+/// Ticks when the store is found to be rolled back, and when that is over.
+fn halts(engine: Engine) -> impl futures::Stream<Item = ()> + Send {
+    stream::unfold((engine.is_halted(), engine), async |(was, engine)| {
+        while engine.is_halted() == was {
+            sleep(Duration::from_secs(1)).await;
+        }
+        Some(((), (!was, engine)))
+    })
+}
+
+/// Runs for ever. No `namespaces` means all.
+pub async fn control(engine: Engine, cluster: Arc<Cluster>, namespaces: Vec<String>) {
+    let recorder = Recorder::new(cluster.client.clone(), "efface".into());
+    let reconciler = Reconciler::new(engine.clone(), cluster.clone(), SYNC_WAIT);
+    let context = Arc::new(Context { cluster: cluster.clone(), reconciler, recorder });
+    let scopes: Vec<Option<&str>> = if namespaces.is_empty() { vec![None] } else { namespaces.iter().map(|name| Some(name.as_str())).collect() };
+    let (mut tasks, mut prunable) = (Vec::new(), Vec::new());
+    for kind in Kind::ALL {
+        let _ = cluster.check(kind).await;
+        for scope in &scopes {
+            let controller = Controller::new_with(cluster.api(kind, *scope), watcher::Config::default().timeout(60), kind.resource());
+            // Changes to a scope's rules are made one after another in any case.
+            let concurrency = match kind {
+                Kind::ErasureRequest => 24,
+                Kind::DataTarget => 8,
+                _ => 2,
+            };
+            let controller = controller.with_config(controller::Config::default().concurrency(concurrency)).reconcile_all_on(halts(engine.clone()));
+            if matches!(kind, Kind::RetentionPolicy | Kind::DataTarget) {
+                prunable.push(controller.store());
+            }
+            let retry = |_, error: &Error, _| {
+                tracing::debug!("{error}");
+                Action::requeue(Duration::from_secs(1))
+            };
+            let results = controller.run(move |resource, context| reconcile(kind, resource, context), retry, context.clone());
+            tasks.push(Aborting(tokio::spawn(results.for_each(move |result| {
+                if let Err(controller::Error::QueueError(error)) = result {
+                    tracing::warn!(?kind, error = clip(&chain(&error), 300), "cannot watch");
+                }
+                async {}
+            }))));
+        }
+    }
+    tokio::select! {
+        _ = join_all(tasks) => {}
+        () = prune(&context.reconciler, &prunable, &namespaces) => {}
+    }
+}
+
+/// Looks at a scope when one of its resources goes, and at every scope each minute.
+async fn prune(reconciler: &Reconciler, stores: &[Store<DynamicObject>], namespaces: &[String]) {
+    let mut seen = BTreeSet::new();
+    for second in 0u64.. {
+        let now: BTreeSet<_> = stores.iter().flat_map(Store::state).map(|resource| (resource.namespace().unwrap_or_default(), resource.uid())).collect();
+        let mut scopes: BTreeSet<String> = seen.difference(&now).map(|(scope, _)| String::clone(scope)).collect();
+        if second % 60 == 0 {
+            scopes.extend(reconciler.engine.scopes().await.unwrap_or_default());
+        }
+        for scope in scopes.iter().filter(|scope| namespaces.is_empty() || namespaces.contains(scope)) {
+            if let Err(error) = reconciler.prune(scope).await {
+                tracing::warn!(scope, %error, "cannot look for removed policies and targets");
+            }
+        }
+        seen = now;
+        sleep(Duration::from_secs(1)).await;
+    }
+}

@@ -1,0 +1,242 @@
+//! A watched folder of manifests in place of a cluster. Each resource's status is kept in a file, and logged.
+
+mod read;
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    path::{Path, PathBuf},
+    sync::{Arc, Mutex},
+    time::{Duration, SystemTime},
+};
+
+use anyhow::Context;
+use async_trait::async_trait;
+use futures::{StreamExt, stream::FuturesUnordered};
+use serde_json::{Value, json};
+use tokio::time::{Instant, MissedTickBehavior};
+
+use self::read::{Broken, Manifests};
+use super::{Object, Reconciler, Source, resources::Kind, status};
+use crate::{
+    engine::{Engine, SecretSource, jobs::Aborting, lock},
+    model::{
+        error::{Error, Result},
+        time::Clock,
+    },
+    store::outside::write_file,
+};
+
+const POLL: Duration = Duration::from_millis(250);
+/// Long enough for the files of one copy or checkout to arrive, and for a file to be written whole.
+const SYNC_WAIT: Duration = Duration::from_secs(1);
+const AT_ONCE: usize = 16;
+
+type Name = (Kind, String, String);
+
+struct File {
+    stamp: Option<(SystemTime, u64)>,
+    /// As it last was when it could be read.
+    manifests: Manifests,
+    broken: Option<Broken>,
+}
+
+#[derive(Default)]
+struct State {
+    files: BTreeMap<PathBuf, File>,
+    objects: BTreeMap<Name, Object>,
+    /// Resources that two documents declare differently. Neither is obeyed.
+    clashes: BTreeSet<Name>,
+    /// Rises whenever a file changes.
+    version: u64,
+}
+
+pub struct Folder {
+    path: PathBuf,
+    status_path: PathBuf,
+    clock: Clock,
+    state: Mutex<State>,
+}
+
+fn name_of(object: &Object) -> Name {
+    (object.kind, object.scope.clone(), object.name.clone())
+}
+
+impl Folder {
+    pub fn open(path: &Path, status_path: &Path, clock: Clock) -> anyhow::Result<Self> {
+        let folder = Self { path: path.into(), status_path: status_path.into(), clock, state: Mutex::default() };
+        folder.refresh().with_context(|| format!("cannot read the manifests folder {}", path.display()))?;
+        Ok(folder)
+    }
+
+    fn status_file(&self, (kind, scope, name): &Name) -> PathBuf {
+        self.status_path.join(scope).join(kind.resource().plural).join(format!("{}.json", crate::model::text::clip(name, 240)))
+    }
+
+    fn refresh(&self) -> std::io::Result<()> {
+        let mut paths = Vec::new();
+        read::files(&self.path, 0, &mut paths)?;
+        let mut state = lock(&self.state);
+        let (known, paths) = (state.files.len(), BTreeSet::from_iter(paths));
+        state.files.retain(|path, _| paths.contains(path));
+        let mut changed = state.files.len() != known;
+        for path in paths {
+            let stamp = path.metadata().and_then(|metadata| Ok((metadata.modified()?, metadata.len()))).ok();
+            if state.files.get(&path).is_some_and(|file| file.stamp == stamp) {
+                continue;
+            }
+            let (old, read) = (state.files.remove(&path).map(|file| file.manifests), read::file(&path));
+            if let Err(broken) = &read {
+                tracing::error!("{}: {}", path.display(), broken.why);
+            }
+            let broken = read.as_ref().err().cloned();
+            state.files.insert(path, File { stamp, manifests: read.ok().or(old).unwrap_or_default(), broken });
+            changed = true;
+        }
+        if changed {
+            self.gather(&mut state);
+        }
+        Ok(())
+    }
+
+    fn gather(&self, state: &mut State) {
+        let (mut objects, mut clashes, now) = (BTreeMap::<Name, Object>::new(), BTreeSet::new(), self.clock.now());
+        for (path, object) in state.files.iter().flat_map(|(path, file)| file.manifests.objects.iter().map(move |object| (path, object))) {
+            let (name, mut object) = (name_of(object), object.clone());
+            if objects.get(&name).is_some_and(|first| first.spec != object.spec) {
+                tracing::error!("{}: the {:?} {} is declared twice, differently: remove one", path.display(), name.0, name.2);
+                clashes.insert(name);
+                continue;
+            }
+            match state.objects.get(&name) {
+                Some(old) => {
+                    (object.created_at, object.status) = (old.created_at, old.status.clone());
+                    object.generation = old.generation + i64::from(old.spec != object.spec);
+                }
+                None => {
+                    let saved = std::fs::read(self.status_file(&name)).ok().and_then(|bytes| serde_json::from_slice::<Value>(&bytes).ok());
+                    let saved = saved.unwrap_or_default();
+                    (object.created_at, object.status) = (saved["createdAt"].as_i64().unwrap_or(now), saved["status"].clone());
+                    object.generation = object.status["observedGeneration"].as_i64().unwrap_or(1);
+                }
+            }
+            objects.insert(name, object);
+        }
+        for name in state.objects.keys().filter(|name| !objects.contains_key(*name)) {
+            let _ = std::fs::remove_file(self.status_file(name));
+        }
+        (state.objects, state.clashes, state.version) = (objects, clashes, state.version + 1);
+    }
+
+    fn set_status(&self, object: &Object, status: Value) {
+        if let Some((ready, stalled)) = status::news(&object.status, &status) {
+            // A request's name may be its subject's, so it is told by its id once it has one.
+            let name = if object.kind == Kind::ErasureRequest { status["requestId"].as_str().unwrap_or("(new)") } else { &object.name };
+            let line = format!("{:?} {}/{name}: {}. {}", object.kind, object.scope, ready.reason, ready.message);
+            if stalled { tracing::warn!("{line}") } else { tracing::info!("{line}") }
+        }
+        let (name, saved) = (name_of(object), json!({ "createdAt": object.created_at, "status": status }));
+        let Some(()) = lock(&self.state).objects.get_mut(&name).map(|known| known.status = status) else { return };
+        if let Err(error) = write_file(&self.status_file(&name), format!("{saved:#}\n").as_bytes()) {
+            tracing::warn!(%error, "cannot save a status under {}", self.status_path.display());
+        }
+    }
+
+    /// Stores the rules that the folder starts with, so that the first write finds its policy.
+    pub async fn prime(self: &Arc<Self>, engine: &Engine) {
+        let reconciler = Reconciler::new(engine.clone(), self.clone(), Duration::ZERO);
+        let rules: Vec<Object> = lock(&self.state).objects.values().filter(|object| object.kind <= Kind::RetentionPolicy).cloned().collect();
+        for object in rules {
+            reconciler.reconcile(&object).await;
+        }
+    }
+
+    /// Runs for ever.
+    pub async fn control(self: Arc<Self>, engine: Engine) {
+        let reconciler = Arc::new(Reconciler::new(engine.clone(), self.clone(), SYNC_WAIT));
+        // For each resource, what it was when it was last taken up, and when it is due again; None while it runs.
+        let mut looked: BTreeMap<Name, (Object, Option<Instant>)> = BTreeMap::new();
+        let (mut running, mut poll) = (FuturesUnordered::new(), tokio::time::interval(POLL));
+        poll.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        let (mut pruned, mut changed_at, mut version, mut halted) = (None, Instant::now(), 0, false);
+        loop {
+            tokio::select! {
+                Some((name, again_in)) = running.next() => {
+                    looked.entry(name).and_modify(|(_, due)| *due = Some(Instant::now() + again_in));
+                }
+                _ = poll.tick() => if let Err(error) = self.refresh() {
+                    tracing::warn!(%error, "cannot read the manifests folder");
+                    tokio::time::sleep(Duration::from_secs(5)).await;
+                    continue;
+                }
+            }
+            let everything = std::mem::replace(&mut halted, engine.is_halted()) != halted;
+            let whole = {
+                let state = lock(&self.state);
+                looked.retain(|name, (_, due)| due.is_none() || !everything && state.objects.contains_key(name));
+                let is_due = |(name, object): &(&Name, &Object)| {
+                    let changed = |old: &Object| old.generation != object.generation || old.annotations != object.annotations;
+                    !state.clashes.contains(name) && looked.get(name).is_none_or(|(old, due)| due.is_some_and(|due| due <= Instant::now() || changed(old)))
+                };
+                let due: Vec<Object> = state.objects.iter().filter(is_due).take(AT_ONCE - running.len()).map(|(_, object)| object.clone()).collect();
+                for object in due {
+                    looked.insert(name_of(&object), (object.clone(), None));
+                    let (folder, reconciler) = (self.clone(), reconciler.clone());
+                    running.push(Aborting(tokio::spawn(async move {
+                        let (status, again_in) = reconciler.reconcile(&object).await;
+                        status.into_iter().for_each(|status| folder.set_status(&object, status));
+                        (name_of(&object), again_in)
+                    })));
+                }
+                if std::mem::replace(&mut version, state.version) != state.version {
+                    changed_at = Instant::now();
+                }
+                state.files.values().all(|file| file.broken.is_none())
+            };
+            // A policy in a file that cannot be read, or is half written, has not been removed.
+            if whole && !halted && pruned != Some(version) && changed_at.elapsed() >= SYNC_WAIT {
+                match prune(&reconciler).await {
+                    Ok(()) => pruned = Some(version),
+                    Err(_) => changed_at = Instant::now(),
+                }
+            }
+        }
+    }
+}
+
+async fn prune(reconciler: &Reconciler) -> Result<()> {
+    for scope in reconciler.engine.scopes().await? {
+        reconciler.prune(&scope).await?;
+    }
+    Ok(())
+}
+
+#[async_trait]
+impl Source for Folder {
+    async fn list(&self, kind: Kind, scope: &str) -> Result<Vec<Object>> {
+        let state = lock(&self.state);
+        if kind == Kind::LegalHold {
+            let broken = state.files.iter().find(|(_, file)| file.broken.as_ref().is_some_and(|broken| broken.blocks_erasure));
+            if let Some((path, _)) = broken {
+                return Err(Error::invalid(format!("{} cannot be read, and may hold a hold, a target or a minimum retention", path.display())));
+            }
+            if let Some((kind, _, name)) = state.clashes.iter().find(|(kind, clashing, _)| clashing == scope && *kind != Kind::ErasureRequest) {
+                return Err(Error::invalid(format!("the {kind:?} {name} is declared twice")));
+            }
+        }
+        Ok(state.objects.values().filter(|object| object.kind == kind && object.scope == scope).cloned().collect())
+    }
+
+    async fn check(&self, _: Kind) -> Result<()> {
+        Ok(())
+    }
+}
+
+#[async_trait]
+impl SecretSource for Folder {
+    async fn secret(&self, scope: &str, name: &str) -> Result<BTreeMap<String, String>> {
+        // A replica that runs only the API does not poll.
+        let _ = self.refresh();
+        let secret = lock(&self.state).files.values().find_map(|file| file.manifests.secrets.get(&(scope.into(), name.into())).cloned());
+        secret.ok_or_else(|| Error::unavailable(format!("the manifests folder has no Secret {name} in {scope}")))
+    }
+}

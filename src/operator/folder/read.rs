@@ -1,0 +1,116 @@
+//! Reading the manifests in a folder.
+
+use std::{
+    collections::BTreeMap,
+    path::{Path, PathBuf},
+};
+
+use base64::{Engine as _, prelude::BASE64_STANDARD};
+use serde::Deserialize;
+use serde_json::Value;
+
+use crate::{
+    model::{names::check_scope, text},
+    operator::{
+        Object,
+        resources::{API_VERSION, Kind},
+    },
+};
+
+const MOST_FILE_BYTES: u64 = 8 << 20;
+
+#[derive(Debug, Clone, Default)]
+pub struct Manifests {
+    pub objects: Vec<Object>,
+    /// By scope and name.
+    pub secrets: BTreeMap<(String, String), BTreeMap<String, String>>,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Broken {
+    pub why: String,
+    /// It may hold something that an erasure has to obey.
+    pub blocks_erasure: bool,
+}
+
+#[derive(Deserialize)]
+struct Metadata {
+    name: String,
+    namespace: Option<String>,
+    annotations: Option<BTreeMap<String, String>>,
+}
+
+/// Hidden entries are left out: they are editors' drafts, and the inner folders of a mounted ConfigMap.
+pub fn files(folder: &Path, depth: u8, found: &mut Vec<PathBuf>) -> std::io::Result<()> {
+    for entry in std::fs::read_dir(folder)? {
+        let path = entry?.path();
+        let extension = path.extension().unwrap_or_default().to_ascii_lowercase();
+        if path.file_name().is_some_and(|name| name.to_string_lossy().starts_with('.')) {
+        } else if path.is_dir() && depth < 8 {
+            files(&path, depth + 1, found)?;
+        } else if ["yaml", "yml", "json"].iter().any(|known| extension == *known) {
+            found.push(path);
+        }
+    }
+    Ok(())
+}
+
+pub fn file(path: &Path) -> Result<Manifests, Broken> {
+    let unread = |why: String| Broken { why, blocks_erasure: true };
+    if path.metadata().is_ok_and(|metadata| metadata.len() > MOST_FILE_BYTES) {
+        return Err(unread("it is over 8 MiB: split it".into()));
+    }
+    let text = text::decode(&std::fs::read(path).map_err(|error| unread(error.to_string()))?).map_err(unread)?;
+    let mut manifests = Manifests::default();
+    let parsed = text::documents(&text).and_then(|documents| {
+        (1..).zip(&documents).try_for_each(|(number, document)| add(&mut manifests, document).map_err(|error| format!("document {number}: {error}")))
+    });
+    let lower = text.to_lowercase();
+    let blocks_erasure = ["legalhold", "datatarget", "minimumretention"].iter().any(|word| lower.contains(word));
+    parsed.map(|()| manifests).map_err(|why| Broken { why, blocks_erasure })
+}
+
+fn add(manifests: &mut Manifests, document: &Value) -> Result<(), String> {
+    let (kind, version) = (document["kind"].as_str().unwrap_or_default(), document["apiVersion"].as_str().unwrap_or_default());
+    if let Some(items) = document.as_array().or(document["items"].as_array().filter(|_| kind.ends_with("List"))) {
+        return items.iter().try_for_each(|item| add(manifests, item));
+    }
+    if kind.is_empty() {
+        return Err("it has no `kind`: a manifest starts with apiVersion, kind and metadata".into());
+    }
+    let ours = serde_json::from_value::<Kind>(kind.into()).ok();
+    if ours.is_none() && kind != "Secret" {
+        let misspelt = version.is_empty() || version.starts_with("efface.dev");
+        return if misspelt { Err("its kind must be RetentionPolicy, ErasureRequest, LegalHold or DataTarget".into()) } else { Ok(()) };
+    }
+    let Metadata { name, namespace, annotations } = text::typed("metadata", &document["metadata"])?;
+    let scope = namespace.filter(|scope| !scope.is_empty()).unwrap_or_else(|| "default".into());
+    check_scope(&scope).map_err(|error| format!("metadata.namespace: {error}"))?;
+    if !(1..=253).contains(&name.len()) || name.starts_with('.') || !name.bytes().all(|b| b.is_ascii_alphanumeric() || b".-_".contains(&b)) {
+        return Err("metadata.name must be 1 to 253 letters, digits, `-` or `.`".into());
+    }
+    let Some(kind) = ours else {
+        manifests.secrets.insert((scope, name), secret(document)?);
+        return Ok(());
+    };
+    if version != API_VERSION {
+        return Err(format!("apiVersion must be {API_VERSION}"));
+    }
+    // A field that has slipped out of `spec` may be `preview: true`.
+    let known = ["apiVersion", "kind", "metadata", "spec", "status"];
+    if let Some(stray) = document.as_object().into_iter().flatten().map(|(name, _)| name).find(|name| !known.contains(&name.as_str())) {
+        return Err(format!("`{}` is not a top-level field: indent it under spec", text::clip(stray, 40)));
+    }
+    let (annotations, spec) = (annotations.unwrap_or_default(), document["spec"].clone());
+    manifests.objects.push(Object { kind, scope, name, generation: 1, created_at: 0, annotations, spec, status: Value::Null });
+    Ok(())
+}
+
+fn secret(document: &Value) -> Result<BTreeMap<String, String>, String> {
+    let entries = |field| text::typed::<Option<BTreeMap<String, String>>>(field, &document[field]).map(Option::unwrap_or_default);
+    let decoded = entries("data")?.into_iter().map(|(key, value)| match BASE64_STANDARD.decode(value.trim()) {
+        Ok(bytes) => Ok((key, String::from_utf8_lossy(&bytes).into_owned())),
+        Err(_) => Err(format!("data.{key} is not base64: use stringData for plain text")),
+    });
+    decoded.chain(entries("stringData")?.into_iter().map(Ok)).collect()
+}

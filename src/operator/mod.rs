@@ -1,0 +1,136 @@
+//! Reconcilers, fed by a Kubernetes watch or by a folder of manifests.
+//!
+//! A resource only asks: its request, policy or hold lives in the store, and its status can always be made again from
+//! there. So nothing here needs a finalizer, and a second leader does no harm.
+
+pub mod cluster;
+mod erasure;
+pub mod folder;
+pub mod lease;
+pub mod resources;
+mod rules;
+mod status;
+
+use std::{
+    collections::BTreeMap,
+    sync::{Arc, Mutex},
+    time::Duration,
+};
+
+use async_trait::async_trait;
+use serde::{Serialize, de::DeserializeOwned};
+use serde_json::{Value, json};
+use tokio::time::Instant;
+
+use self::resources::Kind;
+use crate::{
+    engine::Engine,
+    erasure::Condition,
+    model::{
+        caller::Caller,
+        error::{Code, Error, Result},
+        text,
+        time::Millis,
+    },
+};
+
+const SOON: Duration = Duration::from_secs(1);
+
+/// A resource of any kind. Its spec is parsed late, so that one which cannot be stalls alone.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Object {
+    pub kind: Kind,
+    pub scope: String,
+    pub name: String,
+    pub generation: i64,
+    pub created_at: Millis,
+    pub annotations: BTreeMap<String, String>,
+    pub spec: Value,
+    pub status: Value,
+}
+
+impl Object {
+    fn spec<T: DeserializeOwned>(&self) -> Result<T> {
+        text::typed("spec", &self.spec).map_err(Error::invalid)
+    }
+
+    /// The resource's name stays out of the trail, since people name requests after their subjects.
+    fn caller(&self, engine: &Engine) -> Caller {
+        Caller { actor: format!("resource:{:?}", self.kind), ..engine.system(&self.scope) }
+    }
+}
+
+#[async_trait]
+pub trait Source: Send + Sync {
+    /// As they are now, and not from a cache.
+    async fn list(&self, kind: Kind, scope: &str) -> Result<Vec<Object>>;
+
+    /// Fails if resources of this kind cannot be trusted to arrive whole.
+    async fn check(&self, kind: Kind) -> Result<()>;
+}
+
+struct Verdict {
+    /// None leaves the status as it is.
+    conditions: Option<Vec<Condition>>,
+    /// None keeps those of the old status, which may hold a receipt.
+    fields: Option<Value>,
+    again_in: Duration,
+}
+
+impl Verdict {
+    fn new(conditions: Vec<Condition>, fields: impl Serialize, again_in: Duration) -> Self {
+        Self { conditions: Some(conditions), fields: Some(json!(fields)), again_in }
+    }
+
+    fn only(conditions: Vec<Condition>, again_in: Duration) -> Self {
+        Self { conditions: Some(conditions), fields: None, again_in }
+    }
+}
+
+pub struct Reconciler {
+    engine: Engine,
+    source: Arc<dyn Source>,
+    /// How long the rest of a sync is waited for, before an erasure starts.
+    sync_wait: Duration,
+    first_seen: Mutex<BTreeMap<String, Instant>>,
+    /// When each scope's last whole sync began.
+    synced: Mutex<BTreeMap<String, Arc<tokio::sync::Mutex<Option<Instant>>>>>,
+}
+
+impl Reconciler {
+    pub fn new(engine: Engine, source: Arc<dyn Source>, sync_wait: Duration) -> Self {
+        Self { engine, source, sync_wait, first_seen: Mutex::default(), synced: Mutex::default() }
+    }
+
+    /// The object's new status, if it differs, and when to look again.
+    pub async fn reconcile(&self, object: &Object) -> (Option<Value>, Duration) {
+        let verdict = match self.source.check(object.kind).await {
+            Err(error) if !error.is_transient() => Ok(Verdict::only(Condition::stalled("CrdOutdated", &error.message), 10 * SOON)),
+            Err(error) => Err(error),
+            Ok(()) => match object.kind {
+                Kind::RetentionPolicy => self.policy(object).await,
+                Kind::LegalHold => self.hold(object).await,
+                Kind::DataTarget => self.target(object).await,
+                Kind::ErasureRequest => self.erasure(object).await,
+            },
+        };
+        let verdict = verdict.unwrap_or_else(|error| self.after_failure(object, &error));
+        (status::next(object, &verdict, self.engine.now()).filter(|status| *status != object.status), verdict.again_in)
+    }
+
+    /// Errors are classed by what happens next, here alone.
+    fn after_failure(&self, object: &Object, error: &Error) -> Verdict {
+        if error.code == Code::ValidationFailed {
+            return Verdict::only(Condition::stalled("Invalid", &error.message), 60 * SOON);
+        }
+        if self.engine.is_halted() {
+            return Verdict::only(Condition::stalled("StoreRolledBack", crate::audit::rollback::ROLLED_BACK), 5 * SOON);
+        }
+        tracing::warn!(kind = ?object.kind, scope = object.scope, %error, "cannot reconcile a resource");
+        // A passing failure does not unsettle what was Ready.
+        if error.is_transient() && status::is_ready(object) {
+            return Verdict { conditions: None, fields: None, again_in: 5 * SOON };
+        }
+        Verdict::only(Condition::reconciling("Retrying", &format!("Will keep trying: {error}")), 2 * SOON)
+    }
+}

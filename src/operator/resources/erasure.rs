@@ -1,0 +1,236 @@
+//! `ErasureRequest`.
+
+use std::collections::BTreeMap;
+
+use kube::CustomResource;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::{Column, Observed, Rule, check_length, immutable, subject, time};
+use crate::{
+    engine::Engine,
+    erasure::{Order, RequestView},
+    model::{
+        error::{Error, Result},
+        name_of,
+        names::SubjectRef,
+        period::Period,
+        request::{Ask, Counts, Mode, Phase, Reason},
+        subject::Profile,
+        target::TargetState,
+        time::{Millis, rfc3339},
+    },
+};
+
+const ONE_SUBJECT: &str = "give exactly one of subjectId and subjectRef";
+/// The API and the certificate have the whole lists.
+const MOST_LISTED: usize = 20;
+
+pub(super) const COLUMNS: &[Column] = &[
+    ("Phase", "string", ".status.phase"),
+    ("Found", "integer", ".status.records.found"),
+    ("Purged", "integer", ".status.records.purged"),
+    ("Deadline", "string", ".status.deadline"),
+    ("Complete", "string", r#".status.conditions[?(@.type=="Complete")].status"#),
+];
+
+pub(super) fn rules() -> Vec<Rule> {
+    let one_subject = ("has(self.subjectId) != has(self.subjectRef)".into(), ONE_SUBJECT.into());
+    ["subjectId", "subjectRef", "mode", "receivedAt"].map(immutable).into_iter().chain([one_subject]).collect()
+}
+
+/// Whom to erase, and how.
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema, CustomResource)]
+#[kube(group = "efface.dev", version = "v1alpha1", kind = "ErasureRequest", namespaced, status = "ErasureRequestStatus")]
+#[kube(doc = "Erases one person, and holds the signed evidence. Deleting it does not stop the erasure, and applying it again gives the same evidence.")]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct ErasureRequestSpec {
+    /// The subject, as applications name them. Immutable.
+    #[schemars(length(min = 1, max = 512))]
+    pub subject_id: Option<String>,
+    /// The subject's ref, from `efface ref`. It keeps the id out of Git and etcd. Immutable.
+    #[schemars(pattern(SubjectRef::PATTERN), length(max = 32))]
+    pub subject_ref: Option<String>,
+    /// Tombstone purges after each policy's retentionDays. HardDelete purges now and removes the trail.
+    /// RetainPerCompliance is as Tombstone, and keeps the trail readable. The installation has a default. Immutable.
+    #[schemars(length(max = 32))]
+    pub mode: Option<Mode>,
+    /// Why the erasure was asked for. The default is UserRequest.
+    pub reason: Option<Reason>,
+    /// When the person asked. The deadline counts from it. The default is when the resource was created. Immutable.
+    #[schemars(extend("format" = "date-time"))]
+    pub received_at: Option<String>,
+    /// If the subject is found nowhere, certify that nothing is held instead of stalling.
+    #[serde(default)]
+    pub allow_missing: bool,
+    /// The subject is hidden at once, and the request can be cancelled for this long, such as 7d.
+    #[schemars(with = "Option<String>", pattern(Period::PATTERN))]
+    pub grace_period: Option<Period>,
+    /// Count only. Setting it to false confirms the erasure.
+    #[serde(default)]
+    pub preview: bool,
+    /// Cancels a preview, or an erasure within its grace period.
+    #[serde(default)]
+    pub cancel: bool,
+    /// Extends the deadline by two months.
+    #[serde(default)]
+    #[schemars(length(max = 250))]
+    pub extension_reason: String,
+    /// Targets to give up on. The certificate lists them as not erased.
+    #[serde(default)]
+    #[schemars(length(max = 500))]
+    pub waive_targets: Vec<String>,
+}
+
+impl ErasureRequestSpec {
+    /// The same manifest always gives the same id. The mode is the default one if none is given, and is not checked.
+    pub fn order(&self, engine: &Engine, scope: &str, name: &str, created_at: Millis) -> Result<Order> {
+        let subject_ref = subject(engine, scope, self.subject_id.as_ref(), self.subject_ref.as_ref())?.ok_or_else(|| Error::invalid(ONE_SUBJECT))?;
+        let received_at = time("receivedAt", self.received_at.as_ref())?;
+        check_length("extensionReason", &self.extension_reason, 250)?;
+        let id = engine.keys.pseudonym(&["request", scope, name, subject_ref.as_str(), &received_at.map(|at| at.to_string()).unwrap_or_default()]);
+        let ask = Ask {
+            mode: self.mode.unwrap_or(engine.settings.default_mode),
+            reason: self.reason.unwrap_or_default(),
+            received_at: received_at.unwrap_or(created_at),
+            grace: self.grace_period,
+            allow_missing: self.allow_missing,
+            preview: self.preview || self.cancel,
+            extension_reason: self.extension_reason.clone(),
+            waived: self.waive_targets.clone(),
+        };
+        let known_as = self.subject_id.clone().map(|subject_id| Profile { subject_id, identifiers: vec![] });
+        Ok(Order { id, subject_ref, known_as, ask, email: None })
+    }
+}
+
+/// Progress, and the evidence.
+#[derive(Debug, Clone, Default, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct ErasureRequestStatus {
+    #[serde(flatten)]
+    pub observed: Observed,
+    /// Previewed has changed nothing. Suppressed is hidden. Tombstoned waits for purge times or targets. Retained has
+    /// erased all that may go.
+    pub phase: Option<Phase>,
+    /// The request's id in the API and the console.
+    pub request_id: Option<String>,
+    /// The pseudonym that stands for the subject in tables, logs and certificates.
+    pub subject_ref: Option<String>,
+    /// A JWS with which the erasure can be done again after a restore.
+    pub receipt: Option<String>,
+    /// One calendar month from receipt, or three with an extension reason.
+    pub deadline: Option<String>,
+    /// How many records the request has dealt with.
+    pub records: Option<Counts>,
+    /// When the next record may go.
+    pub next_purge_at: Option<String>,
+    /// Records that wait for their purge time. In a preview, all that would go. At most 20 are listed.
+    pub scheduled: Option<Vec<ScheduledStatus>>,
+    /// What is kept, and why. At most 20 are listed.
+    pub retained: Option<Vec<RetainedStatus>>,
+    /// The other stores, with the unfinished ones first. At most 20 are listed.
+    pub targets: Option<Vec<TargetStatus>>,
+    /// How many targets are in each state.
+    pub target_counts: Option<BTreeMap<String, u64>>,
+    /// The proof, once there is one.
+    pub evidence: Option<EvidenceStatus>,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct ScheduledStatus {
+    /// Their purpose.
+    pub purpose: String,
+    /// How many there are.
+    pub records: u64,
+    /// When the last of them is purged.
+    pub purge_at: String,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
+pub struct RetainedStatus {
+    /// A purpose, audit-trail, or target/NAME.
+    pub purpose: String,
+    /// How many records are kept.
+    pub records: u64,
+    /// When they may go, if that is known.
+    pub until: Option<String>,
+    /// The hold, the legal basis, or the target's own ground.
+    pub ground: String,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
+pub struct TargetStatus {
+    /// The DataTarget's name.
+    pub name: String,
+    /// Pending, Erased, Refused, Skipped or Waived.
+    pub state: TargetState,
+    /// Items that it held.
+    pub found: Option<u64>,
+    /// Items that it erased.
+    pub erased: u64,
+    /// What stops it, or the ground of its refusal.
+    pub message: Option<String>,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct EvidenceStatus {
+    /// The closing entry of the subject's trail.
+    pub audit_head: HeadStatus,
+    /// When the certificate was signed.
+    pub completed_at: String,
+    /// When the last point-in-time backup that holds the destroyed keys lapses. Absent if unknown.
+    pub backups_unreadable_at: Option<String>,
+    /// A JWS that any JOSE library can check against /.well-known/jwks.json.
+    pub certificate: String,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
+pub struct HeadStatus {
+    /// The event's number.
+    pub seq: u64,
+    /// The event's hash.
+    pub hash: String,
+}
+
+fn listed<T, U>(items: Vec<T>, show: impl Fn(T) -> U) -> Option<Vec<U>> {
+    (!items.is_empty()).then(|| items.into_iter().take(MOST_LISTED).map(show).collect())
+}
+
+impl From<RequestView> for ErasureRequestStatus {
+    fn from(mut view: RequestView) -> Self {
+        let mut target_counts = BTreeMap::new();
+        view.targets.iter().for_each(|target| *target_counts.entry(name_of(&target.state)).or_default() += 1);
+        if view.targets.len() > MOST_LISTED {
+            view.targets.sort_by_key(|target| (target.state, target.message.is_empty()));
+        }
+        Self {
+            observed: Observed::default(),
+            phase: view.phase,
+            request_id: Some(view.id),
+            subject_ref: Some(view.subject_ref.to_string()),
+            receipt: view.receipt,
+            deadline: Some(rfc3339(view.deadline)),
+            records: Some(view.records),
+            next_purge_at: view.next_purge_at.map(rfc3339),
+            scheduled: listed(view.scheduled, |due| ScheduledStatus { purpose: due.purpose, records: due.records, purge_at: rfc3339(due.purge_at) }),
+            retained: listed(view.retained, |kept| RetainedStatus { purpose: kept.purpose, records: kept.records, until: kept.until.map(rfc3339), ground: kept.ground }),
+            targets: listed(view.targets, |target| TargetStatus {
+                name: target.name,
+                state: target.state,
+                found: target.found,
+                erased: target.erased,
+                message: Some(target.message).filter(|message| !message.is_empty()),
+            }),
+            target_counts: Some(target_counts).filter(|counts| !counts.is_empty()),
+            evidence: view.evidence.map(|evidence| EvidenceStatus {
+                audit_head: HeadStatus { seq: evidence.audit_head.seq, hash: evidence.audit_head.hash },
+                completed_at: rfc3339(evidence.completed_at),
+                backups_unreadable_at: evidence.backups_unreadable_at.map(rfc3339),
+                certificate: evidence.certificate,
+            }),
+        }
+    }
+}

@@ -1,0 +1,199 @@
+//! Reconciling policies, holds and targets.
+
+use std::time::Duration;
+
+use tokio::time::Instant;
+
+use super::{
+    Object, Reconciler, SOON, Verdict,
+    resources::{
+        Kind,
+        hold::{LegalHoldSpec, LegalHoldStatus},
+        policy::{CONFIRM_ANNOTATION, RetentionPolicySpec, RetentionPolicyStatus},
+        target::{DataTargetSpec, DataTargetStatus},
+    },
+};
+use crate::{
+    engine::{lock, rules::SETTLES_IN},
+    erasure::Condition,
+    model::{
+        count,
+        error::{Code, Error, Result},
+        time::rfc3339,
+    },
+    retention::{self, PolicyState},
+    targets,
+};
+
+/// Also how soon a row that was edited by hand is put back.
+const RESYNC: Duration = Duration::from_secs(30);
+const SETTLING: &str = "Stored. Every replica obeys it within 5 s.";
+
+impl Reconciler {
+    pub(super) async fn policy(&self, object: &Object) -> Result<Verdict> {
+        self.policy_among(object, &self.source.list(Kind::RetentionPolicy, &object.scope).await?).await
+    }
+
+    async fn policy_among(&self, object: &Object, all: &[Object]) -> Result<Verdict> {
+        let engine = &self.engine;
+        // A watch can be behind the list, and an edit or a deletion must not be undone.
+        if !all.iter().any(|other| other.name == object.name && other.spec == object.spec) {
+            return Ok(Verdict { conditions: None, fields: None, again_in: SOON });
+        }
+        let spec: RetentionPolicySpec = object.spec()?;
+        let terms = spec.terms()?;
+        let stored = engine.rules(&object.scope).await?.policies.get(&spec.purpose).map(|policy| policy.resource.clone());
+        let rivals = all.iter().filter(|other| other.spec["purpose"] == spec.purpose.as_str());
+        let holder = rivals.min_by_key(|other| (other.created_at, Some(&other.name) != stored.as_ref(), &other.name));
+        if let Some(holder) = holder.filter(|holder| holder.name != object.name) {
+            let message = format!("The older policy {} already covers {}. Remove one of them.", holder.name, spec.purpose);
+            return Ok(Verdict::new(Condition::stalled("DuplicatePurpose", &message), RetentionPolicyStatus::default(), 5 * SOON));
+        }
+        let confirmed = object.annotations.get(CONFIRM_ANNOTATION).map_or("", String::as_str);
+        let mut status = RetentionPolicyStatus::default();
+        let (conditions, again_in) = match retention::declare_policy(engine, &object.caller(engine), &object.name, &spec.purpose, &terms, confirmed).await? {
+            PolicyState::Settling => (Condition::reconciling("Settling", SETTLING), SOON),
+            PolicyState::Assessing { scanned } => {
+                status.records_scanned = Some(scanned);
+                (Condition::reconciling("Assessing", "Counting the records that the shorter period would make due."), SOON)
+            }
+            PolicyState::WouldPurge { records, confirmation } => {
+                status.records_due = Some(records);
+                let due = count(records, "existing record");
+                let message = format!("The shorter period would make {due} due now, and is not applied. To apply it, annotate this policy with {CONFIRM_ANNOTATION}={confirmation}");
+                (Condition::stalled("WouldPurgeRecords", &message), RESYNC)
+            }
+            PolicyState::Rescheduling { scanned, changed } => {
+                (status.records_scanned, status.records_rescheduled) = (Some(scanned), Some(changed));
+                (Condition::reconciling("Rescheduling", "In force. The due times of existing records are being brought up to date."), SOON)
+            }
+            PolicyState::InForce => (Condition::ready("InForce", &terms.in_words()), RESYNC),
+        };
+        Ok(Verdict::new(conditions, status, again_in))
+    }
+
+    /// The object as its source has it now. Acting on an older one could release a hold that has been renewed.
+    async fn is_current(&self, object: &Object) -> Result<bool> {
+        Ok(self.source.list(object.kind, &object.scope).await?.iter().any(|now| now.name == object.name && now.spec == object.spec))
+    }
+
+    async fn store_hold(&self, object: &Object) -> Result<crate::model::rules::Hold> {
+        let hold = object.spec::<LegalHoldSpec>()?.hold(&self.engine, &object.scope, &object.name)?;
+        retention::declare_hold(&self.engine, &object.caller(&self.engine), hold).await
+    }
+
+    pub(super) async fn hold(&self, object: &Object) -> Result<Verdict> {
+        let (engine, now) = (&self.engine, self.engine.now());
+        let wanted = object.spec::<LegalHoldSpec>()?.hold(engine, &object.scope, &object.name)?;
+        if !wanted.in_force(now) && !self.is_current(object).await? {
+            return Ok(Verdict { conditions: None, fields: None, again_in: SOON });
+        }
+        let hold = self.store_hold(object).await?;
+        let status = LegalHoldStatus { subject_ref: hold.subject_ref.as_ref().map(ToString::to_string), ..LegalHoldStatus::default() };
+        if now < hold.stored_at + SETTLES_IN {
+            return Ok(Verdict::new(Condition::reconciling("Settling", SETTLING), status, SOON));
+        }
+        let conditions = match hold.until {
+            _ if hold.released => Condition::ready("Released", "The hold has been released, and this resource can be deleted."),
+            Some(until) if until <= now => Condition::ready("Expired", &format!("The hold ended at {}.", rfc3339(until))),
+            until => {
+                let mut message = format!("Nothing that it covers is purged until {}.", until.map_or("it is released".into(), rfc3339));
+                if let Some(subject) = &hold.subject_ref
+                    && engine.store.subject(subject).await?.is_none()
+                {
+                    message += " No such subject is held at present: check the id.";
+                }
+                let rules = engine.rules(&object.scope).await?;
+                if let Some(unknown) = hold.purposes.iter().find(|purpose| !rules.policies.contains_key(*purpose)) {
+                    message += &format!(" No policy has the purpose {unknown}: check its spelling.");
+                }
+                Condition::ready("InForce", &message)
+            }
+        };
+        Ok(Verdict::new(conditions, status, RESYNC))
+    }
+
+    async fn store_target(&self, object: &Object) -> Result<crate::model::target::Target> {
+        let target = object.spec::<DataTargetSpec>()?.target(&object.name)?;
+        retention::declare_target(&self.engine, &object.caller(&self.engine), target.clone()).await?;
+        Ok(target)
+    }
+
+    pub(super) async fn target(&self, object: &Object) -> Result<Verdict> {
+        let target = self.store_target(object).await?;
+        let mut status = DataTargetStatus { kind: Some(target.kind.name().into()), ..DataTargetStatus::default() };
+        let (conditions, again_in) = match targets::check(&self.engine, &object.scope, &target).await {
+            Err(error) if error.code == Code::ValidationFailed => (Condition::stalled("Invalid", &error.message), 10 * SOON),
+            Err(error) => (Condition::reconciling("Unreachable", &format!("Erasures will wait for it: {error}")), 10 * SOON),
+            Ok(warnings) => {
+                let message = format!("It can be reached, and is as declared. {}", warnings.join(" "));
+                status.warnings = Some(warnings).filter(|warnings| !warnings.is_empty());
+                (Condition::ready("Reachable", message.trim_end()), 10 * RESYNC)
+            }
+        };
+        // A replica that has not yet seen the target would leave it out of an erasure.
+        let id = format!("target {} {} {}", object.scope, object.name, object.generation);
+        if !super::status::is_ready(object) && conditions[0].status == "True" && !self.has_waited(&id, Duration::from_millis(SETTLES_IN as u64)) {
+            return Ok(Verdict::new(Condition::reconciling("Settling", SETTLING), status, Duration::from_millis(SETTLES_IN as u64)));
+        }
+        Ok(Verdict::new(conditions, status, again_in))
+    }
+
+    /// Whether `wait` has passed since this was first asked about `id`.
+    pub(super) fn has_waited(&self, id: &str, wait: Duration) -> bool {
+        let mut first_seen = lock(&self.first_seen);
+        if first_seen.len() > 10_000 {
+            first_seen.retain(|_, at| at.elapsed() < 60 * SOON);
+        }
+        first_seen.entry(id.into()).or_insert_with(Instant::now).elapsed() >= wait
+    }
+
+    /// Stores the scope's holds, policies and targets, unless that was begun very recently. It fails if one that could
+    /// keep data from an erasure, or add a store to it, cannot be read.
+    pub async fn sync(&self, scope: &str) -> Result<()> {
+        let asked = Instant::now();
+        let last = lock(&self.synced).entry(scope.into()).or_default().clone();
+        let mut last = last.lock().await;
+        if last.is_some_and(|began| began + self.sync_wait / 4 > asked) {
+            return Ok(());
+        }
+        let (began, mut blocked) = (Instant::now(), Ok(()));
+        for kind in [Kind::LegalHold, Kind::RetentionPolicy, Kind::DataTarget] {
+            self.source.check(kind).await?;
+            let all = self.source.list(kind, scope).await?;
+            for object in &all {
+                let stored = match kind {
+                    Kind::LegalHold => self.store_hold(object).await.map(drop),
+                    Kind::DataTarget => self.store_target(object).await.map(drop),
+                    _ => self.policy_among(object, &all).await.map(drop),
+                };
+                match stored {
+                    Err(error) if error.code != Code::ValidationFailed => return Err(error),
+                    Err(_) if kind == Kind::RetentionPolicy && object.spec.get("minimumRetention").is_none() => {}
+                    Err(_) => blocked = Err(Error::invalid(format!("the {kind:?} {} is invalid", object.name))),
+                    Ok(()) => {}
+                }
+            }
+        }
+        *last = blocked.is_ok().then_some(began);
+        blocked
+    }
+
+    /// Retires the policies and removes the targets whose resources are gone. Holds stay.
+    pub async fn prune(&self, scope: &str) -> Result<()> {
+        let (engine, rules) = (&self.engine, self.engine.rules(scope).await?);
+        let caller = engine.system(scope);
+        let policies = self.source.list(Kind::RetentionPolicy, scope).await?;
+        for policy in rules.live_policies() {
+            if !policies.iter().any(|object| object.spec["purpose"] == policy.purpose.as_str() || object.name == policy.resource && !object.spec["purpose"].is_string()) {
+                retention::retire_policy(engine, &caller, &policy.purpose).await?;
+                tracing::info!(scope, purpose = policy.purpose, "a policy was removed: new writes are refused, and existing records keep their schedule");
+            }
+        }
+        let targets = if rules.targets.is_empty() { vec![] } else { self.source.list(Kind::DataTarget, scope).await? };
+        for name in rules.targets.keys().filter(|name| !targets.iter().any(|object| object.name == **name)) {
+            retention::withdraw_target(engine, &caller, name).await?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,195 @@
+//! Data requests of both kinds, as the API and the console make and show them.
+
+use std::time::Duration;
+
+use futures::TryStreamExt;
+use serde::{Deserialize, Serialize};
+
+use crate::{
+    engine::Engine,
+    erasure::{self, Order, RequestKind, RequestView},
+    export,
+    model::{
+        caller::Caller,
+        error::{Code, Error, Result},
+        identifier::Identifier,
+        names::check_text,
+        page::{Listing, Paging},
+        period::Period,
+        request::{Ask, Erasure, Export, Mode, Phase, Reason},
+        subject::Profile,
+        name_of,
+        time::{Millis, NEVER, flexible},
+    },
+    records::lookups,
+    store::{Page, paged},
+};
+
+/// How long a caller waits for a small request to be done, before being given it as it stands.
+pub const PATIENCE: Duration = Duration::from_secs(2);
+
+#[derive(Debug, Clone, Serialize, Deserialize, utoipa::ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct DeleteRequest {
+    pub subject_identifier: Identifier,
+    pub mode: Option<Mode>,
+    pub reason: Option<Reason>,
+    /// Without this, the request is a preview.
+    #[serde(default)]
+    pub confirm_deletion: bool,
+    /// The subject is hidden at once, and the request can be cancelled for this long.
+    #[schema(value_type = Option<String>, example = "7d")]
+    pub grace_period: Option<Period>,
+    /// When the person asked. RFC 3339 text is taken too.
+    #[serde(default, deserialize_with = "flexible")]
+    #[schema(value_type = Option<i64>)]
+    pub received_at: Option<Millis>,
+    /// Certify that nothing is held, instead of stalling, if the subject is not found.
+    #[serde(default)]
+    pub allow_missing: bool,
+    pub notification_email: Option<String>,
+    /// Extends the deadline by two months.
+    pub extension_reason: Option<String>,
+    /// The same key, identifier and mode give the same request again, and so never erase someone who has come back.
+    pub idempotency_key: Option<String>,
+}
+
+impl DeleteRequest {
+    pub fn preview_of(subject_identifier: Identifier) -> Self {
+        Self {
+            subject_identifier,
+            mode: None,
+            reason: None,
+            confirm_deletion: false,
+            grace_period: None,
+            received_at: None,
+            allow_missing: false,
+            notification_email: None,
+            extension_reason: None,
+            idempotency_key: None,
+        }
+    }
+}
+
+pub fn check_extension_reason(reason: &str) -> Result<()> {
+    if reason.len() > 1000 { Err(Error::invalid("an extension reason is at most 1000 bytes")) } else { Ok(()) }
+}
+
+pub async fn erase(engine: &Engine, caller: &Caller, request: DeleteRequest) -> Result<RequestView> {
+    let (scope, identifier, mode) = (&caller.scope, &request.subject_identifier, engine.settings.mode(request.mode)?);
+    let extension_reason = request.extension_reason.unwrap_or_default();
+    check_extension_reason(&extension_reason)?;
+    let (name, known_as) = match identifier.kind.as_str() {
+        Identifier::SUBJECT_ID => (identifier.value.clone(), Some(Profile { subject_id: identifier.value.clone(), identifiers: vec![] })),
+        Identifier::SUBJECT_REF => (identifier.value.clone(), None),
+        _ => (identifier.normal_form()?, Some(Profile { subject_id: String::new(), identifiers: vec![identifier.clone()] })),
+    };
+    let subject = match lookups::resolve(engine, caller, identifier).await? {
+        Some(subject) => subject,
+        // Nobody has this identifier, so its hash stands in for a ref.
+        None => engine.keys.lookup_hash(scope, identifier)?.try_into()?,
+    };
+    let ask = Ask {
+        mode,
+        reason: request.reason.unwrap_or_default(),
+        received_at: request.received_at.unwrap_or_else(|| engine.now()),
+        grace: request.grace_period,
+        allow_missing: request.allow_missing,
+        preview: !request.confirm_deletion,
+        extension_reason,
+        waived: vec![],
+    };
+    let mut order = Order { known_as, ask, email: request.notification_email, ..Order::new(engine, subject, mode) };
+    if let Some(key) = &request.idempotency_key {
+        check_text("idempotency_key", key, 256)?;
+        order.id = engine.keys.pseudonym(&["idempotent", scope, key, &identifier.kind, &name, &format!("{mode:?} {}", order.ask.preview)]);
+    }
+    let erasure = erasure::start(engine, caller, order).await?;
+    shown(engine, erasure).await
+}
+
+/// A preview is of no use without its counts, so it is waited for. An erasure is acknowledged at once.
+pub async fn shown(engine: &Engine, erasure: Erasure) -> Result<RequestView> {
+    let erasure = if erasure.ask.preview { erasure::hurry(engine, &erasure.caller.scope, &erasure.id, PATIENCE).await? } else { erasure };
+    RequestView::load(engine, &erasure).await
+}
+
+/// A person's own erasure. Asking again once it is done gives the last one.
+pub async fn erase_self(engine: &Engine, caller: &Caller, subject_id: &str) -> Result<Erasure> {
+    match erasure::erase_now(engine, caller, subject_id, None).await {
+        Err(error) if error.code == Code::SubjectNotFound => {
+            let earlier = erasure::of_subject(engine, &caller.scope, &engine.keys.subject_ref(&caller.scope, subject_id)).await?;
+            earlier.into_iter().rfind(|erasure| erasure.closed_at.is_some() && !erasure.generations.is_empty()).ok_or(error)
+        }
+        started => erasure::hurry(engine, &caller.scope, &started?.id, PATIENCE).await,
+    }
+}
+
+pub enum Found {
+    Erasure(Box<Erasure>),
+    Export(Export),
+}
+
+pub async fn find(engine: &Engine, scope: &str, id: &str) -> Result<Found> {
+    if id.is_empty() || id.len() > 64 {
+        return Err(erasure::no_request());
+    }
+    if let Some(erasure) = erasure::find(engine, scope, id).await? {
+        return Ok(Found::Erasure(erasure.into()));
+    }
+    engine.settled_doc(scope, id).await?.map(|doc| Found::Export(doc.body)).ok_or_else(erasure::no_request)
+}
+
+/// Erasures and then exports, each in order of id. `exporter` is the caller, if they may see exports.
+pub async fn list(engine: &Engine, scope: &str, erasures: bool, exporter: Option<(&Caller, &str)>, paging: &Paging) -> Result<Listing<RequestView>> {
+    let (name, limit) = (["requests", scope], paging.limit()?);
+    let (kind, mut after): (RequestKind, Option<String>) = engine.open_cursor(&name, paging.cursor.as_deref())?.unwrap_or_default();
+    let listing = |items, next: Option<(RequestKind, Option<String>)>| Listing { items, next_cursor: next.map(|next| engine.seal_cursor(&name, &next)) };
+    let mut items = Vec::new();
+    if kind == RequestKind::Delete && erasures {
+        let Page { items: docs, next } = engine.store.docs_after::<Erasure>(&engine.keys, scope, after.take().as_deref(), limit).await?;
+        items.extend(docs.iter().map(|doc| RequestView::of_erasure(&doc.body, false, engine.now())));
+        if next.is_some() {
+            return Ok(listing(items, Some((kind, next))));
+        }
+    }
+    let Some((caller, origin)) = exporter else { return Ok(listing(items, None)) };
+    if items.len() == limit {
+        return Ok(listing(items, Some((RequestKind::Export, None))));
+    }
+    let page = engine.store.docs_after::<Export>(&engine.keys, scope, after.as_deref(), limit - items.len()).await?;
+    items.extend(page.items.iter().map(|doc| export_view(engine, caller, &doc.body, origin)));
+    Ok(listing(items, page.next.map(|next| (RequestKind::Export, Some(next)))))
+}
+
+/// A link gives its maker's view of the data, so it is shown only to someone who may see as much.
+pub fn export_view(engine: &Engine, caller: &Caller, export: &Export, origin: &str) -> RequestView {
+    let as_much = match &export.caller.purposes {
+        Some(purposes) => purposes.iter().all(|purpose| caller.may_use(purpose)),
+        None => caller.purposes.is_none(),
+    };
+    export::requests::view(engine, export, as_much.then_some(origin))
+}
+
+pub fn erasures<'a>(engine: &'a Engine, scope: &'a str) -> impl futures::Stream<Item = Result<Erasure>> + Unpin + Send + 'a {
+    let docs = paged(move |after: Option<String>| async move { engine.store.docs_after::<Erasure>(&engine.keys, scope, after.as_deref(), 500).await });
+    docs.map_ok(|doc| doc.body)
+}
+
+/// Sets the gauges, from every request that is within its retention.
+pub async fn count(engine: &Engine) -> Result<()> {
+    let phases = [Phase::Previewed, Phase::Suppressed, Phase::Tombstoned, Phase::Retained, Phase::Completed, Phase::Cancelled];
+    let (mut in_phase, mut overdue, mut stalled) = (phases.map(|_| 0), 0, 0);
+    let mut batches = paged(|from| engine.store.due::<Erasure>(NEVER, from)).try_chunks(100);
+    while let Some(keys) = batches.try_next().await.map_err(|error| error.1)? {
+        for erasure in engine.store.docs::<Erasure>(&engine.keys, &keys).await?.into_iter().flatten().map(|doc| doc.body) {
+            erasure.phase.into_iter().for_each(|phase| in_phase[phase as usize] += 1);
+            overdue += i64::from(erasure.is_open() && erasure.stall.is_none() && engine.now() > erasure.deadline());
+            stalled += i64::from(erasure.stall.is_some() && !erasure.ask.preview);
+        }
+    }
+    phases.iter().zip(in_phase).for_each(|(phase, requests)| engine.metrics().requests_in(&name_of(phase), requests));
+    engine.metrics().requests_overdue.set(overdue);
+    engine.metrics().requests_stalled.set(stalled);
+    Ok(())
+}
