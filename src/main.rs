@@ -1,3 +1,20 @@
-mod api; mod auth; mod operator; mod requests; mod audit; mod engine; mod erasure; mod export; mod keys; mod metrics; mod model; mod notices; mod records; mod restore; mod retention; mod store; mod targets;
-fn main(){}
-#[cfg(test)] mod tests;
+mod api;
+mod audit;
+mod auth;
+mod engine;
+mod erasure;
+mod export;
+mod keys;
+mod metrics;
+mod model;
+mod notices;
+mod operator;
+mod records;
+mod requests;
+mod restore;
+mod retention;
+mod store;
+mod targets;
+fn main() {}
+#[cfg(test)]
+mod tests;

@@ -47,9 +47,15 @@ pub struct Letter {
 #[derive(Serialize, Deserialize)]
 enum Content {
     Hook(Value),
-    Mail { request: String, letter: Letter },
+    Mail {
+        request: String,
+        letter: Letter,
+    },
     /// Sends the subject's state as it then is, so two notices cannot arrive in the wrong order.
-    Restriction { subject: SubjectRef, targets: Vec<String> },
+    Restriction {
+        subject: SubjectRef,
+        targets: Vec<String>,
+    },
 }
 
 #[derive(Serialize, Deserialize)]
@@ -73,7 +79,11 @@ fn address_secret(request: &str) -> String {
 }
 
 pub fn check_address(address: &str) -> Result<()> {
-    address.trim().parse::<lettre::Address>().map(drop).map_err(|_| Error::invalid("notification_email is not an email address"))
+    address
+        .trim()
+        .parse::<lettre::Address>()
+        .map(drop)
+        .map_err(|_| Error::invalid("notification_email is not an email address"))
 }
 
 /// False, with nothing kept, if the installation cannot send mail.
@@ -108,7 +118,8 @@ pub fn restriction_changed(tx: &mut Tx) {
 
 pub fn erasure_letter(certificate: &Certificate, erasure: &Erasure) -> Letter {
     let (id, erased) = (&certificate.request_id, count(certificate.records.purged, "record"));
-    let mut text = format!("Erasure request {id} was carried out on {}.\n\nErased: {erased}.\n", date(certificate.completed_at));
+    let mut text =
+        format!("Erasure request {id} was carried out on {}.\n\nErased: {erased}.\n", date(certificate.completed_at));
     for target in &certificate.targets {
         let state = if target.state == TargetState::Erased { "Erased" } else { "Not erased" };
         text += &format!("{state} in {}.\n", target.name);
@@ -124,14 +135,19 @@ pub fn erasure_letter(certificate: &Certificate, erasure: &Erasure) -> Letter {
 
 pub fn mailer(mail: &Mail) -> Result<(AsyncSmtpTransport<Tokio1Executor>, Mailbox)> {
     let transport = AsyncSmtpTransport::<Tokio1Executor>::from_url(&mail.smtp_url);
-    let transport = transport.map_err(|_| Error::invalid("--smtp-url must look like smtps://user:password@host or smtp://host:587?tls=required"))?;
+    let transport = transport.map_err(|_| {
+        Error::invalid("--smtp-url must look like smtps://user:password@host or smtp://host:587?tls=required")
+    })?;
     let from = mail.from.parse().map_err(|_| Error::invalid("--mail-from is not an email address"))?;
     Ok((transport.timeout(Some(Duration::from_secs(15))).build(), from))
 }
 
 async fn send_mail(engine: &Engine, request: &str, letter: &Letter) -> Result<()> {
-    let Some(address) = engine.store.secret::<String>(&engine.keys, &address_secret(request)).await? else { return Ok(()) };
-    let (transport, from) = mailer(engine.settings.mail.as_ref().ok_or_else(|| Error::unavailable("no mail server is set"))?)?;
+    let Some(address) = engine.store.secret::<String>(&engine.keys, &address_secret(request)).await? else {
+        return Ok(());
+    };
+    let (transport, from) =
+        mailer(engine.settings.mail.as_ref().ok_or_else(|| Error::unavailable("no mail server is set"))?)?;
     let mut body = MultiPart::mixed().singlepart(SinglePart::plain(letter.text.clone()));
     if let Some(certificate) = letter.certificate.clone() {
         body = body.singlepart(Attachment::new("certificate.jws".into()).body(certificate, ContentType::TEXT_PLAIN));
@@ -142,14 +158,26 @@ async fn send_mail(engine: &Engine, request: &str, letter: &Letter) -> Result<()
     match tokio::time::timeout(Duration::from_secs(30), sent).await {
         Ok(Ok(_)) => Ok(()),
         // The server's own words may quote the address.
-        Ok(Err(error)) => Err(Error::unavailable(error.status().map_or("cannot reach the mail server".into(), |code| format!("SMTP {code}")))),
+        Ok(Err(error)) => Err(Error::unavailable(
+            error.status().map_or("cannot reach the mail server".into(), |code| format!("SMTP {code}")),
+        )),
         Err(_) => Err(Error::unavailable("the mail server did not answer in time")),
     }
 }
 
-async fn tell_targets(engine: &Engine, scope: &str, id: &str, subject: &SubjectRef, names: &mut Vec<String>) -> Result<()> {
+async fn tell_targets(
+    engine: &Engine,
+    scope: &str,
+    id: &str,
+    subject: &SubjectRef,
+    names: &mut Vec<String>,
+) -> Result<()> {
     let Some(row) = engine.store.settled_subject(subject).await? else { return Ok(()) };
-    let Some(profile) = row.active().map(|active| engine.keys.of(scope, subject, active).profile()).transpose()?.flatten() else { return Ok(()) };
+    let Some(profile) =
+        row.active().map(|active| engine.keys.of(scope, subject, active).profile()).transpose()?.flatten()
+    else {
+        return Ok(());
+    };
     let (rules, mut result) = (engine.rules(scope).await?, Ok(()));
     let errand = Errand { request_id: id, subject_ref: subject, profile: &profile, mode: None };
     for name in std::mem::take(names) {
@@ -167,7 +195,9 @@ impl Job for Notice {
     async fn step(engine: &Engine, mut job: Doc<Self>) -> Result<()> {
         let (scope, id) = (job.key.group().to_owned(), job.key.name().to_owned());
         let sent = match (&mut job.body.content, &engine.settings.notice_hook) {
-            (Content::Hook(event), Some(hook)) => webhook::post(&hook.url, &hook.secret, &format!("msg_{id}"), event, engine.now()).await.map(drop),
+            (Content::Hook(event), Some(hook)) => {
+                webhook::post(&hook.url, &hook.secret, &format!("msg_{id}"), event, engine.now()).await.map(drop)
+            }
             (Content::Hook(_), None) => Ok(()),
             (Content::Mail { request, letter }, _) => send_mail(engine, request, letter).await,
             (Content::Restriction { subject, targets }, _) => tell_targets(engine, &scope, &id, subject, targets).await,
@@ -181,7 +211,9 @@ impl Job for Notice {
             }
             tracing::error!(scope, notice = id, %error, "gave up on a notice after 30 days");
         }
-        let Content::Mail { request, .. } = &job.body.content else { return engine.write(&[job.key.delete()]).await.map(drop) };
+        let Content::Mail { request, .. } = &job.body.content else {
+            return engine.write(&[job.key.delete()]).await.map(drop);
+        };
         engine.write(&[job.key.delete(), forget_address(request)]).await?;
         engine.store.scrub().await
     }

@@ -13,12 +13,12 @@ use crate::{
         caller::Caller,
         error::{Code, Error, Result},
         identifier::Identifier,
+        name_of,
         names::check_text,
         page::{Listing, Paging},
         period::Period,
         request::{Ask, Erasure, Export, Mode, Phase, Reason},
         subject::Profile,
-        name_of,
         time::{Millis, NEVER, flexible},
     },
     records::lookups,
@@ -80,9 +80,14 @@ pub async fn erase(engine: &Engine, caller: &Caller, request: DeleteRequest) -> 
     let extension_reason = request.extension_reason.unwrap_or_default();
     check_extension_reason(&extension_reason)?;
     let (name, known_as) = match identifier.kind.as_str() {
-        Identifier::SUBJECT_ID => (identifier.value.clone(), Some(Profile { subject_id: identifier.value.clone(), identifiers: vec![] })),
+        Identifier::SUBJECT_ID => {
+            (identifier.value.clone(), Some(Profile { subject_id: identifier.value.clone(), identifiers: vec![] }))
+        }
         Identifier::SUBJECT_REF => (identifier.value.clone(), None),
-        _ => (identifier.normal_form()?, Some(Profile { subject_id: String::new(), identifiers: vec![identifier.clone()] })),
+        _ => (
+            identifier.normal_form()?,
+            Some(Profile { subject_id: String::new(), identifiers: vec![identifier.clone()] }),
+        ),
     };
     let subject = match lookups::resolve(engine, caller, identifier).await? {
         Some(subject) => subject,
@@ -102,7 +107,14 @@ pub async fn erase(engine: &Engine, caller: &Caller, request: DeleteRequest) -> 
     let mut order = Order { known_as, ask, email: request.notification_email, ..Order::new(engine, subject, mode) };
     if let Some(key) = &request.idempotency_key {
         check_text("idempotency_key", key, 256)?;
-        order.id = engine.keys.pseudonym(&["idempotent", scope, key, &identifier.kind, &name, &format!("{mode:?} {}", order.ask.preview)]);
+        order.id = engine.keys.pseudonym(&[
+            "idempotent",
+            scope,
+            key,
+            &identifier.kind,
+            &name,
+            &format!("{mode:?} {}", order.ask.preview),
+        ]);
     }
     let erasure = erasure::start(engine, caller, order).await?;
     shown(engine, erasure).await
@@ -110,7 +122,11 @@ pub async fn erase(engine: &Engine, caller: &Caller, request: DeleteRequest) -> 
 
 /// A preview is of no use without its counts, so it is waited for. An erasure is acknowledged at once.
 pub async fn shown(engine: &Engine, erasure: Erasure) -> Result<RequestView> {
-    let erasure = if erasure.ask.preview { erasure::hurry(engine, &erasure.caller.scope, &erasure.id, PATIENCE).await? } else { erasure };
+    let erasure = if erasure.ask.preview {
+        erasure::hurry(engine, &erasure.caller.scope, &erasure.id, PATIENCE).await?
+    } else {
+        erasure
+    };
     RequestView::load(engine, &erasure).await
 }
 
@@ -118,8 +134,12 @@ pub async fn shown(engine: &Engine, erasure: Erasure) -> Result<RequestView> {
 pub async fn erase_self(engine: &Engine, caller: &Caller, subject_id: &str) -> Result<Erasure> {
     match erasure::erase_now(engine, caller, subject_id, None).await {
         Err(error) if error.code == Code::SubjectNotFound => {
-            let earlier = erasure::of_subject(engine, &caller.scope, &engine.keys.subject_ref(&caller.scope, subject_id)).await?;
-            earlier.into_iter().rfind(|erasure| erasure.closed_at.is_some() && !erasure.generations.is_empty()).ok_or(error)
+            let earlier =
+                erasure::of_subject(engine, &caller.scope, &engine.keys.subject_ref(&caller.scope, subject_id)).await?;
+            earlier
+                .into_iter()
+                .rfind(|erasure| erasure.closed_at.is_some() && !erasure.generations.is_empty())
+                .ok_or(error)
         }
         started => erasure::hurry(engine, &caller.scope, &started?.id, PATIENCE).await,
     }
@@ -141,13 +161,24 @@ pub async fn find(engine: &Engine, scope: &str, id: &str) -> Result<Found> {
 }
 
 /// Erasures and then exports, each in order of id. `exporter` is the caller, if they may see exports.
-pub async fn list(engine: &Engine, scope: &str, erasures: bool, exporter: Option<(&Caller, &str)>, paging: &Paging) -> Result<Listing<RequestView>> {
+pub async fn list(
+    engine: &Engine,
+    scope: &str,
+    erasures: bool,
+    exporter: Option<(&Caller, &str)>,
+    paging: &Paging,
+) -> Result<Listing<RequestView>> {
     let (name, limit) = (["requests", scope], paging.limit()?);
-    let (kind, mut after): (RequestKind, Option<String>) = engine.open_cursor(&name, paging.cursor.as_deref())?.unwrap_or_default();
-    let listing = |items, next: Option<(RequestKind, Option<String>)>| Listing { items, next_cursor: next.map(|next| engine.seal_cursor(&name, &next)) };
+    let (kind, mut after): (RequestKind, Option<String>) =
+        engine.open_cursor(&name, paging.cursor.as_deref())?.unwrap_or_default();
+    let listing = |items, next: Option<(RequestKind, Option<String>)>| Listing {
+        items,
+        next_cursor: next.map(|next| engine.seal_cursor(&name, &next)),
+    };
     let mut items = Vec::new();
     if kind == RequestKind::Delete && erasures {
-        let Page { items: docs, next } = engine.store.docs_after::<Erasure>(&engine.keys, scope, after.take().as_deref(), limit).await?;
+        let Page { items: docs, next } =
+            engine.store.docs_after::<Erasure>(&engine.keys, scope, after.take().as_deref(), limit).await?;
         items.extend(docs.iter().map(|doc| RequestView::of_erasure(&doc.body, false, engine.now())));
         if next.is_some() {
             return Ok(listing(items, Some((kind, next))));
@@ -171,18 +202,26 @@ pub fn export_view(engine: &Engine, caller: &Caller, export: &Export, origin: &s
     export::requests::view(engine, export, as_much.then_some(origin))
 }
 
-pub fn erasures<'a>(engine: &'a Engine, scope: &'a str) -> impl futures::Stream<Item = Result<Erasure>> + Unpin + Send + 'a {
-    let docs = paged(move |after: Option<String>| async move { engine.store.docs_after::<Erasure>(&engine.keys, scope, after.as_deref(), 500).await });
+pub fn erasures<'a>(
+    engine: &'a Engine,
+    scope: &'a str,
+) -> impl futures::Stream<Item = Result<Erasure>> + Unpin + Send + 'a {
+    let docs = paged(move |after: Option<String>| async move {
+        engine.store.docs_after::<Erasure>(&engine.keys, scope, after.as_deref(), 500).await
+    });
     docs.map_ok(|doc| doc.body)
 }
 
 /// Sets the gauges, from every request that is within its retention.
 pub async fn count(engine: &Engine) -> Result<()> {
-    let phases = [Phase::Previewed, Phase::Suppressed, Phase::Tombstoned, Phase::Retained, Phase::Completed, Phase::Cancelled];
+    let phases =
+        [Phase::Previewed, Phase::Suppressed, Phase::Tombstoned, Phase::Retained, Phase::Completed, Phase::Cancelled];
     let (mut in_phase, mut overdue, mut stalled) = (phases.map(|_| 0), 0, 0);
     let mut batches = paged(|from| engine.store.due::<Erasure>(NEVER, from)).try_chunks(100);
     while let Some(keys) = batches.try_next().await.map_err(|error| error.1)? {
-        for erasure in engine.store.docs::<Erasure>(&engine.keys, &keys).await?.into_iter().flatten().map(|doc| doc.body) {
+        for erasure in
+            engine.store.docs::<Erasure>(&engine.keys, &keys).await?.into_iter().flatten().map(|doc| doc.body)
+        {
             erasure.phase.into_iter().for_each(|phase| in_phase[phase as usize] += 1);
             overdue += i64::from(erasure.is_open() && erasure.stall.is_none() && engine.now() > erasure.deadline());
             stalled += i64::from(erasure.stall.is_some() && !erasure.ask.preview);

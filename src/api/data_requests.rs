@@ -66,7 +66,14 @@ async fn request_export(session: Session, Body(request): Body<ExportRequest>) ->
     limits::count_service(engine, &caller).await?;
     let unsent = request.notification_email.is_some() && engine.settings.mail.is_none();
     let subject = lookups::resolve(engine, &caller, &request.subject_identifier).await?.ok_or_else(no_subject)?;
-    let export = export::requests::create(engine, &caller, &subject, request.format.unwrap_or_default(), request.notification_email).await?;
+    let export = export::requests::create(
+        engine,
+        &caller,
+        &subject,
+        request.format.unwrap_or_default(),
+        request.notification_email,
+    )
+    .await?;
     let mut view = requests::export_view(engine, &caller, &export, &session.origin);
     view.warnings.extend(unsent.then(|| notices::NO_MAIL.into()));
     Ok((StatusCode::ACCEPTED, Json(view)))
@@ -93,7 +100,12 @@ async fn get_request(session: Session, Path(id): Path<String>) -> Result<Json<Re
             session.needs_any(&[Erase], None).await?;
             RequestView::load(session.engine(), &erasure).await.map(Json)
         }
-        Found::Export(export) => Ok(Json(requests::export_view(session.engine(), &session.needs(Export, None).await?, &export, &session.origin))),
+        Found::Export(export) => Ok(Json(requests::export_view(
+            session.engine(),
+            &session.needs(Export, None).await?,
+            &export,
+            &session.origin,
+        ))),
     }
 }
 
@@ -101,7 +113,8 @@ async fn amend(session: &Session, id: &str, amendment: Amendment) -> Result<Json
     if let Found::Export(_) = find(session, id).await? {
         session.needs(Export, None).await?;
         return Err(match amendment.cancel {
-            true => crate::model::error::Code::TooLateToCancel.because("an export is complete as soon as it is made; its link lapses within the hour"),
+            true => crate::model::error::Code::TooLateToCancel
+                .because("an export is complete as soon as it is made; its link lapses within the hour"),
             false => Error::invalid("an export needs no confirming, and cannot be changed"),
         });
     }
@@ -127,7 +140,11 @@ struct RequestPatch {
     patch, path = "/data-requests/{id}", params(("id" = String, Path)), request_body = RequestPatch,
     responses((status = 200, description = "The request", body = RequestView))
 )]
-async fn amend_request(session: Session, Path(id): Path<String>, Body(patch): Body<RequestPatch>) -> Result<Json<RequestView>> {
+async fn amend_request(
+    session: Session,
+    Path(id): Path<String>,
+    Body(patch): Body<RequestPatch>,
+) -> Result<Json<RequestView>> {
     let RequestPatch { extension_reason, waive_targets: waive, allow_missing } = patch;
     requests::check_extension_reason(extension_reason.as_deref().unwrap_or_default())?;
     amend(&session, &id, Amendment { extension_reason, waive, allow_missing, ..Amendment::default() }).await
@@ -150,7 +167,11 @@ async fn cancel_request(session: Session, Path(id): Path<String>) -> Result<Json
     get, path = "/downloads/{link}", security(), params(("link" = String, Path)),
     responses((status = 200, description = "The export", content((Object = "application/json"), (String = "text/csv"), ("application/zip"))))
 )]
-async fn follow_link(State(app): State<App>, axum::Extension(id): axum::Extension<RequestId>, Path(link): Path<String>) -> Result<Response> {
+async fn follow_link(
+    State(app): State<App>,
+    axum::Extension(id): axum::Extension<RequestId>,
+    Path(link): Path<String>,
+) -> Result<Response> {
     let export = export::requests::follow(&app.engine, &link).await?;
     let caller = Caller { request_id: id.0, ..export.caller };
     download(&app.engine, &caller, &export.subject_ref, Some(export.generation), export.format).await

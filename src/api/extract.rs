@@ -36,7 +36,10 @@ pub struct Session {
 }
 
 pub fn header<'a>(headers: &'a HeaderMap, name: &str) -> Result<Option<&'a str>> {
-    headers.get(name).map(|value| value.to_str().map_err(|_| Error::invalid(format!("{name} must be ASCII")))).transpose()
+    headers
+        .get(name)
+        .map(|value| value.to_str().map_err(|_| Error::invalid(format!("{name} must be ASCII"))))
+        .transpose()
 }
 
 pub fn origin(app: &App, headers: &HeaderMap) -> String {
@@ -112,13 +115,18 @@ impl<T: DeserializeOwned> FromRequestParts<App> for Query<T> {
     type Rejection = Error;
 
     async fn from_request_parts(parts: &mut Parts, _: &App) -> Result<Self> {
-        axum::extract::Query::try_from_uri(&parts.uri).map(|query| Self(query.0)).map_err(|error| Error::invalid(error.body_text()))
+        axum::extract::Query::try_from_uri(&parts.uri)
+            .map(|query| Self(query.0))
+            .map_err(|error| Error::invalid(error.body_text()))
     }
 }
 
 pub async fn bytes(request: Request) -> Result<Bytes> {
     let too_large = || Code::TooLarge.because("a body is at most 1 MiB, and a value 350 KiB");
-    if header(request.headers(), "content-length")?.and_then(|length| length.parse::<u64>().ok()).is_some_and(|length| length > MOST_BODY_BYTES as u64) {
+    if header(request.headers(), "content-length")?
+        .and_then(|length| length.parse::<u64>().ok())
+        .is_some_and(|length| length > MOST_BODY_BYTES as u64)
+    {
         return Err(too_large());
     }
     match tokio::time::timeout(BODY_TIMEOUT, Limited::new(request.into_body(), MOST_BODY_BYTES).collect()).await {
@@ -136,13 +144,15 @@ impl<T: DeserializeOwned> FromRequest<App> for Body<T> {
     type Rejection = Error;
 
     async fn from_request(request: Request, _: &App) -> Result<Self> {
-        let text = text::decode(&bytes(request).await?).map_err(|error| Error::invalid(format!("the body: {error}")))?;
+        let text =
+            text::decode(&bytes(request).await?).map_err(|error| Error::invalid(format!("the body: {error}")))?;
         // Serde would also take a list for the fields in order.
         if !text.trim_start().starts_with('{') {
             return Err(Error::invalid("the body must be a JSON object"));
         }
         let mut json = serde_json::Deserializer::from_str(&text);
-        let body = serde_path_to_error::deserialize(&mut json).map_err(|error| Error::invalid(text::clip(&error.to_string(), 400)))?;
+        let body = serde_path_to_error::deserialize(&mut json)
+            .map_err(|error| Error::invalid(text::clip(&error.to_string(), 400)))?;
         json.end().map_err(|error| Error::invalid(format!("the body: {error}")))?;
         Ok(Self(body))
     }

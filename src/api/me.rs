@@ -33,7 +33,14 @@ pub fn routes() -> OpenApiRouter<App> {
 )]
 async fn export_me(session: Session, Query(how): Query<ExportAs>) -> Result<Response> {
     let (engine, (caller, subject_id)) = (session.engine(), session.as_self(Export).await?);
-    download(engine, &caller, &engine.keys.subject_ref(&caller.scope, &subject_id), None, how.format.unwrap_or_default()).await
+    download(
+        engine,
+        &caller,
+        &engine.keys.subject_ref(&caller.scope, &subject_id),
+        None,
+        how.format.unwrap_or_default(),
+    )
+    .await
 }
 
 #[derive(Serialize, ToSchema)]
@@ -60,7 +67,9 @@ struct Farewell {
 async fn erase_me(session: Session) -> Result<Json<Farewell>> {
     let (caller, subject_id) = session.as_self(Erase).await?;
     let erasure = requests::erase_self(session.engine(), &caller, &subject_id).await?;
-    let listed = |purged: &BTreeMap<String, u64>| purged.clone().into_iter().map(|(purpose, records)| Purged { purpose, records }).collect();
+    let listed = |purged: &BTreeMap<String, u64>| {
+        purged.clone().into_iter().map(|(purpose, records)| Purged { purpose, records }).collect()
+    };
     Ok(Json(Farewell {
         phase: erasure.phase,
         deleted: listed(&erasure.purged),

@@ -77,7 +77,8 @@ fn routes() -> (Router<App>, Value) {
     let paths = document["paths"].as_object_mut().into_iter().flat_map(|paths| paths.values_mut());
     for operation in paths.filter_map(Value::as_object_mut).flat_map(|path| path.values_mut()) {
         operation["responses"]["4XX"] = json!({ "description": "Refused. `error` says why.", "content": problem });
-        operation["responses"]["5XX"] = json!({ "description": "Failed. A 503 may be tried again after `Retry-After`.", "content": problem });
+        operation["responses"]["5XX"] =
+            json!({ "description": "Failed. A 503 may be tried again after `Retry-After`.", "content": problem });
     }
     (router, document)
 }
@@ -86,7 +87,11 @@ fn routes() -> (Router<App>, Value) {
 pub fn router(app: App, more: Router<App>) -> Router {
     let (router, document) = routes();
     router
-        .route("/openapi.json", get(|Extension(document): Extension<Arc<Value>>| async { Json(document) }).layer(Extension(Arc::new(document))))
+        .route(
+            "/openapi.json",
+            get(|Extension(document): Extension<Arc<Value>>| async { Json(document) })
+                .layer(Extension(Arc::new(document))),
+        )
         .merge(more)
         .fallback(async || Code::NotFound.because("there is no such route: see /openapi.json"))
         .method_not_allowed_fallback(async || Code::MethodNotAllowed.because("this route does not take that method"))
@@ -97,9 +102,16 @@ pub fn router(app: App, more: Router<App>) -> Router {
 /// Probes and metrics, for a port of their own.
 pub fn operations_router(app: App) -> Router {
     let metrics = async |State(app): State<App>| {
-        ([("content-type", "application/openmetrics-text; version=1.0.0; charset=utf-8")], app.engine.metrics().render())
+        (
+            [("content-type", "application/openmetrics-text; version=1.0.0; charset=utf-8")],
+            app.engine.metrics().render(),
+        )
     };
-    Router::new().route("/metrics", get(metrics)).route("/healthz", get(healthz)).route("/readyz", get(readyz)).with_state(app)
+    Router::new()
+        .route("/metrics", get(metrics))
+        .route("/healthz", get(healthz))
+        .route("/readyz", get(readyz))
+        .with_state(app)
 }
 
 /// Paths hold subject ids and record keys, so only the route's pattern is ever logged.
@@ -115,7 +127,9 @@ async fn around(State(app): State<App>, mut request: Request, next: Next) -> Res
     let work = async {
         let _place = match (malformed, app.in_flight.try_acquire()) {
             (true, _) => return Error::invalid("X-Request-Id is up to 128 visible ASCII characters").into_response(),
-            (_, Err(_)) if route != "/healthz" => return Error::unavailable("this replica is overloaded").into_response(),
+            (_, Err(_)) if route != "/healthz" => {
+                return Error::unavailable("this replica is overloaded").into_response();
+            }
             (_, place) => place,
         };
         let response = tokio::time::timeout(REQUEST_TIMEOUT, next.run(request)).await;
@@ -123,7 +137,12 @@ async fn around(State(app): State<App>, mut request: Request, next: Next) -> Res
     };
     let mut response = work.instrument(tracing::info_span!("http", request_id = id)).await;
     let status = response.status().as_u16();
-    let method = if b"GET HEAD POST PUT PATCH DELETE".split(|b| *b == b' ').any(|known| known == method.as_str().as_bytes()) { method.as_str() } else { "other" };
+    let method =
+        if b"GET HEAD POST PUT PATCH DELETE".split(|b| *b == b' ').any(|known| known == method.as_str().as_bytes()) {
+            method.as_str()
+        } else {
+            "other"
+        };
     app.engine.metrics().http_request(method, route, status, started.elapsed());
     if !route.ends_with('z') {
         tracing::info!(target: "efface::access", request_id = id, method, route, status, ms = started.elapsed().as_millis() as u64, "request");

@@ -39,7 +39,9 @@ fn versions(headers: &HeaderMap, name: &str) -> Result<Option<Versions>> {
         return Ok(Some(Versions::Any));
     }
     let versions = value.split(',').map(|tag| tag.trim().trim_start_matches("W/").trim_matches('"').parse().ok());
-    let versions = versions.collect::<Option<_>>().ok_or_else(|| Error::invalid(format!("{name} must be * or an ETag such as \"3\"")))?;
+    let versions = versions
+        .collect::<Option<_>>()
+        .ok_or_else(|| Error::invalid(format!("{name} must be * or an ETag such as \"3\"")))?;
     Ok(Some(Versions::OneOf(versions)))
 }
 
@@ -48,7 +50,12 @@ impl FromRequestParts<App> for Address {
 
     async fn from_request_parts(parts: &mut Parts, app: &App) -> Result<Self> {
         let Path((subject_id, key)) = Path::from_request_parts(parts, app).await?;
-        Ok(Self { subject_id, key, if_match: versions(&parts.headers, "If-Match")?, if_none_match: versions(&parts.headers, "If-None-Match")? })
+        Ok(Self {
+            subject_id,
+            key,
+            if_match: versions(&parts.headers, "If-Match")?,
+            if_none_match: versions(&parts.headers, "If-None-Match")?,
+        })
     }
 }
 
@@ -98,7 +105,8 @@ struct NewRecord {
 )]
 async fn put_record(session: Session, address: Address, Body(new): Body<NewRecord>) -> Result<Response> {
     let caller = session.needs(Write, Some(&address.subject_id)).await?;
-    if new.subject_id.is_some_and(|id| id != address.subject_id) || new.record_key.is_some_and(|key| key != address.key) {
+    if new.subject_id.is_some_and(|id| id != address.subject_id) || new.record_key.is_some_and(|key| key != address.key)
+    {
         return Err(Error::invalid("subject_id and record_key in the body must match the path"));
     }
     let written = records::put(session.engine(), &caller, address, new.purpose, new.value).await?;
@@ -128,7 +136,12 @@ struct Prefix {
     get, path = "/subjects/{id}/records", params(("id" = String, Path, example = "sub_123"), Prefix, Paging),
     responses((status = 200, description = "A page", body = Listing<Found>))
 )]
-async fn list_records(session: Session, Path(id): Path<String>, Query(only): Query<Prefix>, Query(paging): Query<Paging>) -> Result<Json<Listing<Found>>> {
+async fn list_records(
+    session: Session,
+    Path(id): Path<String>,
+    Query(only): Query<Prefix>,
+    Query(paging): Query<Paging>,
+) -> Result<Json<Listing<Found>>> {
     let caller = session.needs(Read, Some(&id)).await?;
     records::list(session.engine(), &caller, &id, &only.prefix.unwrap_or_default(), &paging).await.map(Json)
 }
@@ -138,7 +151,11 @@ async fn list_records(session: Session, Path(id): Path<String>, Query(only): Que
     get, path = "/subjects/{id}/retained-records", params(("id" = String, Path, example = "sub_123"), Paging),
     responses((status = 200, description = "A page", body = Listing<RetainedRecord>))
 )]
-async fn list_retained(session: Session, Path(id): Path<String>, Query(paging): Query<Paging>) -> Result<Json<Listing<RetainedRecord>>> {
+async fn list_retained(
+    session: Session,
+    Path(id): Path<String>,
+    Query(paging): Query<Paging>,
+) -> Result<Json<Listing<RetainedRecord>>> {
     let caller = session.needs(Retained, Some(&id)).await?;
     records::retained(session.engine(), &caller, &id, &paging).await.map(Json)
 }
@@ -159,6 +176,12 @@ async fn list_policies(session: Session, Query(paging): Query<Paging>) -> Result
     let from: String = engine.open_cursor(&name, paging.cursor.as_deref())?.unwrap_or_default();
     let mut policies = rules.live_policies().filter(|policy| policy.purpose >= from && caller.may_use(&policy.purpose));
     let items = policies.by_ref().take(limit);
-    let items = items.map(|policy| PolicyView { purpose: policy.purpose.clone(), terms: policy.terms.clone(), last_updated_at: policy.last_updated_at }).collect();
+    let items = items
+        .map(|policy| PolicyView {
+            purpose: policy.purpose.clone(),
+            terms: policy.terms.clone(),
+            last_updated_at: policy.last_updated_at,
+        })
+        .collect();
     Ok(Json(Listing { items, next_cursor: policies.next().map(|next| engine.seal_cursor(&name, &next.purpose)) }))
 }

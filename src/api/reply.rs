@@ -34,7 +34,11 @@ pub fn status_of(code: Code) -> StatusCode {
         Code::NotFound | Code::SubjectNotFound | Code::RecordNotFound | Code::RequestNotFound => StatusCode::NOT_FOUND,
         Code::MethodNotAllowed => StatusCode::METHOD_NOT_ALLOWED,
         Code::RequestTimeout => StatusCode::REQUEST_TIMEOUT,
-        Code::SubjectConflict | Code::ErasureInProgress | Code::SubjectErased | Code::IdentifierTaken | Code::TooLateToCancel => StatusCode::CONFLICT,
+        Code::SubjectConflict
+        | Code::ErasureInProgress
+        | Code::SubjectErased
+        | Code::IdentifierTaken
+        | Code::TooLateToCancel => StatusCode::CONFLICT,
         Code::ReadSuppressedTombstone | Code::LinkExpired => StatusCode::GONE,
         Code::VersionMismatch => StatusCode::PRECONDITION_FAILED,
         Code::TooLarge => StatusCode::PAYLOAD_TOO_LARGE,
@@ -63,7 +67,8 @@ pub fn public_message(error: Error) -> String {
 impl IntoResponse for Error {
     fn into_response(self) -> Response {
         let code = self.code;
-        let mut response = (status_of(code), Json(Problem { error: code, message: public_message(self) })).into_response();
+        let mut response =
+            (status_of(code), Json(Problem { error: code, message: public_message(self) })).into_response();
         let (name, value) = match code {
             Code::Unavailable => ("retry-after", "1"),
             Code::RateLimited => ("retry-after", "3600"),
@@ -75,7 +80,13 @@ impl IntoResponse for Error {
     }
 }
 
-pub async fn download(engine: &Engine, caller: &Caller, subject: &SubjectRef, generation: Option<String>, format: Format) -> Result<Response> {
+pub async fn download(
+    engine: &Engine,
+    caller: &Caller,
+    subject: &SubjectRef,
+    generation: Option<String>,
+    format: Format,
+) -> Result<Response> {
     let chunks = export::export(engine, caller, subject, generation, format).await?;
     let kind = match format {
         Format::Json => "application/json",

@@ -48,11 +48,13 @@ impl Tls {
     pub fn reload(&self) -> anyhow::Result<()> {
         let read = || {
             let chain = CertificateDer::pem_file_iter(&self.certificate)?.collect::<Result<_, _>>()?;
-            let builder = rustls::ServerConfig::builder_with_provider(Arc::new(rustls::crypto::aws_lc_rs::default_provider()));
+            let builder =
+                rustls::ServerConfig::builder_with_provider(Arc::new(rustls::crypto::aws_lc_rs::default_provider()));
             let builder = builder.with_safe_default_protocol_versions()?.with_no_client_auth();
             anyhow::Ok(builder.with_single_cert(chain, PrivateKeyDer::from_pem_file(&self.key)?)?)
         };
-        let config = read().with_context(|| format!("the TLS files {} and {}", self.certificate.display(), self.key.display()))?;
+        let config = read()
+            .with_context(|| format!("the TLS files {} and {}", self.certificate.display(), self.key.display()))?;
         *lock(&self.current) = Some(Arc::new(config).into());
         Ok(())
     }
@@ -72,7 +74,8 @@ pub async fn serve(listener: TcpListener, router: Router, tls: Option<Arc<Tls>>,
                 }
             };
             let _ = stream.set_nodelay(true);
-            let (router, watcher, tls) = (router.clone(), graceful.watcher(), tls.as_ref().and_then(|tls| lock(&tls.current).clone()));
+            let (router, watcher, tls) =
+                (router.clone(), graceful.watcher(), tls.as_ref().and_then(|tls| lock(&tls.current).clone()));
             tokio::spawn(async move {
                 let _place = place;
                 match tls {

@@ -68,7 +68,11 @@ async fn get_subject(session: Session, Path(id): Path<String>) -> Result<Json<Su
     patch, path = "/subjects/{id}", params(("id" = String, Path, example = "sub_123")), request_body = SubjectPatch,
     responses((status = 200, description = "The subject as it now is", body = SubjectView))
 )]
-async fn patch_subject(session: Session, Path(id): Path<String>, Body(patch): Body<SubjectPatch>) -> Result<Json<SubjectView>> {
+async fn patch_subject(
+    session: Session,
+    Path(id): Path<String>,
+    Body(patch): Body<SubjectPatch>,
+) -> Result<Json<SubjectView>> {
     let (caller, sent) = (session.needs(Write, Some(&id)).await?, patch.identifiers.is_some());
     let mut view = subjects::patch(session.engine(), &caller, &id, patch).await?;
     if !sent && session.has(Read).await?.is_none() {
@@ -103,7 +107,12 @@ async fn erase_subject(session: Session, Path(id): Path<String>, Query(how): Que
     let caller = session.needs(Erase, Some(&id)).await?;
     let mode = how.mode.map(|mode| mode.parse().map_err(Error::invalid)).transpose()?;
     let erasure = erasure::erase_now(session.engine(), &caller, &id, mode).await?;
-    Ok(Json(Erasing { subject_id: id, erasure_in_progress: true, data_request_id: erasure.id, receipt: erasure.receipt }))
+    Ok(Json(Erasing {
+        subject_id: id,
+        erasure_in_progress: true,
+        data_request_id: erasure.id,
+        receipt: erasure.receipt,
+    }))
 }
 
 /// Lists a subject's trail, oldest first. It still answers after an erasure.
@@ -111,7 +120,11 @@ async fn erase_subject(session: Session, Path(id): Path<String>, Query(how): Que
     get, path = "/subjects/{id}/audit-events", params(("id" = String, Path, example = "sub_123"), Paging),
     responses((status = 200, description = "A page", body = Listing<ServedEvent>))
 )]
-async fn list_audit_events(session: Session, Path(id): Path<String>, Query(paging): Query<Paging>) -> Result<Json<Listing<ServedEvent>>> {
+async fn list_audit_events(
+    session: Session,
+    Path(id): Path<String>,
+    Query(paging): Query<Paging>,
+) -> Result<Json<Listing<ServedEvent>>> {
     let caller = session.needs(Audit, Some(&id)).await?;
     audit::events(session.engine(), &caller, &ref_of(&session, &id)?, &paging, None).await.map(Json)
 }
@@ -138,7 +151,10 @@ struct Certified {
 async fn list_certificates(session: Session, Path(id): Path<String>) -> Result<Json<Listing<Certified>>> {
     let caller = session.needs_any(&[Audit, Erase], Some(&id)).await?;
     let requests = erasure::of_subject(session.engine(), &caller.scope, &ref_of(&session, &id)?).await?;
-    let items = requests.into_iter().filter_map(|erasure| Some(Certified { request_id: erasure.id, evidence: erasure.evidence? })).collect();
+    let items = requests
+        .into_iter()
+        .filter_map(|erasure| Some(Certified { request_id: erasure.id, evidence: erasure.evidence? }))
+        .collect();
     Ok(Json(Listing { items, next_cursor: None }))
 }
 
@@ -176,7 +192,9 @@ struct Ref {
 async fn find_ref(session: Session, Body(identifier): Body<Identifier>) -> Result<Json<Ref>> {
     let (engine, caller) = (session.engine(), session.needs_any(&[Read, Erase, Audit], None).await?);
     let subject_ref = match identifier.kind.as_str() {
-        Identifier::SUBJECT_ID | Identifier::SUBJECT_REF => lookups::resolve(engine, &caller, &identifier).await?.ok_or_else(no_subject)?,
+        Identifier::SUBJECT_ID | Identifier::SUBJECT_REF => {
+            lookups::resolve(engine, &caller, &identifier).await?.ok_or_else(no_subject)?
+        }
         _ => lookups::lookup(engine, &caller, &identifier).await?.subject_ref,
     };
     Ok(Json(Ref { scope: caller.scope, subject_ref }))

@@ -63,7 +63,9 @@ async fn in_trail(engine: &Engine, question: &Question, subject: SubjectRef) -> 
                 }
             };
             let listed = event.details.get("purposes").and_then(|purposes| purposes.as_array()).into_iter().flatten();
-            found.purposes.extend(listed.filter_map(|purpose| purpose.as_str()).map(str::to_owned).chain(event.purpose));
+            found
+                .purposes
+                .extend(listed.filter_map(|purpose| purpose.as_str()).map(str::to_owned).chain(event.purpose));
             found.last_at = event.timestamp;
             if !event.event_type.ends_with("_REQUESTED") || event.event_type == "DELETE_SUBJECT_REQUESTED" {
                 *found.events.entry(event.event_type).or_default() += 1;

@@ -86,7 +86,9 @@ pub(super) async fn link(engine: &Engine, seq: u64) -> Result<Option<Link>> {
 }
 
 pub(super) async fn last_seq(engine: &Engine) -> Result<u64> {
-    let names = try_join_all((0..PARTITIONS).map(|n| async move { engine.store.last_name::<Link>(&n.to_string()).await })).await?;
+    let names =
+        try_join_all((0..PARTITIONS).map(|n| async move { engine.store.last_name::<Link>(&n.to_string()).await }))
+            .await?;
     Ok(names.into_iter().filter_map(|name| name?.parse().ok()).max().unwrap_or(0))
 }
 
@@ -129,7 +131,9 @@ impl Ledger {
         self.flush(engine).await?;
         published?;
         match &self.tip {
-            Some(tip) if checked.is_none_or(|published| published.claims.seq < tip.claims.seq) => publish(engine, tip).await,
+            Some(tip) if checked.is_none_or(|published| published.claims.seq < tip.claims.seq) => {
+                publish(engine, tip).await
+            }
             _ => Ok(()),
         }
     }
@@ -152,7 +156,11 @@ impl Ledger {
     pub(super) async fn append(&mut self, engine: &Engine, heads: &[(SubjectRef, Advanced)]) -> Result<()> {
         let mut anchors = Anchors::new();
         for (subject, head) in heads {
-            anchors.entry(head.scope.clone()).or_default().push((subject.clone(), head.seq, head.hash[..ANCHOR_HASH_DIGITS].into()));
+            anchors.entry(head.scope.clone()).or_default().push((
+                subject.clone(),
+                head.seq,
+                head.hash[..ANCHOR_HASH_DIGITS].into(),
+            ));
         }
         let anchors_hash = sha256(to_json(&anchors).as_bytes());
         let mut backoff = Backoff::default();
@@ -166,9 +174,19 @@ impl Ledger {
                 self.tip = stored_tip(engine).await?;
             }
             let Head { seq, hash } = self.tip.as_ref().map_or(Head { seq: 0, hash: FIRST_PREV_HASH.into() }, Tip::head);
-            let claims = LedgerLink { seq: seq + 1, timestamp: engine.now(), prev_hash: hash, anchors_hash: anchors_hash.clone() };
+            let claims = LedgerLink {
+                seq: seq + 1,
+                timestamp: engine.now(),
+                prev_hash: hash,
+                anchors_hash: anchors_hash.clone(),
+            };
             let jws = engine.keys.sign(&claims, engine.now());
-            let doc = Doc { key: key(claims.seq), version: 0, due_at: None, body: Link { jws: jws.clone(), anchors: anchors.clone() } };
+            let doc = Doc {
+                key: key(claims.seq),
+                version: 0,
+                due_at: None,
+                body: Link { jws: jws.clone(), anchors: anchors.clone() },
+            };
             if engine.save(&doc).await? {
                 self.tip = Some(Tip { jws, claims });
                 return Ok(());

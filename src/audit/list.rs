@@ -39,7 +39,9 @@ pub struct TrailKeys(BTreeMap<String, TrailKey>);
 impl TrailKeys {
     pub fn of(keys: &Keyring, subject: Option<&Subject>) -> Result<Self> {
         let mut found = BTreeMap::new();
-        for (subject, generation) in subject.iter().flat_map(|subject| subject.generations.iter().map(move |g| (subject, g))) {
+        for (subject, generation) in
+            subject.iter().flat_map(|subject| subject.generations.iter().map(move |g| (subject, g)))
+        {
             let key = keys.of(&subject.scope, &subject.subject_ref, generation).trail_key()?;
             found.extend(key.map(|key| (generation.id.clone(), key)));
         }
@@ -65,20 +67,33 @@ struct Cursor {
 }
 
 /// `newest` starts about that many events from the end, instead of at the beginning.
-pub async fn events(engine: &Engine, caller: &Caller, subject: &SubjectRef, paging: &Paging, newest: Option<u64>) -> Result<Listing<ServedEvent>> {
+pub async fn events(
+    engine: &Engine,
+    caller: &Caller,
+    subject: &SubjectRef,
+    paging: &Paging,
+    newest: Option<u64>,
+) -> Result<Listing<ServedEvent>> {
     let op = Op::on(caller, subject).audited("LIST_AUDIT_REQUESTED", "LIST_AUDIT_FAILURE").alone();
     let name = ["trail", subject.as_str()];
     let args = (engine.open_cursor(&name, paging.cursor.as_deref())?, paging.limit()?, newest);
-    let (items, next) = engine.commit(op, args, |tx, (from, limit, newest)| Box::pin(read(tx, *from, *limit, *newest))).await?;
+    let (items, next) =
+        engine.commit(op, args, |tx, (from, limit, newest)| Box::pin(read(tx, *from, *limit, *newest))).await?;
     Ok(Listing { items, next_cursor: next.map(|next| engine.seal_cursor(&name, &next)) })
 }
 
-async fn read(tx: &mut Tx, from: Option<Cursor>, limit: usize, newest: Option<u64>) -> Result<(Vec<ServedEvent>, Option<Cursor>)> {
+async fn read(
+    tx: &mut Tx,
+    from: Option<Cursor>,
+    limit: usize,
+    newest: Option<u64>,
+) -> Result<(Vec<ServedEvent>, Option<Cursor>)> {
     let (engine, subject, end) = (tx.engine.clone(), tx.subject_ref().clone(), tx.head().seq);
     let from = from.unwrap_or(Cursor { row: newest.map_or(0, |newest| end.saturating_sub(newest)), event: 0, end });
     let keys = TrailKeys::of(&engine.keys, tx.subject.as_ref())?;
     let first = from.row.max(tx.state.floor);
-    let mut rows = paged(|next| engine.store.trail_rows(&engine.keys, &subject, (next.unwrap_or(first), from.end), limit + 1));
+    let mut rows =
+        paged(|next| engine.store.trail_rows(&engine.keys, &subject, (next.unwrap_or(first), from.end), limit + 1));
     let (mut items, mut next, mut seen) = (Vec::new(), None, 0);
     'rows: while let Some(row) = rows.try_next().await? {
         let commit = row.genuine()?;

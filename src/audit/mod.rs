@@ -23,7 +23,12 @@ use crate::{
 };
 
 /// The rows that start from `first` to `last`, in order.
-pub fn rows<'a>(engine: &'a Engine, subject: &'a SubjectRef, first: u64, last: u64) -> impl Stream<Item = Result<TrailRow>> + Send + 'a {
+pub fn rows<'a>(
+    engine: &'a Engine,
+    subject: &'a SubjectRef,
+    first: u64,
+    last: u64,
+) -> impl Stream<Item = Result<TrailRow>> + Send + 'a {
     paged(move |from| engine.store.trail_rows(&engine.keys, subject, (from.unwrap_or(first), last), 500))
 }
 
@@ -31,13 +36,28 @@ pub fn rows<'a>(engine: &'a Engine, subject: &'a SubjectRef, first: u64, last: u
 pub fn trails(engine: &Engine) -> impl Stream<Item = Result<SubjectRef>> + Send + '_ {
     let mut last = None;
     let refs = paged(|from| engine.store.scan_trails(from));
-    refs.map_ok(move |subject| stream::iter(Some(subject.clone()).filter(|_| last.replace(subject.clone()) != Some(subject)).map(Ok::<_, Error>)))
-        .try_flatten()
+    refs.map_ok(move |subject| {
+        stream::iter(
+            Some(subject.clone()).filter(|_| last.replace(subject.clone()) != Some(subject)).map(Ok::<_, Error>),
+        )
+    })
+    .try_flatten()
 }
 
 /// Records that a credential lacked a permission, in the subject's trail if one was named.
-pub async fn refused(engine: &Engine, caller: &Caller, subject_id: Option<&str>, permission: Permission, code: Code) -> Result<()> {
-    let subject = subject_id.map_or_else(|| engine.keys.scope_ref(&caller.scope), |id| engine.keys.subject_ref(&caller.scope, id));
+pub async fn refused(
+    engine: &Engine,
+    caller: &Caller,
+    subject_id: Option<&str>,
+    permission: Permission,
+    code: Code,
+) -> Result<()> {
+    let subject = subject_id
+        .map_or_else(|| engine.keys.scope_ref(&caller.scope), |id| engine.keys.subject_ref(&caller.scope, id));
     let details = json!({ "permission": permission, "code": code });
-    engine.commit(Op::on(caller, &subject), details, |tx, details| Box::pin(async { tx.done("ACCESS_REFUSED", details.clone()) })).await
+    engine
+        .commit(Op::on(caller, &subject), details, |tx, details| {
+            Box::pin(async { tx.done("ACCESS_REFUSED", details.clone()) })
+        })
+        .await
 }

@@ -63,7 +63,11 @@ pub async fn advance(engine: &Engine, rate: u32) -> Result<Option<Report>> {
         let faults = verifier.report.fault_count;
         verifier.trail(&subject).await?;
         // Trimming a trail would wipe out the traces of what was done to it.
-        let suspect = patrol.last.iter().flat_map(|(_, last)| &last.faults).any(|fault| fault.subject_ref.as_ref() == Some(&subject));
+        let suspect = patrol
+            .last
+            .iter()
+            .flat_map(|(_, last)| &last.faults)
+            .any(|fault| fault.subject_ref.as_ref() == Some(&subject));
         if verifier.report.fault_count == faults
             && !suspect
             && let Err(error) = trim::trim(engine, &subject).await

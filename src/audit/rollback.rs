@@ -40,7 +40,9 @@ pub(super) async fn is_lost(engine: &Engine, tip: &Tip) -> Result<bool> {
     {
         return Ok(false);
     }
-    let covers = |restore: &RestoreAcknowledgement| restore.lost_head == tip.head() || restore.acknowledged_at > tip.claims.timestamp;
+    let covers = |restore: &RestoreAcknowledgement| {
+        restore.lost_head == tip.head() || restore.acknowledged_at > tip.claims.timestamp
+    };
     Ok(!acknowledgements(engine).await?.iter().any(covers))
 }
 
@@ -89,7 +91,12 @@ pub async fn is_rolled_back(engine: &Engine) -> Result<bool> {
 }
 
 /// Puts the restore on record, and makes the store's own head the published one.
-pub async fn acknowledge(engine: &Engine, by: &str, reason: &str, receipts_replayed: u64) -> Result<RestoreAcknowledgement> {
+pub async fn acknowledge(
+    engine: &Engine,
+    by: &str,
+    reason: &str,
+    receipts_replayed: u64,
+) -> Result<RestoreAcknowledgement> {
     let lost_head = match ledger::published_text(engine).await? {
         Some(jws) => read_published(engine, jws).await?.head(),
         None => Default::default(),
@@ -104,12 +111,16 @@ pub async fn acknowledge(engine: &Engine, by: &str, reason: &str, receipts_repla
         acknowledged_at: engine.now(),
     };
     let jws = engine.keys.sign(&acknowledgement, engine.now());
-    engine.save(&Doc::new("all", &crate::keys::ulid(engine.now()).to_string(), Acknowledged { jws: jws.clone() })).await?;
+    engine
+        .save(&Doc::new("all", &crate::keys::ulid(engine.now()).to_string(), Acknowledged { jws: jws.clone() }))
+        .await?;
     // The event is anchored, so the acknowledgement cannot be taken off the record unnoticed.
     let caller = crate::model::caller::Caller { actor: by.into(), ..engine.system(INSTALLATION) };
     let op = crate::engine::Op::on(&caller, &engine.keys.scope_ref(INSTALLATION)).repair();
     let details = serde_json::json!({ "acknowledgement": jws });
-    engine.commit(op, details, |tx, details| Box::pin(async { tx.done("RESTORE_ACKNOWLEDGED", details.clone()) })).await?;
+    engine
+        .commit(op, details, |tx, details| Box::pin(async { tx.done("RESTORE_ACKNOWLEDGED", details.clone()) }))
+        .await?;
     ledger.flush(engine).await?;
     if let Some(tip) = &ledger.tip {
         ledger::publish(engine, tip).await?;

@@ -103,7 +103,8 @@ pub async fn trim(engine: &Engine, subject: &SubjectRef) -> Result<()> {
         last_old = Some(commit.head());
     }
     let Some(last_old) = last_old else { return Ok(()) };
-    let marker = TrimMarker { subject_ref: subject.clone(), floor: last_old.seq + 1, prev_hash: last_old.hash, trimmed_at: now };
+    let marker =
+        TrimMarker { subject_ref: subject.clone(), floor: last_old.seq + 1, prev_hash: last_old.hash, trimmed_at: now };
     let op = Op::on(&engine.system(&head.scope), subject).alone();
     if !only_markers && engine.commit(op, marker.clone(), |tx, marker| Box::pin(async { mark(tx, marker) })).await? {
         return remove_below(engine, subject, marker.floor).await.map(drop);
@@ -116,8 +117,12 @@ pub async fn trim(engine: &Engine, subject: &SubjectRef) -> Result<()> {
 fn mark(tx: &mut Tx, marker: &TrimMarker) -> Result<bool> {
     let purposes = tx.subject.as_ref().map(|subject| subject.purposes()).unwrap_or_default();
     // The scope's own trail is the record of its holds.
-    let scope_held = *tx.subject_ref() == tx.engine.keys.scope_ref(tx.scope()) && tx.rules.holds.values().any(|hold| hold.in_force(tx.now));
-    if scope_held || tx.rules.hold_on_trail(tx.subject_ref(), &purposes, tx.now).is_some() || marker.floor <= tx.state.floor {
+    let scope_held = *tx.subject_ref() == tx.engine.keys.scope_ref(tx.scope())
+        && tx.rules.holds.values().any(|hold| hold.in_force(tx.now));
+    if scope_held
+        || tx.rules.hold_on_trail(tx.subject_ref(), &purposes, tx.now).is_some()
+        || marker.floor <= tx.state.floor
+    {
         return Ok(false);
     }
     raise_floor(tx, marker.floor);

@@ -89,9 +89,12 @@ pub async fn verify(engine: &Engine, selection: Selection, pace: Pace<'_>) -> Re
 
 impl Verifier<'_> {
     fn fault(&mut self, subject: Option<&SubjectRef>, scope: Option<&str>, seq: u64, problem: &str) {
-        let fault = Fault { subject_ref: subject.cloned(), scope: scope.map(str::to_owned), seq, problem: problem.into() };
+        let fault =
+            Fault { subject_ref: subject.cloned(), scope: scope.map(str::to_owned), seq, problem: problem.into() };
         // A trail that has lost its end fails every later anchor too.
-        let repeated = |known: &Fault| subject.is_some() && (&known.subject_ref, &known.problem) == (&fault.subject_ref, &fault.problem);
+        let repeated = |known: &Fault| {
+            subject.is_some() && (&known.subject_ref, &known.problem) == (&fault.subject_ref, &fault.problem)
+        };
         if !self.report.faults.iter().any(repeated) {
             self.report.fault_count += 1;
             if self.report.faults.len() < MOST_FAULTS_LISTED {
@@ -131,9 +134,12 @@ impl Verifier<'_> {
         let mut rows = std::pin::pin!(rows(engine, subject, floor, newest.seq()));
         while let Some(row) = rows.try_next().await? {
             let (seq, before) = (row.seq(), expected.take());
-            let mut problem = before.as_ref().filter(|(next, _)| *next != seq).map(|(next, _)| (*next, "events are missing"));
+            let mut problem =
+                before.as_ref().filter(|(next, _)| *next != seq).map(|(next, _)| (*next, "events are missing"));
             match row {
-                TrailRow::Forged { .. } => problem = problem.or(Some((seq, "the row was altered or moved: its MAC is wrong"))),
+                TrailRow::Forged { .. } => {
+                    problem = problem.or(Some((seq, "the row was altered or moved: its MAC is wrong")))
+                }
                 TrailRow::Stub { .. } => problem = problem.or(Some((seq, "the row was emptied"))),
                 TrailRow::Genuine(commit) => {
                     let events = commit.events();
@@ -163,7 +169,12 @@ impl Verifier<'_> {
             let published = rollback::read_published(engine, jws).await?;
             self.report.published_head_checked = true;
             if rollback::is_lost(engine, &published).await? {
-                self.fault(None, None, published.claims.seq, "the published head is not in the store: it was rolled back or cut");
+                self.fault(
+                    None,
+                    None,
+                    published.claims.seq,
+                    "the published head is not in the store: it was rolled back or cut",
+                );
             }
         }
         self.report.restores = rollback::acknowledgements(engine).await?;
@@ -198,7 +209,9 @@ impl Verifier<'_> {
         let sound = match Tip::read(self.engine, link.jws.clone()).await {
             Ok(Tip { claims, .. }) => {
                 let anchors_hash = sha256(to_json(&link.anchors).as_bytes());
-                claims.seq == seq && claims.anchors_hash == anchors_hash && before.is_none_or(|hash| hash == claims.prev_hash)
+                claims.seq == seq
+                    && claims.anchors_hash == anchors_hash
+                    && before.is_none_or(|hash| hash == claims.prev_hash)
             }
             Err(error) if error.is_transient() => return Err(error),
             Err(_) => false,
@@ -207,8 +220,11 @@ impl Verifier<'_> {
             self.fault(None, None, seq, "its signature or its place in the chain is wrong");
         }
         let Selection { scope: wanted_scope, subject: wanted } = self.selection.clone();
-        for (scope, anchors) in link.anchors.iter().filter(|(scope, _)| wanted_scope.as_ref().is_none_or(|wanted| wanted == *scope)) {
-            let anchors: Vec<_> = anchors.iter().filter(|(subject, ..)| wanted.as_ref().is_none_or(|wanted| wanted == subject)).collect();
+        for (scope, anchors) in
+            link.anchors.iter().filter(|(scope, _)| wanted_scope.as_ref().is_none_or(|wanted| wanted == *scope))
+        {
+            let anchors: Vec<_> =
+                anchors.iter().filter(|(subject, ..)| wanted.as_ref().is_none_or(|wanted| wanted == subject)).collect();
             for anchors in anchors.chunks(100) {
                 let places: Vec<_> = anchors.iter().map(|(subject, seq, _)| (subject.clone(), *seq)).collect();
                 let rows = self.engine.store.trail_rows_at(&self.engine.keys, &places).await?;
@@ -216,7 +232,12 @@ impl Verifier<'_> {
                     let row = rows.iter().find(|(found, row)| found == subject.as_str() && row.seq() == *seq);
                     let held = matches!(row, Some((_, TrailRow::Genuine(row))) if row.hash.starts_with(hash));
                     if !held && self.floor(subject).await? <= *seq && !self.appears(subject, *seq, hash).await? {
-                        self.fault(Some(subject), Some(scope), *seq, "a row that the ledger anchored is missing or was replaced");
+                        self.fault(
+                            Some(subject),
+                            Some(scope),
+                            *seq,
+                            "a row that the ledger anchored is missing or was replaced",
+                        );
                     }
                 }
                 self.report.anchors += anchors.len() as u64;

@@ -39,8 +39,18 @@ pub struct ApiKeys {
     own: Option<(String, Principal)>,
 }
 
-fn principal(name: &str, scope: &str, permissions: BTreeSet<Permission>, purposes: Option<BTreeSet<String>>) -> Principal {
-    Principal { scope: scope.into(), actor: format!("key:{name}"), grant: Grant::Listed { permissions, purposes }, lacks_mfa: false }
+fn principal(
+    name: &str,
+    scope: &str,
+    permissions: BTreeSet<Permission>,
+    purposes: Option<BTreeSet<String>>,
+) -> Principal {
+    Principal {
+        scope: scope.into(),
+        actor: format!("key:{name}"),
+        grant: Grant::Listed { permissions, purposes },
+        lacks_mfa: false,
+    }
 }
 
 fn parse(bytes: &[u8]) -> anyhow::Result<BTreeMap<String, Principal>> {
@@ -50,11 +60,18 @@ fn parse(bytes: &[u8]) -> anyhow::Result<BTreeMap<String, Principal>> {
         let Value::Array(entries) = document else { bail!("it must be a list, with each key starting `- name:`") };
         for entry in entries {
             let place = format!("key {}", keys.len() + 1);
-            let Entry { name, sha256, scope, permissions, purposes } = text::typed(&place, &entry).map_err(|error| anyhow!(error))?;
+            let Entry { name, sha256, scope, permissions, purposes } =
+                text::typed(&place, &entry).map_err(|error| anyhow!(error))?;
             check_label("name", &name).and_then(|()| check_scope(&scope)).context(place.clone())?;
-            purposes.iter().flatten().try_for_each(|purpose| check_label("a purpose", purpose)).context(place.clone())?;
+            purposes
+                .iter()
+                .flatten()
+                .try_for_each(|purpose| check_label("a purpose", purpose))
+                .context(place.clone())?;
             if sha256.len() != 64 || !sha256.bytes().all(|b| b.is_ascii_hexdigit()) {
-                bail!("{place}: sha256 must be the token's hash in 64 hex digits, as `printf %s TOKEN | sha256sum` prints it");
+                bail!(
+                    "{place}: sha256 must be the token's hash in 64 hex digits, as `printf %s TOKEN | sha256sum` prints it"
+                );
             }
             if keys.insert(sha256.to_ascii_lowercase(), principal(&name, &scope, permissions, purposes)).is_some() {
                 bail!("{place} has the same sha256 as an earlier key: give each its own token");

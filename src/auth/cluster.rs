@@ -47,10 +47,13 @@ impl Cluster {
     where
         K: kube::Resource<DynamicType = ()> + Clone + std::fmt::Debug + Serialize + DeserializeOwned,
     {
-        let review: K = serde_json::from_value(json!({ "metadata": {}, "spec": spec })).map_err(|error| Error::internal(error.to_string()))?;
+        let review: K = serde_json::from_value(json!({ "metadata": {}, "spec": spec }))
+            .map_err(|error| Error::internal(error.to_string()))?;
         let (api, params) = (Api::<K>::all(self.client.clone()), PostParams::default());
         let answer = tokio::time::timeout(Duration::from_secs(5), api.create(&params, &review)).await;
-        let answer = answer.map_err(|_| "it did not answer in time".to_owned()).and_then(|answer| answer.map_err(|error| chain(&error)));
+        let answer = answer
+            .map_err(|_| "it did not answer in time".to_owned())
+            .and_then(|answer| answer.map_err(|error| chain(&error)));
         answer.map_err(|error| {
             tracing::warn!(error, "the Kubernetes API cannot review a {}", K::kind(&()));
             Error::unavailable("credentials cannot be checked at the moment")
@@ -62,18 +65,25 @@ impl Cluster {
         let user = match self.users.get(&token_hash) {
             Some(user) => user,
             None => {
-                let status = self.ask::<TokenReview>(json!({ "token": token, "audiences": [AUDIENCE] })).await?.status.unwrap_or_default();
+                let status = self
+                    .ask::<TokenReview>(json!({ "token": token, "audiences": [AUDIENCE] }))
+                    .await?
+                    .status
+                    .unwrap_or_default();
                 // An authenticator that knows nothing of audiences answers without one.
-                let good = status.authenticated == Some(true) && status.audiences.iter().flatten().any(|audience| audience == AUDIENCE);
+                let good = status.authenticated == Some(true)
+                    && status.audiences.iter().flatten().any(|audience| audience == AUDIENCE);
                 let user = status.user.filter(|_| good).and_then(|info| {
-                    let (namespace, _) = info.username.as_ref()?.strip_prefix("system:serviceaccount:")?.split_once(':')?;
+                    let (namespace, _) =
+                        info.username.as_ref()?.strip_prefix("system:serviceaccount:")?.split_once(':')?;
                     Some(Arc::new(User { namespace: namespace.into(), token_hash: token_hash.clone(), info }))
                 });
                 self.users.insert(token_hash, user.clone());
                 user
             }
         };
-        let user = user.ok_or_else(|| unauthenticated("this is not a ServiceAccount token for the audience `efface`"))?;
+        let user =
+            user.ok_or_else(|| unauthenticated("this is not a ServiceAccount token for the audience `efface`"))?;
         let actor = user.info.username.clone().unwrap_or_default();
         Ok(Principal { scope: user.namespace.clone(), actor, grant: Grant::Rbac(user), lacks_mfa: false })
     }
@@ -85,14 +95,21 @@ impl Cluster {
         }
         let UserInfo { username, uid, groups, extra } = &user.info;
         let resource = json!({ "namespace": scope, "group": "efface.dev", "resource": "subjects", "verb": permission, "name": purpose });
-        let spec = json!({ "user": username, "uid": uid, "groups": groups, "extra": extra, "resourceAttributes": resource });
+        let spec =
+            json!({ "user": username, "uid": uid, "groups": groups, "extra": extra, "resourceAttributes": resource });
         let allowed = self.ask::<SubjectAccessReview>(spec).await?.status.is_some_and(|status| status.allowed);
         self.decisions.insert(key, allowed);
         Ok(allowed)
     }
 
     /// None if the user has the permission for no purpose, and `Some(None)` if for all.
-    pub(super) async fn purposes(&self, engine: &Engine, user: &User, scope: &str, permission: Permission) -> Result<Option<Option<BTreeSet<String>>>> {
+    pub(super) async fn purposes(
+        &self,
+        engine: &Engine,
+        user: &User,
+        scope: &str,
+        permission: Permission,
+    ) -> Result<Option<Option<BTreeSet<String>>>> {
         if self.may(user, scope, permission, None).await? {
             return Ok(Some(None));
         }

@@ -52,11 +52,18 @@ pub(super) async fn count(engine: &Engine, client: &[&str], limit: u32) -> Resul
     while backoff.attempts < 20 {
         let (now, known) = (engine.now(), engine.doc::<Allowance>(&name, "hour").await?);
         let version = known.as_ref().map_or(0, |doc| doc.version);
-        let Allowance { used, ends_at } = known.map(|doc| doc.body).filter(|hour| now < hour.ends_at).unwrap_or(Allowance { used: 0, ends_at: now + HOUR });
+        let Allowance { used, ends_at } = known
+            .map(|doc| doc.body)
+            .filter(|hour| now < hour.ends_at)
+            .unwrap_or(Allowance { used: 0, ends_at: now + HOUR });
         if used >= limit {
-            return Err(Code::RateLimited.because(format!("the limit is {limit} requests an hour: try again at {}", rfc3339(ends_at))));
+            return Err(Code::RateLimited
+                .because(format!("the limit is {limit} requests an hour: try again at {}", rfc3339(ends_at))));
         }
-        if engine.save(&Doc { version, ..Doc::new(&name, "hour", Allowance { used: used + 1, ends_at }).due(ends_at) }).await? {
+        if engine
+            .save(&Doc { version, ..Doc::new(&name, "hour", Allowance { used: used + 1, ends_at }).due(ends_at) })
+            .await?
+        {
             return Ok(());
         }
         backoff.wait().await;

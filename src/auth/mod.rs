@@ -41,7 +41,10 @@ pub struct Principal {
 
 #[derive(Debug, Clone)]
 enum Grant {
-    Listed { permissions: BTreeSet<Permission>, purposes: Option<BTreeSet<String>> },
+    Listed {
+        permissions: BTreeSet<Permission>,
+        purposes: Option<BTreeSet<String>>,
+    },
     /// Kubernetes decides.
     Rbac(Arc<cluster::User>),
     /// With their subject id.
@@ -85,7 +88,13 @@ impl Auth {
     }
 
     /// The caller, if they have the permission for any purpose. Nothing is recorded.
-    pub async fn allowed(&self, engine: &Engine, principal: &Principal, permission: Permission, request_id: &str) -> Result<Option<Caller>> {
+    pub async fn allowed(
+        &self,
+        engine: &Engine,
+        principal: &Principal,
+        permission: Permission,
+        request_id: &str,
+    ) -> Result<Option<Caller>> {
         let purposes = match (&principal.grant, &self.cluster) {
             (Grant::Listed { permissions, purposes }, _) => permissions.contains(&permission).then(|| purposes.clone()),
             (Grant::Rbac(user), Some(cluster)) => cluster.purposes(engine, user, &principal.scope, permission).await?,
@@ -108,7 +117,9 @@ impl Auth {
         let refusal = match self.allowed(engine, principal, permission, request_id).await? {
             Some(_) if permission == Permission::Erase && principal.lacks_mfa => needs_mfa(),
             Some(caller) => return Ok(caller),
-            None if principal.person().is_some() => Code::Forbidden.because("a person's own token is good for /me alone"),
+            None if principal.person().is_some() => {
+                Code::Forbidden.because("a person's own token is good for /me alone")
+            }
             None => Code::Forbidden.because(format!("this credential lacks the permission `{}`", name_of(&permission))),
         };
         // Someone with no rights in a scope must not be able to write to its trails.
@@ -118,13 +129,21 @@ impl Auth {
             _ => (&principal.scope, subject_id),
         };
         engine.metrics().refused(scope);
-        audit::refused(engine, &Caller::new(scope, &principal.actor, request_id), subject_id, permission, refusal.code).await?;
+        audit::refused(engine, &Caller::new(scope, &principal.actor, request_id), subject_id, permission, refusal.code)
+            .await?;
         Err(refusal)
     }
 
     /// A person acting for themselves, and their subject id. It counts against their hourly limit.
-    pub async fn authorize_self(&self, engine: &Engine, principal: &Principal, permission: Permission, request_id: &str) -> Result<(Caller, String)> {
-        let subject_id = principal.person().ok_or_else(|| Code::Forbidden.because("this needs a person's own token"))?;
+    pub async fn authorize_self(
+        &self,
+        engine: &Engine,
+        principal: &Principal,
+        permission: Permission,
+        request_id: &str,
+    ) -> Result<(Caller, String)> {
+        let subject_id =
+            principal.person().ok_or_else(|| Code::Forbidden.because("this needs a person's own token"))?;
         let caller = Caller::new(&principal.scope, SELF, request_id);
         if permission == Permission::Erase && principal.lacks_mfa {
             engine.metrics().refused(&principal.scope);

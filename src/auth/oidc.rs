@@ -62,7 +62,10 @@ fn words(claim: &Value) -> Vec<&str> {
 
 impl Oidc {
     pub fn new(settings: OidcSettings) -> anyhow::Result<Self> {
-        let http = reqwest::Client::builder().timeout(Duration::from_secs(5)).redirect(reqwest::redirect::Policy::none()).build()?;
+        let http = reqwest::Client::builder()
+            .timeout(Duration::from_secs(5))
+            .redirect(reqwest::redirect::Policy::none())
+            .build()?;
         Ok(Self { settings, http, issuer: Default::default() })
     }
 
@@ -75,17 +78,26 @@ impl Oidc {
     }
 
     async fn fetch(&self) -> reqwest::Result<Issuer> {
-        let endpoints: Endpoints = self.get(&format!("{}/.well-known/openid-configuration", self.settings.issuer.trim_end_matches('/'))).await?;
+        let endpoints: Endpoints = self
+            .get(&format!("{}/.well-known/openid-configuration", self.settings.issuer.trim_end_matches('/')))
+            .await?;
         let set: Value = self.get(&endpoints.jwks_uri).await?;
         // One key of an unknown kind must not hide the others.
-        let keys = set["keys"].as_array().into_iter().flatten().filter_map(|key| serde_json::from_value(key.clone()).ok()).collect();
+        let keys = set["keys"]
+            .as_array()
+            .into_iter()
+            .flatten()
+            .filter_map(|key| serde_json::from_value(key.clone()).ok())
+            .collect();
         Ok(Issuer { endpoints, keys })
     }
 
     /// Asks again every ten minutes, and sooner for a key that it has not seen.
     pub async fn issuer(&self, key_id: Option<&str>, now: Millis) -> Result<Arc<Issuer>> {
         let mut known = self.issuer.lock().await;
-        let has_key = |issuer: &Arc<Issuer>| key_id.is_none() || issuer.keys.iter().any(|key| key.common.key_id.as_deref() == key_id);
+        let has_key = |issuer: &Arc<Issuer>| {
+            key_id.is_none() || issuer.keys.iter().any(|key| key.common.key_id.as_deref() == key_id)
+        };
         let fresh_for = if known.0.as_ref().is_some_and(has_key) { 10 * MINUTE } else { 10 * SECOND };
         if (now - known.1).abs() >= fresh_for {
             known.1 = now;
@@ -98,19 +110,26 @@ impl Oidc {
     }
 
     pub(super) async fn verify(&self, token: &str, now: Millis) -> Result<Principal> {
-        let header = jsonwebtoken::decode_header(token).map_err(|_| unauthenticated("the token is not a signed JWT"))?;
+        let header =
+            jsonwebtoken::decode_header(token).map_err(|_| unauthenticated("the token is not a signed JWT"))?;
         if matches!(header.alg, Algorithm::HS256 | Algorithm::HS384 | Algorithm::HS512) {
             return Err(unauthenticated("the token must be signed with one of the issuer's public keys"));
         }
         let mut validation = Validation::new(header.alg);
         validation.set_issuer(&[&self.settings.issuer]);
-        validation.set_audience(&[Some(&self.settings.audience), self.settings.client_id.as_ref()].into_iter().flatten().collect::<Vec<_>>());
+        validation.set_audience(
+            &[Some(&self.settings.audience), self.settings.client_id.as_ref()]
+                .into_iter()
+                .flatten()
+                .collect::<Vec<_>>(),
+        );
         validation.set_required_spec_claims(&["exp", "aud", "iss"]);
         // The times are checked below, by Efface's own clock.
         (validation.validate_exp, validation.validate_nbf) = (false, false);
         let issuer = self.issuer(header.kid.as_deref(), now).await?;
         let mut keys = issuer.keys.iter().filter(|key| header.kid.is_none() || key.common.key_id == header.kid);
-        let claims = keys.find_map(|key| jsonwebtoken::decode::<Value>(token, &DecodingKey::from_jwk(key).ok()?, &validation).ok());
+        let claims = keys
+            .find_map(|key| jsonwebtoken::decode::<Value>(token, &DecodingKey::from_jwk(key).ok()?, &validation).ok());
         let claims = claims.ok_or_else(|| unauthenticated("the token's signature or audience is wrong"))?.claims;
         let time = |claim: &str| claims[claim].as_f64().map(|seconds| (seconds * 1000.0) as Millis);
         if time("exp").is_none_or(|end| end <= now) || time("nbf").is_some_and(|start| start > now + CLOCK_LEEWAY) {
@@ -127,11 +146,20 @@ impl Oidc {
         };
         let scope = scope_claim.as_ref().map_or(Ok(scope.clone()), |claim| text(claim, check_scope))?;
         let lacks_mfa = mfa.as_ref().is_some_and(|(claim, value)| {
-            !words(&claims[claim]).contains(&value.as_str()) && claims[claim].as_bool().is_none_or(|flag| flag.to_string() != *value)
+            !words(&claims[claim]).contains(&value.as_str())
+                && claims[claim].as_bool().is_none_or(|flag| flag.to_string() != *value)
         });
-        let permissions: BTreeSet<_> = words(&claims[permissions_claim]).into_iter().filter_map(|word| serde_json::from_value(word.into()).ok()).collect();
+        let permissions: BTreeSet<_> = words(&claims[permissions_claim])
+            .into_iter()
+            .filter_map(|word| serde_json::from_value(word.into()).ok())
+            .collect();
         if permissions.is_empty() {
-            return Ok(Principal { scope, actor: SELF.into(), grant: Grant::Person(text(subject_claim, check_subject_id)?), lacks_mfa });
+            return Ok(Principal {
+                scope,
+                actor: SELF.into(),
+                grant: Grant::Person(text(subject_claim, check_subject_id)?),
+                lacks_mfa,
+            });
         }
         let actor = format!("oidc:{}", text("sub", |sub| check_text("sub", sub, 255))?);
         Ok(Principal { scope, actor, grant: Grant::Listed { permissions, purposes: None }, lacks_mfa })

@@ -198,7 +198,8 @@ impl Engine {
             self.check_running()?;
         }
         let keys: Vec<String> = group.iter().filter_map(|call| call.op().key.clone()).collect();
-        let (loaded, rules) = futures::join!(self.load(subject, &keys, first.repair), self.dated_rules(&first.caller.scope));
+        let (loaded, rules) =
+            futures::join!(self.load(subject, &keys, first.repair), self.dated_rules(&first.caller.scope));
         let (Some(loaded), (rules, rules_read_at)) = (loaded?, rules?) else { return Ok(Sent::Beaten) };
         self.store.check_clock()?;
         let mut tx = Tx::new(self.clone(), first, loaded, rules);

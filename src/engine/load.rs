@@ -76,11 +76,15 @@ impl Engine {
         } else {
             (subject, records) = futures::try_join!(self.store.settled_subject(subject_ref), self.read(guess.clone()))?;
             if version(subject.as_ref()) != state.subject {
-                if self.store.head(&self.keys, subject_ref).await?.map(|now| now.id) != head.as_ref().map(|head| head.id) {
+                if self.store.head(&self.keys, subject_ref).await?.map(|now| now.id)
+                    != head.as_ref().map(|head| head.id)
+                {
                     return Ok(None);
                 }
                 if !repair {
-                    return Err(Error::internal(format!("the row of {subject_ref} disagrees with its trail: run `efface doctor`")));
+                    return Err(Error::internal(format!(
+                        "the row of {subject_ref} disagrees with its trail: run `efface doctor`"
+                    )));
                 }
             }
         }
@@ -91,11 +95,13 @@ impl Engine {
 
         let seq = head.as_ref().map_or(0, |head| head.seq);
         let visible = |id: &RecordId, kept: bool| records.get(id).map(|record| record.seq) == kept.then_some(seq);
-        let unseen: Vec<RecordId> = touched.into_iter().filter(|(id, kept)| !visible(id, *kept)).map(|(id, _)| id).collect();
+        let unseen: Vec<RecordId> =
+            touched.into_iter().filter(|(id, kept)| !visible(id, *kept)).map(|(id, _)| id).collect();
         // A snapshot is at most 4 MB.
         for ids in unseen.chunks(10) {
             records.retain(|id, _| !ids.contains(id));
-            records.extend(self.store.settled_records(ids).await?.into_iter().map(|record| (record.id.clone(), record)));
+            records
+                .extend(self.store.settled_records(ids).await?.into_iter().map(|record| (record.id.clone(), record)));
         }
         Ok(Some(Loaded::new(head, subject, records)))
     }

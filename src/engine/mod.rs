@@ -133,7 +133,11 @@ impl Engine {
         self.keys.derived(&["cursor"]).seal_text(list, &to_json(position))
     }
 
-    pub fn open_cursor<T: serde::de::DeserializeOwned>(&self, list: &[&str], cursor: Option<&str>) -> Result<Option<T>> {
+    pub fn open_cursor<T: serde::de::DeserializeOwned>(
+        &self,
+        list: &[&str],
+        cursor: Option<&str>,
+    ) -> Result<Option<T>> {
         let open = |cursor| serde_json::from_str(&self.keys.derived(&["cursor"]).open_text(list, cursor).ok()?).ok();
         let invalid = || Error::invalid("cursor is not a next_cursor of this list");
         cursor.map(|cursor| open(cursor).ok_or_else(invalid)).transpose()

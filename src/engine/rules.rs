@@ -132,7 +132,9 @@ impl Engine {
             return Ok((rules.clone(), slot.read_at));
         }
         let rules = match slot.rules.clone() {
-            Some(rules) if self.doc::<Guard>(scope, "0").await?.map_or(0, |guard| guard.version) == rules.version => rules,
+            Some(rules) if self.doc::<Guard>(scope, "0").await?.map_or(0, |guard| guard.version) == rules.version => {
+                rules
+            }
             _ => Arc::new(Box::pin(self.load_rules(scope)).await?),
         };
         *slot = Slot { rules: Some(rules.clone()), read_at: now };
@@ -154,7 +156,11 @@ impl Engine {
         )?;
         Ok(Rules {
             version: guard.version,
-            damaged: policies.iter().filter(|(_, policy)| policy.is_none()).map(|(purpose, _)| purpose.clone()).collect(),
+            damaged: policies
+                .iter()
+                .filter(|(_, policy)| policy.is_none())
+                .map(|(purpose, _)| purpose.clone())
+                .collect(),
             policies: policies.into_iter().filter_map(|(purpose, policy)| Some((purpose, policy?))).collect(),
             holds: holds.into_iter().map(|doc| (doc.body.name.clone(), doc.body)).collect(),
             targets: targets.into_iter().map(|doc| (doc.body.name.clone(), doc.body)).collect(),
@@ -169,7 +175,9 @@ impl Tx {
         let keys = &engine.keys;
         let (guard, write) = match change {
             Change::Policy(policy) => (Guard::Policy(policy.purpose.clone()), policies::write(keys, policy)),
-            Change::Hold(hold) => (Guard::Hold(hold.name.clone()), Doc::new(&scope, &hold.name, hold.clone()).overwrite(keys)),
+            Change::Hold(hold) => {
+                (Guard::Hold(hold.name.clone()), Doc::new(&scope, &hold.name, hold.clone()).overwrite(keys))
+            }
             Change::Target(target) => {
                 (Guard::Target(target.name.clone()), Doc::new(&scope, &target.name, target.clone()).overwrite(keys))
             }

@@ -270,7 +270,11 @@ impl Tx {
             writes.push(subjects::write(&subject_ref, version, self.subject.as_ref()));
         }
         for (id, record) in &changes {
-            writes.push(records::write(id, self.loaded.records.get(id).map_or(0, |stored| stored.seq), record.as_ref()));
+            writes.push(records::write(
+                id,
+                self.loaded.records.get(id).map_or(0, |stored| stored.seq),
+                record.as_ref(),
+            ));
         }
         if !writes.is_empty() {
             self.state.changed = seq;
@@ -294,7 +298,8 @@ impl Tx {
             writes.push(rules::unchanged(&scope, &subject_ref, self.rules.version));
         }
         // A repair that changed nothing leaves a row that still disagrees with its trail.
-        let view = (logged || version == self.state.subject).then_some(View { changed: self.state.changed, subject: self.subject });
+        let view = (logged || version == self.state.subject)
+            .then_some(View { changed: self.state.changed, subject: self.subject });
         Ok(Sealing { writes, commit: logged.then_some(self.commit), view, subject_ref, scope, guarded: self.guarded })
     }
 }

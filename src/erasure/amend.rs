@@ -37,7 +37,10 @@ impl Amendment {
         let open = self.confirm && ask.preview
             || self.allow_missing && !ask.allow_missing
             || self.extension_reason.as_ref().is_some_and(|reason| *reason != ask.extension_reason)
-            || erasure.targets.iter().any(|target| self.waive.contains(&target.name) && !ask.waived.contains(&target.name));
+            || erasure
+                .targets
+                .iter()
+                .any(|target| self.waive.contains(&target.name) && !ask.waived.contains(&target.name));
         !erasure.is_finished() && open
     }
 }
@@ -62,7 +65,8 @@ pub async fn amend(engine: &Engine, caller: &Caller, id: &str, amendment: Amendm
     let subject = find(engine, &caller.scope, id).await?.ok_or_else(no_request)?.subject_ref;
     let op = Op::on(caller, &subject).audited("ERASURE_CHANGE_REQUESTED", "ERASURE_CHANGE_FAILED").alone();
     let op = if amendment.cancelled_by_receipt { op.repair() } else { op };
-    let amended = engine.commit(op, (id.to_owned(), amendment), |tx, (id, amendment)| Box::pin(amend_in(tx, id, amendment)));
+    let amended =
+        engine.commit(op, (id.to_owned(), amendment), |tx, (id, amendment)| Box::pin(amend_in(tx, id, amendment)));
     start::acknowledge(engine, amended.await?).await
 }
 
@@ -108,11 +112,18 @@ fn cancel(tx: &mut Tx, request: &mut Request) -> Result<()> {
 
 async fn change(tx: &mut Tx, request: &mut Request, amendment: &Amendment) -> Result<()> {
     let erasure = &mut request.body;
-    if let Some(reason) = amendment.extension_reason.as_ref().filter(|reason| **reason != erasure.ask.extension_reason) {
+    if let Some(reason) = amendment.extension_reason.as_ref().filter(|reason| **reason != erasure.ask.extension_reason)
+    {
         erasure.ask.extension_reason.clone_from(reason);
         log(tx, erasure, "ERASURE_DEADLINE_CHANGED", json!({ "deadline": erasure.deadline() }))?;
     }
-    let newly_waived: Vec<_> = erasure.targets.iter().map(|target| &target.name).filter(|name| amendment.waive.contains(name) && !erasure.ask.waived.contains(name)).cloned().collect();
+    let newly_waived: Vec<_> = erasure
+        .targets
+        .iter()
+        .map(|target| &target.name)
+        .filter(|name| amendment.waive.contains(name) && !erasure.ask.waived.contains(name))
+        .cloned()
+        .collect();
     erasure.ask.waived.extend(newly_waived);
     if !erasure.ask.preview && waive(tx, erasure)? && erasure.stage == Stage::Waiting {
         request.due_at = Some(tx.now);
@@ -148,7 +159,9 @@ async fn change(tx: &mut Tx, request: &mut Request, amendment: &Amendment) -> Re
 /// Gives up on the unfinished targets that the request names. True if there were any.
 pub(super) fn waive(tx: &mut Tx, erasure: &mut Erasure) -> Result<bool> {
     let mut names = Vec::new();
-    for target in erasure.targets.iter_mut().filter(|target| target.is_unsettled() && erasure.ask.waived.contains(&target.name)) {
+    for target in
+        erasure.targets.iter_mut().filter(|target| target.is_unsettled() && erasure.ask.waived.contains(&target.name))
+    {
         (target.state, target.until, target.held) = (TargetState::Waived, None, false);
         target.message = "Waived, and not erased".into();
         names.push(target.name.clone());

@@ -26,7 +26,9 @@ pub(super) async fn certify(engine: &Engine, erasure: &Erasure, filed: Option<St
     trim::remove_below(engine, &erasure.subject_ref, closing.floor).await?;
     engine.store.scrub().await?;
     let args = (erasure.id.clone(), closing.clone(), filed, engine.store.backup_days(Table::Subjects).await);
-    engine.commit(op(erasure), args, |tx, (id, closing, filed, days)| Box::pin(sign(tx, id, closing, filed, *days))).await?;
+    engine
+        .commit(op(erasure), args, |tx, (id, closing, filed, days)| Box::pin(sign(tx, id, closing, filed, *days)))
+        .await?;
     if engine.settings.notice_hook.is_some() || erasure.keeps_email {
         engine.wake_workers();
     }
@@ -39,7 +41,9 @@ async fn residue(tx: &Tx, erasure: &Erasure) -> Result<ResidueCheck> {
     let subject = tx.engine.store.settled_subject(&erasure.subject_ref).await?;
     for id in &erasure.generations {
         if let Some(generation) = subject.as_ref().and_then(|subject| subject.generation(id)) {
-            residue.keys += generation.keys.keys().filter(|purpose| !erasure.remaining.by_purpose.contains_key(*purpose)).count() as u64;
+            residue.keys +=
+                generation.keys.keys().filter(|purpose| !erasure.remaining.by_purpose.contains_key(*purpose)).count()
+                    as u64;
             residue.identifiers += generation.lookups.len() as u64 + u64::from(generation.profile.is_some());
         }
         // Where records are retained, the pass that led here has looked at each.
@@ -52,7 +56,13 @@ async fn residue(tx: &Tx, erasure: &Erasure) -> Result<ResidueCheck> {
     Ok(residue)
 }
 
-async fn sign(tx: &mut Tx, id: &str, closing: &Closing, filed: &Option<String>, backup_days: Option<u32>) -> Result<()> {
+async fn sign(
+    tx: &mut Tx,
+    id: &str,
+    closing: &Closing,
+    filed: &Option<String>,
+    backup_days: Option<u32>,
+) -> Result<()> {
     let mut request = load(tx, id).await?;
     let erasure = &mut request.body;
     if erasure.stage != Stage::Certifying(closing.clone()) {
@@ -62,7 +72,9 @@ async fn sign(tx: &mut Tx, id: &str, closing: &Closing, filed: &Option<String>, 
     let residue_check = residue(tx, erasure).await?;
     if residue_check != (ResidueCheck { records: 0, keys: 0, identifiers: 0 }) {
         if closing.is_final {
-            return Err(Error::internal(format!("rows came back after they were erased ({residue_check:?}): run `efface doctor --repair`")));
+            return Err(Error::internal(format!(
+                "rows came back after they were erased ({residue_check:?}): run `efface doctor --repair`"
+            )));
         }
         erasure.stage = pass::fresh(tx, erasure);
         tx.save(&request);
@@ -98,7 +110,8 @@ async fn sign(tx: &mut Tx, id: &str, closing: &Closing, filed: &Option<String>, 
         backups_unreadable_at: certificate.backups_unreadable_at,
         certificate: tx.engine.keys.sign(&certificate, tx.now),
     });
-    erasure.phase = Some(if closing.outcome == Outcome::ErasedExceptRetained { Phase::Retained } else { Phase::Completed });
+    erasure.phase =
+        Some(if closing.outcome == Outcome::ErasedExceptRetained { Phase::Retained } else { Phase::Completed });
     (erasure.outcome, erasure.trouble, erasure.stage) = (Some(closing.outcome), None, Stage::Waiting);
     let mail = std::mem::take(&mut erasure.keeps_email).then(|| notices::erasure_letter(&certificate, erasure));
     notices::request_completed(tx, id, &RequestView::of_erasure(erasure, false, tx.now), mail);

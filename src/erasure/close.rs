@@ -28,7 +28,8 @@ pub(super) async fn conclude(tx: &mut Tx, request: &mut Request, pass: Pass, eff
     for id in &erasure.generations {
         let Some(generation) = tx.generation_mut(id) else { continue };
         generation.life = generation.life.max(Life::Tombstoned);
-        let unused = generation.keys.extract_if(.., |purpose, _| !pass.keys_in_use.contains(&(id.clone(), purpose.clone())));
+        let unused =
+            generation.keys.extract_if(.., |purpose, _| !pass.keys_in_use.contains(&(id.clone(), purpose.clone())));
         destroyed.extend(unused.map(|(purpose, _)| purpose));
         tx.state.erased = true;
     }
@@ -39,7 +40,9 @@ pub(super) async fn conclude(tx: &mut Tx, request: &mut Request, pass: Pass, eff
         tx.rely_on_rules();
         log(tx, erasure, "DATA_KEYS_DESTROYED", json!({ "purposes": destroyed }))?;
     }
-    if erasure.remaining.scheduled.is_empty() && erasure.targets.iter().all(|target| target.state != TargetState::Pending) {
+    if erasure.remaining.scheduled.is_empty()
+        && erasure.targets.iter().all(|target| target.state != TargetState::Pending)
+    {
         return close(tx, request, effects).await;
     }
     erasure.phase = Some(Phase::Tombstoned);
@@ -51,7 +54,8 @@ pub(super) async fn conclude(tx: &mut Tx, request: &mut Request, pass: Pass, eff
 fn wait(tx: &Tx, request: &mut Request, also_until: Option<Millis>) {
     let unfiled = request.body.unfiled_receipt.as_ref().map(|_| tx.now + crate::engine::jobs::retry_delay(10));
     request.body.stage = Stage::Waiting;
-    request.due_at = [request.body.remaining.next_at, also_until, unfiled, Some(tx.now + LONGEST_WAIT)].into_iter().flatten().min();
+    request.due_at =
+        [request.body.remaining.next_at, also_until, unfiled, Some(tx.now + LONGEST_WAIT)].into_iter().flatten().min();
 }
 
 /// Why the trail has to stay readable, if it does.
@@ -59,7 +63,8 @@ fn trail_protection(tx: &Tx, erasure: &Erasure) -> Option<Protection> {
     let mut covered = erasure.generations.iter().filter_map(|id| tx.generation(id));
     let readable = covered.any(|generation| generation.trail_key.is_some());
     let purposes = erasure.remaining.by_purpose.keys().map(String::as_str).collect();
-    let hold = tx.rules.hold_on_trail(&erasure.subject_ref, &purposes, tx.now).filter(|_| !erasure.generations.is_empty());
+    let hold =
+        tx.rules.hold_on_trail(&erasure.subject_ref, &purposes, tx.now).filter(|_| !erasure.generations.is_empty());
     let until = tx.engine.settings.audit_retention.after(erasure.closed_at.unwrap_or(tx.now));
     let compliance = readable && erasure.ask.mode == Mode::RetainPerCompliance && tx.now < until;
     hold.or(compliance.then(|| Protection { ground: "Audit retention".into(), until: Some(until), held: false }))
@@ -78,7 +83,12 @@ fn outcome(erasure: &Erasure) -> Option<Outcome> {
 async fn close(tx: &mut Tx, request: &mut Request, effects: &mut Effects) -> Result<()> {
     let erasure = &mut request.body;
     let kept_trail = trail_protection(tx, erasure);
-    let trail = kept_trail.iter().map(|kept| Retained { purpose: Retained::TRAIL.into(), records: 0, until: kept.until, ground: kept.ground.clone() });
+    let trail = kept_trail.iter().map(|kept| Retained {
+        purpose: Retained::TRAIL.into(),
+        records: 0,
+        until: kept.until,
+        ground: kept.ground.clone(),
+    });
     let refused = erasure.targets.iter().filter(|target| target.state == TargetState::Refused).map(|target| Retained {
         purpose: format!("target/{}", target.name),
         records: target.found.unwrap_or(0).saturating_sub(target.erased),
@@ -93,7 +103,9 @@ async fn close(tx: &mut Tx, request: &mut Request, effects: &mut Effects) -> Res
     let Some(outcome) = outcome(erasure) else { return start::stall_unknown(tx, request) };
     let is_final = erasure.remaining.by_purpose.is_empty() && kept_trail.is_none() && targets_settled;
     let certified = erasure.evidence.as_ref().and_then(|evidence| peek::<Certificate>(&evidence.certificate, 1));
-    let same = |old: Certificate| (&old.erased, &old.retained, &old.targets) == (&erasure.purged, &erasure.retained(), &erasure.targets);
+    let same = |old: Certificate| {
+        (&old.erased, &old.retained, &old.targets) == (&erasure.purged, &erasure.retained(), &erasure.targets)
+    };
     if !is_final && certified.is_some_and(same) {
         erasure.phase = Some(Phase::Retained);
         wait(tx, request, kept_trail.and_then(|kept| kept.until));
@@ -118,9 +130,13 @@ async fn close(tx: &mut Tx, request: &mut Request, effects: &mut Effects) -> Res
         generation.trail_key.take_if(|_| kept_trail.is_none());
         readable |= generation.trail_key.is_some();
         generation.claims.retain(|claim| !is_final || claim.request != erasure.id);
-        effects.siblings.extend(generation.claims.iter().map(|claim| claim.request.clone()).filter(|other| *other != erasure.id));
+        effects
+            .siblings
+            .extend(generation.claims.iter().map(|claim| claim.request.clone()).filter(|other| *other != erasure.id));
     }
-    let remove = erasure.ask.mode == Mode::HardDelete && kept_trail.is_none() && (!erasure.generations.is_empty() || erasure.already_erased);
+    let remove = erasure.ask.mode == Mode::HardDelete
+        && kept_trail.is_none()
+        && (!erasure.generations.is_empty() || erasure.already_erased);
     if remove {
         // The trail of someone who has come back since is theirs.
         let later = tx.generations().iter().find(|generation| !erasure.generations.contains(&generation.id));
@@ -130,7 +146,8 @@ async fn close(tx: &mut Tx, request: &mut Request, effects: &mut Effects) -> Res
     drop_spent_generations(tx);
     tx.rely_on_rules();
     erasure.closed_at.get_or_insert(tx.now);
-    let details = json!({ "outcome": outcome, "final": is_final, "records": erasure.counts(), "floor": tx.state.floor });
+    let details =
+        json!({ "outcome": outcome, "final": is_final, "records": erasure.counts(), "floor": tx.state.floor });
     log(tx, erasure, "ERASURE_COMPLETED", details)?;
     let trail = match () {
         () if remove => TrailFate::Removed,

@@ -95,7 +95,9 @@ pub async fn hurry(engine: &Engine, scope: &str, id: &str, patience: Duration) -
 /// Has a waiting request look again now.
 pub async fn wake(engine: &Engine, scope: &str, id: &str) -> Result<()> {
     outreach::wake(engine, scope, id).await?;
-    while let Some(request) = engine.doc::<Erasure>(scope, id).await?.filter(|request| request.body.stage == Stage::Waiting) {
+    while let Some(request) =
+        engine.doc::<Erasure>(scope, id).await?.filter(|request| request.body.stage == Stage::Waiting)
+    {
         if engine.save(&request.due(engine.now())).await? {
             engine.wake_workers();
             break;

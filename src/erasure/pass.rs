@@ -31,7 +31,8 @@ pub(super) async fn advance(tx: &mut Tx, request: &mut Request, mut pass: Pass, 
     let engine = tx.engine.clone();
     let cursor_key = engine.keys.derived(&["pass", &erasure.id]);
     let mut after = pass.after.take().map(|sealed| cursor_key.open_text(&[], &sealed)).transpose()?;
-    let partitions: Vec<_> = erasure.generations.iter().flat_map(|id| Partition::both(&erasure.subject_ref, id)).collect();
+    let partitions: Vec<_> =
+        erasure.generations.iter().flat_map(|id| Partition::both(&erasure.subject_ref, id)).collect();
     'pages: for _ in 0..PAGES_IN_A_STEP {
         let Some(partition) = partitions.get(pass.partition).filter(|_| !tx.is_full()) else { break };
         let page = engine.store.records_after(partition, "", after.as_deref(), PAGE).await?;
@@ -87,7 +88,9 @@ fn visit(tx: &mut Tx, erasure: &mut Erasure, pass: &mut Pass, record: &Record, e
     pass.keys_in_use.insert((generation.clone(), record.purpose.clone()));
     match fate.protection {
         Some(protection) => pass.remaining.retain(&record.purpose, protection.ground, protection.until),
-        None => pass.remaining.schedule(&record.purpose, if erasure.ask.preview { due.max(erasing.since) } else { due }),
+        None => {
+            pass.remaining.schedule(&record.purpose, if erasure.ask.preview { due.max(erasing.since) } else { due })
+        }
     }
     Ok(())
 }
@@ -95,7 +98,9 @@ fn visit(tx: &mut Tx, erasure: &mut Erasure, pass: &mut Pass, record: &Record, e
 /// Purges are counted on the generation, in the commit that makes them, so overlapping requests agree.
 fn recount(tx: &Tx, erasure: &mut Erasure, pass: &Pass) {
     erasure.purged.clear();
-    for (purpose, purged) in erasure.generations.iter().filter_map(|id| tx.generation(id)).flat_map(|found| &found.purged) {
+    for (purpose, purged) in
+        erasure.generations.iter().filter_map(|id| tx.generation(id)).flat_map(|found| &found.purged)
+    {
         *erasure.purged.entry(purpose.clone()).or_default() += purged;
     }
     erasure.marked = erasure.marked.max(erasure.purged.values().chain(pass.remaining.by_purpose.values()).sum());

@@ -75,7 +75,8 @@ pub async fn erase_now(engine: &Engine, caller: &Caller, subject_id: &str, mode:
             let Some(generation) = tx.subject.as_ref().and_then(|subject| subject.current()) else {
                 return tx.done("DELETE_SUBJECT_NO_SUBJECT", json!({})).map(|()| None);
             };
-            let Some(claim) = generation.claims.iter().find(|claim| claim.immediate && claim.mode == order.ask.mode) else {
+            let Some(claim) = generation.claims.iter().find(|claim| claim.immediate && claim.mode == order.ask.mode)
+            else {
                 let ask = Ask { received_at: tx.now, ..order.ask.clone() };
                 return create(tx, &Order { ask, ..order.clone() }).await.map(Some);
             };
@@ -164,8 +165,17 @@ pub(super) async fn accept(tx: &mut Tx, request: &mut Request, known_as: Option<
     erasure.targets = targets.iter().map(|target| TargetOutcome::pending(&target.name)).collect();
 
     let event = if erasure.ask.preview { "ERASURE_PREVIEW_REQUESTED" } else { "DELETE_SUBJECT_REQUESTED" };
-    log(tx, erasure, event, json!({ "mode": erasure.ask.mode, "reason": erasure.ask.reason, "starts_at": erasure.starts_at }))?;
-    if erasure.generations.is_empty() && erasure.targets.is_empty() && !erasure.already_erased && !erasure.ask.allow_missing {
+    log(
+        tx,
+        erasure,
+        event,
+        json!({ "mode": erasure.ask.mode, "reason": erasure.ask.reason, "starts_at": erasure.starts_at }),
+    )?;
+    if erasure.generations.is_empty()
+        && erasure.targets.is_empty()
+        && !erasure.already_erased
+        && !erasure.ask.allow_missing
+    {
         return stall_unknown(tx, request);
     }
     // A preview reads a known subject's profile from their own row, so that no copy outlives another erasure.
@@ -203,7 +213,9 @@ fn fence(tx: &mut Tx, erasure: &mut Erasure) -> Result<()> {
         let Some(generation) = tx.generation_mut(id) else { continue };
         generation.claims.retain(|known| known.request != claim.request);
         if generation.claims.len() >= MOST_CLAIMS {
-            return Err(Code::ErasureInProgress.because(format!("{MOST_CLAIMS} requests are already erasing this subject")));
+            return Err(
+                Code::ErasureInProgress.because(format!("{MOST_CLAIMS} requests are already erasing this subject"))
+            );
         }
         generation.claims.push(claim.clone());
         generation.life = generation.life.max(Life::Fenced);
@@ -235,27 +247,38 @@ pub async fn reopen(engine: &Engine, caller: &Caller, receipt: Receipt) -> Resul
 
 async fn reopen_in(tx: &mut Tx, receipt: &Receipt) -> Result<Option<Erasure>> {
     let known = tx.engine.settled_doc::<Erasure>(tx.scope(), &receipt.request_id).await?;
-    if known.as_ref().is_some_and(|known| known.body.phase == Some(Phase::Cancelled) || receipt.generations.is_empty()) {
+    if known.as_ref().is_some_and(|known| known.body.phase == Some(Phase::Cancelled) || receipt.generations.is_empty())
+    {
         return Ok(None);
     }
     let present = || receipt.generations.iter().filter_map(|id| tx.generation(id));
     let binding = receipt.state == ReceiptState::Binding;
     let under_way = known.as_ref().is_some_and(|known| {
         let erasure = &known.body;
-        let begun = !erasure.ask.preview && erasure.stage != Stage::Idle && !(binding && erasure.stage == Stage::Accepted);
+        let begun =
+            !erasure.ask.preview && erasure.stage != Stage::Idle && !(binding && erasure.stage == Stage::Accepted);
         begun && present().all(|generation| generation.claims.iter().any(|claim| claim.request == erasure.id))
     });
     let in_step = tx.subject.as_ref().map_or(0, |subject| subject.version) == tx.state.subject;
     // A generation that another request keeps open has already been dealt with.
-    let nothing_left = known.as_ref().is_some_and(|known| known.body.is_finished()) && present().all(|found| found.life == Life::Closed);
+    let nothing_left = known.as_ref().is_some_and(|known| known.body.is_finished())
+        && present().all(|found| found.life == Life::Closed);
     if in_step && (under_way || nothing_left) {
         return Ok(None);
     }
     // Whether it was cancelled after the backup cannot be known, so it can be cancelled afresh.
-    let grace = (!binding).then(|| format!("{}s", (receipt.starts_at - receipt.accepted_at) / SECOND).parse().ok()).flatten();
+    let grace =
+        (!binding).then(|| format!("{}s", (receipt.starts_at - receipt.accepted_at) / SECOND).parse().ok()).flatten();
     let Receipt { mode, reason, received_at, .. } = *receipt;
-    let ask = Ask { mode, reason, received_at, grace, allow_missing: !receipt.generations.is_empty(), ..Ask::default() };
-    let order = Order { id: receipt.request_id.clone(), subject_ref: receipt.subject_ref.clone(), known_as: None, ask, email: None };
+    let ask =
+        Ask { mode, reason, received_at, grace, allow_missing: !receipt.generations.is_empty(), ..Ask::default() };
+    let order = Order {
+        id: receipt.request_id.clone(),
+        subject_ref: receipt.subject_ref.clone(),
+        known_as: None,
+        ask,
+        email: None,
+    };
     let mut request = Doc { version: known.as_ref().map_or(0, |known| known.version), ..blank(tx, &order) };
     request.body.generations.clone_from(&receipt.generations);
     request.body.keeps_email = known.is_some_and(|known| known.body.keeps_email);

@@ -37,7 +37,12 @@ pub struct Condition {
 
 impl Condition {
     pub fn new(kind: &str, status: bool, reason: &str, message: &str) -> Self {
-        Self { kind: kind.into(), status: if status { "True" } else { "False" }.into(), reason: reason.into(), message: message.into() }
+        Self {
+            kind: kind.into(),
+            status: if status { "True" } else { "False" }.into(),
+            reason: reason.into(),
+            message: message.into(),
+        }
     }
 
     pub fn ready(reason: &str, message: &str) -> Vec<Self> {
@@ -123,7 +128,10 @@ impl RequestView {
     /// Looks up whether the subject has come back since the certificate.
     pub async fn load(engine: &Engine, erasure: &Erasure) -> Result<Self> {
         let subject = if erasure.evidence.is_some() { engine.store.subject(&erasure.subject_ref).await? } else { None };
-        let returned = subject.as_ref().and_then(|subject| subject.active()).is_some_and(|active| !erasure.generations.contains(&active.id));
+        let returned = subject
+            .as_ref()
+            .and_then(|subject| subject.active())
+            .is_some_and(|active| !erasure.generations.contains(&active.id));
         Ok(Self::of_erasure(erasure, returned, engine.now()))
     }
 
@@ -180,7 +188,8 @@ fn names<'a>(targets: impl Iterator<Item = &'a TargetOutcome>) -> String {
 fn progress(erasure: &Erasure, now: Millis) -> Vec<Condition> {
     let counts = erasure.counts();
     let unanswered = |target: &&TargetOutcome| {
-        target.state == TargetState::Pending && !(erasure.ask.preview && (target.found.is_some() || !target.message.is_empty()))
+        target.state == TargetState::Pending
+            && !(erasure.ask.preview && (target.found.is_some() || !target.message.is_empty()))
     };
     let pending = names(erasure.targets.iter().filter(unanswered));
     match (erasure.stall, erasure.phase, &erasure.trouble) {
@@ -198,20 +207,30 @@ fn progress(erasure: &Erasure, now: Millis) -> Vec<Condition> {
             "GracePeriod",
             &format!("The subject is hidden. The erasure can be cancelled until {}.", rfc3339(erasure.starts_at)),
         ),
-        (_, None | Some(Phase::Suppressed), _) if !erasure.ask.preview => Condition::reconciling("Erasing", "The subject is hidden, and is being erased."),
+        (_, None | Some(Phase::Suppressed), _) if !erasure.ask.preview => {
+            Condition::reconciling("Erasing", "The subject is hidden, and is being erased.")
+        }
         (_, None, _) => Condition::reconciling("Counting", "Counting what would be erased."),
         _ if !pending.is_empty() => Condition::reconciling("TargetsPending", &format!("Waiting for {pending}.")),
         (_, Some(Phase::Previewed), _) => {
             let (going, kept) = (count(counts.found - counts.retained, "record"), counts.retained);
-            Condition::ready("Previewed", &format!("Nothing has changed. Confirming would erase {going} and keep {kept}."))
+            Condition::ready(
+                "Previewed",
+                &format!("Nothing has changed. Confirming would erase {going} and keep {kept}."),
+            )
         }
-        (_, Some(Phase::Tombstoned), _) => match erasure.last_purge_at().filter(|_| erasure.remaining.next_at.is_some_and(|next| next > now)) {
-            Some(last) => {
-                let waiting = count(counts.found - counts.purged - counts.retained, "record");
-                Condition::ready("PurgeScheduled", &format!("Every record is hidden. {waiting} will be purged by {}.", rfc3339(last)))
+        (_, Some(Phase::Tombstoned), _) => {
+            match erasure.last_purge_at().filter(|_| erasure.remaining.next_at.is_some_and(|next| next > now)) {
+                Some(last) => {
+                    let waiting = count(counts.found - counts.purged - counts.retained, "record");
+                    Condition::ready(
+                        "PurgeScheduled",
+                        &format!("Every record is hidden. {waiting} will be purged by {}.", rfc3339(last)),
+                    )
+                }
+                None => Condition::reconciling("Purging", "Every record is hidden, and is being purged."),
             }
-            None => Condition::reconciling("Purging", "Every record is hidden, and is being purged."),
-        },
+        }
         _ => Condition::ready(&name_of(&erasure.outcome), &result(erasure)),
     }
 }
@@ -229,7 +248,9 @@ fn result(erasure: &Erasure) -> String {
         }
         _ => format!("Erased {erased}, and destroyed the subject's keys."),
     };
-    let left = names(erasure.targets.iter().filter(|target| matches!(target.state, TargetState::Skipped | TargetState::Waived)));
+    let left = names(
+        erasure.targets.iter().filter(|target| matches!(target.state, TargetState::Skipped | TargetState::Waived)),
+    );
     if !left.is_empty() {
         text += &format!(" Targets not erased: {left}.");
     }
@@ -260,7 +281,9 @@ fn deadline_risk(erasure: &Erasure, now: Millis) -> Option<(&'static str, String
     let late = erasure.remaining.scheduled.iter().find(|scheduled| scheduled.purge_at > deadline);
     let cause = match late {
         Some(late) => format!("retentionDays keeps {} records until {}", late.purpose, date(late.purge_at)),
-        None if erasure.stage == Stage::Accepted && erasure.starts_at > deadline - DAY => "The grace period ends too late".into(),
+        None if erasure.stage == Stage::Accepted && erasure.starts_at > deadline - DAY => {
+            "The grace period ends too late".into()
+        }
         None => return None,
     };
     Some(("PurgeAfterDeadline", format!("{cause}, and the deadline is {}.", date(deadline))))

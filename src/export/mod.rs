@@ -62,7 +62,10 @@ impl Outlet {
             return Ok(());
         }
         let chunk = std::mem::take(&mut *lock(&self.buffer.0));
-        self.chunks.send_timeout(Ok(chunk.into()), SLOWEST_READER).await.map_err(|_| Error::unavailable("the export was abandoned"))
+        self.chunks
+            .send_timeout(Ok(chunk.into()), SLOWEST_READER)
+            .await
+            .map_err(|_| Error::unavailable("the export was abandoned"))
     }
 }
 
@@ -124,7 +127,12 @@ async fn write(plan: &Arc<Plan>, format: Format, outlet: &Outlet) -> Result<()> 
     outlet.send(1).await
 }
 
-async fn write_one(plan: &Arc<Plan>, mut render: impl Render, out: &mut (impl Write + Send), outlet: &Outlet) -> Result<Summary> {
+async fn write_one(
+    plan: &Arc<Plan>,
+    mut render: impl Render,
+    out: &mut (impl Write + Send),
+    outlet: &Outlet,
+) -> Result<Summary> {
     let mut summary = Summary::default();
     render.begin(out, plan).map_err(unwritable)?;
     for (section, mut rows) in sources::read(plan) {

@@ -26,7 +26,12 @@ pub struct Json {
 impl Render for Json {
     fn begin(&mut self, out: &mut dyn Write, plan: &Plan) -> Result<()> {
         let metadata = json!({ "format_version": 1, "generated_at": rfc3339(plan.made_at) });
-        write!(out, "{{\"metadata\":{metadata},\n\"profile\":{},\n\"notice\":{}", to_json(&plan.subject), json!(plan.notice()))
+        write!(
+            out,
+            "{{\"metadata\":{metadata},\n\"profile\":{},\n\"notice\":{}",
+            to_json(&plan.subject),
+            json!(plan.notice())
+        )
     }
 
     fn section(&mut self, out: &mut dyn Write, section: &str) -> Result<()> {
@@ -49,13 +54,18 @@ pub struct Csv;
 
 /// A spreadsheet would take these for the start of a formula. Some look past leading space.
 fn as_text(cell: &str) -> String {
-    let risky = cell.starts_with(['\t', '\r', '\n']) || cell.trim_start().starts_with(['=', '+', '-', '@', '＝', '＋', '－', '＠']);
+    let risky = cell.starts_with(['\t', '\r', '\n'])
+        || cell.trim_start().starts_with(['=', '+', '-', '@', '＝', '＋', '－', '＠']);
     if risky { format!("'{cell}") } else { cell.into() }
 }
 
 fn line(out: &mut dyn Write, cells: [&str; 8]) -> Result<()> {
     let mut builder = csv::WriterBuilder::new();
-    let mut writer = builder.quote_style(csv::QuoteStyle::Always).terminator(csv::Terminator::CRLF).buffer_capacity(512).from_writer(Vec::new());
+    let mut writer = builder
+        .quote_style(csv::QuoteStyle::Always)
+        .terminator(csv::Terminator::CRLF)
+        .buffer_capacity(512)
+        .from_writer(Vec::new());
     writer.write_record(cells.map(as_text))?;
     out.write_all(&writer.into_inner().map_err(|error| error.into_error())?)
 }
@@ -75,7 +85,10 @@ impl Render for Csv {
         fact(out, "profile", "created_at", &rfc3339(subject.created_at))?;
         fact(out, "profile", "residency", &subject.residency)?;
         fact(out, "profile", "blocked", &plan.subject.flags.blocked.to_string())?;
-        plan.subject.identifiers.iter().try_for_each(|identifier| fact(out, "profile", &identifier.kind, &identifier.value))?;
+        plan.subject
+            .identifiers
+            .iter()
+            .try_for_each(|identifier| fact(out, "profile", &identifier.kind, &identifier.value))?;
         fact(out, "notice", "", plan.notice())
     }
 
@@ -86,7 +99,8 @@ impl Render for Csv {
     fn row(&mut self, out: &mut dyn Write, section: &str, row: &Row) -> Result<()> {
         let version = row.version.map(|version| version.to_string());
         let [key, name, purpose, version, time, note] =
-            [&row.record_key, &row.name, &row.purpose, &version, &row.time, &row.note].map(|cell| cell.as_deref().unwrap_or_default());
+            [&row.record_key, &row.name, &row.purpose, &version, &row.time, &row.note]
+                .map(|cell| cell.as_deref().unwrap_or_default());
         let (mut value, mut note) = (row.value.as_ref().map_or("", |value| value.get()), note);
         loop {
             let part = clip(value, CELL_BYTES);

@@ -55,10 +55,18 @@ pub fn view(engine: &Engine, export: &Export, origin: Option<&str>) -> RequestVi
     }
 }
 
-pub async fn create(engine: &Engine, caller: &Caller, subject: &SubjectRef, format: Format, email: Option<String>) -> Result<Export> {
+pub async fn create(
+    engine: &Engine,
+    caller: &Caller,
+    subject: &SubjectRef,
+    format: Format,
+    email: Option<String>,
+) -> Result<Export> {
     email.as_deref().map_or(Ok(()), notices::check_address)?;
     let op = Op::on(caller, subject).audited("EXPORT_LINK_REQUESTED", "EXPORT_FAILURE").alone();
-    let export = engine.commit(op, (format, email), |tx, (format, email)| Box::pin(async { create_in(tx, *format, email.as_deref()) })).await?;
+    let export = engine
+        .commit(op, (format, email), |tx, (format, email)| Box::pin(async { create_in(tx, *format, email.as_deref()) }))
+        .await?;
     engine.wake_workers();
     Ok(export)
 }
@@ -66,12 +74,22 @@ pub async fn create(engine: &Engine, caller: &Caller, subject: &SubjectRef, form
 fn create_in(tx: &mut Tx, format: Format, email: Option<&str>) -> Result<Export> {
     let (engine, id) = (tx.engine.clone(), ulid(tx.now).to_string());
     let generation = records::active(tx, Code::ReadSuppressedTombstone)?.id.clone();
-    let export = Export { id: id.clone(), caller: tx.caller().clone(), subject_ref: tx.subject_ref().clone(), generation, format, created_at: tx.now };
+    let export = Export {
+        id: id.clone(),
+        caller: tx.caller().clone(),
+        subject_ref: tx.subject_ref().clone(),
+        generation,
+        format,
+        created_at: tx.now,
+    };
     tx.save(&Doc::new(tx.scope(), &id, export.clone()).due(engine.settings.request_retention.after(tx.now)));
     // A stored notice must not be a way to the data, so neither kind carries the link.
     let letter = email.filter(|email| notices::keep_address(tx, &id, email)).map(|_| Letter {
         subject: "Your data export is ready".into(),
-        text: format!("Export request {id} is ready. Download it where you asked for it, before {}.\n", rfc3339(tx.now + HOUR)),
+        text: format!(
+            "Export request {id} is ready. Download it where you asked for it, before {}.\n",
+            rfc3339(tx.now + HOUR)
+        ),
         certificate: None,
     });
     notices::request_completed(tx, &id, &view(&engine, &export, None), letter);
@@ -81,7 +99,9 @@ fn create_in(tx: &mut Tx, format: Format, email: Option<&str>) -> Result<Export>
 
 /// The request that a link was made for, while the link lasts.
 pub async fn follow(engine: &Engine, token: &str) -> Result<Export> {
-    let link: DownloadLink = engine.keys.jwks().verify(token).map_err(|_| Code::NotFound.because("this is not a download link"))?;
-    let export = engine.settled_doc::<Export>(&link.scope, &link.request_id).await?.filter(|_| engine.now() < link.expires_at);
+    let link: DownloadLink =
+        engine.keys.jwks().verify(token).map_err(|_| Code::NotFound.because("this is not a download link"))?;
+    let export =
+        engine.settled_doc::<Export>(&link.scope, &link.request_id).await?.filter(|_| engine.now() < link.expires_at);
     export.map(|doc| doc.body).ok_or_else(|| Code::LinkExpired.because("this link has expired: ask for a new export"))
 }

@@ -97,7 +97,12 @@ impl Plan {
 
     /// A credential that is limited to some purposes gets only the targets that hold nothing else.
     fn targets(&self) -> Vec<&Target> {
-        let allowed = |target: &&Target| self.caller.purposes.as_ref().is_none_or(|ours| !target.purposes.is_empty() && target.purposes.is_subset(ours));
+        let allowed = |target: &&Target| {
+            self.caller
+                .purposes
+                .as_ref()
+                .is_none_or(|ours| !target.purposes.is_empty() && target.purposes.is_subset(ours))
+        };
         let mut targets: Vec<_> = self.rules.targets.values().filter(allowed).collect();
         targets.sort_by_key(|target| (target.order, &target.name));
         targets
@@ -129,7 +134,10 @@ pub struct Rows {
 }
 
 impl Rows {
-    fn spawn<F: Future<Output = Result<()>> + Send + 'static>(plan: &Arc<Plan>, read: impl FnOnce(Arc<Plan>, Out) -> F) -> Self {
+    fn spawn<F: Future<Output = Result<()>> + Send + 'static>(
+        plan: &Arc<Plan>,
+        read: impl FnOnce(Arc<Plan>, Out) -> F,
+    ) -> Self {
         let (out, rows) = mpsc::channel(8);
         Self { rows, reader: Aborting(tokio::spawn(read(plan.clone(), out))) }
     }
@@ -162,11 +170,16 @@ pub fn read(plan: &Arc<Plan>) -> [(&'static str, Rows); 6] {
 }
 
 async fn records(plan: Arc<Plan>, out: Out, live: bool) -> Result<()> {
-    for partition in Partition::both(&plan.subject_ref, &plan.generation).into_iter().filter(|partition| !live || !partition.replaced) {
+    for partition in Partition::both(&plan.subject_ref, &plan.generation)
+        .into_iter()
+        .filter(|partition| !live || !partition.replaced)
+    {
         let mut after = None;
         loop {
             let args = (plan.clone(), partition.clone(), after, live);
-            let read = plan.engine.commit(plan.op(), args, |tx, (plan, partition, after, live)| Box::pin(page(tx, plan, partition, after.as_deref(), *live)));
+            let read = plan.engine.commit(plan.op(), args, |tx, (plan, partition, after, live)| {
+                Box::pin(page(tx, plan, partition, after.as_deref(), *live))
+            });
             let (rows, next) = read.await?;
             plan.engine.metrics().records_read(&plan.caller.scope, if live { rows.len() } else { 0 });
             send(&out, rows).await?;
@@ -177,24 +190,43 @@ async fn records(plan: Arc<Plan>, out: Out, live: bool) -> Result<()> {
     Ok(())
 }
 
-async fn page(tx: &mut Tx, plan: &Plan, partition: &Partition, after: Option<&str>, live: bool) -> Result<(Vec<Row>, Option<String>)> {
+async fn page(
+    tx: &mut Tx,
+    plan: &Plan,
+    partition: &Partition,
+    after: Option<&str>,
+    live: bool,
+) -> Result<(Vec<Row>, Option<String>)> {
     plan.check(tx)?;
     let page = tx.engine.store.records_after(partition, "", after, 1000).await?;
     let (mut rows, mut opener) = (Vec::new(), Opener::new(tx));
     for record in page.items.iter().filter(|record| tx.caller().may_use(&record.purpose)) {
         // Judged as of the start, so that a record which expires meanwhile is in exactly one section.
-        let hidden_at = if tx.is_blocked() { record.tombstoned_at } else { tx.rules.hidden_at(record, plan.made_at)? };
+        let hidden_at =
+            if tx.is_blocked() { record.tombstoned_at } else { tx.rules.hidden_at(record, plan.made_at)? };
         if hidden_at.is_none() != live {
             continue;
         }
         let (key, value) = opener.open(record)?;
         let note = match (hidden_at, tx.rules.protection(record, tx.now)?) {
             (None, _) => None,
-            (_, Some(kept)) => Some(format!("Kept ({}) until {}", kept.ground, kept.until.map_or("it is released".into(), rfc3339))),
-            (Some(at), None) => Some(format!("To be purged at {}", rfc3339(tx.rules.policy(&record.purpose)?.purge_due_at(record, at)))),
+            (_, Some(kept)) => {
+                Some(format!("Kept ({}) until {}", kept.ground, kept.until.map_or("it is released".into(), rfc3339)))
+            }
+            (Some(at), None) => {
+                Some(format!("To be purged at {}", rfc3339(tx.rules.policy(&record.purpose)?.purge_due_at(record, at))))
+            }
         };
         let (purpose, time) = (Some(record.purpose.clone()), Some(rfc3339(hidden_at.unwrap_or(record.updated_at))));
-        rows.push(Row { record_key: Some(key), name: None, purpose, version: Some(record.version), time, value: live.then_some(value), note });
+        rows.push(Row {
+            record_key: Some(key),
+            name: None,
+            purpose,
+            version: Some(record.version),
+            time,
+            value: live.then_some(value),
+            note,
+        });
     }
     if !rows.is_empty() {
         let purposes: BTreeSet<_> = rows.iter().map(|row| &row.purpose).collect();
@@ -209,7 +241,10 @@ async fn trail(plan: Arc<Plan>, out: Out) -> Result<()> {
     while let Some(row) = rows.try_next().await? {
         for event in row.genuine()?.events() {
             let (kind, purpose) = (&event.0.event_type, &event.0.purpose);
-            if kind.starts_with("EXPORT_") || kind.ends_with("_REQUESTED") || purpose.as_ref().is_some_and(|purpose| !plan.caller.may_use(purpose)) {
+            if kind.starts_with("EXPORT_")
+                || kind.ends_with("_REQUESTED")
+                || purpose.as_ref().is_some_and(|purpose| !plan.caller.may_use(purpose))
+            {
                 continue;
             }
             let served = plan.trail_keys.open(event)?;
@@ -219,7 +254,14 @@ async fn trail(plan: Arc<Plan>, out: Out) -> Result<()> {
                 _ => "By the organisation",
             };
             let (name, time) = (Some(served.event.event_type), Some(rfc3339(served.event.timestamp)));
-            let row = Row { record_key: served.item_key, name, purpose: served.event.purpose, time, note: Some(by.into()), ..Row::default() };
+            let row = Row {
+                record_key: served.item_key,
+                name,
+                purpose: served.event.purpose,
+                time,
+                note: Some(by.into()),
+                ..Row::default()
+            };
             send(&out, [row]).await?;
         }
     }
@@ -230,7 +272,8 @@ async fn retention(plan: Arc<Plan>, out: Out) -> Result<()> {
     for purpose in &plan.purposes {
         let terms = &plan.rules.policy(purpose)?.terms;
         let name = Some(terms.description.clone()).filter(|description| !description.is_empty());
-        send(&out, [Row { name, purpose: Some(purpose.clone()), note: Some(terms.in_words()), ..Row::default() }]).await?;
+        send(&out, [Row { name, purpose: Some(purpose.clone()), note: Some(terms.in_words()), ..Row::default() }])
+            .await?;
     }
     Ok(())
 }
@@ -247,11 +290,14 @@ async fn recipients(plan: Arc<Plan>, out: Out) -> Result<()> {
 }
 
 async fn other_stores(plan: Arc<Plan>, out: Out) -> Result<()> {
-    let profile = Profile { subject_id: plan.subject.created.subject_id.clone(), identifiers: plan.subject.identifiers.clone() };
-    let errand = Errand { request_id: &plan.caller.request_id, subject_ref: &plan.subject_ref, profile: &profile, mode: None };
+    let profile =
+        Profile { subject_id: plan.subject.created.subject_id.clone(), identifiers: plan.subject.identifiers.clone() };
+    let errand =
+        Errand { request_id: &plan.caller.request_id, subject_ref: &plan.subject_ref, profile: &profile, mode: None };
     for target in plan.targets() {
         let (items, mut received) = mpsc::channel(1);
-        let read = async { targets::export(&plan.engine, &plan.caller.scope, target, &errand, &{ Items(items) }).await };
+        let read =
+            async { targets::export(&plan.engine, &plan.caller.scope, target, &errand, &{ Items(items) }).await };
         let forward = async {
             while let Some(item) = received.recv().await {
                 let value = RawValue::from_string(to_json(&item)).ok();
@@ -259,7 +305,8 @@ async fn other_stores(plan: Arc<Plan>, out: Out) -> Result<()> {
             }
             Ok(())
         };
-        futures::try_join!(read, forward).map_err(|error| Error::unavailable(format!("target {}: {error}", target.name)))?;
+        futures::try_join!(read, forward)
+            .map_err(|error| Error::unavailable(format!("target {}: {error}", target.name)))?;
     }
     Ok(())
 }

@@ -55,6 +55,8 @@ impl Summary {
 
     pub fn page(&self, plan: &Plan) -> Result<String> {
         let (made_on, since) = (date(plan.made_at), date(plan.subject.created.created_at));
-        Page { plan, summary: self, made_on, since, events: self.counts.get("trail").copied().unwrap_or(0) }.render().map_err(unwritable)
+        Page { plan, summary: self, made_on, since, events: self.counts.get("trail").copied().unwrap_or(0) }
+            .render()
+            .map_err(unwritable)
     }
 }

@@ -112,7 +112,11 @@ impl Key {
         let nonce = random::<NONCE_LEN>();
         let mut sealed = [&[FORMAT], self.name.as_slice(), &nonce, plain].concat();
         let body = &mut sealed[HEADER_LEN + NONCE_LEN..];
-        let tag = self.cipher().seal_in_place_separate_tag(Nonce::assume_unique_for_key(nonce), Aad::from(frame(context)), body);
+        let tag = self.cipher().seal_in_place_separate_tag(
+            Nonce::assume_unique_for_key(nonce),
+            Aad::from(frame(context)),
+            body,
+        );
         sealed.extend(tag.expect("a row is far below the cipher's limit").as_ref());
         sealed.into()
     }
@@ -130,7 +134,8 @@ impl Key {
     }
 
     pub fn open_json<T: serde::de::DeserializeOwned>(&self, context: &[&str], sealed: &[u8]) -> Result<T> {
-        serde_json::from_slice(&self.open(context, sealed)?).map_err(|_| Error::internal("a sealed document is malformed"))
+        serde_json::from_slice(&self.open(context, sealed)?)
+            .map_err(|_| Error::internal("a sealed document is malformed"))
     }
 
     pub fn open_key(&self, context: &[&str], sealed: &[u8]) -> Result<Self> {

@@ -68,10 +68,17 @@ impl Jwks {
         let (input, signature) = jws.rsplit_once('.').filter(|_| jws.split('.').count() == 3).ok_or_else(malformed)?;
         let header: Header = peek(jws, 0).ok_or_else(malformed)?;
         if header.alg != "EdDSA" || header.typ != T::TYP {
-            return Err(Error::invalid(format!("expected an EdDSA {}, and this is a {} {}", T::TYP, header.alg, header.typ)));
+            return Err(Error::invalid(format!(
+                "expected an EdDSA {}, and this is a {} {}",
+                T::TYP,
+                header.alg,
+                header.typ
+            )));
         }
         let key = self.keys.iter().find(|key| key.kid == header.kid && key.crv == "Ed25519");
-        let key = key.ok_or_else(|| Error::invalid(format!("it was signed by key {}, which is not in the key set", header.kid)))?;
+        let key = key.ok_or_else(|| {
+            Error::invalid(format!("it was signed by key {}, which is not in the key set", header.kid))
+        })?;
         UnparsedPublicKey::new(&ED25519, BASE64.decode(&key.x).unwrap_or_default())
             .verify(input.as_bytes(), &BASE64.decode(signature).unwrap_or_default())
             .map_err(|_| Error::invalid("the signature does not match: the content was changed or cut short"))?;

@@ -68,7 +68,10 @@ impl StoredKeyring {
             return Err(error);
         }
         let given = roots.iter().map(Root::name).collect::<Vec<_>>().join(", ");
-        bail!("wrong root key: these tables need {} and were given {given}; start with the key that they were created or last rotated with", self.wrapped_by)
+        bail!(
+            "wrong root key: these tables need {} and were given {given}; start with the key that they were created or last rotated with",
+            self.wrapped_by
+        )
     }
 }
 

@@ -24,10 +24,12 @@ pub fn generate_key_file() -> String {
 impl Root {
     /// The keys in a root key file. The first is current, and any others are earlier ones.
     pub fn parse_file(text: &str) -> anyhow::Result<Vec<Self>> {
-        let lines = (1..).zip(text.lines().map(str::trim)).filter(|(_, line)| !line.is_empty() && !line.starts_with('#'));
+        let lines =
+            (1..).zip(text.lines().map(str::trim)).filter(|(_, line)| !line.is_empty() && !line.starts_with('#'));
         let keys = lines.map(|(number, line)| {
             let key = line.strip_prefix(FILE_PREFIX).and_then(|key| Key::try_from(key.to_owned()).ok());
-            key.map(Self::File).with_context(|| format!("line {number} is not a root key: make one with `efface keygen`"))
+            key.map(Self::File)
+                .with_context(|| format!("line {number} is not a root key: make one with `efface keygen`"))
         });
         let keys = keys.collect::<anyhow::Result<Vec<_>>>()?;
         if keys.is_empty() {
@@ -64,7 +66,11 @@ impl Root {
                 let call = client.decrypt().key_id(key_id).encryption_context(CONTEXT.0, CONTEXT.1);
                 match call.ciphertext_blob(Blob::new(wrapped)).send().await {
                     Ok(reply) => Ok(Some(Key::from_slice(reply.plaintext.context("KMS returned no key")?.as_ref())?)),
-                    Err(error) if matches!(error.code(), Some("IncorrectKeyException" | "InvalidCiphertextException")) => Ok(None),
+                    Err(error)
+                        if matches!(error.code(), Some("IncorrectKeyException" | "InvalidCiphertextException")) =>
+                    {
+                        Ok(None)
+                    }
                     Err(error) => bail!("KMS could not decrypt with {key_id}: {}", chain(&error)),
                 }
             }

@@ -74,7 +74,9 @@ pub fn check_label(field: &str, label: &str) -> Result<()> {
     if allowed && label.len() <= 63 && label.starts_with(|c: char| c.is_ascii_alphanumeric()) {
         return Ok(());
     }
-    Err(Error::invalid(format!("{field} must be 1 to 63 letters, digits, `_`, `.` or `-`, and start with a letter or digit")))
+    Err(Error::invalid(format!(
+        "{field} must be 1 to 63 letters, digits, `_`, `.` or `-`, and start with a letter or digit"
+    )))
 }
 
 /// A scope is named as a Kubernetes namespace is.

@@ -16,7 +16,9 @@ pub struct Paging {
 
 impl Paging {
     pub fn limit(&self) -> Result<usize> {
-        Some(self.limit.unwrap_or(100)).filter(|limit| (1..=1000).contains(limit)).ok_or_else(|| Error::invalid("limit is 1 to 1000"))
+        Some(self.limit.unwrap_or(100))
+            .filter(|limit| (1..=1000).contains(limit))
+            .ok_or_else(|| Error::invalid("limit is 1 to 1000"))
     }
 }
 

@@ -159,7 +159,8 @@ mod tests {
 
     #[test]
     fn a_longer_expiry_saves_live_records_and_revives_none() {
-        let policy = Policy { terms: expiring(Some("10d")), ..Policy::default() }.edited(&expiring(Some("30d")), 15 * DAY);
+        let policy =
+            Policy { terms: expiring(Some("10d")), ..Policy::default() }.edited(&expiring(Some("30d")), 15 * DAY);
         assert_eq!(policy.expires_at(0), Some(10 * DAY));
         assert_eq!(policy.expires_at(6 * DAY), Some(36 * DAY));
         assert_eq!(policy.edited(&expiring(None), 20 * DAY).expires_at(6 * DAY), None);

@@ -124,7 +124,10 @@ mod tests {
 
     #[test]
     fn a_bucket_is_a_utc_hour_and_a_shard() {
-        assert_eq!(bucket(crate::model::time::parse_rfc3339("2025-08-27T23:59:59+02:00").unwrap(), 7), "h#20250827T21#07");
+        assert_eq!(
+            bucket(crate::model::time::parse_rfc3339("2025-08-27T23:59:59+02:00").unwrap(), 7),
+            "h#20250827T21#07"
+        );
     }
 
     proptest! {

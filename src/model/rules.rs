@@ -64,7 +64,9 @@ impl Rules {
     /// The policy of a purpose that already has records.
     pub fn policy(&self, purpose: &str) -> Result<&Policy> {
         self.policies.get(purpose).ok_or_else(|| {
-            Error::internal(format!("the policies row for {purpose} is missing or was edited: apply its RetentionPolicy"))
+            Error::internal(format!(
+                "the policies row for {purpose} is missing or was edited: apply its RetentionPolicy"
+            ))
         })
     }
 
@@ -100,7 +102,8 @@ impl Rules {
             until: Some(until),
             held: false,
         });
-        let holds = self.holds_on(&record.id.partition.subject, now).filter(|hold| hold.covers_purpose(&record.purpose));
+        let holds =
+            self.holds_on(&record.id.partition.subject, now).filter(|hold| hold.covers_purpose(&record.purpose));
         Ok(holds.map(Hold::protection).chain(minimum).max_by_key(lasts))
     }
 

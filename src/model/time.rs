@@ -62,7 +62,8 @@ pub fn flexible<'de, D: serde::Deserializer<'de>>(input: D) -> Result<Option<Mil
         Value::String(text) => parse_rfc3339(&text).ok(),
         other => other.as_i64().filter(|time| (100_000_000_000..NEVER).contains(time)),
     };
-    time.map(Some).ok_or_else(|| serde::de::Error::custom("expected epoch milliseconds, or a time such as 2026-01-31T09:00:00Z"))
+    time.map(Some)
+        .ok_or_else(|| serde::de::Error::custom("expected epoch milliseconds, or a time such as 2026-01-31T09:00:00Z"))
 }
 
 /// The last second of the day one calendar month after receipt, or three when extended.

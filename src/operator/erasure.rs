@@ -29,7 +29,10 @@ impl Reconciler {
         let order = spec.order(engine, scope, &object.name, object.created_at)?;
         let (id, known_id) = (order.id.clone(), object.status["requestId"].as_str());
         if known_id.is_some_and(|known| known != id) {
-            return Ok(stalled("SpecChanged", "The subject or receivedAt was changed, and the change is not obeyed. Put it back, or make a new request."));
+            return Ok(stalled(
+                "SpecChanged",
+                "The subject or receivedAt was changed, and the change is not obeyed. Put it back, or make a new request.",
+            ));
         }
         let mut found = erasure::find(engine, scope, &id).await?;
         if self.replay(object, &id, found.as_ref()).await? {
@@ -37,13 +40,20 @@ impl Reconciler {
         }
         engine.check_running()?;
         if found.is_none() && known_id.is_some() && !order.ask.preview {
-            return Ok(stalled("RequestLost", "The store has lost this request, which had erased nothing. Delete the resource and apply it again."));
+            return Ok(stalled(
+                "RequestLost",
+                "The store has lost this request, which had erased nothing. Delete the resource and apply it again.",
+            ));
         }
         if found.as_ref().zip(spec.mode).is_some_and(|(found, mode)| found.ask.mode != mode) {
-            return Ok(stalled("SpecChanged", "This request was made in another mode. Put the mode back, or make a request with a new name."));
+            return Ok(stalled(
+                "SpecChanged",
+                "This request was made in another mode. Put the mode back, or make a request with a new name.",
+            ));
         }
 
-        let starting = found.as_ref().is_none_or(|found| found.ask.preview && !order.ask.preview && !found.is_finished());
+        let starting =
+            found.as_ref().is_none_or(|found| found.ask.preview && !order.ask.preview && !found.is_finished());
         if starting {
             engine.settings.mode(Some(order.ask.mode))?;
             // One sync may have brought a hold along with this request, in either order.
@@ -52,7 +62,10 @@ impl Reconciler {
             }
             match self.sync(scope).await {
                 Err(error) if error.code == Code::ValidationFailed => {
-                    return Ok(Verdict::only(Condition::stalled("RulesInvalid", &format!("Not started, because {error}")), 2 * SOON));
+                    return Ok(Verdict::only(
+                        Condition::stalled("RulesInvalid", &format!("Not started, because {error}")),
+                        2 * SOON,
+                    ));
                 }
                 synced => synced?,
             }
@@ -86,7 +99,9 @@ impl Reconciler {
             None if erasure.is_finished() => 600 * SOON,
             None => {
                 let next = [view.cancellable_until, view.next_purge_at].into_iter().flatten().min();
-                next.map_or(30 * SOON, |at| Duration::from_millis((at - engine.now()).clamp(1000, 30_000).unsigned_abs()))
+                next.map_or(30 * SOON, |at| {
+                    Duration::from_millis((at - engine.now()).clamp(1000, 30_000).unsigned_abs())
+                })
             }
         };
         if let Some(refusal) = too_late {
@@ -100,8 +115,12 @@ impl Reconciler {
     async fn replay(&self, object: &Object, id: &str, found: Option<&Erasure>) -> Result<bool> {
         let Some(jws) = object.status["receipt"].as_str() else { return Ok(false) };
         let receipt = self.engine.keys.jwks().verify::<Receipt>(jws).ok();
-        let Some(receipt) = receipt.filter(|receipt| receipt.scope == object.scope && receipt.request_id == id) else { return Ok(false) };
-        if found.is_some_and(|found| found.receipt.as_deref() == Some(jws) && found.trouble.is_none() && !found.is_finished()) {
+        let Some(receipt) = receipt.filter(|receipt| receipt.scope == object.scope && receipt.request_id == id) else {
+            return Ok(false);
+        };
+        if found.is_some_and(|found| {
+            found.receipt.as_deref() == Some(jws) && found.trouble.is_none() && !found.is_finished()
+        }) {
             return Ok(false);
         }
         Ok(restore::replay(&self.engine, &object.caller(&self.engine).actor, &receipt).await?.is_some())

@@ -36,7 +36,10 @@ impl Elector {
             self.seen = Some((version.clone(), Instant::now()));
         }
         let holder = old.holder_identity.unwrap_or_default();
-        let (ours, lasts) = (holder == self.identity, Duration::from_secs(old.lease_duration_seconds.unwrap_or(0).unsigned_abs().into()));
+        let (ours, lasts) = (
+            holder == self.identity,
+            Duration::from_secs(old.lease_duration_seconds.unwrap_or(0).unsigned_abs().into()),
+        );
         if !ours && !holder.is_empty() && self.seen.as_ref().is_some_and(|(_, since)| since.elapsed() < lasts) {
             return Ok(false);
         }

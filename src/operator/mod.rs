@@ -105,7 +105,9 @@ impl Reconciler {
     /// The object's new status, if it differs, and when to look again.
     pub async fn reconcile(&self, object: &Object) -> (Option<Value>, Duration) {
         let verdict = match self.source.check(object.kind).await {
-            Err(error) if !error.is_transient() => Ok(Verdict::only(Condition::stalled("CrdOutdated", &error.message), 10 * SOON)),
+            Err(error) if !error.is_transient() => {
+                Ok(Verdict::only(Condition::stalled("CrdOutdated", &error.message), 10 * SOON))
+            }
             Err(error) => Err(error),
             Ok(()) => match object.kind {
                 Kind::RetentionPolicy => self.policy(object).await,

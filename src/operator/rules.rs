@@ -42,30 +42,56 @@ impl Reconciler {
         }
         let spec: RetentionPolicySpec = object.spec()?;
         let terms = spec.terms()?;
-        let stored = engine.rules(&object.scope).await?.policies.get(&spec.purpose).map(|policy| policy.resource.clone());
+        let stored =
+            engine.rules(&object.scope).await?.policies.get(&spec.purpose).map(|policy| policy.resource.clone());
         let rivals = all.iter().filter(|other| other.spec["purpose"] == spec.purpose.as_str());
         let holder = rivals.min_by_key(|other| (other.created_at, Some(&other.name) != stored.as_ref(), &other.name));
         if let Some(holder) = holder.filter(|holder| holder.name != object.name) {
-            let message = format!("The older policy {} already covers {}. Remove one of them.", holder.name, spec.purpose);
-            return Ok(Verdict::new(Condition::stalled("DuplicatePurpose", &message), RetentionPolicyStatus::default(), 5 * SOON));
+            let message =
+                format!("The older policy {} already covers {}. Remove one of them.", holder.name, spec.purpose);
+            return Ok(Verdict::new(
+                Condition::stalled("DuplicatePurpose", &message),
+                RetentionPolicyStatus::default(),
+                5 * SOON,
+            ));
         }
         let confirmed = object.annotations.get(CONFIRM_ANNOTATION).map_or("", String::as_str);
         let mut status = RetentionPolicyStatus::default();
-        let (conditions, again_in) = match retention::declare_policy(engine, &object.caller(engine), &object.name, &spec.purpose, &terms, confirmed).await? {
+        let (conditions, again_in) = match retention::declare_policy(
+            engine,
+            &object.caller(engine),
+            &object.name,
+            &spec.purpose,
+            &terms,
+            confirmed,
+        )
+        .await?
+        {
             PolicyState::Settling => (Condition::reconciling("Settling", SETTLING), SOON),
             PolicyState::Assessing { scanned } => {
                 status.records_scanned = Some(scanned);
-                (Condition::reconciling("Assessing", "Counting the records that the shorter period would make due."), SOON)
+                (
+                    Condition::reconciling("Assessing", "Counting the records that the shorter period would make due."),
+                    SOON,
+                )
             }
             PolicyState::WouldPurge { records, confirmation } => {
                 status.records_due = Some(records);
                 let due = count(records, "existing record");
-                let message = format!("The shorter period would make {due} due now, and is not applied. To apply it, annotate this policy with {CONFIRM_ANNOTATION}={confirmation}");
+                let message = format!(
+                    "The shorter period would make {due} due now, and is not applied. To apply it, annotate this policy with {CONFIRM_ANNOTATION}={confirmation}"
+                );
                 (Condition::stalled("WouldPurgeRecords", &message), RESYNC)
             }
             PolicyState::Rescheduling { scanned, changed } => {
                 (status.records_scanned, status.records_rescheduled) = (Some(scanned), Some(changed));
-                (Condition::reconciling("Rescheduling", "In force. The due times of existing records are being brought up to date."), SOON)
+                (
+                    Condition::reconciling(
+                        "Rescheduling",
+                        "In force. The due times of existing records are being brought up to date.",
+                    ),
+                    SOON,
+                )
             }
             PolicyState::InForce => (Condition::ready("InForce", &terms.in_words()), RESYNC),
         };
@@ -74,7 +100,12 @@ impl Reconciler {
 
     /// The object as its source has it now. Acting on an older one could release a hold that has been renewed.
     async fn is_current(&self, object: &Object) -> Result<bool> {
-        Ok(self.source.list(object.kind, &object.scope).await?.iter().any(|now| now.name == object.name && now.spec == object.spec))
+        Ok(self
+            .source
+            .list(object.kind, &object.scope)
+            .await?
+            .iter()
+            .any(|now| now.name == object.name && now.spec == object.spec))
     }
 
     async fn store_hold(&self, object: &Object) -> Result<crate::model::rules::Hold> {
@@ -89,15 +120,25 @@ impl Reconciler {
             return Ok(Verdict { conditions: None, fields: None, again_in: SOON });
         }
         let hold = self.store_hold(object).await?;
-        let status = LegalHoldStatus { subject_ref: hold.subject_ref.as_ref().map(ToString::to_string), ..LegalHoldStatus::default() };
+        let status = LegalHoldStatus {
+            subject_ref: hold.subject_ref.as_ref().map(ToString::to_string),
+            ..LegalHoldStatus::default()
+        };
         if now < hold.stored_at + SETTLES_IN {
             return Ok(Verdict::new(Condition::reconciling("Settling", SETTLING), status, SOON));
         }
         let conditions = match hold.until {
-            _ if hold.released => Condition::ready("Released", "The hold has been released, and this resource can be deleted."),
-            Some(until) if until <= now => Condition::ready("Expired", &format!("The hold ended at {}.", rfc3339(until))),
+            _ if hold.released => {
+                Condition::ready("Released", "The hold has been released, and this resource can be deleted.")
+            }
+            Some(until) if until <= now => {
+                Condition::ready("Expired", &format!("The hold ended at {}.", rfc3339(until)))
+            }
             until => {
-                let mut message = format!("Nothing that it covers is purged until {}.", until.map_or("it is released".into(), rfc3339));
+                let mut message = format!(
+                    "Nothing that it covers is purged until {}.",
+                    until.map_or("it is released".into(), rfc3339)
+                );
                 if let Some(subject) = &hold.subject_ref
                     && engine.store.subject(subject).await?.is_none()
                 {
@@ -123,8 +164,12 @@ impl Reconciler {
         let target = self.store_target(object).await?;
         let mut status = DataTargetStatus { kind: Some(target.kind.name().into()), ..DataTargetStatus::default() };
         let (conditions, again_in) = match targets::check(&self.engine, &object.scope, &target).await {
-            Err(error) if error.code == Code::ValidationFailed => (Condition::stalled("Invalid", &error.message), 10 * SOON),
-            Err(error) => (Condition::reconciling("Unreachable", &format!("Erasures will wait for it: {error}")), 10 * SOON),
+            Err(error) if error.code == Code::ValidationFailed => {
+                (Condition::stalled("Invalid", &error.message), 10 * SOON)
+            }
+            Err(error) => {
+                (Condition::reconciling("Unreachable", &format!("Erasures will wait for it: {error}")), 10 * SOON)
+            }
             Ok(warnings) => {
                 let message = format!("It can be reached, and is as declared. {}", warnings.join(" "));
                 status.warnings = Some(warnings).filter(|warnings| !warnings.is_empty());
@@ -133,8 +178,15 @@ impl Reconciler {
         };
         // A replica that has not yet seen the target would leave it out of an erasure.
         let id = format!("target {} {} {}", object.scope, object.name, object.generation);
-        if !super::status::is_ready(object) && conditions[0].status == "True" && !self.has_waited(&id, Duration::from_millis(SETTLES_IN as u64)) {
-            return Ok(Verdict::new(Condition::reconciling("Settling", SETTLING), status, Duration::from_millis(SETTLES_IN as u64)));
+        if !super::status::is_ready(object)
+            && conditions[0].status == "True"
+            && !self.has_waited(&id, Duration::from_millis(SETTLES_IN as u64))
+        {
+            return Ok(Verdict::new(
+                Condition::reconciling("Settling", SETTLING),
+                status,
+                Duration::from_millis(SETTLES_IN as u64),
+            ));
         }
         Ok(Verdict::new(conditions, status, again_in))
     }
@@ -185,9 +237,16 @@ impl Reconciler {
         let caller = engine.system(scope);
         let policies = self.source.list(Kind::RetentionPolicy, scope).await?;
         for policy in rules.live_policies() {
-            if !policies.iter().any(|object| object.spec["purpose"] == policy.purpose.as_str() || object.name == policy.resource && !object.spec["purpose"].is_string()) {
+            if !policies.iter().any(|object| {
+                object.spec["purpose"] == policy.purpose.as_str()
+                    || object.name == policy.resource && !object.spec["purpose"].is_string()
+            }) {
                 retention::retire_policy(engine, &caller, &policy.purpose).await?;
-                tracing::info!(scope, purpose = policy.purpose, "a policy was removed: new writes are refused, and existing records keep their schedule");
+                tracing::info!(
+                    scope,
+                    purpose = policy.purpose,
+                    "a policy was removed: new writes are refused, and existing records keep their schedule"
+                );
             }
         }
         let targets = if rules.targets.is_empty() { vec![] } else { self.source.list(Kind::DataTarget, scope).await? };

@@ -16,7 +16,9 @@ pub fn conditions(status: &Value) -> Vec<StatusCondition> {
 }
 
 pub fn is_ready(object: &Object) -> bool {
-    let ready = |old: &StatusCondition| old.kind == "Ready" && old.status == "True" && old.observed_generation == object.generation;
+    let ready = |old: &StatusCondition| {
+        old.kind == "Ready" && old.status == "True" && old.observed_generation == object.generation
+    };
     conditions(&object.status).iter().any(ready)
 }
 
@@ -39,11 +41,13 @@ pub fn next(object: &Object, verdict: &Verdict, now: Millis) -> Option<Value> {
         new.extend(complete.map(|old| Condition::new(&old.kind, old.status == "True", &old.reason, &old.message)));
     }
     let stamp = |Condition { kind, status, reason, message }| {
-        let since = old.iter().find(|old| old.kind == kind && old.status == status).map(|old| old.last_transition_time.clone());
+        let since =
+            old.iter().find(|old| old.kind == kind && old.status == status).map(|old| old.last_transition_time.clone());
         let (message, last_transition_time) = (clip(&message, 1000).into(), since.unwrap_or_else(|| rfc3339(now)));
         StatusCondition { kind, status, reason, message, observed_generation: object.generation, last_transition_time }
     };
-    let mut status = Some(verdict.fields.as_ref().unwrap_or(&object.status).clone()).filter(Value::is_object).unwrap_or(json!({}));
+    let mut status =
+        Some(verdict.fields.as_ref().unwrap_or(&object.status).clone()).filter(Value::is_object).unwrap_or(json!({}));
     status["conditions"] = json!(new.into_iter().map(stamp).collect::<Vec<_>>());
     status["observedGeneration"] = object.generation.into();
     drop_nulls(&mut status);
@@ -54,6 +58,8 @@ pub fn next(object: &Object, verdict: &Verdict, now: Millis) -> Option<Value> {
 pub fn news(old: &Value, new: &Value) -> Option<(StatusCondition, bool)> {
     let ready = |status| conditions(status).into_iter().find(|condition| condition.kind == "Ready");
     let stalled = conditions(new).iter().any(|condition| condition.kind == "Stalled");
-    let is_news = |new: &StatusCondition| ready(old).is_none_or(|old| old.reason != new.reason || stalled && old.message != new.message);
+    let is_news = |new: &StatusCondition| {
+        ready(old).is_none_or(|old| old.reason != new.reason || stalled && old.message != new.message)
+    };
     ready(new).filter(is_news).map(|ready| (ready, stalled))
 }

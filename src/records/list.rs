@@ -45,7 +45,8 @@ async fn walk<T>(
     mut pick: impl FnMut(Record) -> Result<Option<(T, usize)>>,
 ) -> Result<(Vec<T>, Option<Place>)> {
     // A cursor into a generation that has gone since starts over in what is left.
-    let from = from.and_then(|(partition, after)| Some((partitions.iter().position(|known| *known == partition)?, after)));
+    let from =
+        from.and_then(|(partition, after)| Some((partitions.iter().position(|known| *known == partition)?, after)));
     let (mut position, mut after) = from.unwrap_or_default();
     let (mut items, mut bytes, mut pages) = (Vec::new(), 0, 0);
     while let Some(partition) = partitions.get(position) {
@@ -79,7 +80,13 @@ fn summary<'a>(records: impl ExactSizeIterator<Item = &'a Found>) -> serde_json:
     json!({ "records": records.len(), "purposes": records.map(|record| &record.purpose).collect::<BTreeSet<_>>() })
 }
 
-pub async fn list(engine: &Engine, caller: &Caller, subject_id: &str, prefix: &str, paging: &Paging) -> Result<Listing<Found>> {
+pub async fn list(
+    engine: &Engine,
+    caller: &Caller,
+    subject_id: &str,
+    prefix: &str,
+    paging: &Paging,
+) -> Result<Listing<Found>> {
     let op = op(engine, caller, subject_id)?.audited("LIST_REQUESTED", "LIST_FAILURE").alone();
     if !prefix.is_empty() {
         check_record_key(prefix)?;
@@ -110,7 +117,12 @@ pub async fn list(engine: &Engine, caller: &Caller, subject_id: &str, prefix: &s
     Ok(Listing { items, next_cursor: next.map(|next| engine.seal_cursor(&name, &next)) })
 }
 
-pub async fn retained(engine: &Engine, caller: &Caller, subject_id: &str, paging: &Paging) -> Result<Listing<RetainedRecord>> {
+pub async fn retained(
+    engine: &Engine,
+    caller: &Caller,
+    subject_id: &str,
+    paging: &Paging,
+) -> Result<Listing<RetainedRecord>> {
     let op = op(engine, caller, subject_id)?.audited("LIST_RETAINED_REQUESTED", "LIST_RETAINED_FAILURE").alone();
     let subject = op.subject.clone();
     let name = ["retained", subject.as_str()];
@@ -118,18 +130,26 @@ pub async fn retained(engine: &Engine, caller: &Caller, subject_id: &str, paging
     let listed = engine.commit(op, (subject_id.to_owned(), (from, paging.limit()?)), |tx, (subject_id, range)| {
         Box::pin(async move {
             tx.subject.as_ref().ok_or_else(no_subject)?;
-            let partitions = tx.generations().iter().flat_map(|generation| Partition::both(tx.subject_ref(), &generation.id));
+            let partitions =
+                tx.generations().iter().flat_map(|generation| Partition::both(tx.subject_ref(), &generation.id));
             let partitions: Vec<Partition> = partitions.collect();
             let mut opener = Opener::new(tx);
             let pick = |record: Record| {
-                let erased = tx.generation(&record.id.partition.generation).is_some_and(|found| found.life != Life::Active);
+                let erased =
+                    tx.generation(&record.id.partition.generation).is_some_and(|found| found.life != Life::Active);
                 let expired = !tx.is_blocked() && tx.rules.hidden_at(&record, tx.now)?.is_some();
-                let wanted = (erased || expired || record.tombstoned_at.is_some()) && tx.caller().may_use(&record.purpose);
-                let Some(protection) = tx.rules.protection(&record, tx.now)?.filter(|_| wanted) else { return Ok(None) };
+                let wanted =
+                    (erased || expired || record.tombstoned_at.is_some()) && tx.caller().may_use(&record.purpose);
+                let Some(protection) = tx.rules.protection(&record, tx.now)?.filter(|_| wanted) else {
+                    return Ok(None);
+                };
                 let replaced = record.id.partition.replaced;
                 let record = found(&mut opener, subject_id, record)?;
                 let size = size(&record.value);
-                Ok(Some((RetainedRecord { record, ground: protection.ground, until: protection.until, replaced }, size)))
+                Ok(Some((
+                    RetainedRecord { record, ground: protection.ground, until: protection.until, replaced },
+                    size,
+                )))
             };
             let (items, next) = walk(tx, &partitions, "", range.clone(), pick).await?;
             tx.done("LIST_RETAINED_SUCCESS", summary(items.iter().map(|item| &item.record)))?;

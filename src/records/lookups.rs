@@ -40,7 +40,10 @@ pub(super) fn hashes(engine: &Engine, scope: &str, identifiers: &[Identifier]) -
     if identifiers.len() > MAX_IDENTIFIERS {
         return Err(Error::invalid(format!("a subject has at most {MAX_IDENTIFIERS} identifiers")));
     }
-    if identifiers.iter().any(|identifier| [Identifier::SUBJECT_ID, Identifier::SUBJECT_REF].contains(&identifier.kind.as_str())) {
+    if identifiers
+        .iter()
+        .any(|identifier| [Identifier::SUBJECT_ID, Identifier::SUBJECT_REF].contains(&identifier.kind.as_str()))
+    {
         return Err(Error::invalid("subject_id and subject_ref are always known, and cannot be added as identifiers"));
     }
     identifiers.iter().map(|identifier| engine.keys.lookup_hash(scope, identifier)).collect()
@@ -51,7 +54,9 @@ pub async fn set(tx: &mut Tx, generation: &str, wanted: BTreeSet<String>) -> Res
     let engine = tx.engine.clone();
     let had = tx.generation(generation).map(|generation| generation.lookups.clone()).unwrap_or_default();
     for hash in had.difference(&wanted) {
-        if let Some(doc) = engine.settled_doc::<Lookup>(hash, NAME).await?.filter(|doc| doc.body.generation == generation) {
+        if let Some(doc) =
+            engine.settled_doc::<Lookup>(hash, NAME).await?.filter(|doc| doc.body.generation == generation)
+        {
             tx.write(doc.delete());
         }
     }
@@ -83,12 +88,17 @@ pub async fn resolve(engine: &Engine, caller: &Caller, identifier: &Identifier) 
         }
         Identifier::SUBJECT_REF => identifier.value.clone().try_into().map(Some),
         _ => {
-            if let Some(doc) = engine.settled_doc::<Lookup>(&engine.keys.lookup_hash(&caller.scope, identifier)?, NAME).await? {
+            if let Some(doc) =
+                engine.settled_doc::<Lookup>(&engine.keys.lookup_hash(&caller.scope, identifier)?, NAME).await?
+            {
                 return Ok(Some(doc.body.subject_ref));
             }
-            let op = Op::on(caller, &engine.keys.scope_ref(&caller.scope)).audited("LOOKUP_REQUESTED", "LOOKUP_FAILURE");
+            let op =
+                Op::on(caller, &engine.keys.scope_ref(&caller.scope)).audited("LOOKUP_REQUESTED", "LOOKUP_FAILURE");
             let details = json!({ "type": identifier.kind, "code": Code::SubjectNotFound });
-            engine.commit(op, details, |tx, details| Box::pin(async { tx.done("LOOKUP_FAILURE", details.clone()) })).await?;
+            engine
+                .commit(op, details, |tx, details| Box::pin(async { tx.done("LOOKUP_FAILURE", details.clone()) }))
+                .await?;
             Ok(None)
         }
     }

@@ -71,7 +71,9 @@ pub enum Versions {
 
 impl Versions {
     pub fn include(&self, live: Option<u64>) -> bool {
-        live.is_some_and(|live| matches!(self, Self::Any) || matches!(self, Self::OneOf(versions) if versions.contains(&live)))
+        live.is_some_and(|live| {
+            matches!(self, Self::Any) || matches!(self, Self::OneOf(versions) if versions.contains(&live))
+        })
     }
 }
 
@@ -84,7 +86,8 @@ impl Address {
     fn check(&self, live: Option<u64>, writing: bool) -> Result<()> {
         let excluded = writing && self.if_none_match.as_ref().is_some_and(|versions| versions.include(live));
         if excluded || self.if_match.as_ref().is_some_and(|versions| !versions.include(live)) {
-            let state = live.map_or("there is no live record".into(), |live| format!("the record is at version {live}"));
+            let state =
+                live.map_or("there is no live record".into(), |live| format!("the record is at version {live}"));
             return Err(Code::VersionMismatch.because(state));
         }
         Ok(())
@@ -116,7 +119,8 @@ fn usable(tx: &Tx, erasing: Code) -> Result<Partition> {
 
 /// The stored row, and when it was deleted or expired.
 fn stored(tx: &mut Tx, id: &RecordId) -> Result<(Record, Option<Millis>)> {
-    let record = tx.record(id).cloned().ok_or_else(|| Code::RecordNotFound.because("there is no record with this key"))?;
+    let record =
+        tx.record(id).cloned().ok_or_else(|| Code::RecordNotFound.because("there is no record with this key"))?;
     tx.purpose = Some(record.purpose.clone());
     tx.caller().check_purpose(&record.purpose)?;
     let hidden_at = tx.rules.hidden_at(&record, tx.now)?;
@@ -148,11 +152,22 @@ fn get_in(tx: &mut Tx, address: &Address) -> Result<Found> {
     Ok(found)
 }
 
-pub async fn put(engine: &Engine, caller: &Caller, address: Address, purpose: String, value: Box<RawValue>) -> Result<Written> {
+pub async fn put(
+    engine: &Engine,
+    caller: &Caller,
+    address: Address,
+    purpose: String,
+    value: Box<RawValue>,
+) -> Result<Written> {
     let op = address.op(engine, caller)?.audited("PUT_REQUESTED", "PUT_FAILED");
-    check_label("purpose", &purpose).map_err(|error| if purpose.is_empty() { error } else { Code::InvalidPurpose.because(error.message) })?;
+    check_label("purpose", &purpose)
+        .map_err(|error| if purpose.is_empty() { error } else { Code::InvalidPurpose.because(error.message) })?;
     check_value(value.get())?;
-    engine.commit(op, (address, purpose, value), |tx, (address, purpose, value)| Box::pin(async { put_in(tx, address, purpose, value) })).await
+    engine
+        .commit(op, (address, purpose, value), |tx, (address, purpose, value)| {
+            Box::pin(async { put_in(tx, address, purpose, value) })
+        })
+        .await
 }
 
 fn put_in(tx: &mut Tx, address: &Address, purpose: &str, value: &RawValue) -> Result<Written> {

@@ -80,7 +80,12 @@ pub fn view(tx: &Tx) -> Result<SubjectView> {
     })
 }
 
-fn checked(engine: &Engine, caller: &Caller, residency: Option<&str>, identifiers: Option<&[Identifier]>) -> Result<BTreeSet<String>> {
+fn checked(
+    engine: &Engine,
+    caller: &Caller,
+    residency: Option<&str>,
+    identifiers: Option<&[Identifier]>,
+) -> Result<BTreeSet<String>> {
     residency.map_or(Ok(()), |residency| check_text("residency", residency, 63))?;
     lookups::hashes(engine, &caller.scope, identifiers.unwrap_or_default())
 }
@@ -104,7 +109,9 @@ async fn create_in(tx: &mut Tx, new: &NewSubject, hashes: &BTreeSet<String>) -> 
     if let Some((subject, last)) = tx.subject.as_ref().zip(tx.generations().last()) {
         if last.life == Life::Active {
             if (subject.residency.as_str(), subject.flags, &last.lookups) != (residency, flags, hashes) {
-                return Err(Code::SubjectConflict.because("this subject exists with other details: change it with PATCH"));
+                return Err(
+                    Code::SubjectConflict.because("this subject exists with other details: change it with PATCH")
+                );
             }
             tx.done("CREATE_SUBJECT_COMPLETED", json!({ "created": false }))?;
             return Ok((view(tx)?.created, false));
@@ -115,10 +122,13 @@ async fn create_in(tx: &mut Tx, new: &NewSubject, hashes: &BTreeSet<String>) -> 
     }
     let returned = tx.state.erased || tx.subject.is_some();
     if returned && !new.after_erasure {
-        return Err(Code::SubjectErased.because("this subject was erased: if they have come back, send after_erasure: true"));
+        return Err(
+            Code::SubjectErased.because("this subject was erased: if they have come back, send after_erasure: true")
+        );
     }
     let id = random_id();
-    let mut generation = Generation { id: id.clone(), created_at: tx.now, first_seq: tx.seq(), returned, ..Generation::default() };
+    let mut generation =
+        Generation { id: id.clone(), created_at: tx.now, first_seq: tx.seq(), returned, ..Generation::default() };
     generation.trail_key = Some(tx.keys(&generation).new_trail_key());
     tx.subject = Some(Subject {
         subject_ref: tx.subject_ref().clone(),
@@ -129,7 +139,8 @@ async fn create_in(tx: &mut Tx, new: &NewSubject, hashes: &BTreeSet<String>) -> 
         flags,
         generations: [tx.generations(), &[generation]].concat(),
     });
-    let profile = Profile { subject_id: new.subject_id.clone(), identifiers: new.identifiers.clone().unwrap_or_default() };
+    let profile =
+        Profile { subject_id: new.subject_id.clone(), identifiers: new.identifiers.clone().unwrap_or_default() };
     set_profile(tx, &id, &profile, hashes).await?;
     tx.done("CREATE_SUBJECT_COMPLETED", json!({ "created": true, "generation": id }))?;
     Ok((view(tx)?.created, true))
@@ -156,7 +167,12 @@ pub async fn patch(engine: &Engine, caller: &Caller, subject_id: &str, patch: Su
     Ok(view)
 }
 
-async fn patch_in(tx: &mut Tx, subject_id: &str, patch: &SubjectPatch, hashes: &BTreeSet<String>) -> Result<SubjectView> {
+async fn patch_in(
+    tx: &mut Tx,
+    subject_id: &str,
+    patch: &SubjectPatch,
+    hashes: &BTreeSet<String>,
+) -> Result<SubjectView> {
     let (generation, was_blocked) = (active(tx, Code::ErasureInProgress)?.id.clone(), tx.is_blocked());
     if let Some(identifiers) = patch.identifiers.clone() {
         set_profile(tx, &generation, &Profile { subject_id: subject_id.into(), identifiers }, hashes).await?;
@@ -167,7 +183,11 @@ async fn patch_in(tx: &mut Tx, subject_id: &str, patch: &SubjectPatch, hashes: &
     if tx.is_blocked() != was_blocked {
         notices::restriction_changed(tx);
     }
-    let fields = [("residency", patch.residency.is_some()), ("flags", patch.flags.is_some()), ("identifiers", patch.identifiers.is_some())];
+    let fields = [
+        ("residency", patch.residency.is_some()),
+        ("flags", patch.flags.is_some()),
+        ("identifiers", patch.identifiers.is_some()),
+    ];
     let fields: Vec<&str> = fields.into_iter().filter_map(|(name, given)| given.then_some(name)).collect();
     tx.done("UPDATE_SUBJECT_COMPLETED", json!({ "fields": fields, "blocked": tx.is_blocked() }))?;
     view(tx)

@@ -14,7 +14,13 @@ use crate::{
 };
 
 fn with_context<T>(record: &Record, then: impl FnOnce(&[&str]) -> T) -> T {
-    then(&[&record.scope, &record.id.partition.to_string(), &record.id.key, &record.purpose, &record.version.to_string()])
+    then(&[
+        &record.scope,
+        &record.id.partition.to_string(),
+        &record.id.key,
+        &record.purpose,
+        &record.version.to_string(),
+    ])
 }
 
 fn data_key(tx: &Tx, record: &Record) -> Result<Key> {
@@ -54,7 +60,8 @@ impl<'a> Opener<'a> {
             std::collections::btree_map::Entry::Vacant(slot) => slot.insert(data_key(self.tx, record)?),
         };
         let malformed = || Error::internal("a sealed value is malformed");
-        let text = String::from_utf8(with_context(record, |context| key.open(context, &record.value))?).map_err(|_| malformed())?;
+        let text = String::from_utf8(with_context(record, |context| key.open(context, &record.value))?)
+            .map_err(|_| malformed())?;
         let (key, value) = if record.id.partition.replaced {
             text.split_once('\n').map(|(key, value)| (key.to_owned(), value.to_owned())).ok_or_else(malformed)?
         } else {

@@ -67,7 +67,9 @@ struct Doctor<'a> {
 
 pub async fn examine(engine: &Engine, receipts: &Receipts, repair: bool) -> Result<Vec<Finding>> {
     let binding = receipts.latest.values().filter(|receipt| receipt.state == ReceiptState::Binding);
-    let erased = binding.flat_map(|receipt| receipt.generations.iter().map(|id| (receipt.subject_ref.clone(), id.clone()))).collect();
+    let erased = binding
+        .flat_map(|receipt| receipt.generations.iter().map(|id| (receipt.subject_ref.clone(), id.clone())))
+        .collect();
     let mut doctor = Doctor { engine, repair, erased, rows: BTreeMap::new(), findings: vec![] };
     if rollback::is_rolled_back(engine).await? {
         doctor.note(Level::Fault, "rollback", None, rollback::ROLLED_BACK.into());
@@ -100,17 +102,31 @@ impl Doctor<'_> {
         for table in Table::ALL {
             let (name, settings) = (self.engine.store.table(table), self.engine.store.settings(table).await?);
             if settings.stream && matches!(table, Table::Subjects | Table::Records) {
-                self.note(Level::Fault, "setting", None, format!("{name} has a stream, which copies what is erased to its readers: turn it off"));
+                self.note(
+                    Level::Fault,
+                    "setting",
+                    None,
+                    format!("{name} has a stream, which copies what is erased to its readers: turn it off"),
+                );
             }
             if settings.replicas {
-                self.note(Level::Fault, "setting", None, format!("{name} is a global table, whose conditions hold only within a region"));
+                self.note(
+                    Level::Fault,
+                    "setting",
+                    None,
+                    format!("{name} is a global table, whose conditions hold only within a region"),
+                );
             }
             match settings.backup_days.filter(|_| table == Table::Subjects) {
                 Some(days) if days > LONGEST_BACKUP_DAYS => {
-                    let message = format!("{name} can be restored for {days} days, destroyed keys included: set {LONGEST_BACKUP_DAYS} or fewer");
+                    let message = format!(
+                        "{name} can be restored for {days} days, destroyed keys included: set {LONGEST_BACKUP_DAYS} or fewer"
+                    );
                     self.note(Level::Fault, "setting", None, message);
                 }
-                None if table == Table::Subjects => self.note(Level::Unknown, "setting", None, format!("the backup window of {name} is unknown")),
+                None if table == Table::Subjects => {
+                    self.note(Level::Unknown, "setting", None, format!("the backup window of {name} is unknown"))
+                }
                 _ => {}
             }
         }
@@ -120,9 +136,15 @@ impl Doctor<'_> {
     async fn subject(&mut self, subject: &Subject) -> Result<()> {
         let (engine, subject_ref) = (self.engine, &subject.subject_ref);
         let erased = |id: &String| self.erased.contains(&(subject_ref.clone(), id.clone()));
-        let back = |subject: &Subject| subject.generations.iter().any(|found| found.life < Life::Erasing && erased(&found.id));
+        let back =
+            |subject: &Subject| subject.generations.iter().any(|found| found.life < Life::Erasing && erased(&found.id));
         if back(subject) && engine.store.settled_subject(subject_ref).await?.is_some_and(|now| back(&now)) {
-            self.note(Level::Fault, "resurrected", Some(subject_ref), "an erased subject is back: run `efface replay`".into());
+            self.note(
+                Level::Fault,
+                "resurrected",
+                Some(subject_ref),
+                "an erased subject is back: run `efface replay`".into(),
+            );
             return Ok(());
         }
         let state = match engine.store.newest_row(&engine.keys, subject_ref).await? {
@@ -147,10 +169,13 @@ impl Doctor<'_> {
     /// The last event that purged each of a subject's record keys.
     async fn purges(&self, subject: &Subject, generation: &str, since: u64) -> Result<BTreeMap<String, u64>> {
         let keys = TrailKeys::of(&self.engine.keys, Some(subject))?;
-        let (mut purges, mut rows) = (BTreeMap::new(), std::pin::pin!(audit::rows(self.engine, &subject.subject_ref, since, u64::MAX >> 16)));
+        let (mut purges, mut rows) =
+            (BTreeMap::new(), std::pin::pin!(audit::rows(self.engine, &subject.subject_ref, since, u64::MAX >> 16)));
         while let Some(row) = rows.try_next().await? {
             let TrailRow::Genuine(commit) = row else { continue };
-            for event in commit.events().into_iter().filter(|(event, _)| event.event_type == "PURGE_CANDIDATE_SUCCESSFUL") {
+            for event in
+                commit.events().into_iter().filter(|(event, _)| event.event_type == "PURGE_CANDIDATE_SUCCESSFUL")
+            {
                 if event.0.sealed.as_ref().is_some_and(|sealed| sealed.key == generation) {
                     purges.extend(keys.open(event)?.item_key.map(|key| (key, commit.seq)));
                 }
@@ -163,15 +188,25 @@ impl Doctor<'_> {
         let (engine, scope) = (self.engine, &records[0].scope);
         let subject = engine.store.settled_subject(&partition.subject).await?;
         let generation = subject.as_ref().and_then(|subject| subject.generation(&partition.generation));
-        let keyless = |record: &Record| generation.is_none_or(|generation| !generation.keys.contains_key(&record.purpose));
+        let keyless =
+            |record: &Record| generation.is_none_or(|generation| !generation.keys.contains_key(&record.purpose));
         let mut erased = self.erased.contains(&(partition.subject.clone(), partition.generation.clone()));
         if !erased && records.iter().any(keyless) {
             let requests = erasure::of_subject(engine, scope, &partition.subject).await?;
-            let begun = |request: &&crate::model::request::Erasure| request.evidence.is_some() || request.receipt.is_some() && !request.is_finished() && request.stage != Stage::Accepted;
+            let begun = |request: &&crate::model::request::Erasure| {
+                request.evidence.is_some()
+                    || request.receipt.is_some() && !request.is_finished() && request.stage != Stage::Accepted
+            };
             erased = requests.iter().filter(begun).any(|request| request.generations.contains(&partition.generation));
         }
         // A generation that a receipt covers may also have been lost with its retained records still wanted.
-        let state = engine.store.head(&engine.keys, &partition.subject).await.ok().flatten().map_or(0, |head| head.state.subject);
+        let state = engine
+            .store
+            .head(&engine.keys, &partition.subject)
+            .await
+            .ok()
+            .flatten()
+            .map_or(0, |head| head.state.subject);
         erased &= state == subject.as_ref().map_or(0, |subject| subject.version);
         let since = records.iter().map(|record| record.seq).min().unwrap_or(0);
         let purges = match &subject {
@@ -184,18 +219,29 @@ impl Doctor<'_> {
         let diagnose = |record: &Record| match () {
             () if keyless(record) => Some(if erased { Ailment::Erased } else { Ailment::Orphaned }),
             () if purges.get(&record.id.key).is_some_and(|seq| *seq > record.seq) => Some(Ailment::Purged),
-            () if active && due(record).is_some() && (record.purge_bucket.is_none() || record.purge_due_at.is_none()) => Some(Ailment::Unindexed),
+            () if active
+                && due(record).is_some()
+                && (record.purge_bucket.is_none() || record.purge_due_at.is_none()) =>
+            {
+                Some(Ailment::Unindexed)
+            }
             () => None,
         };
-        let sick: Vec<(Record, Ailment)> = records.iter().filter_map(|record| Some((record.clone(), diagnose(record)?))).collect();
+        let sick: Vec<(Record, Ailment)> =
+            records.iter().filter_map(|record| Some((record.clone(), diagnose(record)?))).collect();
         for batch in sick.chunks(8) {
             // A row that has changed or gone since the scan was only being worked on.
-            let now = engine.store.settled_records(&batch.iter().map(|(record, _)| record.id.clone()).collect::<Vec<_>>()).await?;
+            let now = engine
+                .store
+                .settled_records(&batch.iter().map(|(record, _)| record.id.clone()).collect::<Vec<_>>())
+                .await?;
             let batch: Vec<_> = batch.iter().filter(|(record, _)| now.contains(record)).cloned().collect();
             let op = Op::on(&engine.system(scope), &partition.subject).alone();
             let curable = self.repair && batch.iter().any(|(_, ailment)| *ailment != Ailment::Orphaned);
             let cured = match curable {
-                true => engine.commit(op, batch.clone(), |tx, batch| Box::pin(cure(tx, batch))).await.unwrap_or_default(),
+                true => {
+                    engine.commit(op, batch.clone(), |tx, batch| Box::pin(cure(tx, batch))).await.unwrap_or_default()
+                }
                 false => vec![],
             };
             for (position, (_, ailment)) in batch.iter().enumerate() {
@@ -211,7 +257,9 @@ impl Doctor<'_> {
             let (kind, what) = match ailment {
                 Ailment::Erased => ("resurrected", "of an erased subject came back; --repair deletes such rows"),
                 Ailment::Purged => ("resurrected", "came back after being purged; --repair deletes such rows"),
-                Ailment::Orphaned => ("orphaned", "without a key, and no receipt covers them: restore a newer subjects table"),
+                Ailment::Orphaned => {
+                    ("orphaned", "without a key, and no receipt covers them: restore a newer subjects table")
+                }
                 Ailment::Unindexed => ("index-gap", "missing from the purge index; --repair puts such rows back"),
             };
             let message = format!("{} {what}", count(rows, "row"));
@@ -230,13 +278,20 @@ async fn cure(tx: &mut Tx, batch: &[(Record, Ailment)]) -> Result<Vec<usize>> {
             Ailment::Orphaned => continue,
             Ailment::Unindexed => {
                 let next = tx.rules.scheduled(Record { purge_bucket: None, ..record.clone() }, tx.now)?;
-                fate::apply(tx, record, &crate::model::rules::Fate { next, expired: false, purge: false, protection: None })?;
+                fate::apply(
+                    tx,
+                    record,
+                    &crate::model::rules::Fate { next, expired: false, purge: false, protection: None },
+                )?;
             }
             Ailment::Erased | Ailment::Purged => {
                 tx.found(record);
                 tx.purge_record(&record.id);
                 let evidence = if *ailment == Ailment::Erased { "receipt" } else { "purge_event" };
-                tx.log(About::record(record), [("RESURRECTED_RECORD_REMOVED", json!({ "version": record.version, "evidence": evidence }))])?;
+                tx.log(
+                    About::record(record),
+                    [("RESURRECTED_RECORD_REMOVED", json!({ "version": record.version, "evidence": evidence }))],
+                )?;
             }
         }
         cured.push(position);

@@ -30,7 +30,8 @@ impl Receipts {
     pub fn add(&mut self, engine: &Engine, source: &str, text: &str) {
         let words = text.split(|c: char| !c.is_ascii_alphanumeric() && !"-_.".contains(c));
         let is_other = |jws: &&str| {
-            let kind = crate::keys::jws::peek::<serde_json::Value>(jws, 0).and_then(|header| header["typ"].as_str().map(str::to_owned));
+            let kind = crate::keys::jws::peek::<serde_json::Value>(jws, 0)
+                .and_then(|header| header["typ"].as_str().map(str::to_owned));
             kind.is_some_and(|kind| kind != <Receipt as crate::model::evidence::Signed>::TYP)
         };
         let (jwks, mut found) = (engine.keys.jwks(), false);
@@ -39,7 +40,10 @@ impl Receipts {
             match jwks.verify::<Receipt>(jws) {
                 Ok(receipt) => {
                     let rank = |receipt: &Receipt| receipt.state as u8;
-                    let known = self.latest.entry((receipt.scope.clone(), receipt.request_id.clone())).or_insert_with(|| receipt.clone());
+                    let known = self
+                        .latest
+                        .entry((receipt.scope.clone(), receipt.request_id.clone()))
+                        .or_insert_with(|| receipt.clone());
                     if rank(&receipt) > rank(known) {
                         *known = receipt;
                     }
@@ -56,7 +60,9 @@ impl Receipts {
     pub async fn add_filed(&mut self, engine: &Engine) -> Result<()> {
         let shelf = &engine.settings.receipts;
         let names = shelf.names().await?.into_iter().filter(|name| name.ends_with(".jws"));
-        let mut files = stream::iter(names).map(|name| async { Ok::<_, crate::model::error::Error>((shelf.get(&name).await?, name)) }).buffered(16);
+        let mut files = stream::iter(names)
+            .map(|name| async { Ok::<_, crate::model::error::Error>((shelf.get(&name).await?, name)) })
+            .buffered(16);
         while let Some((text, name)) = files.try_next().await? {
             self.add(engine, &name, &text.unwrap_or_default());
         }

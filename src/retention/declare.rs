@@ -54,7 +54,13 @@ impl Job for Aftermath {
 }
 
 /// `base` is what the change was worked out from. If the rules have moved since, nothing is stored.
-pub(super) async fn store(engine: &Engine, caller: &Caller, base: &Rules, change: Change, reschedule: bool) -> Result<()> {
+pub(super) async fn store(
+    engine: &Engine,
+    caller: &Caller,
+    base: &Rules,
+    change: Change,
+    reschedule: bool,
+) -> Result<()> {
     let op = Op::on(caller, &engine.keys.scope_ref(&caller.scope)).alone();
     let stored = engine.commit(op, (base.version, change, reschedule), |tx, (version, change, reschedule)| {
         Box::pin(async move { store_in(tx, *version, change, *reschedule).await })
@@ -87,7 +93,9 @@ async fn store_in(tx: &mut Tx, version: u64, change: &Change, reschedule: bool) 
         scan::queue_reschedule(tx, purpose).await?;
     }
     let released = matches!(change, Change::Hold(hold) if hold.released || hold.until.is_some());
-    tx.save(&Doc::new(tx.scope(), &(version + 1).to_string(), Aftermath { after: None, released }).due(tx.now + SETTLES_IN));
+    tx.save(
+        &Doc::new(tx.scope(), &(version + 1).to_string(), Aftermath { after: None, released }).due(tx.now + SETTLES_IN),
+    );
     tx.log(About { purpose, ..About::default() }, [(event, details)])
 }
 

@@ -21,21 +21,37 @@ pub enum PolicyState {
     /// Stored, and not yet seen by every replica.
     Settling,
     /// Counting what a shorter period would make due.
-    Assessing { scanned: u64 },
+    Assessing {
+        scanned: u64,
+    },
     /// Waits for `confirmation` to be given.
-    WouldPurge { records: u64, confirmation: String },
-    Rescheduling { scanned: u64, changed: u64 },
+    WouldPurge {
+        records: u64,
+        confirmation: String,
+    },
+    Rescheduling {
+        scanned: u64,
+        changed: u64,
+    },
     InForce,
 }
 
 /// Takes the stored policy one step towards `terms`. `confirmed` lists shorter values that someone has repeated.
-pub async fn declare_policy(engine: &Engine, caller: &Caller, name: &str, purpose: &str, terms: &Terms, confirmed: &str) -> Result<PolicyState> {
+pub async fn declare_policy(
+    engine: &Engine,
+    caller: &Caller,
+    name: &str,
+    purpose: &str,
+    terms: &Terms,
+    confirmed: &str,
+) -> Result<PolicyState> {
     let (scope, now) = (&caller.scope, engine.now());
     let rules = engine.fresh_rules(scope).await?;
     let Some(old) = rules.policies.get(purpose) else {
         let (scope, purpose, resource) = (scope.clone(), purpose.to_owned(), name.to_owned());
         let damaged = rules.damaged.contains(&purpose);
-        let policy = Policy { scope, purpose, resource, terms: terms.clone(), last_updated_at: now, ..Policy::default() };
+        let policy =
+            Policy { scope, purpose, resource, terms: terms.clone(), last_updated_at: now, ..Policy::default() };
         store(engine, caller, &rules, Change::Policy(policy), damaged).await?;
         return Ok(PolicyState::Settling);
     };

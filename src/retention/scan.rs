@@ -47,11 +47,16 @@ fn assessment_name(purpose: &str) -> String {
 pub(super) async fn assess(engine: &Engine, scope: &str, purpose: &str, terms: &Terms) -> Result<Assessment> {
     let (name, now) = (assessment_name(purpose), engine.now());
     let known = engine.doc::<PolicyScan>(scope, &name).await?;
-    let same = known.as_ref().map(|doc| &doc.body).filter(|scan| scan.proposed.as_ref().is_some_and(|old| old.same_schedule(terms)));
+    let same = known
+        .as_ref()
+        .map(|doc| &doc.body)
+        .filter(|scan| scan.proposed.as_ref().is_some_and(|old| old.same_schedule(terms)));
     match same.map(|scan| (scan, scan.finished_at)) {
         Some((scan, None)) => return Ok(Assessment::Running { scanned: scan.scanned }),
         // "Nothing would be due" goes out of date quickly.
-        Some((scan, Some(at))) if now - at < if scan.hits == 0 { MINUTE } else { 24 * HOUR } => return Ok(Assessment::Done { due: scan.hits }),
+        Some((scan, Some(at))) if now - at < if scan.hits == 0 { MINUTE } else { 24 * HOUR } => {
+            return Ok(Assessment::Done { due: scan.hits });
+        }
         _ => {}
     }
     let scan = PolicyScan { purpose: purpose.into(), proposed: Some(terms.clone()), ..PolicyScan::default() };
@@ -80,8 +85,10 @@ impl Job for PolicyScan {
         let (scope, scan, now) = (job.key.group().to_owned(), &mut job.body, engine.now());
         let rules = engine.rules(&scope).await?;
         let policy = rules.policy(&scan.purpose)?;
-        let page = engine.store.scan_records(engine.open_cursor::<Position>(&["policy"], scan.position.as_deref())?).await?;
-        let records: Vec<_> = page.items.into_iter().filter(|record| record.scope == scope && record.purpose == scan.purpose).collect();
+        let page =
+            engine.store.scan_records(engine.open_cursor::<Position>(&["policy"], scan.position.as_deref())?).await?;
+        let records: Vec<_> =
+            page.items.into_iter().filter(|record| record.scope == scope && record.purpose == scan.purpose).collect();
         scan.scanned += records.len() as u64;
         if let Some(terms) = &scan.proposed {
             let proposed = policy.edited(terms, now);

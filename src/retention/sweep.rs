@@ -97,7 +97,10 @@ pub async fn sweep(engine: &Engine, full: bool) -> Result<Tally> {
     let Progress { hour, full_pass_at, full_pass_wanted_at } = progress(engine).await?.body;
     engine.check_running()?;
     let (now, mut tally) = (engine.now(), Tally::default());
-    let full = full || now - hour > LONGEST_CATCH_UP || now - full_pass_at > FULL_PASS_EVERY || full_pass_wanted_at > full_pass_at;
+    let full = full
+        || now - hour > LONGEST_CATCH_UP
+        || now - full_pass_at > FULL_PASS_EVERY
+        || full_pass_wanted_at > full_pass_at;
     if full {
         let mut from = None;
         loop {
@@ -108,7 +111,8 @@ pub async fn sweep(engine: &Engine, full: bool) -> Result<Tally> {
         }
     } else {
         let hours = (hour..=now).step_by(HOUR as usize);
-        let buckets: Vec<String> = hours.flat_map(|hour| (0..PURGE_SHARDS).map(move |shard| bucket(hour, shard))).collect();
+        let buckets: Vec<String> =
+            hours.flat_map(|hour| (0..PURGE_SHARDS).map(move |shard| bucket(hour, shard))).collect();
         let mut swept = stream::iter(buckets).map(|bucket| sweep_bucket(engine, bucket, now)).buffer_unordered(4);
         while let Some(one) = swept.next().await {
             tally.add(one?);
@@ -124,7 +128,8 @@ pub async fn sweep(engine: &Engine, full: bool) -> Result<Tally> {
         update(engine, advance).await?;
     }
     // A record that keeps failing is met again only by a full pass, so only a full pass may clear the gauge.
-    let (gauge, overdue) = (&engine.metrics().oldest_overdue_purge, tally.oldest_failure.map_or(0, |due| (now - due) / SECOND));
+    let (gauge, overdue) =
+        (&engine.metrics().oldest_overdue_purge, tally.oldest_failure.map_or(0, |due| (now - due) / SECOND));
     gauge.set(if full { overdue } else { overdue.max(gauge.get()) });
     if overdue > 0 && tally.trouble.is_some() {
         ask_for_full_pass(engine).await?;
@@ -180,7 +185,8 @@ pub(super) async fn settle(engine: &Engine, ids: BTreeSet<RecordId>) -> Tally {
         engine.metrics().purge_failed.inc_by(tally.failed);
         tally
     };
-    let (mut total, mut tallies) = (Tally::default(), stream::iter(by_subject).map(one).buffer_unordered(SUBJECTS_AT_ONCE));
+    let (mut total, mut tallies) =
+        (Tally::default(), stream::iter(by_subject).map(one).buffer_unordered(SUBJECTS_AT_ONCE));
     while let Some(tally) = tallies.next().await {
         total.add(tally);
     }
@@ -193,7 +199,8 @@ async fn settle_subject(engine: &Engine, subject: &SubjectRef, mut ids: &[Record
     let caller = engine.system(&row.scope);
     while !ids.is_empty() {
         let batch = ids[..ids.len().min(RECORDS_IN_A_COMMIT)].to_vec();
-        let done = engine.commit(Op::on(&caller, subject).alone(), batch, |tx, ids| Box::pin(settle_in(tx, ids))).await?;
+        let done =
+            engine.commit(Op::on(&caller, subject).alone(), batch, |tx, ids| Box::pin(settle_in(tx, ids))).await?;
         fate::count_purges(engine, &done.purged);
         let purged = done.purged.len() as u64;
         let purged_in = (purged > 0).then(|| (row.scope.clone(), purged)).into_iter().collect();
@@ -222,9 +229,10 @@ async fn settle_in(tx: &mut Tx, ids: &[RecordId]) -> Result<Settled> {
         let Some(record) = records.iter().find(|record| active && record.id == *id) else { continue };
         let fate = match tx.rules.fate(record, tx.now, None) {
             // Expiry is paused: the record stays live, and only its due time is kept up to date.
-            Ok(fate) if fate.expired && tx.is_blocked() => {
-                tx.rules.scheduled(record.clone(), tx.now).map(|next| crate::model::rules::Fate { next, expired: false, purge: false, ..fate })
-            }
+            Ok(fate) if fate.expired && tx.is_blocked() => tx
+                .rules
+                .scheduled(record.clone(), tx.now)
+                .map(|next| crate::model::rules::Fate { next, expired: false, purge: false, ..fate }),
             other => other,
         };
         match fate {
@@ -235,7 +243,10 @@ async fn settle_in(tx: &mut Tx, ids: &[RecordId]) -> Result<Settled> {
             Ok(_) => {}
             Err(error) => {
                 done.failed += 1;
-                let events = [("PURGE_CANDIDATE_IDENTIFIED", json!({})), ("PURGE_CANDIDATE_FAILED", json!({ "code": error.code }))];
+                let events = [
+                    ("PURGE_CANDIDATE_IDENTIFIED", json!({})),
+                    ("PURGE_CANDIDATE_FAILED", json!({ "code": error.code })),
+                ];
                 tx.log(About::record(record), events)?;
             }
         }

@@ -165,13 +165,19 @@ impl Store {
         }
     }
 
-    pub(super) async fn once<T, E>(&self, name: &'static str, call: impl Future<Output = Result<T, E>>) -> Result<T, E> {
+    pub(super) async fn once<T, E>(
+        &self,
+        name: &'static str,
+        call: impl Future<Output = Result<T, E>>,
+    ) -> Result<T, E> {
         let started = Instant::now();
         // The SDK's futures are tens of kilobytes, and would otherwise be part of every future above this one.
         let result = Box::pin(call).await;
         self.metrics.store_call(name, result.is_ok(), started.elapsed());
         if result.is_ok() {
-            let _ = self.retry_tokens.fetch_update(Relaxed, Relaxed, |tokens| (tokens < RETRY_TOKENS).then_some(tokens + 1));
+            let _ = self
+                .retry_tokens
+                .fetch_update(Relaxed, Relaxed, |tokens| (tokens < RETRY_TOKENS).then_some(tokens + 1));
         }
         result
     }
@@ -229,7 +235,10 @@ impl Failure {
 }
 
 /// Uses `Display` alone, because an SDK error's `Debug` can print the item.
-pub(super) fn describe<E: ProvideErrorMetadata + std::error::Error + 'static>(name: &str, error: &SdkError<E>) -> Error {
+pub(super) fn describe<E: ProvideErrorMetadata + std::error::Error + 'static>(
+    name: &str,
+    error: &SdkError<E>,
+) -> Error {
     match error.code() {
         // Its message can quote what was sent.
         Some("ValidationException") => Error::internal(format!("DynamoDB {name}: ValidationException")),

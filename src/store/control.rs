@@ -170,8 +170,11 @@ impl Store {
 
     /// Jobs that were due by `by` when the index last saw them, earliest first.
     pub async fn due<T: Document>(&self, by: Millis, from: Option<Position>) -> Result<Page<DocKey>> {
-        let mut query = Query::index(Table::Control, DUE_INDEX, "queue", text(T::KIND))
-            .sorted("due_at", "#s <= :s", item([(":s", number(by))]));
+        let mut query = Query::index(Table::Control, DUE_INDEX, "queue", text(T::KIND)).sorted(
+            "due_at",
+            "#s <= :s",
+            item([(":s", number(by))]),
+        );
         (query.from, query.limit) = (from, Some(500));
         self.query(query).await?.try_map(|item| decode(Table::Control, item))
     }

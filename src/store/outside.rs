@@ -38,7 +38,10 @@ pub fn write_file(path: &Path, content: &[u8]) -> std::io::Result<()> {
 }
 
 impl Folder {
-    async fn run<T: Send + 'static>(&self, work: impl FnOnce(&Path) -> std::io::Result<T> + Send + 'static) -> Result<T> {
+    async fn run<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&Path) -> std::io::Result<T> + Send + 'static,
+    ) -> Result<T> {
         let folder = self.0.clone();
         let done = tokio::task::spawn_blocking(move || work(&folder)).await.unwrap_or_else(|panic| Err(panic.into()));
         done.map_err(|error| Error::unavailable(format!("{}: {error}", self.0.display())))
@@ -91,10 +94,11 @@ impl Shelf for Bucket {
     }
 
     async fn get(&self, name: &str) -> Result<Option<String>> {
-        let object = match self.client.get_object().bucket(&self.bucket).key(format!("{}{name}", self.prefix)).send().await {
-            Err(error) if error.as_service_error().is_some_and(|error| error.is_no_such_key()) => return Ok(None),
-            object => object.map_err(|error| self.failed(&error))?,
-        };
+        let object =
+            match self.client.get_object().bucket(&self.bucket).key(format!("{}{name}", self.prefix)).send().await {
+                Err(error) if error.as_service_error().is_some_and(|error| error.is_no_such_key()) => return Ok(None),
+                object => object.map_err(|error| self.failed(&error))?,
+            };
         let bytes = object.body.collect().await.map_err(|error| self.failed(&error))?.to_vec();
         Ok(Some(String::from_utf8_lossy(&bytes).trim().to_owned()))
     }
@@ -103,7 +107,9 @@ impl Shelf for Bucket {
         let mut pages = self.client.list_objects_v2().bucket(&self.bucket).prefix(&self.prefix).into_paginator().send();
         let mut names = Vec::new();
         while let Some(page) = pages.try_next().await.map_err(|error| self.failed(&error))? {
-            names.extend(page.contents().iter().filter_map(|object| object.key()?.strip_prefix(&self.prefix)).map(str::to_owned));
+            names.extend(
+                page.contents().iter().filter_map(|object| object.key()?.strip_prefix(&self.prefix)).map(str::to_owned),
+            );
         }
         Ok(names)
     }

@@ -30,7 +30,8 @@ impl Store {
         let rows = page.items.into_iter().map(|row| {
             let purpose = text_of(&row, "purpose").unwrap_or_default().to_owned();
             let mac = row.get("mac").and_then(|mac| mac.as_b().ok()).cloned().unwrap_or_default();
-            let genuine = |policy: &Policy| keys.mac().mac_matches(&[b"policy", to_json(policy).as_bytes()], mac.as_ref());
+            let genuine =
+                |policy: &Policy| keys.mac().mac_matches(&[b"policy", to_json(policy).as_bytes()], mac.as_ref());
             (purpose, decode(Table::Policies, row).ok().filter(genuine))
         });
         Ok(rows.collect())

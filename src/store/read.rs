@@ -103,12 +103,14 @@ impl Store {
         while !keys.is_empty() {
             let batch = keys.split_off(keys.len().saturating_sub(100));
             let asked = batch.len();
-            let batch = KeysAndAttributes::builder().set_keys(Some(batch)).consistent_read(true).build().map_err(built)?;
+            let batch =
+                KeysAndAttributes::builder().set_keys(Some(batch)).consistent_read(true).build().map_err(built)?;
             let call = self.client.batch_get_item().request_items(&name, batch).return_consumed_capacity(Total);
             let reply = self.retrying("BatchGetItem", || call.clone().send()).await?;
             self.consumed(false, reply.consumed_capacity());
             found.extend(reply.responses.into_iter().flatten().flat_map(|(_, items)| items));
-            let left: Vec<Item> = reply.unprocessed_keys.into_iter().flatten().flat_map(|(_, left)| left.keys).collect();
+            let left: Vec<Item> =
+                reply.unprocessed_keys.into_iter().flatten().flat_map(|(_, left)| left.keys).collect();
             if left.len() == asked && backoff.attempts > 8 {
                 return Err(Error::unavailable("DynamoDB BatchGetItem: it leaves every key unprocessed"));
             }
@@ -129,7 +131,13 @@ impl Store {
         }
         let reply = self.retrying("TransactGetItems", || call.clone().send()).await?;
         self.consumed(false, reply.consumed_capacity());
-        Ok(reply.responses.into_iter().flatten().filter_map(|reply| reply.item).filter(|item| !item.is_empty()).collect())
+        Ok(reply
+            .responses
+            .into_iter()
+            .flatten()
+            .filter_map(|reply| reply.item)
+            .filter(|item| !item.is_empty())
+            .collect())
     }
 
     pub(super) async fn query(&self, query: Query) -> Result<Page<Item>> {

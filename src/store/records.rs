@@ -72,8 +72,11 @@ impl Store {
     }
 
     pub async fn due_in_bucket(&self, bucket: &str, now: Millis, from: Option<Position>) -> Result<Page<Candidate>> {
-        let mut query = Query::index(Table::Records, PURGE_INDEX, "purge_bucket", text(bucket))
-            .sorted("purge_due_at", "#s <= :s", item([(":s", number(now))]));
+        let mut query = Query::index(Table::Records, PURGE_INDEX, "purge_bucket", text(bucket)).sorted(
+            "purge_due_at",
+            "#s <= :s",
+            item([(":s", number(now))]),
+        );
         (query.from, query.limit) = (from, Some(1000));
         self.query(query).await?.try_map(read)
     }

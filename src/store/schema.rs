@@ -71,7 +71,8 @@ impl Store {
             if self.describe_table(table).await?.is_some() {
                 continue;
             }
-            let mut call = self.client.create_table().table_name(self.table(table)).billing_mode(BillingMode::PayPerRequest);
+            let mut call =
+                self.client.create_table().table_name(self.table(table)).billing_mode(BillingMode::PayPerRequest);
             let mut attributes = table.keys().to_vec();
             if let Some((name, keys)) = index_of(table) {
                 let projection = Projection::builder().projection_type(ProjectionType::KeysOnly).build();
@@ -80,8 +81,14 @@ impl Store {
                 attributes.extend(keys);
             }
             for name in attributes {
-                let kind = if name == "seq" || name.ends_with("_at") { ScalarAttributeType::N } else { ScalarAttributeType::S };
-                call = call.attribute_definitions(AttributeDefinition::builder().attribute_name(name).attribute_type(kind).build()?);
+                let kind = if name == "seq" || name.ends_with("_at") {
+                    ScalarAttributeType::N
+                } else {
+                    ScalarAttributeType::S
+                };
+                call = call.attribute_definitions(
+                    AttributeDefinition::builder().attribute_name(name).attribute_type(kind).build()?,
+                );
             }
             match self.once("CreateTable", call.set_key_schema(Some(key_schema(table.keys())?)).send()).await {
                 // Another replica got there first.
@@ -98,15 +105,25 @@ impl Store {
         for _ in 0..300 {
             match self.describe_table(table).await? {
                 None if just_created => {}
-                None => bail!("the table {name} does not exist: check --table-prefix and the region, or pass --create-tables"),
+                None => bail!(
+                    "the table {name} does not exist: check --table-prefix and the region, or pass --create-tables"
+                ),
                 Some(found) => {
                     if found.key_schema() != key_schema(table.keys())? {
-                        bail!("the table {name} is not Efface's (its key is not {}): choose another --table-prefix", table.keys().join(", "));
+                        bail!(
+                            "the table {name} is not Efface's (its key is not {}): choose another --table-prefix",
+                            table.keys().join(", ")
+                        );
                     }
                     let mut ready = found.table_status() != Some(&TableStatus::Creating);
                     if let Some((index, _)) = index_of(table) {
-                        let found = found.global_secondary_indexes().iter().find(|found| found.index_name() == Some(index));
-                        let found = found.with_context(|| format!("the table {name} lacks the index {index}: add it as the CloudFormation template does"))?;
+                        let found =
+                            found.global_secondary_indexes().iter().find(|found| found.index_name() == Some(index));
+                        let found = found.with_context(|| {
+                            format!(
+                                "the table {name} lacks the index {index}: add it as the CloudFormation template does"
+                            )
+                        })?;
                         ready &= found.index_status() != Some(&IndexStatus::Creating);
                     }
                     if ready {
@@ -163,7 +180,8 @@ impl Store {
             self.await_table(table, create_tables).await?;
         }
         if self.stored_keyring().await?.is_none() && !self.holds_data().await? {
-            self.replace_keyring(&StoredKeyring::generate(roots.first().context("no root key was given")?).await?).await?;
+            self.replace_keyring(&StoredKeyring::generate(roots.first().context("no root key was given")?).await?)
+                .await?;
         }
         let control = self.table(Table::Control);
         let missing = || format!("the tables hold data but {control} has no keyring: restore that table from a backup");

@@ -45,7 +45,11 @@ pub fn write(subject_ref: &SubjectRef, version: u64, subject: Option<&Subject>) 
     let Some(subject) = subject else { return Write::delete(Table::Subjects, key(subject_ref.as_str()), expect) };
     let erasing = subject.current().filter(|generation| generation.life != Life::Active);
     let erasure_requested_at = erasing.and_then(|generation| generation.claims.first()).map(|claim| claim.requested_at);
-    Write::put(Table::Subjects, encode(&Row { subject, erasure_in_progress: erasing.is_some(), erasure_requested_at }), expect)
+    Write::put(
+        Table::Subjects,
+        encode(&Row { subject, erasure_in_progress: erasing.is_some(), erasure_requested_at }),
+        expect,
+    )
 }
 
 /// Seals what a job must keep about a person. It lives here because this table's backups are short.

@@ -39,8 +39,10 @@ struct Row {
 impl Row {
     fn with_mac_input<T>(&self, then: impl FnOnce(&[&[u8]]) -> T) -> T {
         let numbers = [self.seq.to_string(), self.timestamp.to_string()];
-        let texts = [&numbers[0], &numbers[1], &self.id, &self.scope, &self.events, &self.state, &self.prev_hash, &self.hash];
-        let mut parts = vec![b"trail", self.subject_id.as_str().as_bytes(), self.touched.as_deref().unwrap_or_default()];
+        let texts =
+            [&numbers[0], &numbers[1], &self.id, &self.scope, &self.events, &self.state, &self.prev_hash, &self.hash];
+        let mut parts =
+            vec![b"trail", self.subject_id.as_str().as_bytes(), self.touched.as_deref().unwrap_or_default()];
         parts.extend(texts.map(String::as_bytes));
         then(&parts)
     }
@@ -51,9 +53,14 @@ impl Row {
 pub enum TrailRow {
     Genuine(Box<Commit>),
     /// Emptied, and kept for a day so that its number cannot be claimed again.
-    Stub { seq: u64, timestamp: Millis },
+    Stub {
+        seq: u64,
+        timestamp: Millis,
+    },
     /// Malformed, or its MAC is wrong.
-    Forged { seq: u64 },
+    Forged {
+        seq: u64,
+    },
 }
 
 impl TrailRow {
@@ -171,7 +178,8 @@ impl Store {
     /// Those of the rows that exist, in no order.
     pub async fn trail_rows_at(&self, keys: &Keyring, rows: &[(SubjectRef, u64)]) -> Result<Vec<(String, TrailRow)>> {
         let items = self.get_many(Table::Audit, rows.iter().map(|(subject, seq)| key(subject, *seq)).collect()).await?;
-        let read = |item: Item| (text_of(&item, "subject_id").unwrap_or_default().to_owned(), TrailRow::read(keys, item));
+        let read =
+            |item: Item| (text_of(&item, "subject_id").unwrap_or_default().to_owned(), TrailRow::read(keys, item));
         Ok(items.into_iter().map(read).collect())
     }
 

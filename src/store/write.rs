@@ -86,7 +86,11 @@ impl Write {
             Expect::Present => ("attribute_exists(#a)", self.table.keys()[0], None),
             Expect::Number(name, value) => ("#a = :v", name, Some(item::item([(":v", item::number(value))]))),
         };
-        Condition { expression: Some(expression.into()), names: Some([("#a".into(), name.into())].into()), values: value }
+        Condition {
+            expression: Some(expression.into()),
+            names: Some([("#a".into(), name.into())].into()),
+            values: value,
+        }
     }
 }
 
@@ -164,7 +168,9 @@ impl Store {
                 Err(WriteError::Rejected(_)) => return Ok(false),
                 Err(WriteError::Busy(_)) if backoff.attempts < 7 && self.may_retry() => backoff.wait().await,
                 Err(WriteError::Unknown(_)) if backoff.attempts < 3 && self.may_retry() => backoff.wait().await,
-                Err(WriteError::Busy(error) | WriteError::Unknown(error) | WriteError::Refused(error)) => return Err(error),
+                Err(WriteError::Busy(error) | WriteError::Unknown(error) | WriteError::Refused(error)) => {
+                    return Err(error);
+                }
             }
         }
     }
@@ -195,15 +201,19 @@ impl Store {
         let (action, item) = (TransactWriteItem::builder(), Some(write.item.clone()));
         Ok(match write.action {
             Action::Put => action.put(conditioned!(Put::builder(), self, write).set_item(item).build().map_err(built)?),
-            Action::Delete => action.delete(conditioned!(Delete::builder(), self, write).set_key(item).build().map_err(built)?),
-            Action::Check => action
-                .condition_check(conditioned!(ConditionCheck::builder(), self, write).set_key(item).build().map_err(built)?),
+            Action::Delete => {
+                action.delete(conditioned!(Delete::builder(), self, write).set_key(item).build().map_err(built)?)
+            }
+            Action::Check => action.condition_check(
+                conditioned!(ConditionCheck::builder(), self, write).set_key(item).build().map_err(built)?,
+            ),
         }
         .build())
     }
 
     async fn transact(&self, writes: &[Write]) -> Result<(), WriteError> {
-        let items = writes.iter().map(|write| self.transact_item(write)).collect::<Result<_>>().map_err(WriteError::Refused)?;
+        let items =
+            writes.iter().map(|write| self.transact_item(write)).collect::<Result<_>>().map_err(WriteError::Refused)?;
         let call = self.client.transact_write_items().set_transact_items(Some(items)).return_consumed_capacity(Total);
         let reply = self.once("TransactWriteItems", Box::pin(call.send())).await;
         reply.map(|reply| self.consumed(true, reply.consumed_capacity())).map_err(|error| {

@@ -41,15 +41,21 @@ pub(super) async fn config(engine: &Engine, scope: &str, access: Access<'_>) -> 
     let credentials = match (access.secret_ref, access.role_arn) {
         (Some(reference), None) => {
             let secret = secret(engine, scope, reference).await?;
-            let [id, key, token] = ["accessKeyId", "secretAccessKey", "sessionToken"].map(|key| secret_key(&secret, reference, key));
+            let [id, key, token] =
+                ["accessKeyId", "secretAccessKey", "sessionToken"].map(|key| secret_key(&secret, reference, key));
             SharedCredentialsProvider::new(Credentials::new(id?, key?, token.ok(), None, "target"))
         }
         (None, Some(role)) => {
-            let allowed = engine.settings.target_roles.iter().any(|(allowed_in, allowed)| allowed_in == scope && allowed == role);
+            let allowed =
+                engine.settings.target_roles.iter().any(|(allowed_in, allowed)| allowed_in == scope && allowed == role);
             let own = engine.settings.aws.as_ref().filter(|_| allowed).ok_or_else(|| {
-                Error::invalid(format!("the installation does not allow this role here: add --allow-target-role {scope}={role}"))
+                Error::invalid(format!(
+                    "the installation does not allow this role here: add --allow-target-role {scope}={role}"
+                ))
             })?;
-            let provider = AssumeRoleProvider::builder(role).session_name(clip(&format!("efface-{scope}"), 64)).external_id(format!("efface:{scope}"));
+            let provider = AssumeRoleProvider::builder(role)
+                .session_name(clip(&format!("efface-{scope}"), 64))
+                .external_id(format!("efface:{scope}"));
             SharedCredentialsProvider::new(provider.configure(own).build().await)
         }
         _ => return Err(Error::invalid("give either secretRef or roleArn")),
@@ -80,7 +86,8 @@ impl Intercept for LimitReplies {
         _: &mut ConfigBag,
     ) -> Result<(), BoxError> {
         let body = context.response_mut().take_body();
-        *context.response_mut().body_mut() = SdkBody::from_body_1_x(http_body_util::Limited::new(body, MOST_REPLY_BYTES));
+        *context.response_mut().body_mut() =
+            SdkBody::from_body_1_x(http_body_util::Limited::new(body, MOST_REPLY_BYTES));
         Ok(())
     }
 }

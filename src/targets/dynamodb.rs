@@ -38,10 +38,17 @@ pub(super) struct Table {
 impl Table {
     pub async fn connect(engine: &Engine, scope: &str, spec: &Dynamodb) -> Result<Self> {
         let Dynamodb { region, endpoint, secret_ref, role_arn, .. } = spec;
-        let access = Access { service: "dynamodb", region, endpoint: endpoint.as_deref(), secret_ref: secret_ref.as_ref(), role_arn: role_arn.as_deref() };
+        let access = Access {
+            service: "dynamodb",
+            region,
+            endpoint: endpoint.as_deref(),
+            secret_ref: secret_ref.as_ref(),
+            role_arn: role_arn.as_deref(),
+        };
         let config = aws_sdk_dynamodb::config::Builder::from(&aws::config(engine, scope, access).await?);
         let client = Client::from_conf(config.interceptor(LimitReplies).build());
-        let table = client.describe_table().table_name(&spec.table).send().await.map_err(failed("DescribeTable"))?.table;
+        let table =
+            client.describe_table().table_name(&spec.table).send().await.map_err(failed("DescribeTable"))?.table;
         let table = table.ok_or_else(|| Error::unavailable("DescribeTable described nothing"))?;
         let schema: &[KeySchemaElement] = match &spec.index {
             None => table.key_schema(),
@@ -50,11 +57,24 @@ impl Table {
                 index.ok_or_else(|| Error::invalid(format!("the table has no global index {name}")))?.key_schema()
             }
         };
-        let partition = schema.iter().find(|key| key.key_type == KeyType::Hash).map(|key| key.attribute_name.clone()).unwrap_or_default();
-        let numeric = match table.attribute_definitions().iter().find(|found| found.attribute_name == partition).map(|found| &found.attribute_type) {
+        let partition = schema
+            .iter()
+            .find(|key| key.key_type == KeyType::Hash)
+            .map(|key| key.attribute_name.clone())
+            .unwrap_or_default();
+        let numeric = match table
+            .attribute_definitions()
+            .iter()
+            .find(|found| found.attribute_name == partition)
+            .map(|found| &found.attribute_type)
+        {
             Some(ScalarAttributeType::S) => false,
             Some(ScalarAttributeType::N) if spec.key == "{subject_id}" => true,
-            _ => return Err(Error::invalid(format!("{partition} must be a string, or a number that is the subject id alone"))),
+            _ => {
+                return Err(Error::invalid(format!(
+                    "{partition} must be a string, or a number that is the subject id alone"
+                )));
+            }
         };
         let keys = table.key_schema().iter().map(|key| key.attribute_name.clone()).collect();
         Ok(Self { client, spec: spec.clone(), partition: (partition, numeric), keys })
@@ -66,14 +86,19 @@ impl Table {
             let value = match self.partition.1 {
                 false => AttributeValue::S(value),
                 // `007` and `7` are one number and two subjects.
-                true if value.parse::<i128>().is_ok_and(|number| number.to_string() == value) => AttributeValue::N(value),
+                true if value.parse::<i128>().is_ok_and(|number| number.to_string() == value) => {
+                    AttributeValue::N(value)
+                }
                 true => return Ok(Page { items: vec![], next: None }),
             };
             let query = self.client.query().table_name(&self.spec.table).set_index_name(self.spec.index.clone());
             let query = query.key_condition_expression("#k = :k").expression_attribute_names("#k", &self.partition.0);
             let query = query.expression_attribute_values(":k", value).consistent_read(self.spec.index.is_none());
             let page = query.set_exclusive_start_key(from).send().await.map_err(failed("Query"))?;
-            Ok(Page { items: page.items.unwrap_or_default(), next: page.last_evaluated_key.filter(|key| !key.is_empty()) })
+            Ok(Page {
+                items: page.items.unwrap_or_default(),
+                next: page.last_evaluated_key.filter(|key| !key.is_empty()),
+            })
         })
     }
 
@@ -88,18 +113,39 @@ impl Table {
             return Ok(Some(listed));
         }
         let owner = listed.get(&self.partition.0).cloned();
-        let get = self.client.get_item().table_name(&self.spec.table).set_key(Some(self.key_of(listed))).consistent_read(true);
-        Ok(get.send().await.map_err(failed("GetItem"))?.item.filter(|item| item.get(&self.partition.0) == owner.as_ref()))
+        let get = self
+            .client
+            .get_item()
+            .table_name(&self.spec.table)
+            .set_key(Some(self.key_of(listed)))
+            .consistent_read(true);
+        Ok(get
+            .send()
+            .await
+            .map_err(failed("GetItem"))?
+            .item
+            .filter(|item| item.get(&self.partition.0) == owner.as_ref()))
     }
 
     async fn delete(&self, items: Vec<Item>) -> Result<()> {
-        let request = |item| Ok(WriteRequest::builder().delete_request(DeleteRequest::builder().set_key(Some(self.key_of(item))).build()?).build());
-        let (mut left, mut backoff) = (items.into_iter().map(request).collect::<Result<Vec<_>, _>>().map_err(unbuildable)?, Backoff::default());
+        let request = |item| {
+            Ok(WriteRequest::builder()
+                .delete_request(DeleteRequest::builder().set_key(Some(self.key_of(item))).build()?)
+                .build())
+        };
+        let (mut left, mut backoff) =
+            (items.into_iter().map(request).collect::<Result<Vec<_>, _>>().map_err(unbuildable)?, Backoff::default());
         while !left.is_empty() {
             if backoff.attempts > 20 {
                 return Err(Error::unavailable("BatchWriteItem keeps leaving items unprocessed"));
             }
-            let reply = self.client.batch_write_item().request_items(&self.spec.table, left).send().await.map_err(failed("BatchWriteItem"))?;
+            let reply = self
+                .client
+                .batch_write_item()
+                .request_items(&self.spec.table, left)
+                .send()
+                .await
+                .map_err(failed("BatchWriteItem"))?;
             left = reply.unprocessed_items.into_iter().flatten().flat_map(|(_, requests)| requests).collect();
             if !left.is_empty() {
                 backoff.wait().await;
@@ -111,7 +157,12 @@ impl Table {
 
 /// Numbers become text where JSON's would lose digits.
 fn plain(value: AttributeValue) -> Value {
-    let number = |text: String| text.parse::<serde_json::Number>().ok().filter(|n| n.to_string() == text).map_or(Value::String(text), Value::Number);
+    let number = |text: String| {
+        text.parse::<serde_json::Number>()
+            .ok()
+            .filter(|n| n.to_string() == text)
+            .map_or(Value::String(text), Value::Number)
+    };
     match value {
         AttributeValue::S(text) => text.into(),
         AttributeValue::N(text) => number(text),

@@ -16,7 +16,9 @@ pub fn check(allowed: &[String], host: &str, port: u16) -> Result<()> {
     if allowed.iter().any(matches) {
         return Ok(());
     }
-    Err(Error::invalid(format!("the installation does not allow the host {host}:{port}: add it with --allow-target-host")))
+    Err(Error::invalid(format!(
+        "the installation does not allow the host {host}:{port}: add it with --allow-target-host"
+    )))
 }
 
 /// The URL as it was checked, so that no other parser reads another host out of it.

@@ -47,7 +47,11 @@ pub enum Answer {
     Done(u64),
     /// Ask again after this long.
     Later(Millis),
-    Refused { ground: String, until: Option<Millis>, erased: u64 },
+    Refused {
+        ground: String,
+        until: Option<Millis>,
+        erased: u64,
+    },
 }
 
 pub struct Items(pub mpsc::Sender<Value>);
@@ -73,7 +77,8 @@ trait Connector: Send + Sync {
 }
 
 async fn secret(engine: &Engine, scope: &str, reference: &SecretRef) -> Result<BTreeMap<String, String>> {
-    let source = engine.settings.secrets.as_ref().ok_or_else(|| Error::unavailable("this process has no source of Secrets"))?;
+    let source =
+        engine.settings.secrets.as_ref().ok_or_else(|| Error::unavailable("this process has no source of Secrets"))?;
     source.secret(scope, &reference.name).await
 }
 
@@ -93,7 +98,9 @@ async fn connect(engine: &Engine, scope: &str, target: &Target) -> Result<Box<dy
 }
 
 async fn bounded<T>(limit: Duration, work: impl Future<Output = Result<T>>) -> Result<T> {
-    tokio::time::timeout(limit, Box::pin(work)).await.unwrap_or_else(|_| Err(Error::unavailable("it did not answer in time")))
+    tokio::time::timeout(limit, Box::pin(work))
+        .await
+        .unwrap_or_else(|_| Err(Error::unavailable("it did not answer in time")))
 }
 
 /// What can be told to be wrong without calling anything.
@@ -133,7 +140,9 @@ pub async fn erase(engine: &Engine, scope: &str, target: &Target, errand: &Erran
         }
         match connector.verify(errand).await? {
             Answer::Done(0) => Ok(answer),
-            Answer::Done(left) => Err(Error::unavailable(format!("a second look still found {}", crate::model::count(left, "item")))),
+            Answer::Done(left) => {
+                Err(Error::unavailable(format!("a second look still found {}", crate::model::count(left, "item"))))
+            }
             other => Ok(other),
         }
     };

@@ -26,7 +26,8 @@ use crate::{
     store::{Page, paged},
 };
 
-const AMBIGUOUS: &str = "The subject id holds a / or is a dot, so objects under its prefix cannot be told from another subject's";
+const AMBIGUOUS: &str =
+    "The subject id holds a / or is a dot, so objects under its prefix cannot be told from another subject's";
 
 pub(super) struct Bucket {
     client: Client,
@@ -49,10 +50,21 @@ impl Bucket {
         if bucket.is_empty() || !bucket.bytes().all(|b| b.is_ascii_alphanumeric() || b".-_".contains(&b)) {
             return Err(Error::invalid("bucket must be a bucket's name"));
         }
-        let access = Access { service: "s3", region, endpoint: endpoint.as_deref(), secret_ref: secret_ref.as_ref(), role_arn: role_arn.as_deref() };
+        let access = Access {
+            service: "s3",
+            region,
+            endpoint: endpoint.as_deref(),
+            secret_ref: secret_ref.as_ref(),
+            role_arn: role_arn.as_deref(),
+        };
         // With the bucket in the path, calls go to the very host that was allowed.
-        let config = aws_sdk_s3::config::Builder::from(&aws::config(engine, scope, access).await?).force_path_style(true);
-        Ok(Self { client: Client::from_conf(config.interceptor(LimitReplies).build()), spec: spec.clone(), clock: engine.clock.clone() })
+        let config =
+            aws_sdk_s3::config::Builder::from(&aws::config(engine, scope, access).await?).force_path_style(true);
+        Ok(Self {
+            client: Client::from_conf(config.interceptor(LimitReplies).build()),
+            spec: spec.clone(),
+            clock: engine.clock.clone(),
+        })
     }
 
     /// The subject's prefix. For an id that has none of its own, the answer to give instead.
@@ -70,10 +82,18 @@ impl Bucket {
     async fn page(&self, prefix: &str, from: Option<Markers>) -> Result<Page<Version, Markers>> {
         let (key, version) = from.unwrap_or_default();
         let list = self.client.list_object_versions().bucket(&self.spec.bucket).prefix(prefix);
-        let page = list.set_key_marker(key).set_version_id_marker(version).send().await.map_err(failed("ListObjectVersions"))?;
-        let versions = page.versions.into_iter().flatten().map(|found| (found.key, found.version_id, found.size.or(Some(0))));
+        let page = list
+            .set_key_marker(key)
+            .set_version_id_marker(version)
+            .send()
+            .await
+            .map_err(failed("ListObjectVersions"))?;
+        let versions =
+            page.versions.into_iter().flatten().map(|found| (found.key, found.version_id, found.size.or(Some(0))));
         let markers = page.delete_markers.into_iter().flatten().map(|found| (found.key, found.version_id, None));
-        let ours = |(key, id, size): (Option<String>, _, _)| Some(Version { key: key.filter(|key| key.starts_with(prefix))?, id, size });
+        let ours = |(key, id, size): (Option<String>, _, _)| {
+            Some(Version { key: key.filter(|key| key.starts_with(prefix))?, id, size })
+        };
         let next = (page.is_truncated == Some(true)).then_some((page.next_key_marker, page.next_version_id_marker));
         Ok(Page { items: versions.chain(markers).filter_map(ours).collect(), next })
     }
@@ -82,15 +102,25 @@ impl Bucket {
         paged(move |from: Option<Markers>| async move {
             let (key, upload) = from.unwrap_or_default();
             let list = self.client.list_multipart_uploads().bucket(&self.spec.bucket).prefix(prefix);
-            let page = list.set_key_marker(key).set_upload_id_marker(upload).send().await.map_err(failed("ListMultipartUploads"))?;
-            let items = page.uploads.into_iter().flatten().filter_map(|found| found.key.filter(|key| key.starts_with(prefix)).zip(found.upload_id));
+            let page = list
+                .set_key_marker(key)
+                .set_upload_id_marker(upload)
+                .send()
+                .await
+                .map_err(failed("ListMultipartUploads"))?;
+            let items = page
+                .uploads
+                .into_iter()
+                .flatten()
+                .filter_map(|found| found.key.filter(|key| key.starts_with(prefix)).zip(found.upload_id));
             let next = (page.is_truncated == Some(true)).then_some((page.next_key_marker, page.next_upload_id_marker));
             Ok(Page { items: items.collect(), next })
         })
     }
 
     async fn count(&self, prefix: &str) -> Result<u64> {
-        let versions = paged(|from| self.page(prefix, from)).try_fold(0, |found, _| async move { Ok(found + 1) }).await?;
+        let versions =
+            paged(|from| self.page(prefix, from)).try_fold(0, |found, _| async move { Ok(found + 1) }).await?;
         self.uploads(prefix).try_fold(versions, |found, _| async move { Ok(found + 1) }).await
     }
 
@@ -107,15 +137,26 @@ impl Bucket {
 
     /// Gives the end of each lock that it met.
     async fn delete(&self, versions: &[Version]) -> Result<Vec<Option<Millis>>> {
-        let name = |version: &Version| ObjectIdentifier::builder().key(&version.key).set_version_id(version.id.clone()).build();
+        let name = |version: &Version| {
+            ObjectIdentifier::builder().key(&version.key).set_version_id(version.id.clone()).build()
+        };
         let objects = versions.iter().map(name).collect::<Result<_, _>>().map_err(unbuildable)?;
         let delete = Delete::builder().set_objects(Some(objects)).quiet(true).build().map_err(unbuildable)?;
-        let reply = self.client.delete_objects().bucket(&self.spec.bucket).delete(delete).send().await.map_err(failed("DeleteObjects"))?;
+        let reply = self
+            .client
+            .delete_objects()
+            .bucket(&self.spec.bucket)
+            .delete(delete)
+            .send()
+            .await
+            .map_err(failed("DeleteObjects"))?;
         let mut locks = Vec::new();
         for error in reply.errors.into_iter().flatten() {
             let lock = self.lock(&error.key.unwrap_or_default(), error.version_id).await.ok().flatten();
             let code = error.code.unwrap_or_default();
-            locks.push(lock.ok_or_else(|| Error::unavailable(format!("an object could not be deleted: {}", clip(&code, 64))))?);
+            locks.push(
+                lock.ok_or_else(|| Error::unavailable(format!("an object could not be deleted: {}", clip(&code, 64))))?,
+            );
         }
         Ok(locks)
     }
@@ -124,7 +165,9 @@ impl Bucket {
 #[async_trait]
 impl Connector for Bucket {
     async fn check(&self) -> Result<Vec<String>> {
-        self.count(&Template::prefix(&self.spec.prefix).map_err(Error::invalid)?.render_key("efface-check")).await.map(|_| vec![])
+        self.count(&Template::prefix(&self.spec.prefix).map_err(Error::invalid)?.render_key("efface-check"))
+            .await
+            .map(|_| vec![])
     }
 
     async fn preview(&self, errand: &Errand) -> Result<Answer> {
@@ -190,6 +233,10 @@ impl Connector for Bucket {
             return Ok(Answer::Done(erased));
         }
         let ground = format!("S3 Object Lock protects {}", count(locks.len() as u64, "version"));
-        Ok(Answer::Refused { ground, until: locks.into_iter().collect::<Option<Vec<_>>>().and_then(|ends| ends.into_iter().max()), erased })
+        Ok(Answer::Refused {
+            ground,
+            until: locks.into_iter().collect::<Option<Vec<_>>>().and_then(|ends| ends.into_iter().max()),
+            erased,
+        })
     }
 }

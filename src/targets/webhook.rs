@@ -23,14 +23,17 @@ const MOST_REPLY_BYTES: usize = 4 << 20;
 const MOST_EXPORT_PAGES: usize = 100_000;
 
 static CLIENT: LazyLock<Result<reqwest::Client>> = LazyLock::new(|| {
-    let client = reqwest::Client::builder().redirect(reqwest::redirect::Policy::none()).no_proxy().timeout(CALL_TIMEOUT);
+    let client =
+        reqwest::Client::builder().redirect(reqwest::redirect::Policy::none()).no_proxy().timeout(CALL_TIMEOUT);
     client.build().map_err(|error| Error::internal(format!("cannot make an HTTP client: {}", chain(&error))))
 });
 
 /// A secret is `whsec_` and base64, as the specification has it. Any other text is used as it stands.
 pub fn signing_key(secret: &str) -> Result<Vec<u8>> {
     let Some(encoded) = secret.strip_prefix("whsec_") else { return Ok(secret.into()) };
-    BASE64_STANDARD.decode(encoded).map_err(|_| Error::invalid("a webhook secret that starts with whsec_ must go on in base64"))
+    BASE64_STANDARD
+        .decode(encoded)
+        .map_err(|_| Error::invalid("a webhook secret that starts with whsec_ must go on in base64"))
 }
 
 fn signature(secret: &str, id: &str, timestamp: i64, body: &str) -> Result<String> {
@@ -46,7 +49,9 @@ pub async fn post(url: &str, secret: &str, id: &str, event: &Value, now: Millis)
         false => Error::unavailable(format!("cannot reach it: {}", chain(&error.without_url()))),
     };
     let call = CLIENT.clone()?.post(url).header("content-type", "application/json").header("webhook-id", id);
-    let call = call.header("webhook-timestamp", now / SECOND).header("webhook-signature", signature(secret, id, now / SECOND, &body)?);
+    let call = call
+        .header("webhook-timestamp", now / SECOND)
+        .header("webhook-signature", signature(secret, id, now / SECOND, &body)?);
     let mut reply = call.body(body).send().await.map_err(failed)?;
     if !reply.status().is_success() {
         return Err(Error::unavailable(format!("it answered HTTP {}", reply.status().as_u16())));
@@ -64,18 +69,9 @@ pub async fn post(url: &str, secret: &str, id: &str, event: &Value, now: Millis)
 #[derive(Deserialize)]
 #[serde(tag = "status", rename_all = "lowercase")]
 enum Reply {
-    Done {
-        count: Option<u64>,
-        items: Option<Vec<Value>>,
-        next_cursor: Option<String>,
-    },
-    Accepted {
-        retry_after: Option<u32>,
-    },
-    Refused {
-        ground: String,
-        until: Option<String>,
-    },
+    Done { count: Option<u64>, items: Option<Vec<Value>>, next_cursor: Option<String> },
+    Accepted { retry_after: Option<u32> },
+    Refused { ground: String, until: Option<String> },
 }
 
 pub(super) struct Hook {
@@ -115,7 +111,9 @@ impl Hook {
     async fn ask(&self, kind: &str, errand: &Errand<'_>, identity: &str) -> Result<Answer> {
         Ok(match parse(&self.about(kind, errand, identity, None).await?)? {
             // Silence must never be taken for "nothing is left".
-            Reply::Done { count, .. } => Answer::Done(count.ok_or_else(|| Error::unavailable("its reply has no count"))?),
+            Reply::Done { count, .. } => {
+                Answer::Done(count.ok_or_else(|| Error::unavailable("its reply has no count"))?)
+            }
             Reply::Accepted { retry_after } => Answer::Later((i64::from(retry_after.unwrap_or(0)) * SECOND).min(DAY)),
             Reply::Refused { ground, until } => {
                 let until = until.map(|until| parse_rfc3339(&until)).transpose();
@@ -126,18 +124,23 @@ impl Hook {
     }
 
     pub async fn restrict(&self, errand: &Errand<'_>, blocked: bool) -> Result<()> {
-        self.about(if blocked { "subject.restricted" } else { "subject.unrestricted" }, errand, "", None).await.map(drop)
+        self.about(if blocked { "subject.restricted" } else { "subject.unrestricted" }, errand, "", None)
+            .await
+            .map(drop)
     }
 }
 
 fn parse(reply: &[u8]) -> Result<Reply> {
-    serde_json::from_slice(reply).map_err(|_| Error::unavailable("its reply is not JSON with a status of done, accepted or refused"))
+    serde_json::from_slice(reply)
+        .map_err(|_| Error::unavailable("its reply is not JSON with a status of done, accepted or refused"))
 }
 
 /// A ground goes into the certificate, which must name nobody.
 fn without_names(ground: &str, errand: &Errand) -> String {
-    let names = errand.profile.identifiers.iter().map(|identifier| &identifier.value).chain([&errand.profile.subject_id]);
-    let plain = names.filter(|name| name.len() > 2).fold(ground.to_owned(), |text, name| text.replace(name, "the subject"));
+    let names =
+        errand.profile.identifiers.iter().map(|identifier| &identifier.value).chain([&errand.profile.subject_id]);
+    let plain =
+        names.filter(|name| name.len() > 2).fold(ground.to_owned(), |text, name| text.replace(name, "the subject"));
     clip(&plain.replace(char::is_control, " "), 200).to_owned()
 }
 
@@ -145,7 +148,12 @@ fn without_names(ground: &str, errand: &Errand) -> String {
 impl Connector for Hook {
     async fn check(&self) -> Result<Vec<String>> {
         self.send("ping", &[&random_id()], json!({})).await?;
-        Ok(self.url.starts_with("http:").then(|| "Subject ids are sent to it without TLS.".into()).into_iter().collect())
+        Ok(self
+            .url
+            .starts_with("http:")
+            .then(|| "Subject ids are sent to it without TLS.".into())
+            .into_iter()
+            .collect())
     }
 
     async fn preview(&self, errand: &Errand) -> Result<Answer> {
@@ -185,7 +193,12 @@ mod tests {
 
     #[test]
     fn the_signature_is_that_of_the_standard_webhooks_test_vector() {
-        let signed = signature("whsec_MfKQ9r8GKYqrTwjUPD8ILPZIo2LaLaSw", "msg_p5jXN8AQM9LWM0D4loKWxJek", 1_614_265_330, r#"{"test": 2432232314}"#);
+        let signed = signature(
+            "whsec_MfKQ9r8GKYqrTwjUPD8ILPZIo2LaLaSw",
+            "msg_p5jXN8AQM9LWM0D4loKWxJek",
+            1_614_265_330,
+            r#"{"test": 2432232314}"#,
+        );
         assert_eq!(signed.unwrap(), "v1,g0hM9SsE+OTPJTGt/tmIKtSyZlE3uFJELVlNIOLJ1OE=");
     }
 }

@@ -34,7 +34,8 @@ const READ_TIMEOUT: Duration = Duration::from_secs(75);
 
 pub async fn connect() -> anyhow::Result<Client> {
     let config = kube::Config::infer().await;
-    let mut config = config.ok().context("there is no Kubernetes cluster to talk to: set KUBECONFIG, or pass --manifests DIR")?;
+    let mut config =
+        config.ok().context("there is no Kubernetes cluster to talk to: set KUBECONFIG, or pass --manifests DIR")?;
     (config.connect_timeout, config.read_timeout) = (Some(Duration::from_secs(5)), Some(READ_TIMEOUT));
     Ok(Client::try_from(config)?)
 }
@@ -75,13 +76,19 @@ impl Cluster {
             Ok(answer) => call("read a CRD", async { answer }).await?,
             Err(_) => return Err(Error::unavailable("the Kubernetes API did not answer in time")),
         };
-        let installed = json!(installed.ok_or_else(|| Error::invalid(format!("the CRD {name} is not installed: {mend}")))?);
+        let installed =
+            json!(installed.ok_or_else(|| Error::invalid(format!("the CRD {name} is not installed: {mend}")))?);
         let schema = |crd: &Value| {
             let mut versions = crd["spec"]["versions"].as_array().into_iter().flatten();
-            versions.find(|version| version["name"] == "v1alpha1").map_or(Value::Null, |version| version["schema"]["openAPIV3Schema"].clone())
+            versions
+                .find(|version| version["name"] == "v1alpha1")
+                .map_or(Value::Null, |version| version["schema"]["openAPIV3Schema"].clone())
         };
         match missing_field(&schema(&kind.crd()), &schema(&installed)) {
-            Some(path) => Err(Error::invalid(format!("the installed CRD {name} lacks {}, which the API server would drop: {mend}", &path[1..]))),
+            Some(path) => Err(Error::invalid(format!(
+                "the installed CRD {name} lacks {}, which the API server would drop: {mend}",
+                &path[1..]
+            ))),
             None => Ok(()),
         }
     }
@@ -140,11 +147,16 @@ impl Source for Cluster {
 impl SecretSource for Cluster {
     async fn secret(&self, scope: &str, name: &str) -> Result<BTreeMap<String, String>> {
         // The name becomes part of a path, and must not be able to leave its namespace.
-        if !name.starts_with(|c: char| c.is_ascii_alphanumeric()) || !name.bytes().all(|b| b.is_ascii_alphanumeric() || b".-".contains(&b)) {
+        if !name.starts_with(|c: char| c.is_ascii_alphanumeric())
+            || !name.bytes().all(|b| b.is_ascii_alphanumeric() || b".-".contains(&b))
+        {
             return Err(Error::invalid("secretRef.name must be the name of a Secret in the same namespace"));
         }
         let secret = call("read a Secret", Api::<Secret>::namespaced(self.client.clone(), scope).get_opt(name)).await?;
-        let data = secret.ok_or_else(|| Error::unavailable(format!("there is no Secret {name} in {scope}")))?.data.unwrap_or_default();
+        let data = secret
+            .ok_or_else(|| Error::unavailable(format!("there is no Secret {name} in {scope}")))?
+            .data
+            .unwrap_or_default();
         Ok(data.into_iter().map(|(key, value)| (key, String::from_utf8_lossy(&value.0).into_owned())).collect())
     }
 }
@@ -160,7 +172,10 @@ impl ConfigMapShelf {
     }
 
     async fn data(&self) -> Result<BTreeMap<String, String>> {
-        Ok(call("read the ledger's ConfigMap", self.api.get_opt(&self.name)).await?.and_then(|map| map.data).unwrap_or_default())
+        Ok(call("read the ledger's ConfigMap", self.api.get_opt(&self.name))
+            .await?
+            .and_then(|map| map.data)
+            .unwrap_or_default())
     }
 }
 
@@ -169,7 +184,12 @@ impl Shelf for ConfigMapShelf {
     async fn put(&self, name: &str, text: &str) -> Result<()> {
         let map = json!({ "apiVersion": "v1", "kind": "ConfigMap", "metadata": { "name": self.name }, "data": { name: text } });
         // Each key has a manager of its own, so that writing one leaves the others.
-        call("write the ledger's ConfigMap", self.api.patch(&self.name, &PatchParams::apply(name).force(), &Patch::Apply(map))).await.map(drop)
+        call(
+            "write the ledger's ConfigMap",
+            self.api.patch(&self.name, &PatchParams::apply(name).force(), &Patch::Apply(map)),
+        )
+        .await
+        .map(drop)
     }
 
     async fn get(&self, name: &str) -> Result<Option<String>> {

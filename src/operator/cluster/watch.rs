@@ -40,7 +40,13 @@ struct Context {
 async fn publish(recorder: &Recorder, about: &ObjectReference, warning: bool, reason: &str, note: &str) {
     let type_ = if warning { EventType::Warning } else { EventType::Normal };
     // The recorder folds Events that share a reason and an action, whatever their notes say.
-    let event = Event { type_, reason: reason.into(), note: Some(clip(note, 1000).into()), action: "Reconcile".into(), secondary: None };
+    let event = Event {
+        type_,
+        reason: reason.into(),
+        note: Some(clip(note, 1000).into()),
+        action: "Reconcile".into(),
+        secondary: None,
+    };
     if let Err(error) = call("publish an Event", recorder.publish(&event, about)).await {
         tracing::debug!("{error}");
     }
@@ -69,7 +75,8 @@ async fn reconcile(kind: Kind, resource: Arc<DynamicObject>, context: Arc<Contex
         let api = context.cluster.api(kind, Some(&object.scope));
         call("write a status", api.replace_status(&object.name, &PostParams::default(), &updated)).await?;
         if let Some((ready, stalled)) = news {
-            publish(&context.recorder, &resource.object_ref(&kind.resource()), stalled, &ready.reason, &ready.message).await;
+            publish(&context.recorder, &resource.object_ref(&kind.resource()), stalled, &ready.reason, &ready.message)
+                .await;
         }
     }
     Ok(Action::requeue(again_in))
@@ -90,19 +97,26 @@ pub async fn control(engine: Engine, cluster: Arc<Cluster>, namespaces: Vec<Stri
     let recorder = Recorder::new(cluster.client.clone(), "efface".into());
     let reconciler = Reconciler::new(engine.clone(), cluster.clone(), SYNC_WAIT);
     let context = Arc::new(Context { cluster: cluster.clone(), reconciler, recorder });
-    let scopes: Vec<Option<&str>> = if namespaces.is_empty() { vec![None] } else { namespaces.iter().map(|name| Some(name.as_str())).collect() };
+    let scopes: Vec<Option<&str>> =
+        if namespaces.is_empty() { vec![None] } else { namespaces.iter().map(|name| Some(name.as_str())).collect() };
     let (mut tasks, mut prunable) = (Vec::new(), Vec::new());
     for kind in Kind::ALL {
         let _ = cluster.check(kind).await;
         for scope in &scopes {
-            let controller = Controller::new_with(cluster.api(kind, *scope), watcher::Config::default().timeout(60), kind.resource());
+            let controller = Controller::new_with(
+                cluster.api(kind, *scope),
+                watcher::Config::default().timeout(60),
+                kind.resource(),
+            );
             // Changes to a scope's rules are made one after another in any case.
             let concurrency = match kind {
                 Kind::ErasureRequest => 24,
                 Kind::DataTarget => 8,
                 _ => 2,
             };
-            let controller = controller.with_config(controller::Config::default().concurrency(concurrency)).reconcile_all_on(halts(engine.clone()));
+            let controller = controller
+                .with_config(controller::Config::default().concurrency(concurrency))
+                .reconcile_all_on(halts(engine.clone()));
             if matches!(kind, Kind::RetentionPolicy | Kind::DataTarget) {
                 prunable.push(controller.store());
             }
@@ -110,7 +124,8 @@ pub async fn control(engine: Engine, cluster: Arc<Cluster>, namespaces: Vec<Stri
                 tracing::debug!("{error}");
                 Action::requeue(Duration::from_secs(1))
             };
-            let results = controller.run(move |resource, context| reconcile(kind, resource, context), retry, context.clone());
+            let results =
+                controller.run(move |resource, context| reconcile(kind, resource, context), retry, context.clone());
             tasks.push(Aborting(tokio::spawn(results.for_each(move |result| {
                 if let Err(controller::Error::QueueError(error)) = result {
                     tracing::warn!(?kind, error = clip(&chain(&error), 300), "cannot watch");
@@ -129,7 +144,11 @@ pub async fn control(engine: Engine, cluster: Arc<Cluster>, namespaces: Vec<Stri
 async fn prune(reconciler: &Reconciler, stores: &[Store<DynamicObject>], namespaces: &[String]) {
     let mut seen = BTreeSet::new();
     for second in 0u64.. {
-        let now: BTreeSet<_> = stores.iter().flat_map(Store::state).map(|resource| (resource.namespace().unwrap_or_default(), resource.uid())).collect();
+        let now: BTreeSet<_> = stores
+            .iter()
+            .flat_map(Store::state)
+            .map(|resource| (resource.namespace().unwrap_or_default(), resource.uid()))
+            .collect();
         let mut scopes: BTreeSet<String> = seen.difference(&now).map(|(scope, _)| String::clone(scope)).collect();
         if second % 60 == 0 {
             scopes.extend(reconciler.engine.scopes().await.unwrap_or_default());

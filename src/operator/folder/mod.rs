@@ -69,7 +69,10 @@ impl Folder {
     }
 
     fn status_file(&self, (kind, scope, name): &Name) -> PathBuf {
-        self.status_path.join(scope).join(kind.resource().plural).join(format!("{}.json", crate::model::text::clip(name, 240)))
+        self.status_path
+            .join(scope)
+            .join(kind.resource().plural)
+            .join(format!("{}.json", crate::model::text::clip(name, 240)))
     }
 
     fn refresh(&self) -> std::io::Result<()> {
@@ -100,10 +103,17 @@ impl Folder {
 
     fn gather(&self, state: &mut State) {
         let (mut objects, mut clashes, now) = (BTreeMap::<Name, Object>::new(), BTreeSet::new(), self.clock.now());
-        for (path, object) in state.files.iter().flat_map(|(path, file)| file.manifests.objects.iter().map(move |object| (path, object))) {
+        for (path, object) in
+            state.files.iter().flat_map(|(path, file)| file.manifests.objects.iter().map(move |object| (path, object)))
+        {
             let (name, mut object) = (name_of(object), object.clone());
             if objects.get(&name).is_some_and(|first| first.spec != object.spec) {
-                tracing::error!("{}: the {:?} {} is declared twice, differently: remove one", path.display(), name.0, name.2);
+                tracing::error!(
+                    "{}: the {:?} {} is declared twice, differently: remove one",
+                    path.display(),
+                    name.0,
+                    name.2
+                );
                 clashes.insert(name);
                 continue;
             }
@@ -113,9 +123,12 @@ impl Folder {
                     object.generation = old.generation + i64::from(old.spec != object.spec);
                 }
                 None => {
-                    let saved = std::fs::read(self.status_file(&name)).ok().and_then(|bytes| serde_json::from_slice::<Value>(&bytes).ok());
+                    let saved = std::fs::read(self.status_file(&name))
+                        .ok()
+                        .and_then(|bytes| serde_json::from_slice::<Value>(&bytes).ok());
                     let saved = saved.unwrap_or_default();
-                    (object.created_at, object.status) = (saved["createdAt"].as_i64().unwrap_or(now), saved["status"].clone());
+                    (object.created_at, object.status) =
+                        (saved["createdAt"].as_i64().unwrap_or(now), saved["status"].clone());
                     object.generation = object.status["observedGeneration"].as_i64().unwrap_or(1);
                 }
             }
@@ -130,7 +143,11 @@ impl Folder {
     fn set_status(&self, object: &Object, status: Value) {
         if let Some((ready, stalled)) = status::news(&object.status, &status) {
             // A request's name may be its subject's, so it is told by its id once it has one.
-            let name = if object.kind == Kind::ErasureRequest { status["requestId"].as_str().unwrap_or("(new)") } else { &object.name };
+            let name = if object.kind == Kind::ErasureRequest {
+                status["requestId"].as_str().unwrap_or("(new)")
+            } else {
+                &object.name
+            };
             let line = format!("{:?} {}/{name}: {}. {}", object.kind, object.scope, ready.reason, ready.message);
             if stalled { tracing::warn!("{line}") } else { tracing::info!("{line}") }
         }
@@ -144,7 +161,8 @@ impl Folder {
     /// Stores the rules that the folder starts with, so that the first write finds its policy.
     pub async fn prime(self: &Arc<Self>, engine: &Engine) {
         let reconciler = Reconciler::new(engine.clone(), self.clone(), Duration::ZERO);
-        let rules: Vec<Object> = lock(&self.state).objects.values().filter(|object| object.kind <= Kind::RetentionPolicy).cloned().collect();
+        let rules: Vec<Object> =
+            lock(&self.state).objects.values().filter(|object| object.kind <= Kind::RetentionPolicy).cloned().collect();
         for object in rules {
             reconciler.reconcile(&object).await;
         }
@@ -174,10 +192,20 @@ impl Folder {
                 let state = lock(&self.state);
                 looked.retain(|name, (_, due)| due.is_none() || !everything && state.objects.contains_key(name));
                 let is_due = |(name, object): &(&Name, &Object)| {
-                    let changed = |old: &Object| old.generation != object.generation || old.annotations != object.annotations;
-                    !state.clashes.contains(name) && looked.get(name).is_none_or(|(old, due)| due.is_some_and(|due| due <= Instant::now() || changed(old)))
+                    let changed =
+                        |old: &Object| old.generation != object.generation || old.annotations != object.annotations;
+                    !state.clashes.contains(name)
+                        && looked
+                            .get(name)
+                            .is_none_or(|(old, due)| due.is_some_and(|due| due <= Instant::now() || changed(old)))
                 };
-                let due: Vec<Object> = state.objects.iter().filter(is_due).take(AT_ONCE - running.len()).map(|(_, object)| object.clone()).collect();
+                let due: Vec<Object> = state
+                    .objects
+                    .iter()
+                    .filter(is_due)
+                    .take(AT_ONCE - running.len())
+                    .map(|(_, object)| object.clone())
+                    .collect();
                 for object in due {
                     looked.insert(name_of(&object), (object.clone(), None));
                     let (folder, reconciler) = (self.clone(), reconciler.clone());
@@ -215,11 +243,17 @@ impl Source for Folder {
     async fn list(&self, kind: Kind, scope: &str) -> Result<Vec<Object>> {
         let state = lock(&self.state);
         if kind == Kind::LegalHold {
-            let broken = state.files.iter().find(|(_, file)| file.broken.as_ref().is_some_and(|broken| broken.blocks_erasure));
+            let broken =
+                state.files.iter().find(|(_, file)| file.broken.as_ref().is_some_and(|broken| broken.blocks_erasure));
             if let Some((path, _)) = broken {
-                return Err(Error::invalid(format!("{} cannot be read, and may hold a hold, a target or a minimum retention", path.display())));
+                return Err(Error::invalid(format!(
+                    "{} cannot be read, and may hold a hold, a target or a minimum retention",
+                    path.display()
+                )));
             }
-            if let Some((kind, _, name)) = state.clashes.iter().find(|(kind, clashing, _)| clashing == scope && *kind != Kind::ErasureRequest) {
+            if let Some((kind, _, name)) =
+                state.clashes.iter().find(|(kind, clashing, _)| clashing == scope && *kind != Kind::ErasureRequest)
+            {
                 return Err(Error::invalid(format!("the {kind:?} {name} is declared twice")));
             }
         }
@@ -236,7 +270,10 @@ impl SecretSource for Folder {
     async fn secret(&self, scope: &str, name: &str) -> Result<BTreeMap<String, String>> {
         // A replica that runs only the API does not poll.
         let _ = self.refresh();
-        let secret = lock(&self.state).files.values().find_map(|file| file.manifests.secrets.get(&(scope.into(), name.into())).cloned());
+        let secret = lock(&self.state)
+            .files
+            .values()
+            .find_map(|file| file.manifests.secrets.get(&(scope.into(), name.into())).cloned());
         secret.ok_or_else(|| Error::unavailable(format!("the manifests folder has no Secret {name} in {scope}")))
     }
 }

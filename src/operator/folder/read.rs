@@ -63,7 +63,9 @@ pub fn file(path: &Path) -> Result<Manifests, Broken> {
     let text = text::decode(&std::fs::read(path).map_err(|error| unread(error.to_string()))?).map_err(unread)?;
     let mut manifests = Manifests::default();
     let parsed = text::documents(&text).and_then(|documents| {
-        (1..).zip(&documents).try_for_each(|(number, document)| add(&mut manifests, document).map_err(|error| format!("document {number}: {error}")))
+        (1..).zip(&documents).try_for_each(|(number, document)| {
+            add(&mut manifests, document).map_err(|error| format!("document {number}: {error}"))
+        })
     });
     let lower = text.to_lowercase();
     let blocks_erasure = ["legalhold", "datatarget", "minimumretention"].iter().any(|word| lower.contains(word));
@@ -71,7 +73,8 @@ pub fn file(path: &Path) -> Result<Manifests, Broken> {
 }
 
 fn add(manifests: &mut Manifests, document: &Value) -> Result<(), String> {
-    let (kind, version) = (document["kind"].as_str().unwrap_or_default(), document["apiVersion"].as_str().unwrap_or_default());
+    let (kind, version) =
+        (document["kind"].as_str().unwrap_or_default(), document["apiVersion"].as_str().unwrap_or_default());
     if let Some(items) = document.as_array().or(document["items"].as_array().filter(|_| kind.ends_with("List"))) {
         return items.iter().try_for_each(|item| add(manifests, item));
     }
@@ -81,12 +84,19 @@ fn add(manifests: &mut Manifests, document: &Value) -> Result<(), String> {
     let ours = serde_json::from_value::<Kind>(kind.into()).ok();
     if ours.is_none() && kind != "Secret" {
         let misspelt = version.is_empty() || version.starts_with("efface.dev");
-        return if misspelt { Err("its kind must be RetentionPolicy, ErasureRequest, LegalHold or DataTarget".into()) } else { Ok(()) };
+        return if misspelt {
+            Err("its kind must be RetentionPolicy, ErasureRequest, LegalHold or DataTarget".into())
+        } else {
+            Ok(())
+        };
     }
     let Metadata { name, namespace, annotations } = text::typed("metadata", &document["metadata"])?;
     let scope = namespace.filter(|scope| !scope.is_empty()).unwrap_or_else(|| "default".into());
     check_scope(&scope).map_err(|error| format!("metadata.namespace: {error}"))?;
-    if !(1..=253).contains(&name.len()) || name.starts_with('.') || !name.bytes().all(|b| b.is_ascii_alphanumeric() || b".-_".contains(&b)) {
+    if !(1..=253).contains(&name.len())
+        || name.starts_with('.')
+        || !name.bytes().all(|b| b.is_ascii_alphanumeric() || b".-_".contains(&b))
+    {
         return Err("metadata.name must be 1 to 253 letters, digits, `-` or `.`".into());
     }
     let Some(kind) = ours else {
@@ -98,16 +108,28 @@ fn add(manifests: &mut Manifests, document: &Value) -> Result<(), String> {
     }
     // A field that has slipped out of `spec` may be `preview: true`.
     let known = ["apiVersion", "kind", "metadata", "spec", "status"];
-    if let Some(stray) = document.as_object().into_iter().flatten().map(|(name, _)| name).find(|name| !known.contains(&name.as_str())) {
+    if let Some(stray) =
+        document.as_object().into_iter().flatten().map(|(name, _)| name).find(|name| !known.contains(&name.as_str()))
+    {
         return Err(format!("`{}` is not a top-level field: indent it under spec", text::clip(stray, 40)));
     }
     let (annotations, spec) = (annotations.unwrap_or_default(), document["spec"].clone());
-    manifests.objects.push(Object { kind, scope, name, generation: 1, created_at: 0, annotations, spec, status: Value::Null });
+    manifests.objects.push(Object {
+        kind,
+        scope,
+        name,
+        generation: 1,
+        created_at: 0,
+        annotations,
+        spec,
+        status: Value::Null,
+    });
     Ok(())
 }
 
 fn secret(document: &Value) -> Result<BTreeMap<String, String>, String> {
-    let entries = |field| text::typed::<Option<BTreeMap<String, String>>>(field, &document[field]).map(Option::unwrap_or_default);
+    let entries =
+        |field| text::typed::<Option<BTreeMap<String, String>>>(field, &document[field]).map(Option::unwrap_or_default);
     let decoded = entries("data")?.into_iter().map(|(key, value)| match BASE64_STANDARD.decode(value.trim()) {
         Ok(bytes) => Ok((key, String::from_utf8_lossy(&bytes).into_owned())),
         Err(_) => Err(format!("data.{key} is not base64: use stringData for plain text")),

@@ -41,8 +41,16 @@ pub(super) fn rules() -> Vec<Rule> {
 
 /// Whom to erase, and how.
 #[derive(Debug, Clone, Serialize, Deserialize, JsonSchema, CustomResource)]
-#[kube(group = "efface.dev", version = "v1alpha1", kind = "ErasureRequest", namespaced, status = "ErasureRequestStatus")]
-#[kube(doc = "Erases one person, and holds the signed evidence. Deleting it does not stop the erasure, and applying it again gives the same evidence.")]
+#[kube(
+    group = "efface.dev",
+    version = "v1alpha1",
+    kind = "ErasureRequest",
+    namespaced,
+    status = "ErasureRequestStatus"
+)]
+#[kube(
+    doc = "Erases one person, and holds the signed evidence. Deleting it does not stop the erasure, and applying it again gives the same evidence."
+)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
 pub struct ErasureRequestSpec {
     /// The subject, as applications name them. Immutable.
@@ -85,10 +93,17 @@ pub struct ErasureRequestSpec {
 impl ErasureRequestSpec {
     /// The same manifest always gives the same id. The mode is the default one if none is given, and is not checked.
     pub fn order(&self, engine: &Engine, scope: &str, name: &str, created_at: Millis) -> Result<Order> {
-        let subject_ref = subject(engine, scope, self.subject_id.as_ref(), self.subject_ref.as_ref())?.ok_or_else(|| Error::invalid(ONE_SUBJECT))?;
+        let subject_ref = subject(engine, scope, self.subject_id.as_ref(), self.subject_ref.as_ref())?
+            .ok_or_else(|| Error::invalid(ONE_SUBJECT))?;
         let received_at = time("receivedAt", self.received_at.as_ref())?;
         check_length("extensionReason", &self.extension_reason, 250)?;
-        let id = engine.keys.pseudonym(&["request", scope, name, subject_ref.as_str(), &received_at.map(|at| at.to_string()).unwrap_or_default()]);
+        let id = engine.keys.pseudonym(&[
+            "request",
+            scope,
+            name,
+            subject_ref.as_str(),
+            &received_at.map(|at| at.to_string()).unwrap_or_default(),
+        ]);
         let ask = Ask {
             mode: self.mode.unwrap_or(engine.settings.default_mode),
             reason: self.reason.unwrap_or_default(),
@@ -215,8 +230,17 @@ impl From<RequestView> for ErasureRequestStatus {
             deadline: Some(rfc3339(view.deadline)),
             records: Some(view.records),
             next_purge_at: view.next_purge_at.map(rfc3339),
-            scheduled: listed(view.scheduled, |due| ScheduledStatus { purpose: due.purpose, records: due.records, purge_at: rfc3339(due.purge_at) }),
-            retained: listed(view.retained, |kept| RetainedStatus { purpose: kept.purpose, records: kept.records, until: kept.until.map(rfc3339), ground: kept.ground }),
+            scheduled: listed(view.scheduled, |due| ScheduledStatus {
+                purpose: due.purpose,
+                records: due.records,
+                purge_at: rfc3339(due.purge_at),
+            }),
+            retained: listed(view.retained, |kept| RetainedStatus {
+                purpose: kept.purpose,
+                records: kept.records,
+                until: kept.until.map(rfc3339),
+                ground: kept.ground,
+            }),
             targets: listed(view.targets, |target| TargetStatus {
                 name: target.name,
                 state: target.state,

@@ -21,7 +21,10 @@ pub(super) const COLUMNS: &[Column] = &[("Purposes", "string", ".spec.purposes")
 pub(super) fn rules() -> Vec<Rule> {
     vec![
         ("!(has(self.subjectId) && has(self.subjectRef))".into(), "give subjectId or subjectRef, not both".into()),
-        ("has(self.subjectId) || has(self.subjectRef) || has(self.purposes) && size(self.purposes) > 0".into(), COVERS_SOMETHING.into()),
+        (
+            "has(self.subjectId) || has(self.subjectRef) || has(self.purposes) && size(self.purposes) > 0".into(),
+            COVERS_SOMETHING.into(),
+        ),
         immutable("subjectId"),
         immutable("subjectRef"),
     ]
@@ -72,7 +75,11 @@ impl LegalHoldSpec {
             return Err(Error::invalid(COVERS_SOMETHING));
         }
         check_length("reason", &self.reason, 1000)?;
-        let reason = self.subject_id.as_ref().filter(|id| id.len() > 2).map_or(self.reason.clone(), |id| self.reason.replace(id, "the subject"));
+        let reason = self
+            .subject_id
+            .as_ref()
+            .filter(|id| id.len() > 2)
+            .map_or(self.reason.clone(), |id| self.reason.replace(id, "the subject"));
         let (purposes, until) = (purposes(&self.purposes)?, time("until", self.until.as_ref())?);
         Ok(Hold { name: name.into(), subject_ref, purposes, reason, until, released: self.released, stored_at: 0 })
     }

@@ -28,7 +28,13 @@ pub(super) fn rules() -> Vec<Rule> {
 
 /// The terms.
 #[derive(Debug, Clone, Serialize, Deserialize, JsonSchema, CustomResource)]
-#[kube(group = "efface.dev", version = "v1alpha1", kind = "RetentionPolicy", namespaced, status = "RetentionPolicyStatus")]
+#[kube(
+    group = "efface.dev",
+    version = "v1alpha1",
+    kind = "RetentionPolicy",
+    namespaced,
+    status = "RetentionPolicyStatus"
+)]
 #[kube(doc = "How long the records of one purpose live in this namespace. Deleting it deletes no data.")]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
 pub struct RetentionPolicySpec {
@@ -81,10 +87,22 @@ impl RetentionPolicySpec {
         if self.retention_days > MAX_RETENTION_DAYS {
             return Err(Error::invalid(format!("spec.retentionDays is at most {MAX_RETENTION_DAYS}")));
         }
-        if self.minimum_retention.as_ref().is_some_and(|minimum| !(1..=200).contains(&minimum.legal_basis.trim().chars().count())) {
+        if self
+            .minimum_retention
+            .as_ref()
+            .is_some_and(|minimum| !(1..=200).contains(&minimum.legal_basis.trim().chars().count()))
+        {
             return Err(Error::invalid("spec.minimumRetention.legalBasis is 1 to 200 characters"));
         }
-        let minimum_retention = self.minimum_retention.clone().map(|Minimum { period, legal_basis }| MinimumRetention { period, legal_basis });
-        Ok(Terms { description: self.description.clone(), retention_days: self.retention_days, expire_after: self.expire_after, minimum_retention })
+        let minimum_retention = self
+            .minimum_retention
+            .clone()
+            .map(|Minimum { period, legal_basis }| MinimumRetention { period, legal_basis });
+        Ok(Terms {
+            description: self.description.clone(),
+            retention_days: self.retention_days,
+            expire_after: self.expire_after,
+            minimum_retention,
+        })
     }
 }

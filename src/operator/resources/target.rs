@@ -18,13 +18,18 @@ const ONE_KIND: &str = "give exactly one of webhook, dynamodb, s3 and postgres";
 pub(super) const COLUMNS: &[Column] = &[("Type", "string", ".status.type"), ("Order", "integer", ".spec.order")];
 
 pub(super) fn rules() -> Vec<Rule> {
-    vec![("[has(self.webhook), has(self.dynamodb), has(self.s3), has(self.postgres)].exists_one(given, given)".into(), ONE_KIND.into())]
+    vec![(
+        "[has(self.webhook), has(self.dynamodb), has(self.s3), has(self.postgres)].exists_one(given, given)".into(),
+        ONE_KIND.into(),
+    )]
 }
 
 /// The store, and how to find a subject's data in it.
 #[derive(Debug, Clone, Serialize, Deserialize, JsonSchema, CustomResource)]
 #[kube(group = "efface.dev", version = "v1alpha1", kind = "DataTarget", namespaced, status = "DataTargetStatus")]
-#[kube(doc = "Another store that holds data about subjects. Every preview, export and erasure in this namespace includes it.")]
+#[kube(
+    doc = "Another store that holds data about subjects. Every preview, export and erasure in this namespace includes it."
+)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
 pub struct DataTargetSpec {
     /// What the store is, in words that the person concerned would understand. Exports list it as a recipient.
@@ -63,10 +68,22 @@ pub struct DataTargetStatus {
 
 impl DataTargetSpec {
     pub fn target(self, name: &str) -> Result<Target> {
-        let kinds = [self.webhook.map(TargetKind::Webhook), self.dynamodb.map(TargetKind::Dynamodb), self.s3.map(TargetKind::S3), self.postgres.map(TargetKind::Postgres)];
-        let [kind] = <[TargetKind; 1]>::try_from(Vec::from_iter(kinds.into_iter().flatten())).map_err(|_| Error::invalid(ONE_KIND))?;
+        let kinds = [
+            self.webhook.map(TargetKind::Webhook),
+            self.dynamodb.map(TargetKind::Dynamodb),
+            self.s3.map(TargetKind::S3),
+            self.postgres.map(TargetKind::Postgres),
+        ];
+        let [kind] = <[TargetKind; 1]>::try_from(Vec::from_iter(kinds.into_iter().flatten()))
+            .map_err(|_| Error::invalid(ONE_KIND))?;
         targets::validate(&kind)?;
         check_length("description", &self.description, 1000)?;
-        Ok(Target { name: name.into(), order: self.order, description: self.description, purposes: purposes(&self.purposes)?, kind })
+        Ok(Target {
+            name: name.into(),
+            order: self.order,
+            description: self.description,
+            purposes: purposes(&self.purposes)?,
+            kind,
+        })
     }
 }

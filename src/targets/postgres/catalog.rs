@@ -71,7 +71,8 @@ pub async fn read(client: &Client, specs: &[PostgresTable]) -> Result<Vec<Table>
     }
     let oids: Vec<u32> = left.iter().map(|table| table.oid).collect();
     let sql = "SELECT conrelid, confrelid FROM pg_constraint WHERE contype = 'f' AND conrelid <> confrelid AND conrelid = ANY($1)";
-    let references: Vec<(u32, u32)> = client.query(sql, &[&oids]).await.map_err(failed)?.iter().map(|row| (row.get(0), row.get(1))).collect();
+    let references: Vec<(u32, u32)> =
+        client.query(sql, &[&oids]).await.map_err(failed)?.iter().map(|row| (row.get(0), row.get(1))).collect();
     let mut ordered = Vec::new();
     while !left.is_empty() {
         let referred_to = |table: &Table| left.iter().any(|other| references.contains(&(other.oid, table.oid)));

@@ -41,10 +41,15 @@ fn failed(error: tokio_postgres::Error) -> Error {
     Error::unavailable(match error.as_db_error() {
         Some(db) => {
             let about = [("table", db.table()), ("column", db.column()), ("constraint", db.constraint())];
-            let about: String = about.iter().filter_map(|(kind, name)| Some(format!(", {kind} {}", (*name)?))).collect();
+            let about: String =
+                about.iter().filter_map(|(kind, name)| Some(format!(", {kind} {}", (*name)?))).collect();
             // These classes are about access and the server's state, and their messages quote no row.
             let safe = ["28", "3D", "42", "53", "55", "57"].iter().any(|class| db.code().code().starts_with(class));
-            format!("PostgreSQL error {}{about}{}", db.code().code(), if safe { format!(": {}", db.message()) } else { String::new() })
+            format!(
+                "PostgreSQL error {}{about}{}",
+                db.code().code(),
+                if safe { format!(": {}", db.message()) } else { String::new() }
+            )
         }
         None => format!("cannot reach it: {}", chain(&error)),
     })
@@ -57,7 +62,8 @@ fn tls(authority: Option<&String>) -> Result<tokio_postgres_rustls::MakeRustlsCo
     let builder = rustls::ClientConfig::builder_with_provider(Arc::new(rustls::crypto::aws_lc_rs::default_provider()));
     let builder = builder.with_safe_default_protocol_versions().map_err(|error| invalid(&error))?;
     let verifier = rustls_platform_verifier::Verifier::new_with_extra_roots(roots, builder.crypto_provider().clone());
-    let config = builder.dangerous().with_custom_certificate_verifier(Arc::new(verifier.map_err(|error| invalid(&error))?));
+    let config =
+        builder.dangerous().with_custom_certificate_verifier(Arc::new(verifier.map_err(|error| invalid(&error))?));
     Ok(tokio_postgres_rustls::MakeRustlsConnect::new(config.with_no_client_auth()))
 }
 
@@ -77,7 +83,8 @@ impl Database {
     pub async fn connect(engine: &Engine, scope: &str, spec: &Postgres) -> Result<Self> {
         let secret = secret(engine, scope, &spec.secret_ref).await?;
         let config: Result<Config, _> = secret_key(&secret, &spec.secret_ref, "url")?.parse();
-        let config = config.map_err(|_| Error::invalid("the Secret's `url` must look like postgres://user:password@host/database"))?;
+        let config = config
+            .map_err(|_| Error::invalid("the Secret's `url` must look like postgres://user:password@host/database"))?;
         check_hosts(&engine.settings.target_hosts, &config)?;
         bounded(CALL_TIMEOUT, async {
             let (client, connection) = config.connect(tls(secret.get("ca.crt"))?).await.map_err(failed)?;
@@ -111,7 +118,10 @@ impl Database {
 
     /// Runs `change` on the rows that meet `condition`, a batch at a time, until it finds none.
     async fn in_batches(&self, table: &Table, change: &str, condition: &str, id: &str, rows: u64) -> Result<()> {
-        let sql = format!("{change} WHERE {condition} AND ctid = ANY(ARRAY(SELECT ctid FROM {} WHERE {condition} LIMIT {BATCH}))", table.name);
+        let sql = format!(
+            "{change} WHERE {condition} AND ctid = ANY(ARRAY(SELECT ctid FROM {} WHERE {condition} LIMIT {BATCH}))",
+            table.name
+        );
         // A trigger can undo a change for ever. The second look then says what is left.
         for _ in 0..=rows / BATCH as u64 + 1 {
             if self.client.execute(&sql, &[&id]).await.map_err(failed)? == 0 {
@@ -123,11 +133,20 @@ impl Database {
 
     async fn hash(&self, table: &Table, column: &str, id: &str, rows: u64) -> Result<()> {
         let (name, ours, quoted) = (&table.name, table.of_subject(), quoted(column));
-        let select = format!("SELECT DISTINCT {quoted}::text FROM {name} WHERE {ours} AND {} LIMIT {BATCH}", not_yet(column, ColumnFate::Hash));
-        let update = format!("UPDATE {name} SET {quoted} = ($3::text[])[array_position($2::text[], {quoted}::text)] WHERE {ours} AND {quoted}::text = ANY($2)");
+        let select = format!(
+            "SELECT DISTINCT {quoted}::text FROM {name} WHERE {ours} AND {} LIMIT {BATCH}",
+            not_yet(column, ColumnFate::Hash)
+        );
+        let update = format!(
+            "UPDATE {name} SET {quoted} = ($3::text[])[array_position($2::text[], {quoted}::text)] WHERE {ours} AND {quoted}::text = ANY($2)"
+        );
         for _ in 0..=rows / BATCH as u64 {
-            let old: Vec<String> = self.client.query(&select, &[&id]).await.map_err(failed)?.iter().map(|row| row.get(0)).collect();
-            let new: Vec<String> = old.iter().map(|value| format!("{HASHED}{}", hex::encode(self.hash_key.hash::<16>(&[value])))).collect();
+            let old: Vec<String> =
+                self.client.query(&select, &[&id]).await.map_err(failed)?.iter().map(|row| row.get(0)).collect();
+            let new: Vec<String> = old
+                .iter()
+                .map(|value| format!("{HASHED}{}", hex::encode(self.hash_key.hash::<16>(&[value]))))
+                .collect();
             self.client.execute(&update, &[&id, &old, &new]).await.map_err(failed)?;
         }
         Ok(())
@@ -170,7 +189,11 @@ fn not_yet(column: &str, fate: ColumnFate) -> String {
 impl Connector for Database {
     async fn check(&self) -> Result<Vec<String>> {
         let unindexed = self.tables.iter().filter(|table| !table.indexed);
-        Ok(unindexed.map(|table| format!("{} has no index on {}, so each erasure scans it.", table.spec.name, table.spec.subject_column)).collect())
+        Ok(unindexed
+            .map(|table| {
+                format!("{} has no index on {}, so each erasure scans it.", table.spec.name, table.spec.subject_column)
+            })
+            .collect())
     }
 
     async fn preview(&self, errand: &Errand) -> Result<Answer> {
@@ -191,7 +214,8 @@ impl Connector for Database {
             let sql = format!("SELECT {row} FROM {} AS efface_row WHERE {} ORDER BY 1", table.name, table.of_subject());
             let mut rows = std::pin::pin!(self.client.query_raw(&sql, [id]).await.map_err(failed)?);
             while let Some(row) = rows.try_next().await.map_err(failed)? {
-                let row: Value = serde_json::from_str(row.get(0)).map_err(|_| Error::unavailable("a row is not JSON"))?;
+                let row: Value =
+                    serde_json::from_str(row.get(0)).map_err(|_| Error::unavailable("a row is not JSON"))?;
                 out.send(json!({ "table": table.spec.name, "row": row })).await?;
             }
         }
@@ -219,7 +243,12 @@ mod tests {
     fn every_way_of_naming_a_host_is_checked() {
         let check = |url: &str| check_hosts(&["db.example".into()], &url.parse().unwrap());
         assert!(check("postgres://u@db.example/shop").is_ok());
-        for url in ["postgres://u@db.example,other.example/x", "postgres://u@db.example/x?hostaddr=192.0.2.1", "host=/tmp", "user=u"] {
+        for url in [
+            "postgres://u@db.example,other.example/x",
+            "postgres://u@db.example/x?hostaddr=192.0.2.1",
+            "host=/tmp",
+            "user=u",
+        ] {
             assert!(check(url).is_err(), "{url}");
         }
     }
