@@ -1,6 +1,13 @@
+//! Efface: a subject-centric store that enforces retention, erases on request, and proves it.
+//!
+//! Imports run downward only, in the order of `docs/architecture.md`.
+
 mod api;
 mod audit;
 mod auth;
+mod bench;
+mod cli;
+mod console;
 mod engine;
 mod erasure;
 mod export;
@@ -13,8 +20,12 @@ mod records;
 mod requests;
 mod restore;
 mod retention;
+mod service;
 mod store;
 mod targets;
-fn main() {}
 #[cfg(test)]
 mod tests;
+
+fn main() -> std::process::ExitCode {
+    cli::main()
+}

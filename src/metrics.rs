@@ -115,6 +115,15 @@ impl Metrics {
         self.requests.get_or_create(&[("phase", phase.into())]).set(requests);
     }
 
+    /// What only the leader measures must not linger on a replica that has stopped measuring it.
+    pub fn stop_leading(&self) {
+        let Self { leader, oldest_overdue_purge, requests_overdue, requests_stalled, audit_faults, .. } = self;
+        for gauge in [leader, oldest_overdue_purge, requests_overdue, requests_stalled, audit_faults] {
+            gauge.set(0);
+        }
+        self.requests.clear();
+    }
+
     pub fn render(&self) -> String {
         let mut text = String::new();
         prometheus_client::encoding::text::encode(&mut text, &self.registry).expect("a String takes any text");

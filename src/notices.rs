@@ -125,8 +125,7 @@ pub fn erasure_letter(certificate: &Certificate, erasure: &Erasure) -> Letter {
         text += &format!("{state} in {}.\n", target.name);
     }
     for kept in &certificate.retained {
-        let until = kept.until.map_or("no end date".into(), |until| format!("until {}", date(until)));
-        text += &format!("Kept: {} ({}; {until}).\n", kept.purpose, kept.ground);
+        text += &format!("Kept: {}.\n", kept.in_words());
     }
     text += "\nThe signed certificate is attached.\n";
     let certificate = erasure.evidence.as_ref().map(|evidence| evidence.certificate.clone());

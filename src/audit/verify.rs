@@ -63,7 +63,7 @@ pub struct Report {
 }
 
 /// Is told of progress, and may ask for a rest.
-pub type Pace<'a> = &'a mut (dyn FnMut(&Report) -> Duration + Send);
+pub type Pace<'a> = &'a mut (dyn FnMut(&Report) -> Duration + Send + Sync);
 
 pub struct Verifier<'a> {
     pub engine: &'a Engine,

@@ -62,6 +62,13 @@ pub fn peek<T: serde::de::DeserializeOwned>(jws: &str, part: usize) -> Option<T>
     serde_json::from_slice(&BASE64.decode(jws.split('.').nth(part)?).ok()?).ok()
 }
 
+/// Every JWS in a text that is not of another kind than `T`, so that a saved reply or resource serves as well as the
+/// JWS alone. A damaged one is among them, and fails when it is verified.
+pub fn find_in<T: Signed>(text: &str) -> impl Iterator<Item = &str> {
+    let words = text.split(|c: char| !c.is_ascii_alphanumeric() && !"-_.".contains(c));
+    words.filter(|word| word.starts_with("eyJ") && peek::<Header>(word, 0).is_none_or(|header| header.typ == T::TYP))
+}
+
 impl Jwks {
     pub fn verify<T: Signed>(&self, jws: &str) -> Result<T> {
         let malformed = || Error::invalid("this is not a JWS: expected three base64url parts joined by dots");

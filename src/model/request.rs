@@ -174,6 +174,13 @@ pub struct Retained {
 
 impl Retained {
     pub const TRAIL: &str = "audit-trail";
+
+    pub fn in_words(&self) -> String {
+        let records =
+            if self.records == 0 { String::new() } else { format!(": {}", super::count(self.records, "record")) };
+        let until = self.until.map_or("no end date".into(), |until| format!("until {}", time::date(until)));
+        format!("{}{records} ({}; {until})", self.purpose, self.ground)
+    }
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, utoipa::ToSchema)]

@@ -1,6 +1,7 @@
 //! Subjects and their records, as applications use them.
 
 pub mod fate;
+pub mod inventory;
 mod list;
 pub mod lookups;
 pub mod subjects;

@@ -9,6 +9,7 @@ use futures::{StreamExt, TryStreamExt, stream};
 use crate::{
     engine::Engine,
     erasure::{self, Amendment},
+    keys::jws,
     model::{
         caller::Caller,
         error::Result,
@@ -28,14 +29,8 @@ pub struct Receipts {
 impl Receipts {
     /// Takes every JWS in a text, so that a file of receipts, a saved reply and `kubectl get -o yaml` all serve.
     pub fn add(&mut self, engine: &Engine, source: &str, text: &str) {
-        let words = text.split(|c: char| !c.is_ascii_alphanumeric() && !"-_.".contains(c));
-        let is_other = |jws: &&str| {
-            let kind = crate::keys::jws::peek::<serde_json::Value>(jws, 0)
-                .and_then(|header| header["typ"].as_str().map(str::to_owned));
-            kind.is_some_and(|kind| kind != <Receipt as crate::model::evidence::Signed>::TYP)
-        };
         let (jwks, mut found) = (engine.keys.jwks(), false);
-        for jws in words.filter(|word| word.starts_with("eyJ")).filter(|jws| !is_other(jws)) {
+        for jws in jws::find_in::<Receipt>(text) {
             found = true;
             match jwks.verify::<Receipt>(jws) {
                 Ok(receipt) => {

@@ -43,20 +43,6 @@ pub fn number_of<T: std::str::FromStr>(item: &Item, name: &str) -> Option<T> {
     item.get(name)?.as_n().ok()?.parse().ok()
 }
 
-/// Close to DynamoDB's own count, and never far below it.
-pub fn size(item: &Item) -> usize {
-    fn of(value: &AttributeValue) -> usize {
-        match value {
-            AttributeValue::S(text) | AttributeValue::N(text) => text.len(),
-            AttributeValue::B(blob) => blob.as_ref().len(),
-            AttributeValue::M(map) => 3 + size(map),
-            AttributeValue::L(list) => 3 + list.iter().map(|value| 1 + of(value)).sum::<usize>(),
-            _ => 1,
-        }
-    }
-    item.iter().map(|(name, value)| name.len() + 1 + of(value)).sum()
-}
-
 /// Where a query or scan goes on from. It can hold a record key, so it is sealed wherever it is stored.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Position(BTreeMap<String, serde_dynamo::AttributeValue>);

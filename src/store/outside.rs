@@ -7,10 +7,7 @@ use std::{
 
 use async_trait::async_trait;
 
-use crate::{
-    keys::random_id,
-    model::error::{Error, Result, chain},
-};
+use crate::model::error::{Error, Result, chain};
 
 /// A place for small named texts. Writing a name again replaces its text.
 #[async_trait]
@@ -22,18 +19,19 @@ pub trait Shelf: Send + Sync {
 
 pub struct Folder(pub PathBuf);
 
+/// Makes a folder that only its owner can enter, unless it exists.
+pub fn private_folder(path: &Path) -> std::io::Result<()> {
+    std::os::unix::fs::DirBuilderExt::mode(std::fs::DirBuilder::new().recursive(true), 0o700).create(path)
+}
+
 /// Replaces a file whole or not at all, durably, readable by its owner alone.
 pub fn write_file(path: &Path, content: &[u8]) -> std::io::Result<()> {
     let folder = path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
     std::fs::create_dir_all(folder)?;
-    let draft = folder.join(format!(".{}.tmp", random_id()));
-    let mut options = std::fs::OpenOptions::new();
-    #[cfg(unix)]
-    std::os::unix::fs::OpenOptionsExt::mode(&mut options, 0o600);
-    let mut file = options.write(true).create_new(true).open(&draft)?;
-    file.write_all(content)?;
-    file.sync_all()?;
-    std::fs::rename(draft, path)?;
+    let mut draft = tempfile::NamedTempFile::new_in(folder)?;
+    draft.write_all(content)?;
+    draft.as_file().sync_all()?;
+    draft.persist(path)?;
     std::fs::File::open(folder)?.sync_all()
 }
 

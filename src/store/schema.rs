@@ -183,6 +183,21 @@ impl Store {
             self.replace_keyring(&StoredKeyring::generate(roots.first().context("no root key was given")?).await?)
                 .await?;
         }
+        self.open_keyring(roots).await
+    }
+
+    /// As `open`, but it makes nothing.
+    pub async fn open_existing(&self, roots: &[Root]) -> anyhow::Result<Keyring> {
+        for table in Table::ALL {
+            self.await_table(table, false).await?;
+        }
+        if !self.holds_data().await? {
+            bail!("these tables have never been used: check --table-prefix and the region");
+        }
+        self.open_keyring(roots).await
+    }
+
+    async fn open_keyring(&self, roots: &[Root]) -> anyhow::Result<Keyring> {
         let control = self.table(Table::Control);
         let missing = || format!("the tables hold data but {control} has no keyring: restore that table from a backup");
         self.stored_keyring().await?.with_context(missing)?.open(roots).await

@@ -70,10 +70,6 @@ impl Write {
         Self { table, action: Action::Check, item: key, expect }
     }
 
-    pub fn size(&self) -> usize {
-        item::size(&self.item)
-    }
-
     /// Only a trail row is asked for on failure: it shows whose write is there.
     fn on_failure(&self) -> Option<OnFailure> {
         (self.table == Table::Audit).then_some(OnFailure::AllOld)

@@ -1,3 +1,15 @@
+//! Tests that need a clock that moves, or a store that misbehaves. Those of the built binary are in `tests/`.
+
+mod crashes;
+mod erasure;
+mod evidence;
+mod faults;
+mod network;
+mod retention;
+mod rights;
+mod simulation;
+mod world;
+
 pub fn seeded() -> proptest::test_runner::Config {
     proptest::test_runner::Config {
         rng_seed: proptest::test_runner::RngSeed::Fixed(1),

@@ -1,0 +1,80 @@
+//! Work on many records, each at sizes that are ten times apart or more.
+
+use std::time::{Duration, Instant};
+
+use reqwest::Method;
+use serde_json::Value;
+
+use super::{
+    Bench,
+    lab::{Lab, declare, stock},
+    load::PURPOSE,
+    table,
+};
+use crate::{
+    audit::{ledger::Ledger, verify},
+    engine::jobs,
+    model::{period::Period, policy::Terms, request::Erasure},
+    retention::sweep::sweep,
+    store::control::DocKey,
+};
+
+fn micros_each(started: Instant, items: usize) -> f64 {
+    started.elapsed().as_secs_f64() * 1e6 / items as f64
+}
+
+pub async fn run(bench: &Bench) -> anyhow::Result<()> {
+    table(
+        &format!("One subject's records. Delay while erasing: {:?}", bench.delay()),
+        "Records | Export, µs a record | Verify, µs an event | Erasure acknowledged, ms | HardDelete, records/s | Store calls a record",
+    );
+    for records in [10, bench.sized(10_000), bench.sized(100_000)] {
+        one_subject(records, bench.delay()).await?;
+    }
+    table("A sweep with nothing due", "Records that will expire | Store calls");
+    let (lab, mut stocked) = (Lab::new(1).await?, 0);
+    declare(lab.engine(), "EXPIRING", Terms { expire_after: Some(Period::days(30)), ..Terms::default() }).await?;
+    sweep(lab.engine(), true).await?;
+    for records in [bench.sized(10_000), bench.sized(1_000_000)] {
+        while stocked < records {
+            stock(lab.engine(), &format!("sweep-{stocked}"), "EXPIRING", bench.sized(1000)).await?;
+            stocked += bench.sized(1000);
+        }
+        // The first moves the sweeper's position up to the present.
+        sweep(lab.engine(), false).await?;
+        let before = lab.meter.calls();
+        sweep(lab.engine(), false).await?;
+        println!("| {stocked} | {} |", lab.meter.calls() - before);
+    }
+    Ok(())
+}
+
+async fn one_subject(records: usize, delay: Duration) -> anyhow::Result<()> {
+    let lab = Lab::new(1).await?;
+    let (engine, http) = (lab.engine(), lab.http());
+    stock(engine, "big", PURPOSE, records).await?;
+    Ledger::default().tick(engine).await?;
+
+    let started = Instant::now();
+    http.drain(Method::GET, "/subjects/big/export", String::new()).await?;
+    let export = micros_each(started, records);
+
+    let started = Instant::now();
+    let report = verify::verify(engine, Default::default(), &mut |_| Duration::ZERO).await?;
+    let verify = micros_each(started, report.events as usize);
+
+    lab.meter.set_delay(delay);
+    let (_anchoring, calls, started) = (lab.anchoring(), lab.meter.calls(), Instant::now());
+    let reply: Value = http.call(Method::DELETE, "/subjects/big?mode=HardDelete", String::new()).await?.json().await?;
+    let (acknowledged, id) =
+        (started.elapsed().as_secs_f64() * 1000.0, reply["data_request_id"].as_str().unwrap_or_default());
+    jobs::drive::<Erasure>(engine, &DocKey::of::<Erasure>("default", id)).await?;
+    let (rate, calls) = (1e6 / micros_each(started, records), (lab.meter.calls() - calls) as f64 / records as f64);
+    let erasure = crate::erasure::find(engine, "default", id).await?.filter(|erasure| erasure.evidence.is_some());
+    anyhow::ensure!(
+        erasure.is_some_and(|erasure| erasure.counts().purged == records as u64),
+        "the erasure did not complete"
+    );
+    println!("| {records} | {export:.0} | {verify:.0} | {acknowledged:.0} | {rate:.0} | {calls:.3} |");
+    Ok(())
+}

@@ -1,0 +1,75 @@
+//! `efface certificate verify`.
+
+use std::path::PathBuf;
+
+use anyhow::{Context, anyhow, bail};
+use clap::Subcommand;
+
+use super::{
+    Passed,
+    terminal::{Output, plain, read_text},
+};
+use crate::{
+    keys::jws::{self, Jwks},
+    model::{count, evidence::Certificate, name_of, time::rfc3339},
+};
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Checks the signature, and prints what is certified
+    Verify {
+        /// The JWS, or a saved reply or resource that holds it. `-` is standard input
+        file: PathBuf,
+        /// The installation's public keys, from /.well-known/jwks.json
+        #[arg(long, env = "EFFACE_JWKS", value_name = "FILE")]
+        jwks: PathBuf,
+        #[command(flatten)]
+        output: Output,
+    },
+}
+
+impl Command {
+    pub fn run(self) -> Passed {
+        let Self::Verify { file, jwks, output } = self;
+        let keys: Jwks = serde_json::from_str(&read_text(&jwks)?)
+            .map_err(|_| anyhow!("{} is not a key set: save /.well-known/jwks.json", jwks.display()))?;
+        let text = read_text(&file)?;
+        // Mail programs and printers break long lines.
+        let joined: String = text.split_whitespace().collect();
+        let bare = joined.starts_with("eyJ") && joined.matches('.').count() == 2;
+        let mut certificates = Vec::new();
+        for jws in jws::find_in::<Certificate>(if bare { &joined } else { &text }) {
+            certificates
+                .push(keys.verify::<Certificate>(jws).with_context(|| format!("{} is NOT valid", file.display()))?);
+        }
+        match certificates.as_slice() {
+            [] => bail!("{} holds no certificate: give the JWS from evidence.certificate", file.display()),
+            [one] => output.print(one, || in_words(one)),
+            all => output.print(&all, || all.iter().map(in_words).collect::<Vec<_>>().join("\n\n")),
+        }
+        Ok(true)
+    }
+}
+
+fn in_words(certificate: &Certificate) -> String {
+    let Certificate { request_id, scope, subject_ref, mode, outcome, audit_head, .. } = certificate;
+    let stage = if certificate.is_final { "final" } else { "a final certificate follows" };
+    let mut lines = vec![
+        ("Request", format!("{request_id}, in scope {scope}")),
+        ("Subject ref", subject_ref.to_string()),
+        ("Outcome", format!("{outcome:?} ({mode:?}; {stage})")),
+        ("Completed", rfc3339(certificate.completed_at)),
+    ];
+    let erased = certificate.erased.iter();
+    lines.extend(erased.map(|(purpose, records)| ("Erased", format!("{purpose}: {}", count(*records, "record")))));
+    lines.extend(certificate.retained.iter().map(|kept| ("Kept", kept.in_words())));
+    lines.extend(certificate.targets.iter().map(|target| {
+        ("Target", format!("{}: {}, {} erased", target.name, name_of(&target.state), count(target.erased, "item")))
+    }));
+    lines.push(("Trail head", format!("event {}, {}", audit_head.seq, audit_head.hash)));
+    let backups =
+        certificate.backups_unreadable_at.map(|at| format!("point-in-time backups unreadable from {}", rfc3339(at)));
+    lines.push(("Backups", backups.unwrap_or("the backup window is unknown".into())));
+    let lines = lines.iter().map(|(label, text)| format!("\n  {label:<12} {}", plain(text)));
+    format!("The certificate is valid.{}", lines.collect::<String>())
+}

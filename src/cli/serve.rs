@@ -1,0 +1,248 @@
+//! Starting a replica, watching over its tasks, and stopping it gracefully.
+
+use std::{net::SocketAddr, sync::Arc, time::Duration};
+
+use anyhow::{Context, bail};
+use axum::Router;
+use clap::Args;
+use futures::future::{BoxFuture, join_all};
+use tokio::{net::TcpListener, task::JoinSet};
+use tokio_util::sync::CancellationToken;
+
+use super::{
+    Passed,
+    options::{Options, Role},
+    tables::Tables,
+    terminal::{Style, start_logging},
+};
+use crate::{
+    api::{
+        self, App,
+        server::{self, Tls},
+    },
+    audit::{ledger::Ledger, verify::Report},
+    auth::{self, Auth, api_keys::ApiKeys},
+    console,
+    engine::{Engine, jobs::Aborting},
+    model::{count, time::Clock},
+    operator::{
+        cluster::{self, Cluster},
+        folder::Folder,
+        lease::Elector,
+    },
+    service,
+};
+
+#[derive(Args)]
+pub struct Serve {
+    /// Create the tables that are missing
+    #[arg(long, env = "EFFACE_CREATE_TABLES")]
+    pub create_tables: bool,
+    /// Serve the console at /console
+    #[arg(long, env = "EFFACE_CONSOLE")]
+    pub console: bool,
+    #[command(flatten)]
+    pub tables: Tables,
+    #[command(flatten)]
+    pub options: Options,
+}
+
+/// Where resources come from.
+#[derive(Clone)]
+enum Resources {
+    Folder(Arc<Folder>),
+    Cluster(Arc<Cluster>, kube::Client),
+}
+
+async fn bind(address: SocketAddr, flag: &str) -> anyhow::Result<TcpListener> {
+    TcpListener::bind(address).await.with_context(|| format!("cannot listen on {address} (choose another with {flag})"))
+}
+
+/// Listens from the call on, so that a signal during the start is not missed.
+fn told_to_stop() -> anyhow::Result<impl Future<Output = ()>> {
+    use tokio::signal::unix::{SignalKind, signal};
+    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    Ok(async move {
+        tokio::select! {
+            _ = terminate.recv() => {}
+            _ = interrupt.recv() => {}
+        }
+    })
+}
+
+impl Serve {
+    pub async fn run(self) -> Passed {
+        start_logging(self.options.log_format.unwrap_or(Style::Json), self.options.log_level, true);
+        let api_keys = ApiKeys::from_file(self.options.api_keys_file.as_deref())?;
+        self.run_with(api_keys, |_| {}).await
+    }
+
+    async fn open(&self) -> anyhow::Result<(Engine, Resources)> {
+        let (tables, clock) = (&self.tables, Clock::system());
+        let roots = tables.roots().await?;
+        let resources = match &tables.manifests {
+            Some(path) => Resources::Folder(Folder::open(path, &tables.data_dir.join("status"), clock.clone())?.into()),
+            None => cluster::connect()
+                .await
+                .map(|client| Resources::Cluster(Cluster::new(client.clone()).into(), client))?,
+        };
+        let mut settings = self.options.applied_to(tables.settings(tables.manifests.is_none()).await?)?;
+        settings.secrets = Some(match resources.clone() {
+            Resources::Folder(folder) => folder,
+            Resources::Cluster(cluster, _) => cluster,
+        });
+        if !self.options.allow_target_role.is_empty() {
+            settings.aws = Some(tables.aws().await?.clone());
+        }
+        let store = tables.store(&clock).await?;
+        let keys = store.open(&roots, self.create_tables).await?;
+        Ok((Engine::new(store, keys, clock, settings), resources))
+    }
+
+    /// `ready` is given the API's URL.
+    pub async fn run_with(self, api_keys: ApiKeys, ready: impl FnOnce(&str)) -> Passed {
+        let options = &self.options;
+        let tls = options.tls_cert_file.clone().zip(options.tls_key_file.clone());
+        let tls = tls.map(|(chain, key)| Tls::from_files(chain, key).map(Arc::new)).transpose()?;
+        let (engine, resources) = Box::pin(self.open()).await?;
+        let listener = bind(options.listen, "--listen").await?;
+        let mut ledger = Ledger::default();
+        ledger.tick(&engine).await.context("cannot check the store against the ledger's published head")?;
+
+        let cluster = match &resources {
+            Resources::Cluster(_, client) => Some(auth::Cluster::new(client.clone())),
+            Resources::Folder(_) => None,
+        };
+        let auth = Arc::new(Auth { api_keys: Some(api_keys), oidc: options.oidc.issuer()?, cluster });
+        let app = App::new(engine.clone(), auth.clone(), tls.is_some());
+        let router = match options.only {
+            Some(Role::Controller) => api::operations_router(app.clone()),
+            _ => api::router(app.clone(), if self.console { console::routes() } else { Router::new() }),
+        };
+
+        // Those in `draining` end by themselves after `stop`. None may end before it.
+        let (stop, signal) = (CancellationToken::new(), told_to_stop()?);
+        let (mut draining, mut endless) = (JoinSet::new(), JoinSet::new());
+        if options.only != Some(Role::Api) {
+            if let Resources::Folder(folder) = &resources {
+                folder.prime(&engine).await;
+            }
+            draining.spawn(Controller::new(&engine, resources, options).lead(stop.clone()));
+        }
+        if let Some(address) = options.metrics_listen {
+            let listener = bind(address, "--metrics-listen").await?;
+            tracing::info!(metrics_url = format!("http://{}", listener.local_addr()?), "serving metrics");
+            draining.spawn(server::serve(listener, api::operations_router(app), None, stop.clone()));
+        }
+        let url = format!("{}://{}", if tls.is_some() { "https" } else { "http" }, listener.local_addr()?);
+        draining.spawn(server::serve(listener, router, tls.clone(), stop.clone()));
+        endless.spawn(service::follow_keyring(engine.clone()));
+        endless.spawn(follow_files(auth, tls));
+        let drained = CancellationToken::new();
+        let mut anchoring = tokio::spawn(service::anchor(engine, ledger, drained.clone()));
+        tracing::info!(url, version = env!("CARGO_PKG_VERSION"), "listening");
+        ready(&url);
+
+        tokio::select! {
+            () = signal => {}
+            _ = draining.join_next() => bail!("a background task has died"),
+            _ = endless.join_next() => bail!("a background task has died"),
+            _ = &mut anchoring => bail!("the ledger's task has died"),
+        }
+        tracing::info!("stopping");
+        stop.cancel();
+        draining.join_all().await;
+        drained.cancel();
+        Ok(anchoring.await.is_ok())
+    }
+}
+
+/// Kubernetes swaps a mounted Secret's files through a link, which file watches miss. So they are simply read again.
+async fn follow_files(auth: Arc<Auth>, tls: Option<Arc<Tls>>) {
+    let mut reported = None;
+    loop {
+        tokio::time::sleep(Duration::from_secs(1)).await;
+        let results = [auth.api_keys.as_ref().map(ApiKeys::reload), tls.as_deref().map(Tls::reload)];
+        let trouble = results.into_iter().flatten().find_map(Result::err).map(|error| format!("{error:#}"));
+        if let Some(error) = trouble.as_ref().filter(|_| trouble != reported) {
+            tracing::error!("{error}; the last good one stays in use");
+        }
+        reported = trouble;
+    }
+}
+
+struct Controller {
+    engine: Engine,
+    resources: Resources,
+    namespaces: Vec<String>,
+    lease: (String, Duration),
+    sweep_interval: Duration,
+    verify: (u32, Duration),
+}
+
+impl Controller {
+    fn new(engine: &Engine, resources: Resources, options: &Options) -> Self {
+        Self {
+            engine: engine.clone(),
+            resources,
+            namespaces: options.namespaces.clone(),
+            lease: (options.lease.clone(), options.lease_duration.max(Duration::from_secs(1))),
+            sweep_interval: options.sweep_interval.unwrap_or(Duration::from_secs(60)),
+            verify: (options.verify_rate, options.verify_interval),
+        }
+    }
+
+    /// Without a cluster there is no election, and every replica works.
+    async fn lead(self, stop: CancellationToken) {
+        let Resources::Cluster(_, client) = &self.resources else {
+            stop.run_until_cancelled(self.work()).await;
+            return;
+        };
+        let mut elector = Elector::new(client.clone(), &self.lease.0, self.lease.1);
+        let terms = async {
+            loop {
+                elector.acquire().await;
+                tracing::info!("leading");
+                tokio::select! {
+                    () = elector.keep() => tracing::warn!("lost the lease"),
+                    () = self.work() => return,
+                }
+                self.engine.metrics().stop_leading();
+            }
+        };
+        stop.run_until_cancelled(terms).await;
+        elector.release().await;
+    }
+
+    async fn work(&self) {
+        let engine = &self.engine;
+        engine.metrics().leader.set(1);
+        let (reconcile, client): (BoxFuture<()>, _) = match self.resources.clone() {
+            Resources::Folder(folder) => (Box::pin(folder.control(engine.clone())), None),
+            Resources::Cluster(cluster, client) => {
+                (Box::pin(cluster::control(engine.clone(), cluster, self.namespaces.clone())), Some(client))
+            }
+        };
+        let mut tasks = vec![
+            tokio::spawn(reconcile),
+            tokio::spawn(service::work_on_jobs(engine.clone())),
+            tokio::spawn(service::keep_sweeping(engine.clone(), self.sweep_interval)),
+            tokio::spawn(service::keep_counting(engine.clone())),
+        ];
+        if let (rate @ 1.., rest) = self.verify {
+            let lease = self.lease.0.clone();
+            let alarm = move |report: Report| {
+                let (client, lease) = (client.clone(), lease.clone());
+                async move {
+                    if let (Some(client), Some(first)) = (client, report.faults.first()) {
+                        let note =
+                            format!("Verification found {}. The first: {first}", count(report.fault_count, "fault"));
+                        cluster::warn(&client, &lease, "AuditVerificationFailed", &note).await;
+                    }
+                }
+            };
+            tasks.push(tokio::spawn(service::keep_verifying(engine.clone(), rate, rest, alarm)));
+        }
+        join_all(tasks.into_iter().map(Aborting)).await;
+    }
+}

@@ -1,0 +1,69 @@
+//! The page on which people download their own data, or ask for its erasure.
+
+use askama::Template;
+use serde::Deserialize;
+
+use super::{
+    Frame, Page,
+    people::ExportForm,
+    render,
+    requests::certificate_of,
+    session::{Posted, Visitor},
+    words,
+};
+use crate::{
+    api::reply::download,
+    erasure::{self, RequestView},
+    model::{
+        caller::Permission::{Erase, Export},
+        error::{Code, Error},
+    },
+    requests,
+};
+
+#[derive(Template)]
+#[template(path = "console/me.html")]
+struct MePage {
+    frame: Frame,
+    active: bool,
+    request: Option<RequestView>,
+}
+
+pub async fn show(visitor: Visitor) -> Page {
+    let (engine, principal) = (visitor.session.engine(), &visitor.session.principal);
+    let id = principal.person().ok_or_else(|| Code::Forbidden.because("this page needs a person's own token"))?;
+    let subject = engine.keys.subject_ref(&principal.scope, id);
+    let active = engine.store.subject(&subject).await?.is_some_and(|row| row.active().is_some());
+    let erasures = erasure::of_subject(engine, &principal.scope, &subject).await?.into_iter();
+    let last = erasures.rev().find(|erasure| {
+        !active && erasure.receipt.is_some() && !erasure.is_cancelled() && !erasure.generations.is_empty()
+    });
+    match last {
+        Some(erasure) if erasure.evidence.is_some() => certificate_of(&visitor, erasure).await,
+        last => {
+            let request = last.map(|erasure| RequestView::of_erasure(&erasure, false, engine.now()));
+            let live = request.as_ref().is_some_and(|request| request.condition("Reconciling").is_some());
+            render(&MePage { frame: Frame { live, ..visitor.frame("Your data").await? }, active, request })
+        }
+    }
+}
+
+pub async fn export(Posted(visitor, form): Posted<ExportForm>) -> Page {
+    let (engine, (caller, id)) = (visitor.session.engine(), visitor.session.as_self(Export).await?);
+    Ok(download(engine, &caller, &engine.keys.subject_ref(&caller.scope, &id), None, form.format).await?)
+}
+
+#[derive(Deserialize)]
+pub struct Consent {
+    #[serde(default)]
+    sure: bool,
+}
+
+pub async fn erase(Posted(visitor, consent): Posted<Consent>) -> Page {
+    if !consent.sure {
+        return Err(Error::invalid("tick the box to confirm").into());
+    }
+    let (caller, id) = visitor.session.as_self(Erase).await?;
+    requests::erase_self(visitor.session.engine(), &caller, &id).await?;
+    super::go_to("/console/me")
+}

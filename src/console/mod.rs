@@ -1,0 +1,125 @@
+//! Pages for privacy teams and for the people whose data it is. They are rendered on the server, run no script, and
+//! call the same operations as the API under the same permissions.
+
+mod me;
+mod overview;
+mod people;
+mod requests;
+mod rules;
+mod session;
+mod sign_in;
+mod words;
+
+use askama::Template;
+use axum::{
+    Router,
+    extract::Request,
+    middleware::{self, Next},
+    response::{Html, IntoResponse, Redirect, Response},
+    routing::{get, post},
+};
+use http::HeaderValue;
+
+use crate::{
+    api::{
+        App,
+        reply::{public_message, status_of},
+    },
+    model::error::{Code, Error},
+};
+
+const POLICY: &str =
+    "default-src 'none'; style-src 'self'; img-src data:; form-action 'self'; frame-ancestors 'none'; base-uri 'none'";
+
+pub fn routes() -> Router<App> {
+    let style = ([("content-type", "text/css; charset=utf-8")], include_str!("../../templates/console/style.css"));
+    Router::new()
+        .route("/console", get(overview::show))
+        .route("/console/", get(Redirect::to("/console")))
+        .route("/console/style.css", get(style))
+        .route("/console/sign-in", get(sign_in::show).post(sign_in::with_token))
+        .route("/console/sign-in/oidc", get(sign_in::go_to_issuer))
+        .route("/console/callback", get(sign_in::come_back))
+        .route("/console/sign-out", post(sign_in::sign_out))
+        .route("/console/find", get(people::ask).post(people::find))
+        .route("/console/people/{subject}", get(people::show))
+        .route("/console/people/{subject}/export", post(people::export))
+        .route("/console/people/{subject}/preview", post(people::preview))
+        .route("/console/requests", get(requests::list))
+        .route("/console/requests/{id}", get(requests::show).post(requests::change))
+        .route("/console/requests/{id}/certificate", get(requests::certificate))
+        .route("/console/requests/{id}/certificate.jws", get(requests::signed_certificate))
+        .route("/console/rules", get(rules::show))
+        .route("/console/me", get(me::show))
+        .route("/console/me/export", post(me::export))
+        .route("/console/me/erase", post(me::erase))
+        .layer(middleware::from_fn(guard))
+}
+
+async fn guard(request: Request, next: Next) -> Response {
+    let mut response = next.run(request).await;
+    for (name, value) in
+        [("content-security-policy", POLICY), ("referrer-policy", "same-origin"), ("x-frame-options", "DENY")]
+    {
+        response.headers_mut().insert(name, HeaderValue::from_static(value));
+    }
+    response
+}
+
+/// What every page shows around its content.
+#[derive(Default)]
+struct Frame {
+    title: &'static str,
+    /// Empty before sign-in.
+    actor: String,
+    scope: String,
+    csrf: String,
+    /// Each link's address and name.
+    menu: Vec<(&'static str, &'static str)>,
+    /// The page loads itself again every few seconds.
+    live: bool,
+}
+
+type Page = Result<Response, Trouble>;
+
+fn render(page: &impl Template) -> Page {
+    let html = page.render().map_err(|error| Error::internal(format!("cannot render a page: {error}")))?;
+    Ok(Html(html).into_response())
+}
+
+fn go_to(path: &str) -> Page {
+    Ok(Redirect::to(path).into_response())
+}
+
+/// An error as a page.
+pub struct Trouble(Error);
+
+impl From<Error> for Trouble {
+    fn from(error: Error) -> Self {
+        Self(error)
+    }
+}
+
+#[derive(Template)]
+#[template(path = "console/trouble.html")]
+struct TroublePage {
+    frame: Frame,
+    message: String,
+}
+
+impl IntoResponse for Trouble {
+    fn into_response(self) -> Response {
+        let title = match self.0.code {
+            Code::Unauthenticated => return Redirect::to("/console/sign-in").into_response(),
+            Code::Forbidden | Code::MfaRequired => "Not allowed",
+            Code::NotFound | Code::SubjectNotFound | Code::RequestNotFound => "Not found",
+            _ => "That did not work",
+        };
+        let status = status_of(self.0.code);
+        let page = TroublePage {
+            frame: Frame { title, ..Frame::default() },
+            message: words::sentence(&public_message(self.0)),
+        };
+        (status, Html(page.render().unwrap_or_default())).into_response()
+    }
+}

@@ -1,0 +1,215 @@
+//! Finding a person, and their page. Ids and identifiers travel in forms; an address holds only the ref.
+
+use std::time::Duration;
+
+use askama::Template;
+use serde::Deserialize;
+
+use super::{
+    Frame, Page, go_to, render,
+    session::{Posted, Visitor},
+    words,
+};
+use crate::{
+    api::{extract::Path, reply::download},
+    audit::{
+        self, ServedEvent,
+        verify::{Report, Verifier},
+    },
+    auth::limits,
+    engine::Engine,
+    erasure::{self, RequestView},
+    model::{
+        caller::{
+            Caller,
+            Permission::{self, Audit, Erase, Export, Read},
+        },
+        error::{Code, Error, Result},
+        identifier::Identifier,
+        names::SubjectRef,
+        page::Paging,
+        request::{Format, Mode, Reason},
+        rules::Hold,
+        time::parse_rfc3339,
+    },
+    records::{
+        inventory::{Inventory, inventory},
+        lookups,
+    },
+    requests::{self, DeleteRequest},
+};
+
+const ANY: [Permission; 4] = [Read, Erase, Export, Audit];
+
+#[derive(Default, Deserialize)]
+#[serde(default)]
+pub struct Search {
+    kind: String,
+    other: String,
+    value: String,
+}
+
+#[derive(Template)]
+#[template(path = "console/find.html")]
+struct FindPage {
+    frame: Frame,
+    search: Search,
+    trouble: Option<String>,
+}
+
+pub async fn ask(visitor: Visitor) -> Page {
+    visitor.session.needs_any(&ANY, None).await?;
+    render(&FindPage { frame: visitor.frame("Find a person").await?, search: Search::default(), trouble: None })
+}
+
+/// With no type chosen, the text is tried as each of the usual ones. Two different people are an error.
+async fn search_for(engine: &Engine, caller: &Caller, search: &Search) -> Result<SubjectRef> {
+    let (value, other) = (search.value.trim(), search.other.trim());
+    let kinds = match (other, search.kind.as_str()) {
+        ("", "") => vec![Identifier::SUBJECT_ID, "email", "phone"],
+        ("", kind) | (kind, _) => vec![kind],
+    };
+    let mut found = Vec::new();
+    for identifier in kinds.iter().map(|kind| Identifier::new(kind, value)) {
+        if kinds.len() > 1 && identifier.normal_form().is_err() {
+            continue;
+        }
+        let Some(subject) = lookups::resolve(engine, caller, &identifier).await? else { continue };
+        let known = engine.store.subject(&subject).await?.is_some_and(|row| row.scope == caller.scope)
+            || !erasure::of_subject(engine, &caller.scope, &subject).await?.is_empty();
+        found.extend(known.then_some(subject));
+    }
+    found.dedup();
+    match found.as_slice() {
+        [subject] => Ok(subject.clone()),
+        [] => Err(Code::SubjectNotFound
+            .because("nobody is known by that here. Someone who was erased is found by their id alone")),
+        _ => Err(Error::invalid("that names more than one person: choose what it is")),
+    }
+}
+
+pub async fn find(Posted(visitor, search): Posted<Search>) -> Page {
+    let caller = visitor.session.needs_any(&ANY, None).await?;
+    match search_for(visitor.session.engine(), &caller, &search).await {
+        Ok(subject) => go_to(&format!("/console/people/{subject}")),
+        Err(error) if matches!(error.code, Code::SubjectNotFound | Code::ValidationFailed) => {
+            let trouble = Some(words::sentence(&error.message));
+            render(&FindPage { frame: visitor.frame("Find a person").await?, search, trouble })
+        }
+        Err(error) => Err(error.into()),
+    }
+}
+
+struct Trail {
+    /// Newest first.
+    events: Vec<ServedEvent>,
+    /// None if the trail is too long to verify while a page loads.
+    report: Option<Report>,
+}
+
+async fn trail(engine: &Engine, caller: &Caller, subject: &SubjectRef) -> Result<Trail> {
+    let mut events =
+        audit::events(engine, caller, subject, &Paging { limit: Some(1000), cursor: None }, Some(400)).await?.items;
+    events.retain(|served| {
+        let name = served.event.event_type.as_str();
+        !(name.ends_with("_REQUESTED") || name.ends_with("_IDENTIFIED")) || name == "DELETE_SUBJECT_REQUESTED"
+    });
+    events.reverse();
+    events.truncate(25);
+    let mut verifier =
+        Verifier { engine, selection: Default::default(), report: Report::default(), pace: &mut |_| Duration::ZERO };
+    let verified = tokio::time::timeout(Duration::from_secs(3), verifier.trail(subject)).await.ok().transpose()?;
+    Ok(Trail { events, report: verified.map(|()| verifier.report) })
+}
+
+#[derive(Template)]
+#[template(path = "console/person.html")]
+struct PersonPage {
+    frame: Frame,
+    subject: SubjectRef,
+    may_read: bool,
+    may_export: bool,
+    /// Empty without the permission to erase. The default comes first.
+    modes: Vec<Mode>,
+    can_mail: bool,
+    active: bool,
+    held: Option<Inventory>,
+    holds: Vec<Hold>,
+    requests: Vec<RequestView>,
+    trail: Option<Trail>,
+}
+
+pub async fn show(visitor: Visitor, Path(subject): Path<SubjectRef>) -> Page {
+    let (session, engine) = (&visitor.session, visitor.session.engine());
+    let scope = session.needs_any(&ANY, None).await?.scope;
+    let row = engine.store.subject(&subject).await?.filter(|row| row.scope == scope);
+    let erasures = erasure::of_subject(engine, &scope, &subject).await?;
+    if row.is_none() && erasures.is_empty() {
+        return Err(crate::records::no_subject().into());
+    }
+    let (reader, may_erase) = (session.has(Read).await?, session.has(Erase).await?.is_some());
+    let held = match reader.as_ref().filter(|_| row.as_ref().is_some_and(|row| row.current().is_some())) {
+        Some(caller) => Some(inventory(engine, caller, &subject).await?),
+        None => None,
+    };
+    let trail = match session.has(Audit).await? {
+        Some(caller) => Some(trail(engine, &caller, &subject).await?),
+        None => None,
+    };
+    let mut modes = if may_erase { engine.settings.allowed_modes.clone() } else { vec![] };
+    modes.sort_by_key(|mode| *mode != engine.settings.default_mode);
+    let requests = erasures.iter().rev().filter(|_| may_erase).take(20);
+    render(&PersonPage {
+        frame: visitor.frame("Person").await?,
+        may_read: reader.is_some(),
+        may_export: session.has(Export).await?.is_some(),
+        can_mail: engine.settings.mail.is_some(),
+        active: row.is_some_and(|row| row.active().is_some()),
+        holds: engine.rules(&scope).await?.holds_on(&subject, engine.now()).cloned().collect(),
+        requests: requests.map(|erasure| RequestView::of_erasure(erasure, false, engine.now())).collect(),
+        subject,
+        modes,
+        held,
+        trail,
+    })
+}
+
+#[derive(Deserialize)]
+pub struct ExportForm {
+    pub format: Format,
+}
+
+pub async fn export(Path(subject): Path<SubjectRef>, Posted(visitor, form): Posted<ExportForm>) -> Page {
+    let caller = visitor.session.needs(Export, None).await?;
+    Ok(download(visitor.session.engine(), &caller, &subject, None, form.format).await?)
+}
+
+#[derive(Deserialize)]
+pub struct PreviewForm {
+    mode: Mode,
+    reason: Option<Reason>,
+    #[serde(default)]
+    received_on: String,
+    #[serde(default)]
+    grace: String,
+    #[serde(default)]
+    email: String,
+}
+
+pub async fn preview(Path(subject): Path<SubjectRef>, Posted(visitor, form): Posted<PreviewForm>) -> Page {
+    let (engine, caller) = (visitor.session.engine(), visitor.session.needs(Erase, None).await?);
+    limits::count_service(engine, &caller).await?;
+    let filled = |text: String| Some(text).filter(|text| !text.is_empty());
+    let received_at = filled(form.received_on).map(|day| parse_rfc3339(&format!("{day}T23:59:59Z"))).transpose();
+    let received_at = received_at.map_err(|_| Error::invalid("write the day as 2026-01-31"))?;
+    let request = DeleteRequest {
+        mode: Some(form.mode),
+        reason: form.reason,
+        // The end of the day, unless that is today. A later day stays as it is, and is refused.
+        received_at: received_at.filter(|end| !(0..crate::model::time::DAY).contains(&(end - engine.now()))),
+        grace_period: filled(form.grace).map(|grace| grace.parse()).transpose().map_err(Error::invalid)?,
+        notification_email: filled(form.email),
+        ..DeleteRequest::preview_of(Identifier::new(Identifier::SUBJECT_REF, subject.as_str()))
+    };
+    go_to(&format!("/console/requests/{}", requests::erase(engine, &caller, request).await?.id))
+}

@@ -1,0 +1,162 @@
+//! Signing in with a pasted token, or by OpenID Connect's authorisation code flow with PKCE.
+
+use askama::Template;
+use aws_lc_rs::digest::{SHA256, digest};
+use axum::extract::{Request, State};
+use base64::prelude::*;
+use http::{HeaderMap, StatusCode};
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+
+use super::{
+    Frame, Page, go_to, render,
+    session::{Cookie, Posted, SESSION, SignedIn, fields, nonce},
+    words::sentence,
+};
+use crate::{
+    api::{
+        App,
+        extract::{Query, origin},
+        reply::public_message,
+    },
+    auth::oidc::Oidc,
+    keys::jws::peek,
+    model::{
+        error::{Code, Error, Result},
+        time::{HOUR, MINUTE},
+    },
+};
+
+/// Keeps another site from signing a visitor in as someone else.
+const FORM: Cookie = Cookie { name: "efface_form", lasts: 8 * HOUR };
+const FLOW: Cookie = Cookie { name: "efface_flow", lasts: 15 * MINUTE };
+
+#[derive(Template)]
+#[template(path = "console/sign_in.html")]
+struct SignInPage {
+    frame: Frame,
+    oidc: bool,
+    cluster: bool,
+    refusal: Option<String>,
+}
+
+fn page(app: &App, headers: &HeaderMap, refusal: Option<Error>) -> Page {
+    let csrf = FORM.read(app, headers).unwrap_or_else(nonce);
+    let status = if refusal.is_some() { StatusCode::FORBIDDEN } else { StatusCode::OK };
+    let mut response = render(&SignInPage {
+        frame: Frame { title: "Sign in", csrf: csrf.clone(), ..Frame::default() },
+        oidc: client(app).is_ok(),
+        cluster: app.auth.cluster.is_some(),
+        refusal: refusal.map(|error| sentence(&public_message(error))),
+    })?;
+    *response.status_mut() = status;
+    FORM.write(app, Some(&csrf), &mut response)?;
+    Ok(response)
+}
+
+pub async fn show(State(app): State<App>, headers: HeaderMap) -> Page {
+    page(&app, &headers, None)
+}
+
+async fn admit(app: &App, headers: &HeaderMap, token: String, scope: Option<String>) -> Page {
+    if let Err(refusal) = app.auth.authenticate(&app.engine, &token, scope.as_deref()).await {
+        return page(app, headers, Some(refusal));
+    }
+    let mut response = go_to("/console")?;
+    SESSION.write(app, Some(&SignedIn { token, scope, csrf: nonce() }), &mut response)?;
+    FLOW.write(app, None::<&()>, &mut response)?;
+    Ok(response)
+}
+
+#[derive(Deserialize)]
+struct Pasted {
+    token: String,
+    scope: Option<String>,
+}
+
+pub async fn with_token(State(app): State<App>, request: Request) -> Page {
+    let headers = request.headers().clone();
+    let Pasted { token, scope } = fields(&app, request, FORM.read::<String>(&app, &headers).as_deref()).await?;
+    admit(&app, &headers, token.trim().into(), scope.filter(|scope| !scope.is_empty())).await
+}
+
+pub async fn sign_out(State(app): State<App>, _: Posted<Value>) -> Page {
+    let mut response = go_to("/console/sign-in")?;
+    SESSION.write(&app, None::<&()>, &mut response)?;
+    Ok(response)
+}
+
+fn client(app: &App) -> Result<(&Oidc, &str)> {
+    let client = app.auth.oidc.as_ref().and_then(|oidc| Some((oidc, oidc.settings.client_id.as_deref()?)));
+    client.ok_or_else(|| Code::NotFound.because("this installation has no single sign-on"))
+}
+
+#[derive(Serialize, Deserialize)]
+struct Flow {
+    state: String,
+    nonce: String,
+    verifier: String,
+    redirect_uri: String,
+}
+
+pub async fn go_to_issuer(State(app): State<App>, headers: HeaderMap) -> Page {
+    let (oidc, client_id) = client(&app)?;
+    let redirect_uri = format!("{}/console/callback", origin(&app, &headers));
+    let flow = Flow { state: nonce(), nonce: nonce(), verifier: nonce(), redirect_uri };
+    let query = [
+        ("response_type", "code"),
+        ("scope", "openid"),
+        ("client_id", client_id),
+        ("redirect_uri", &flow.redirect_uri),
+        ("state", &flow.state),
+        ("nonce", &flow.nonce),
+        ("code_challenge", &BASE64_URL_SAFE_NO_PAD.encode(digest(&SHA256, flow.verifier.as_bytes()))),
+        ("code_challenge_method", "S256"),
+    ];
+    let endpoint = oidc.issuer(None, app.engine.now()).await?.endpoints.authorization_endpoint.clone();
+    let url = reqwest::Url::parse_with_params(&endpoint.unwrap_or_default(), query);
+    let mut response = go_to(url.map_err(|_| Error::unavailable("the issuer names no page to sign in on"))?.as_str())?;
+    FLOW.write(&app, Some(&flow), &mut response)?;
+    Ok(response)
+}
+
+#[derive(Deserialize)]
+pub struct Answer {
+    state: Option<String>,
+    code: Option<String>,
+}
+
+pub async fn come_back(State(app): State<App>, headers: HeaderMap, Query(answer): Query<Answer>) -> Page {
+    match redeem(&app, FLOW.read(&app, &headers), answer).await {
+        Ok(token) => admit(&app, &headers, token, None).await,
+        Err(refusal) => page(&app, &headers, Some(refusal)),
+    }
+}
+
+async fn redeem(app: &App, flow: Option<Flow>, answer: Answer) -> Result<String> {
+    let refused = |why| Code::Forbidden.because(why);
+    let (oidc, client_id) = client(app)?;
+    let flow = flow.filter(|flow| answer.state.as_ref() == Some(&flow.state));
+    let flow = flow.ok_or(refused("this sign-in was not started here, or took too long: try again"))?;
+    let form = [
+        ("grant_type", "authorization_code"),
+        ("code", &answer.code.ok_or(refused("the issuer did not sign you in"))?),
+        ("client_id", client_id),
+        ("redirect_uri", &flow.redirect_uri),
+        ("code_verifier", &flow.verifier),
+    ];
+    let endpoint = oidc.issuer(None, app.engine.now()).await?.endpoints.token_endpoint.clone();
+    let mut call = oidc.http.post(endpoint.unwrap_or_default()).form(&form);
+    if let Some(secret) = &oidc.settings.client_secret {
+        let encoded = |text| percent_encoding::utf8_percent_encode(text, UNRESERVED).to_string();
+        call = call.basic_auth(encoded(client_id), Some(encoded(secret)));
+    }
+    let tokens = async { call.send().await?.error_for_status()?.json::<Value>().await }.await;
+    let tokens = tokens.map_err(|_| refused("the issuer did not accept the sign-in: try again"))?;
+    let token = tokens["id_token"].as_str();
+    let token = token.filter(|token| peek::<Value>(token, 1).is_some_and(|claims| claims["nonce"] == flow.nonce));
+    token.map(str::to_owned).ok_or(refused("the issuer's token is not for this sign-in"))
+}
+
+const UNRESERVED: &percent_encoding::AsciiSet =
+    &percent_encoding::NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.').remove(b'~');

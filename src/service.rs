@@ -1,0 +1,115 @@
+//! The work that a running replica does besides answering requests.
+
+use std::time::Duration;
+
+use futures::future::join_all;
+use tokio::time::sleep;
+use tokio_util::sync::CancellationToken;
+
+use crate::{
+    audit::{
+        ledger::{self, Ledger},
+        patrol,
+        trim::Removal,
+        verify::Report,
+    },
+    auth::limits::Allowance,
+    engine::{
+        Engine,
+        jobs::{Aborting, work},
+    },
+    erasure::Outreach,
+    model::request::{Erasure, Export},
+    notices::Notice,
+    requests,
+    retention::{Aftermath, PolicyScan, sweep::sweep},
+};
+
+/// How often a replica looks for a new signing key. A new one waits twice as long before it signs.
+pub const KEYRING_RELOAD: Duration = Duration::from_secs(60);
+
+/// Anchors this replica's trail heads until `stop`, and once more after it.
+pub async fn anchor(engine: Engine, mut ledger: Ledger, stop: CancellationToken) {
+    loop {
+        let stopping = stop.run_until_cancelled(sleep(ledger::INTERVAL)).await.is_none();
+        if let Err(error) = ledger.tick(&engine).await {
+            tracing::warn!(%error, "cannot anchor the trails yet");
+        }
+        if stopping {
+            return;
+        }
+    }
+}
+
+pub async fn follow_keyring(engine: Engine) {
+    loop {
+        sleep(KEYRING_RELOAD).await;
+        let stored = engine.store.stored_keyring().await;
+        if let Err(error) = stored.and_then(|stored| stored.map_or(Ok(()), |stored| engine.keys.reload(&stored))) {
+            tracing::warn!(%error, "cannot reload the keyring");
+        }
+    }
+}
+
+/// Works on every queue of jobs for ever.
+pub async fn work_on_jobs(engine: Engine) {
+    let workers = [
+        tokio::spawn(work::<Erasure>(engine.clone())),
+        tokio::spawn(work::<Outreach>(engine.clone())),
+        tokio::spawn(work::<Notice>(engine.clone())),
+        tokio::spawn(work::<Aftermath>(engine.clone())),
+        tokio::spawn(work::<PolicyScan>(engine.clone())),
+        tokio::spawn(work::<Removal>(engine.clone())),
+        tokio::spawn(work::<Export>(engine.clone())),
+        tokio::spawn(work::<Allowance>(engine)),
+    ];
+    join_all(workers.map(Aborting)).await;
+}
+
+/// Its first sweep looks through the whole index.
+pub async fn keep_sweeping(engine: Engine, interval: Duration) {
+    let mut full = true;
+    loop {
+        match sweep(&engine, full).await {
+            Ok(tally) => {
+                full = false;
+                if tally.changed + tally.failed > 0 {
+                    tracing::info!(changed = tally.changed, purged = tally.purged, failed = tally.failed, "swept");
+                }
+            }
+            Err(_) if engine.is_halted() => {}
+            Err(error) => tracing::warn!(%error, "cannot sweep"),
+        }
+        sleep(interval).await;
+    }
+}
+
+pub async fn keep_counting(engine: Engine) {
+    loop {
+        if let Err(error) = requests::count(&engine).await {
+            tracing::warn!(%error, "cannot count the requests");
+        }
+        sleep(Duration::from_secs(60)).await;
+    }
+}
+
+/// Verifies the store round after round, and gives `alarm` each round that finds a fault.
+pub async fn keep_verifying<F: Future<Output = ()>>(
+    engine: Engine,
+    rate: u32,
+    rest: Duration,
+    alarm: impl Fn(Report) -> F,
+) {
+    loop {
+        match patrol::advance(&engine, rate).await {
+            Ok(None) => continue,
+            Ok(Some(report)) if report.fault_count > 0 => {
+                report.faults.iter().take(10).for_each(|fault| tracing::error!(%fault, "verification failed"));
+                alarm(report).await;
+            }
+            Ok(Some(_)) => {}
+            Err(error) => tracing::warn!(%error, "cannot verify the trails"),
+        }
+        sleep(rest).await;
+    }
+}

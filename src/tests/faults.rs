@@ -1,0 +1,102 @@
+//! What callers see while the store misbehaves.
+
+use std::time::Duration;
+
+use futures::future::join_all;
+use serde_json::json;
+use tokio::time::sleep;
+
+use super::{network::Faults, world::World};
+use crate::{
+    engine::jobs::{Aborting, work},
+    model::request::Erasure,
+};
+
+#[tokio::test(start_paused = true)]
+async fn under_throttling_conflicts_and_lost_replies_there_is_no_500_and_no_write_is_applied_twice() {
+    fastrand::seed(7);
+    let world = World::new().await;
+    let replicas = [world.replica(0).await, world.replica(0).await];
+    world.person("ada", &[]).await;
+    world.network.set(Faults {
+        throttled: 0.1,
+        conflicted: 0.1,
+        lost_replies: 0.05,
+        latency_ms: 5,
+        ..Faults::default()
+    });
+    let clients = join_all((0..4).map(async |client: usize| {
+        let mut versions = Vec::new();
+        for _ in 0..60 {
+            let (status, reply) = replicas[client % 2]
+                .send("PUT /subjects/ada/records/k", json!({ "purpose": "NEWS", "value": 1 }))
+                .await;
+            assert_eq!(status, 200, "{reply}");
+            versions.push(reply["version"].as_u64().unwrap());
+        }
+        versions
+    }));
+    let mut versions = clients.await.concat();
+    versions.sort_unstable();
+    assert_eq!(versions, Vec::from_iter(1..=240));
+}
+
+#[tokio::test(start_paused = true)]
+async fn while_the_trail_cannot_be_written_nothing_is_read_or_changed() {
+    let world = World::new().await;
+    world.person("ada", &["ORDERS"]).await;
+    let before = (world.rows("records"), world.rows("subjects"));
+    world.network.set(Faults { refused_table: Some("audit_events"), ..Faults::default() });
+    for line in [
+        "GET /subjects/ada/records/orders",
+        "GET /subjects/ada/records",
+        "GET /subjects/ada/export",
+        "PUT /subjects/ada/records/orders",
+        "DELETE /subjects/ada/records/orders",
+        "DELETE /subjects/ada",
+    ] {
+        let reply = world.raw(line, &json!({ "purpose": "ORDERS", "value": 2 })).await;
+        assert_eq!((reply.status().as_u16(), reply.headers().contains_key("retry-after")), (503, true), "{line}");
+    }
+    assert_eq!((world.rows("records"), world.rows("subjects")), before);
+    world.network.set(Faults::default());
+    assert_eq!(world.get("/subjects/ada/records/orders").await["value"], "orders");
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_outage_is_met_with_few_retries_and_excess_load_is_shed() {
+    let world = World::new().await;
+    world.person("ada", &["ORDERS"]).await;
+    world.network.set(Faults { throttled: 1.0, ..Faults::default() });
+    let before = world.engine.metrics().store_calls.get();
+    for n in 0..200 {
+        assert_eq!(world.status(&format!("GET /subjects/s{n}")).await, 503);
+    }
+    assert!(world.engine.metrics().store_calls.get() - before < 200 * 3 + 110);
+
+    world.network.set(Faults { latency_ms: 50, ..Faults::default() });
+    let statuses = join_all((0..600).map(|_| world.status("GET /subjects/ada/records/orders"))).await;
+    assert_eq!([200, 503].map(|status| statuses.iter().filter(|got| **got == status).count()), [512, 88]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn huge_and_broken_subjects_do_not_hold_up_another_erasure() {
+    let world = World::new().await;
+    world.person("broken", &["NEWS"]).await;
+    let mut row = world.rows("records").remove(0);
+    row["version"] = json!({ "S": "nonsense" });
+    world.put_row("records", row);
+    world.person("huge", &[]).await;
+    for batch in 0..4 {
+        join_all((0..500).map(async |n| world.put("huge", &format!("{batch}-{n}"), "NEWS").await)).await;
+    }
+    world.person("small", &["NEWS"]).await;
+    let [broken, huge, small] =
+        join_all(["broken", "huge", "small"].map(|id| world.erase(id, json!({})))).await.try_into().unwrap();
+    world.network.set(Faults { latency_ms: 10, ..Faults::default() });
+    let _worker = Aborting(tokio::spawn(work::<Erasure>(world.engine.clone())));
+    sleep(Duration::from_secs(10)).await;
+    assert!(world.certificate(&small).await.completed_at < world.certificate(&huge).await.completed_at);
+    let stuck = world.get(&broken).await;
+    assert!(stuck["evidence"].is_null() && stuck["conditions"][0]["reason"] == "Retrying", "{stuck}");
+}

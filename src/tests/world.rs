@@ -1,0 +1,310 @@
+//! An installation in memory, on a clock that tests move. Tokio's own time is paused, so nothing ever waits.
+
+use std::{
+    collections::BTreeMap,
+    sync::{
+        Arc, Mutex,
+        atomic::{AtomicI64, Ordering::Relaxed},
+    },
+    time::Duration,
+};
+
+use async_trait::async_trait;
+use http_body_util::BodyExt;
+use serde_json::{Value, json};
+use tower::ServiceExt;
+
+use super::network::{Change, Link, Network, key_of};
+use crate::{
+    api::{self, App},
+    audit::{
+        ledger::Ledger,
+        trim::Removal,
+        verify::{Report, verify},
+    },
+    auth::{Auth, api_keys::ApiKeys},
+    engine::{
+        Engine, Settings,
+        jobs::{self, Job},
+        lock,
+    },
+    erasure::Outreach,
+    keys::{Key, Root},
+    model::{
+        error::{Error, Result},
+        evidence::Certificate,
+        policy::{MinimumRetention, Terms},
+        request::Erasure,
+        rules::Hold,
+        time::{Clock, Millis},
+    },
+    notices::Notice,
+    retention::{self, Aftermath, PolicyScan, PolicyState, sweep::sweep},
+    store::{Store, embedded::config_for, outside::Shelf},
+};
+
+/// 2026-01-31T09:00:00Z.
+pub const START: Millis = 1_769_850_000_000;
+pub const SCOPE: &str = "default";
+
+#[derive(Default)]
+pub struct MemoryShelf {
+    pub texts: Mutex<BTreeMap<String, String>>,
+    pub broken: Mutex<bool>,
+}
+
+#[async_trait]
+impl Shelf for MemoryShelf {
+    async fn put(&self, name: &str, text: &str) -> Result<()> {
+        if *lock(&self.broken) {
+            return Err(Error::unavailable("a full disk"));
+        }
+        lock(&self.texts).insert(name.into(), text.into());
+        Ok(())
+    }
+
+    async fn get(&self, name: &str) -> Result<Option<String>> {
+        Ok(lock(&self.texts).get(name).cloned())
+    }
+
+    async fn names(&self) -> Result<Vec<String>> {
+        Ok(lock(&self.texts).keys().cloned().collect())
+    }
+}
+
+#[derive(Clone)]
+pub struct Replica {
+    pub engine: Engine,
+    pub link: Link,
+    router: axum::Router,
+}
+
+pub struct World {
+    pub network: Network,
+    pub receipts: Arc<MemoryShelf>,
+    pub settings: Settings,
+    clock: Clock,
+    moved: Arc<AtomicI64>,
+    root: Root,
+    first: Option<Replica>,
+}
+
+impl std::ops::Deref for World {
+    type Target = Replica;
+
+    fn deref(&self) -> &Replica {
+        self.first.as_ref().unwrap()
+    }
+}
+
+pub fn terms(retention_days: u32, expire_after: Option<&str>, minimum: Option<&str>) -> Terms {
+    let minimum_retention =
+        minimum.map(|period| MinimumRetention { period: period.parse().unwrap(), legal_basis: "Tax law".into() });
+    let expire_after = expire_after.map(|period| period.parse().unwrap());
+    Terms { description: String::new(), retention_days, expire_after, minimum_retention }
+}
+
+impl World {
+    pub async fn new() -> Self {
+        Self::with(|_| {}).await
+    }
+
+    /// ORDERS are purged 30 days after their deletion, and NEWS at once. SESSIONS expire after 10 days, and are purged
+    /// 5 days later. INVOICES are kept for 200 days.
+    pub async fn with(change: impl FnOnce(&mut Settings)) -> Self {
+        let (moved, began) = (Arc::new(AtomicI64::new(START)), tokio::time::Instant::now());
+        let clock = Clock::new({
+            let moved = moved.clone();
+            move || moved.load(Relaxed) + began.elapsed().as_millis() as Millis
+        });
+        let receipts = Arc::new(MemoryShelf::default());
+        let mut settings = Settings::new(receipts.clone(), Arc::new(MemoryShelf::default()));
+        change(&mut settings);
+        let root = Root::File(Key::generate());
+        let mut world = Self { network: Network::new(&clock), receipts, settings, clock, moved, root, first: None };
+        world.first = Some(world.replica(0).await);
+        world.policy("ORDERS", terms(30, None, None), "").await;
+        world.policy("NEWS", terms(0, None, None), "").await;
+        world.policy("SESSIONS", terms(5, Some("10d"), None), "").await;
+        world.policy("INVOICES", terms(0, None, Some("200d")), "").await;
+        world
+    }
+
+    /// A process that has just started, with a clock that is `skew` ahead.
+    pub async fn replica(&self, skew: Millis) -> Replica {
+        let link = Link { network: self.network.clone(), calls_left: Arc::new(AtomicI64::new(i64::MAX)) };
+        let clock = Clock::new({
+            let clock = self.clock.clone();
+            move || clock.now() + skew
+        });
+        let store = Store::new(config_for(link.clone()), "", &clock);
+        let keys = store.open(std::slice::from_ref(&self.root), self.first.is_none()).await.unwrap();
+        let engine = Engine::new(store, keys, clock, self.settings.clone());
+        let auth = Auth { api_keys: Some(ApiKeys::default().with_own("test", "token")), ..Auth::default() };
+        Replica { router: api::router(App::new(engine.clone(), auth.into(), false), axum::Router::new()), engine, link }
+    }
+
+    pub fn now(&self) -> Millis {
+        self.clock.now()
+    }
+
+    pub fn pass(&self, time: Millis) {
+        self.moved.fetch_add(time, Relaxed);
+    }
+
+    pub fn go_to(&self, time: Millis) {
+        self.pass(time - self.now());
+    }
+
+    /// A table as DynamoDB's API gives it.
+    pub fn rows(&self, table: &str) -> Vec<Value> {
+        let (mut rows, mut call) = (Vec::new(), json!({ "TableName": table }));
+        loop {
+            let page: Value =
+                serde_json::from_str(&self.network.store.execute("Scan", call.to_string().as_bytes()).1).unwrap();
+            rows.extend_from_slice(page["Items"].as_array().unwrap());
+            let Some(last) = page.get("LastEvaluatedKey") else { return rows };
+            call["ExclusiveStartKey"] = last.clone();
+        }
+    }
+
+    pub fn record_keys(&self) -> Vec<String> {
+        let mut keys: Vec<String> =
+            self.rows("records").iter().map(|row| row["record_key"]["S"].as_str().unwrap().into()).collect();
+        keys.sort();
+        keys
+    }
+
+    pub fn put_row(&self, table: &str, row: Value) {
+        self.network.tamper(Change { table: table.into(), row, deleted: false });
+    }
+
+    pub fn delete_row(&self, table: &str, row: &Value) {
+        self.network.tamper(Change { table: table.into(), row: key_of(table, row), deleted: true });
+    }
+}
+
+async fn drain<J: Job>(engine: &Engine) -> Result<usize> {
+    let due = jobs::due::<J>(engine, |_| true).await?;
+    for key in &due {
+        jobs::drive::<J>(engine, key).await?;
+    }
+    Ok(due.len())
+}
+
+impl Replica {
+    pub fn kill(&self) {
+        self.link.calls_left.store(0, Relaxed);
+    }
+
+    pub async fn raw(&self, line: &str, body: &Value) -> http::Response<axum::body::Body> {
+        let (method, path) = line.split_once(' ').unwrap();
+        let request = http::Request::builder().method(method).uri(path).header("authorization", "Bearer token");
+        self.router.clone().oneshot(request.body(body.to_string()).unwrap()).await.unwrap()
+    }
+
+    /// `line` is a method and a path.
+    pub async fn send(&self, line: &str, body: Value) -> (u16, Value) {
+        let reply = self.raw(line, &body).await;
+        (
+            reply.status().as_u16(),
+            serde_json::from_slice(&reply.into_body().collect().await.unwrap().to_bytes()).unwrap(),
+        )
+    }
+
+    pub async fn ok(&self, line: &str, body: Value) -> Value {
+        let (status, reply) = self.send(line, body).await;
+        assert!(status < 300, "{line}: {status} {reply}");
+        reply
+    }
+
+    pub async fn get(&self, path: &str) -> Value {
+        self.ok(&format!("GET {path}"), json!({})).await
+    }
+
+    pub async fn status(&self, line: &str) -> u16 {
+        self.send(line, json!({})).await.0
+    }
+
+    /// Each record's key is its purpose in lower case.
+    pub async fn person(&self, id: &str, purposes: &[&str]) {
+        self.ok("POST /subjects", json!({ "subject_id": id, "after_erasure": true })).await;
+        for purpose in purposes {
+            self.put(id, &purpose.to_lowercase(), purpose).await;
+        }
+    }
+
+    pub async fn put(&self, id: &str, key: &str, purpose: &str) -> Value {
+        self.ok(&format!("PUT /subjects/{id}/records/{key}"), json!({ "purpose": purpose, "value": key })).await
+    }
+
+    /// Gives the request's path.
+    pub async fn erase(&self, id: &str, mut options: Value) -> String {
+        options["subject_identifier"] = json!({ "type": "subject_id", "value": id });
+        options.as_object_mut().unwrap().entry("confirm_deletion").or_insert(true.into());
+        format!("/data-requests/{}", self.ok("POST /data-requests/delete", options).await["id"].as_str().unwrap())
+    }
+
+    pub async fn certificate(&self, request: &str) -> Certificate {
+        let request = self.get(request).await;
+        self.engine
+            .keys
+            .jwks()
+            .verify(request["evidence"]["certificate"].as_str().unwrap_or_else(|| panic!("{request}")))
+            .unwrap()
+    }
+
+    pub async fn policy(&self, purpose: &str, terms: Terms, confirmed: &str) -> PolicyState {
+        retention::declare_policy(&self.engine, &self.engine.system(SCOPE), "p", purpose, &terms, confirmed)
+            .await
+            .unwrap()
+    }
+
+    pub async fn try_hold(&self, id: Option<&str>, purposes: &[&str], released: bool) -> Result<Hold> {
+        let (engine, purposes) = (&self.engine, purposes.iter().map(|purpose| (*purpose).to_owned()).collect());
+        let subject_ref = id.map(|id| engine.keys.subject_ref(SCOPE, id));
+        let hold = Hold {
+            name: "case".into(),
+            subject_ref,
+            purposes,
+            reason: String::new(),
+            until: None,
+            released,
+            stored_at: 0,
+        };
+        retention::declare_hold(engine, &engine.system(SCOPE), hold).await
+    }
+
+    /// Also lets it reach every replica.
+    pub async fn hold(&self, id: Option<&str>, purposes: &[&str], released: bool) {
+        self.try_hold(id, purposes, released).await.unwrap();
+        tokio::time::sleep(Duration::from_secs(5)).await;
+    }
+
+    /// Does all the background work that is due.
+    pub async fn try_settle(&self) -> Result<()> {
+        let engine = &self.engine;
+        for _ in 0..50 {
+            let rules = drain::<Aftermath>(engine).await? + drain::<PolicyScan>(engine).await?;
+            let requests = drain::<Erasure>(engine).await? + drain::<Outreach>(engine).await?;
+            if rules + requests + drain::<Notice>(engine).await? + drain::<Removal>(engine).await? == 0 {
+                return sweep(engine, false).await?.trouble.map_or(Ok(()), Err);
+            }
+        }
+        panic!("the jobs never come to rest");
+    }
+
+    pub async fn settle(&self) {
+        self.try_settle().await.unwrap();
+    }
+
+    pub async fn verify(&self) -> Report {
+        Ledger::default().tick(&self.engine).await.unwrap();
+        verify(&self.engine, Default::default(), &mut |_| Duration::ZERO).await.unwrap()
+    }
+
+    pub async fn event_types(&self, id: &str) -> Vec<String> {
+        let trail = self.get(&format!("/subjects/{id}/audit-events?limit=1000")).await;
+        trail["items"].as_array().unwrap().iter().map(|event| event["event_type"].as_str().unwrap().into()).collect()
+    }
+}
