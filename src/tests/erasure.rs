@@ -95,7 +95,7 @@ async fn a_hard_delete_leaves_only_its_closing_entry() {
     world.pass(DAY + HOUR);
     world.settle().await;
     assert_eq!(theirs().len(), 1);
-    assert_eq!(world.event_types("ada").await, ["ERASURE_COMPLETED"]);
+    assert_eq!(world.event_types("ada").await, ["DELETE_SUBJECT_SUCCESS", "DATA_KEYS_DESTROYED", "ERASURE_COMPLETED"]);
     assert_eq!(world.verify().await.faults, []);
 }
 

@@ -1,0 +1,37 @@
+name: Release
+on:
+  push: {tags: ["v*"]}
+permissions: {contents: read}
+jobs:
+  binaries:
+    strategy:
+      matrix:
+        runner: [ubuntu-22.04, ubuntu-22.04-arm, macos-latest]
+    runs-on: ${{ matrix.runner }}
+    steps:
+      - uses: actions/checkout@v4
+      - run: cargo build --release --locked
+      - run: tar -czf "efface-$GITHUB_REF_NAME-$(uname -s)-$(uname -m).tar.gz" LICENSE -C target/release efface
+      - uses: actions/upload-artifact@v4
+        with: {name: "binary-${{ matrix.runner }}", path: "efface-*.tar.gz"}
+  publish:
+    needs: binaries
+    runs-on: ubuntu-latest
+    permissions: {contents: write, packages: write}
+    env:
+      GH_TOKEN: ${{ github.token }}
+    steps:
+      - uses: actions/checkout@v4
+      - uses: actions/download-artifact@v4
+        with: {path: dist, merge-multiple: true}
+      - name: Push the image and the chart, and make the release
+        run: |
+          version=${GITHUB_REF_NAME#v} image=ghcr.io/${GITHUB_REPOSITORY,,}
+          grep -qx "version = \"$version\"" Cargo.toml
+          docker login ghcr.io --username "$GITHUB_ACTOR" --password-stdin <<<"$GH_TOKEN"
+          docker build --tag "$image:$version" --push .
+          sed -i "s|repository: efface|repository: $image|" charts/efface/values.yaml
+          helm package charts/efface --version "$version" --app-version "$version" --destination dist
+          helm push "dist/efface-$version.tgz" "oci://$image/charts"
+          (cd dist && sha256sum -- * >../SHA256SUMS)
+          gh release create "$GITHUB_REF_NAME" --generate-notes dist/* SHA256SUMS

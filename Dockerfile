@@ -1,0 +1,11 @@
+FROM rust:1.95-bookworm AS build
+WORKDIR /source
+COPY . .
+RUN cargo build --release --locked
+
+FROM gcr.io/distroless/cc-debian12:nonroot
+COPY --from=build /source/target/release/efface /usr/local/bin/efface
+USER 65532:65532
+EXPOSE 8080 9090
+ENTRYPOINT ["efface"]
+CMD ["serve"]

@@ -1,0 +1,69 @@
+groups:
+  - name: efface
+    rules:
+      - alert: EffaceAuditFault
+        expr: max by (namespace) (efface_audit_faults) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: An audit trail fails verification. Run `efface audit verify`.
+      - alert: EffaceStoreRolledBack
+        expr: max by (namespace) (efface_store_rolled_back) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: The tables are behind the published ledger head, and nothing is served. Run `efface replay`.
+      - alert: EffaceRequestOverdue
+        expr: max by (namespace) (efface_erasure_requests_overdue) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: An erasure request is past its deadline with no certificate.
+      - alert: EffaceRequestStalled
+        expr: max by (namespace) (efface_erasure_requests_stalled) > 0
+        for: 1h
+        labels: {severity: warning}
+        annotations:
+          summary: An erasure request needs a person. Correct it or cancel it.
+      - alert: EffacePurgeOverdue
+        expr: max by (namespace) (efface_oldest_overdue_purge_seconds) > 3600
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: A record has been due for over an hour, and cannot be purged.
+      - alert: EffaceSweeperSilent
+        expr: time() - max by (namespace) (efface_last_sweep_timestamp_seconds) > 3600
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: No sweep has ended for an hour.
+      - alert: EffaceNoLeader
+        expr: absent(efface_leader == 1)
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: No controller is running, so erasures and purges wait.
+      - alert: EffaceLedgerBehind
+        expr: max by (namespace) (efface_ledger_unanchored_trails) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: Trails are not being anchored in the ledger.
+      - alert: EffaceErrors
+        expr: |
+          sum by (namespace) (rate(efface_http_request_duration_seconds_count{status=~"5.."}[5m]))
+            > 0.05 * sum by (namespace) (rate(efface_http_request_duration_seconds_count[5m]))
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: Over 5% of requests fail.
+      - alert: EffaceRefusalBurst
+        expr: sum by (namespace, scope) (increase(efface_access_total{outcome="refused"}[5m])) > 50
+        labels: {severity: warning}
+        annotations:
+          summary: Many attempts were refused. Find out whose they are.
+      - alert: EffaceReadBurst
+        expr: |
+          sum by (namespace, scope) (increase(efface_access_total{outcome="read"}[5m])) > 1000
+            unless sum by (namespace, scope) (rate(efface_access_total{outcome="read"}[5m]))
+              < 10 * sum by (namespace, scope) (rate(efface_access_total{outcome="read"}[1d] offset 10m))
+        labels: {severity: warning}
+        annotations:
+          summary: Records are read at ten times the last day's rate. `efface audit actor` lists what a credential touched.

@@ -1,0 +1,45 @@
+apiVersion: efface.dev/v1alpha1
+kind: DataTarget
+metadata:
+  name: crm
+spec:
+  description: Our customer service system
+  webhook:
+    url: https://crm.example.com/efface
+    secretRef: {name: crm}
+---
+apiVersion: efface.dev/v1alpha1
+kind: DataTarget
+metadata:
+  name: baskets
+spec:
+  dynamodb:
+    table: baskets
+    key: "USER#{subject_id}"
+    region: eu-west-1
+    roleArn: arn:aws:iam::111122223333:role/shop-erasure
+---
+apiVersion: efface.dev/v1alpha1
+kind: DataTarget
+metadata:
+  name: uploads
+spec:
+  s3:
+    bucket: shop-uploads
+    prefix: "users/{subject_id}/"
+    region: eu-west-1
+    secretRef: {name: uploads}
+---
+apiVersion: efface.dev/v1alpha1
+kind: DataTarget
+metadata:
+  name: shop-db
+spec:
+  purposes: [FULFILLMENT]
+  postgres:
+    secretRef: {name: shop-db}
+    tables:
+      - {name: addresses, subjectColumn: user_id}
+      - name: orders
+        subjectColumn: user_id
+        columns: {name: Erased, phone: Nullify, user_id: Hash}

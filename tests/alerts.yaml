@@ -1,0 +1,114 @@
+# For `promtool test rules`. Each alert is looked at once when it must be quiet, and once when it must fire.
+rule_files: [../charts/efface/files/alerts.yaml]
+tests:
+  - input_series:
+      - {series: 'efface_audit_faults', values: 0x9 2x9}
+    alert_rule_test:
+      - {alertname: EffaceAuditFault, eval_time: 5m}
+      - alertname: EffaceAuditFault
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations:
+              summary: An audit trail fails verification. Run `efface audit verify`.
+  - input_series:
+      - {series: 'efface_store_rolled_back', values: 0x9 1x9}
+    alert_rule_test:
+      - {alertname: EffaceStoreRolledBack, eval_time: 5m}
+      - alertname: EffaceStoreRolledBack
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations:
+              summary: The tables are behind the published ledger head, and nothing is served. Run `efface replay`.
+  - input_series:
+      - {series: 'efface_erasure_requests_overdue', values: 0x9 1x9}
+    alert_rule_test:
+      - {alertname: EffaceRequestOverdue, eval_time: 5m}
+      - alertname: EffaceRequestOverdue
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations:
+              summary: An erasure request is past its deadline with no certificate.
+  - input_series:
+      - {series: 'efface_erasure_requests_stalled', values: 1x90}
+    alert_rule_test:
+      - {alertname: EffaceRequestStalled, eval_time: 50m}
+      - alertname: EffaceRequestStalled
+        eval_time: 70m
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations:
+              summary: An erasure request needs a person. Correct it or cancel it.
+  - input_series:
+      - {series: 'efface_oldest_overdue_purge_seconds', values: 0+60x90}
+    alert_rule_test:
+      - {alertname: EffacePurgeOverdue, eval_time: 60m}
+      - alertname: EffacePurgeOverdue
+        eval_time: 80m
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations:
+              summary: A record has been due for over an hour, and cannot be purged.
+  - input_series:
+      - {series: 'efface_last_sweep_timestamp_seconds', values: 0+60x120 7200x120}
+    alert_rule_test:
+      - {alertname: EffaceSweeperSilent, eval_time: 120m}
+      - alertname: EffaceSweeperSilent
+        eval_time: 220m
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations:
+              summary: No sweep has ended for an hour.
+  - input_series:
+      - {series: 'efface_leader', values: 1x9 0x20}
+    alert_rule_test:
+      - {alertname: EffaceNoLeader, eval_time: 12m}
+      - alertname: EffaceNoLeader
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations:
+              summary: No controller is running, so erasures and purges wait.
+  - input_series:
+      - {series: 'efface_ledger_unanchored_trails', values: 3x20}
+    alert_rule_test:
+      - {alertname: EffaceLedgerBehind, eval_time: 2m}
+      - alertname: EffaceLedgerBehind
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations:
+              summary: Trails are not being anchored in the ledger.
+  - input_series:
+      - {series: 'efface_http_request_duration_seconds_count{status="200"}', values: 0+100x60}
+      - {series: 'efface_http_request_duration_seconds_count{status="503"}', values: 0+1x30 30+50x30}
+    alert_rule_test:
+      - {alertname: EffaceErrors, eval_time: 25m}
+      - alertname: EffaceErrors
+        eval_time: 55m
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations:
+              summary: Over 5% of requests fail.
+  - input_series:
+      - {series: 'efface_access_total{outcome="refused", scope="shop"}', values: 0+1x20 20+100x10}
+    alert_rule_test:
+      - {alertname: EffaceRefusalBurst, eval_time: 15m}
+      - alertname: EffaceRefusalBurst
+        eval_time: 28m
+        exp_alerts:
+          - exp_labels: {severity: warning, scope: shop}
+            exp_annotations:
+              summary: Many attempts were refused. Find out whose they are.
+  - input_series:
+      - {series: 'efface_access_total{outcome="read", scope="shop"}', values: 0+500x1500 750000+20000x10}
+    alert_rule_test:
+      - {alertname: EffaceReadBurst, eval_time: 1490m}
+      - alertname: EffaceReadBurst
+        eval_time: 1508m
+        exp_alerts:
+          - exp_labels: {severity: warning, scope: shop}
+            exp_annotations:
+              summary: Records are read at ten times the last day's rate. `efface audit actor` lists what a credential touched.

@@ -1,0 +1,53 @@
+import os
+
+import pytest
+from harness.aws import Aws
+from harness.cluster import Cluster, ControlPlane, Release
+from harness.product import Installation, Process
+
+
+def reaped():
+    """Stops the processes that were started meanwhile."""
+    before = len(Process.running)
+    yield
+    while len(Process.running) > before:
+        Process.running.pop().kill()
+
+
+@pytest.fixture(autouse=True, scope="module")
+def processes_of_a_module():
+    yield from reaped()
+
+
+@pytest.fixture(autouse=True)
+def processes_of_a_test():
+    yield from reaped()
+
+
+@pytest.fixture(scope="session")
+def aws():
+    return Aws()
+
+
+@pytest.fixture
+def embedded(tmp_path):
+    return Installation(tmp_path)
+
+
+@pytest.fixture
+def on_moto(tmp_path, aws):
+    return Installation(tmp_path, aws)
+
+
+@pytest.fixture(scope="module")
+def control_plane(tmp_path_factory, processes_of_a_module):
+    return ControlPlane(tmp_path_factory.mktemp("cluster"))
+
+
+@pytest.fixture(scope="module")
+def installed(request, tmp_path_factory, processes_of_a_module):
+    """A cluster with Efface in it, and the API's URL. `scripts/test-on-kind` names its own."""
+    if url := os.environ.get("EFFACE_TEST_URL"):
+        return Cluster(tmp_path_factory.mktemp("kind"), os.environ["KUBECONFIG"]), url
+    cluster = request.getfixturevalue("control_plane")
+    return cluster, Release(cluster, None, embedded={"enabled": True}).pod("api").url

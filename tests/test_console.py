@@ -1,0 +1,235 @@
+"""The console in headless Chromium. With EFFACE_SCREENSHOTS=DIR, each page is saved wide and narrow, light and dark."""
+
+import base64
+import os
+import re
+import shutil
+from pathlib import Path
+
+import pytest
+import requests
+from harness.product import Installation, claims, eventually, resource, unique
+from harness.services import SECRET, Hook, Issuer
+from selenium import webdriver
+from selenium.common.exceptions import WebDriverException
+from selenium.webdriver import ActionChains, Keys
+from selenium.webdriver.common.by import By
+
+MARKUP = '<img src=x id="injected">'
+
+
+@pytest.fixture(scope="module")
+def site(tmp_path_factory):
+    site = Installation(tmp_path_factory.mktemp("site"))
+    site.issuer = Issuer()
+    return site.start(*site.issuer.flags, "--allow-target-host", "127.0.0.1", "--verify-interval", "5s")
+
+
+class Browser(webdriver.Chrome):
+    def __init__(self, url, downloads):
+        options = webdriver.ChromeOptions()
+        options.binary_location = shutil.which("chromium")
+        for flag in ["headless", "no-sandbox", "disable-dev-shm-usage", "disable-background-networking", "no-proxy-server"]:
+            options.add_argument(f"--{flag}")
+        options.add_argument("--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1")
+        options.add_experimental_option("prefs", {"download.default_directory": str(downloads)})
+        options.set_capability("goog:loggingPrefs", {"browser": "SEVERE"})
+        super().__init__(options, webdriver.ChromeService(shutil.which("chromedriver") or "chromedriver"))
+        self.url, self.downloads = url, downloads
+
+    def open(self, path=""):
+        self.get(f"{self.url}/console{path}")
+
+    def text(self):
+        try:
+            return self.execute_script("return document.readyState == 'complete' ? document.body.innerText : ''")
+        except WebDriverException:  # The page was being replaced.
+            return ""
+
+    def shows(self, text, picture=None):
+        eventually(lambda: text in self.text())
+        assert not self.find_elements(By.ID, "injected")
+        if picture:
+            self.look(picture)
+
+    def look(self, name):
+        """No page may scroll sideways on a phone."""
+        folder = os.environ.get("EFFACE_SCREENSHOTS")
+        for width, scheme in [(375, "dark"), *([(375, "light"), (1200, "dark")] if folder else []), (1200, "light")]:
+            self.execute_cdp_cmd("Emulation.setEmulatedMedia", {"features": [{"name": "prefers-color-scheme", "value": scheme}]})
+            self.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", {"width": width, "height": 600, "deviceScaleFactor": 1, "mobile": False})
+            assert self.execute_script("return document.documentElement.scrollWidth") <= width, name
+            if folder:
+                picture = self.execute_cdp_cmd("Page.captureScreenshot", {"captureBeyondViewport": True})["data"]
+                Path(folder, f"{name}-{width}-{scheme}.png").write_bytes(base64.b64decode(picture))
+
+    def click(self, label):
+        self.find_element(By.XPATH, f'//*[self::a or self::button][normalize-space() = "{label}"]').click()
+
+    def fill(self, name, text):
+        self.find_element(By.NAME, name).send_keys(text, Keys.ENTER)
+
+    def tab_to(self, label):
+        for _ in range(40):
+            if label in (self.switch_to.active_element.text, self.switch_to.active_element.get_attribute("name")):
+                return
+            self.press(Keys.TAB)
+        raise AssertionError(f"the keyboard cannot reach {label}")
+
+    def press(self, *keys):
+        ActionChains(self).send_keys(*keys).perform()
+
+    def sign_in(self, token):
+        self.open()
+        self.fill("token", token)
+        self.shows("Sign out")
+
+    def find(self, text):
+        self.open("/find")
+        self.fill("value", text)
+
+
+@pytest.fixture
+def browser(site, tmp_path):
+    with Browser(site.url, tmp_path) as browser:
+        yield browser
+        assert not [entry for entry in browser.get_log("browser") if "Content Security Policy" in entry["message"]]
+
+
+def test_from_sign_in_to_a_certificate_that_prints_on_one_page(site, browser):
+    browser.open()
+    browser.fill("token", "wrong")
+    browser.shows("This token is not known.", "sign-in")
+    browser.sign_in("admin")
+    browser.shows("No request is open.", "overview-empty")
+    for link, text in [("Requests", "There are no requests."), ("Rules", "No hold is in force.")]:
+        browser.click(link)
+        browser.shows(text, f"{link.lower()}-empty")
+    id = site.api.person("NEWS", "PROFILE", "INVOICES", id="customer-1815", residency="EU", identifiers={"email": "ada@example.com"})
+    browser.find("nobody@example.com")
+    browser.shows("Nobody is known by that", "find")
+    browser.find("ADA@example.com")
+    browser.shows("events are authentic", "person")
+    assert "ada" not in browser.current_url.replace(site.api.ref(id), "") and id not in browser.current_url
+    browser.click("Download")
+    eventually((browser.downloads / "export.zip").exists)
+    browser.click("Preview the erasure")
+    browser.shows("Confirming would erase 2 records and keep 1.", "preview")
+    assert site.api.get(f"/subjects/{id}/records/news")
+    browser.click("Erase this person")
+    browser.shows("View the certificate", "request")
+    browser.click("View the certificate")
+    browser.shows("Tax law", "certificate")
+    assert claims(browser.find_element(By.ID, "jws").get_attribute("textContent"))["erased"] == {"NEWS": 1, "PROFILE": 1}
+    assert len(re.findall(rb"/Type\s*/Page\b", base64.b64decode(browser.print_page()))) == 1
+    outcomes = {event["event_type"] for event in site.api.pages(f"/subjects/{id}/audit-events")}
+    assert {"INVENTORY_SUCCESS", "LIST_AUDIT_SUCCESS", "EXPORT_SUCCESS", "ERASURE_PREVIEWED"} <= outcomes
+    browser.click("Sign out")
+    browser.shows("Or paste a token")
+    assert not [cookie for cookie in browser.get_cookies() if "session" in cookie["name"]]
+
+
+def test_the_same_by_keyboard_alone_and_single_sign_on(site, browser):
+    site.issuer.signs_in_as = {"sub": "dpo", "efface_permissions": "read erase", "groups": ["g" * 50] * 80}
+    id = site.api.person("NEWS")
+    browser.open()
+    for label, typed, then in [
+        ("Sign in with your account", "", "oidc:dpo in default"),
+        ("Find a person", "", "Id, email address"),
+        ("value", id, "What is held"),
+        ("Preview the erasure", "", "Erase this person"),
+        ("Erase this person", "", "View the certificate"),
+        ("View the certificate", "", "The data listed below was erased."),
+    ]:
+        browser.tab_to(label)
+        browser.press(typed, Keys.ENTER)
+        browser.shows(then)
+    assert {(cookie["httpOnly"], cookie["sameSite"]) for cookie in browser.get_cookies()} == {(True, "Lax")}
+
+
+def test_a_sign_in_that_was_started_elsewhere_is_refused(site, browser):
+    site.issuer.signs_in_as = {"sub": "dpo", "nonce": "another"}
+    browser.open("/sign-in/oidc")
+    browser.shows("not for this sign-in")
+    browser.open("/callback?code=theirs&state=theirs")
+    browser.shows("was not started here")
+
+
+def test_a_person_gets_their_data_and_has_it_erased(site, browser):
+    browser.sign_in(site.issuer.token(sub=(id := site.api.person("NEWS"))))
+    browser.shows("Get a copy", "me")
+    browser.open("/find")
+    browser.shows("Not allowed", "refused")
+    browser.open()
+    browser.click("Download")
+    eventually((browser.downloads / "export.zip").exists)
+    browser.find_element(By.NAME, "sure").click()
+    browser.click("Erase my data")
+    browser.shows("Certificate of erasure")
+    assert site.api.refusal("GET", f"/subjects/{id}") == (404, "SUBJECT_NOT_FOUND")
+
+
+def signed_in(site, token):
+    session = requests.Session()
+    session.trust_env = False
+
+    def csrf(page):
+        return re.search(r'name="csrf" value="(\w+)"', page.text)[1]
+
+    form = {"token": token, "csrf": csrf(session.get(f"{site.url}/console"))}
+    return session, csrf(session.post(f"{site.url}/console/sign-in", form))
+
+
+def test_a_form_from_another_origin_is_refused(site):
+    (session, csrf), (_, another) = signed_in(site, "admin"), signed_in(site, "admin")
+    request = site.api.erase(id := site.api.person("NEWS"), confirm_deletion=False)
+    url = f"{site.url}/console/requests/{request}"
+    for proof, headers in [(csrf, {"Origin": "https://elsewhere.example"}), (csrf, {"Origin": "null"}), (csrf, {"Sec-Fetch-Site": "same-site"}), (another, {}), ("", {})]:
+        assert session.post(url, {"confirm": "true", "csrf": proof}, headers=headers).status_code == 403
+    assert requests.post(f"{site.url}/console/sign-in", {"token": "admin", "csrf": ""}, timeout=30).status_code == 403
+    assert site.api.get(f"/subjects/{id}/records/news")
+    headers = session.get(url).headers
+    assert headers["Cache-Control"] == "no-store" and headers["Content-Security-Policy"].startswith("default-src 'none'")
+
+
+def test_without_erase_the_action_is_neither_seen_nor_reached_and_another_scope_sees_nothing(site):
+    (session, csrf), id = signed_in(site, "no-erase"), site.api.person("NEWS")
+    person, request = f"{site.url}/console/people/{site.api.ref(id)}", site.api.erase(id, confirm_deletion=False)
+    page = session.get(person).text
+    assert id in page and "/preview" not in page and request not in page
+    assert session.post(f"{person}/preview", {"mode": "Tombstone", "csrf": csrf}).status_code == 403
+    assert session.post(f"{site.url}/console/requests/{request}", {"confirm": "true", "csrf": csrf}).status_code == 403
+    assert signed_in(site, "other")[0].get(person).status_code == 404
+    assert site.api.get(f"/subjects/{id}/records/news")
+
+
+def test_the_console_is_off_unless_it_is_enabled(on_moto):
+    assert on_moto.start().api.refusal("GET", "/console/sign-in") == (404, "NOT_FOUND")
+
+
+def test_full_pages_put_trouble_first_and_show_markup_as_text(site, browser):
+    api, hook = site.api, Hook()
+    api.put(id := api.person("ORDERS", id=MARKUP + "x" * 80, identifiers={"nickname": MARKUP}), MARKUP, value=MARKUP)
+    for days in ("1d", "7d"):
+        api.erase(api.person("ORDERS"), grace_period=days)
+    api.erase(unique("mistyped"))
+    site.apply(
+        "rules",
+        {"apiVersion": "v1", "kind": "Secret", "metadata": {"name": "crm"}, "stringData": {"secret": SECRET}},
+        resource("DataTarget", "crm", description=MARKUP, webhook={"url": hook.url, "secretRef": {"name": "crm"}}),
+        resource("LegalHold", "dispute-17", subjectRef=api.ref(id), purposes=["ORDERS"], reason=MARKUP),
+    )
+    site.reason("datatargets", "crm", "Reachable")
+    hook.script = lambda path, event: (503, {}, {})
+    late = api.erase(api.person("NEWS"), received_at="2026-01-31T09:00:00Z", extension_reason=MARKUP)
+    api.request_when(late, lambda request: request["targets"][0].get("message"))
+    browser.sign_in("admin")
+    browser.shows("The deadline passed on 2026-04-30.", "overview")
+    assert [badge.text for badge in browser.find_elements(By.CLASS_NAME, "badge")] == ["Overdue", "Stalled", "Hidden", "Hidden"]
+    for name, path in [("rules", "/rules"), ("request-late", f"/requests/{late}"), ("person-held", f"/people/{api.ref(id)}")]:
+        browser.open(path)
+        browser.shows(MARKUP, name)
+    browser.open("/requests")
+    browser.shows("Partly kept", "requests")
+    browser.find(f'">{MARKUP}')
+    browser.shows("Nobody is known")
