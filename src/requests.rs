@@ -91,8 +91,7 @@ pub async fn erase(engine: &Engine, caller: &Caller, request: DeleteRequest) -> 
     };
     let subject = match lookups::resolve(engine, caller, identifier).await? {
         Some(subject) => subject,
-        // Nobody has this identifier, so its hash stands in for a ref.
-        None => engine.keys.lookup_hash(scope, identifier)?.try_into()?,
+        None => engine.keys.nobodys_ref(scope, &engine.keys.lookup_hash(scope, identifier)?),
     };
     let ask = Ask {
         mode,

@@ -1,7 +1,8 @@
 # For `promtool test rules`. Each alert is looked at once when it must be quiet, and once when it must fire.
 rule_files: [../charts/efface/files/alerts.yaml]
 tests:
-  - input_series:
+  - interval: 1m
+    input_series:
       - {series: 'efface_audit_faults', values: 0x9 2x9}
     alert_rule_test:
       - {alertname: EffaceAuditFault, eval_time: 5m}
@@ -11,7 +12,8 @@ tests:
           - exp_labels: {severity: critical}
             exp_annotations:
               summary: An audit trail fails verification. Run `efface audit verify`.
-  - input_series:
+  - interval: 1m
+    input_series:
       - {series: 'efface_store_rolled_back', values: 0x9 1x9}
     alert_rule_test:
       - {alertname: EffaceStoreRolledBack, eval_time: 5m}
@@ -21,7 +23,8 @@ tests:
           - exp_labels: {severity: critical}
             exp_annotations:
               summary: The tables are behind the published ledger head, and nothing is served. Run `efface replay`.
-  - input_series:
+  - interval: 1m
+    input_series:
       - {series: 'efface_erasure_requests_overdue', values: 0x9 1x9}
     alert_rule_test:
       - {alertname: EffaceRequestOverdue, eval_time: 5m}
@@ -31,7 +34,8 @@ tests:
           - exp_labels: {severity: critical}
             exp_annotations:
               summary: An erasure request is past its deadline with no certificate.
-  - input_series:
+  - interval: 1m
+    input_series:
       - {series: 'efface_erasure_requests_stalled', values: 1x90}
     alert_rule_test:
       - {alertname: EffaceRequestStalled, eval_time: 50m}
@@ -41,7 +45,8 @@ tests:
           - exp_labels: {severity: warning}
             exp_annotations:
               summary: An erasure request needs a person. Correct it or cancel it.
-  - input_series:
+  - interval: 1m
+    input_series:
       - {series: 'efface_oldest_overdue_purge_seconds', values: 0+60x90}
     alert_rule_test:
       - {alertname: EffacePurgeOverdue, eval_time: 60m}
@@ -51,7 +56,8 @@ tests:
           - exp_labels: {severity: warning}
             exp_annotations:
               summary: A record has been due for over an hour, and cannot be purged.
-  - input_series:
+  - interval: 1m
+    input_series:
       - {series: 'efface_last_sweep_timestamp_seconds', values: 0+60x120 7200x120}
     alert_rule_test:
       - {alertname: EffaceSweeperSilent, eval_time: 120m}
@@ -61,7 +67,8 @@ tests:
           - exp_labels: {severity: warning}
             exp_annotations:
               summary: No sweep has ended for an hour.
-  - input_series:
+  - interval: 1m
+    input_series:
       - {series: 'efface_leader', values: 1x9 0x20}
     alert_rule_test:
       - {alertname: EffaceNoLeader, eval_time: 12m}
@@ -71,7 +78,8 @@ tests:
           - exp_labels: {severity: critical}
             exp_annotations:
               summary: No controller is running, so erasures and purges wait.
-  - input_series:
+  - interval: 1m
+    input_series:
       - {series: 'efface_ledger_unanchored_trails', values: 3x20}
     alert_rule_test:
       - {alertname: EffaceLedgerBehind, eval_time: 2m}
@@ -81,7 +89,8 @@ tests:
           - exp_labels: {severity: warning}
             exp_annotations:
               summary: Trails are not being anchored in the ledger.
-  - input_series:
+  - interval: 1m
+    input_series:
       - {series: 'efface_http_request_duration_seconds_count{status="200"}', values: 0+100x60}
       - {series: 'efface_http_request_duration_seconds_count{status="503"}', values: 0+1x30 30+50x30}
     alert_rule_test:
@@ -92,7 +101,8 @@ tests:
           - exp_labels: {severity: warning}
             exp_annotations:
               summary: Over 5% of requests fail.
-  - input_series:
+  - interval: 1m
+    input_series:
       - {series: 'efface_access_total{outcome="refused", scope="shop"}', values: 0+1x20 20+100x10}
     alert_rule_test:
       - {alertname: EffaceRefusalBurst, eval_time: 15m}
@@ -102,7 +112,8 @@ tests:
           - exp_labels: {severity: warning, scope: shop}
             exp_annotations:
               summary: Many attempts were refused. Find out whose they are.
-  - input_series:
+  - interval: 1m
+    input_series:
       - {series: 'efface_access_total{outcome="read", scope="shop"}', values: 0+500x1500 750000+20000x10}
     alert_rule_test:
       - {alertname: EffaceReadBurst, eval_time: 1490m}

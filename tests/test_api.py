@@ -51,7 +51,13 @@ def test_a_record_is_versioned_hidden_and_revived_and_each_step_is_in_the_trail(
         "CREATE_SUBJECT_COMPLETED", "PUT_NEW_ITEM_SUCCESS", "PUT_FAILED", "PUT_UPDATE_ITEM_SUCCESS", "GET_SUCCESS",
         "DELETE_ITEM_SUCCESSFUL", "DELETE_ITEM_ALREADY_TOMBSTONED", "GET_FAILURE", "PUT_UPDATE_ITEM_SUCCESS",
     ]  # fmt: skip
-    wanted = {"actor": "key:admin", "request_id": "trace-1", "subject_id": id, "item_key": "orders", "purpose": "ORDERS"}
+    wanted = {
+        "actor": "key:admin",
+        "request_id": "trace-1",
+        "subject_id": id,
+        "item_key": "orders",
+        "purpose": "ORDERS",
+    }
     assert wanted.items() <= events[9].items()
 
 
@@ -72,7 +78,12 @@ def test_lists_page_by_key_and_prefix(api):
     api.ok("DELETE", f"/subjects/{id}/records/{keys.pop(2)}")
     assert [record["record_key"] for record in api.pages(f"/subjects/{id}/records", limit=3)] == keys
     assert len(api.get(f"/subjects/{id}/records?prefix=b")["items"]) == 4
-    assert [policy["purpose"] for policy in api.pages("/policies", limit=3)] == ["INVOICES", "NEWS", "ORDERS", "PROFILE"]
+    assert [policy["purpose"] for policy in api.pages("/policies", limit=3)] == [
+        "INVOICES",
+        "NEWS",
+        "ORDERS",
+        "PROFILE",
+    ]
 
 
 def test_bad_input_is_refused_by_name(api):
@@ -112,7 +123,9 @@ def test_each_route_needs_a_credential_and_its_permission(site, api):
     }
     for permission, (method, tail) in routes.items():
         assert site.using(f"no-{permission}").refusal(method, subject + tail) == (403, "FORBIDDEN")
-    refused = [e["details"]["permission"] for e in api.pages(f"{subject}/audit-events") if e["event_type"] == "ACCESS_REFUSED"]
+    refused = [
+        e["details"]["permission"] for e in api.pages(f"{subject}/audit-events") if e["event_type"] == "ACCESS_REFUSED"
+    ]
     assert refused == list(routes)
     news = site.using("news")
     assert news.refusal("GET", f"{subject}/records/orders") == news.refusal("DELETE", subject) == (403, "FORBIDDEN")
@@ -131,9 +144,10 @@ def test_the_same_id_in_two_scopes_shares_nothing(site, api):
     assert api.refusal("GET", f"/subjects/{id}", headers={"X-Scope": "other"}) == (403, "FORBIDDEN")
     by_ref = {"subject_identifier": {"type": "subject_ref", "value": other.ref(id)}, "confirm_deletion": True}
     trail = other.pages(f"/subjects/{id}/audit-events")
-    assert api.refusal("POST", "/data-requests/delete", by_ref) == (404, "SUBJECT_NOT_FOUND")
+    assert condition(api.ok("POST", "/data-requests/delete", by_ref), "Stalled")["reason"] == "SubjectNotFound"
     assert api.refusal("POST", "/lookups", by_ref["subject_identifier"]) == (404, "SUBJECT_NOT_FOUND")
     assert {event["actor"] for event in other.pages(f"/subjects/{id}/audit-events")[len(trail) :]} == {"key:other"}
+    assert other.get(f"/subjects/{id}/records/news")["value"] == "a value"
 
 
 @pytest.mark.parametrize("mode", ["Tombstone", "HardDelete", "RetainPerCompliance"])
@@ -186,8 +200,14 @@ def test_an_export_opens_as_json_in_a_spreadsheet_and_as_a_page(api):
     api.put(id, "=HYPERLINK(1)", value='a "quoted",\r\nline')
     api.put(id, "negative", value=-5)
     api.ok("DELETE", f"/subjects/{id}/records/orders")
-    request = api.ok("POST", "/data-requests/export", {"subject_identifier": {"type": "subject_id", "value": id}, "format": "zip"})
-    archive = zipfile.ZipFile(io.BytesIO(api.send("GET", request["download_url"].removeprefix(api.url), headers={"Authorization": None}).content))
+    request = api.ok(
+        "POST", "/data-requests/export", {"subject_identifier": {"type": "subject_id", "value": id}, "format": "zip"}
+    )
+    archive = zipfile.ZipFile(
+        io.BytesIO(
+            api.send("GET", request["download_url"].removeprefix(api.url), headers={"Authorization": None}).content
+        )
+    )
     data = json.loads(archive.read("data.json"))
     assert [record["value"] for record in data["records"]] == ['a "quoted",\r\nline', -5]
     assert [len(data[section]) for section in ["deleted_but_held", "retention"]] == [1, 2] and data["notice"]

@@ -36,7 +36,14 @@ def test_a_service_account_gets_what_rbac_gives_it_and_no_more(installed, team):
         assert Api(url, cluster.token(ours, audience=audience)).refusal("GET", "/policies") == (401, "UNAUTHENTICATED")
 
     rule = {"apiGroups": ["efface.dev"], "resources": ["subjects"], "verbs": ["read"], "resourceNames": ["NEWS"]}
-    cluster.apply({"apiVersion": "rbac.authorization.k8s.io/v1", "kind": "ClusterRole", "metadata": {"name": f"efface-{ours}"}, "rules": [rule]})
+    cluster.apply(
+        {
+            "apiVersion": "rbac.authorization.k8s.io/v1",
+            "kind": "ClusterRole",
+            "metadata": {"name": f"efface-{ours}"},
+            "rules": [rule],
+        }
+    )
     cluster.bind(theirs, ours, account_in=ours)
     visitor = eventually(lambda: (api := workload(**{"X-Scope": theirs})).send("GET", "/policies").ok and api)
     assert [record["purpose"] for record in visitor.pages(f"/subjects/{id}/records")] == ["NEWS"]
@@ -50,9 +57,17 @@ def test_a_request_applied_again_gets_its_old_evidence_and_spares_someone_who_ca
     first = cluster.wait(namespace, "erasurerequest/ticket", "Complete")
     cluster.kubectl("-n", namespace, "delete", "erasurerequest/ticket")
     api.person("NEWS", id=id, after_erasure=True)
-    cluster.apply(request, resource("ErasureRequest", "late", namespace, subjectId=id, receivedAt="2026-01-31T09:00:00Z"))
-    assert cluster.reason(namespace, "erasurerequest/ticket", "SubjectRecreated", "Complete")["evidence"] == first["evidence"]
-    assert cluster.reason(namespace, "erasurerequest/late", "SubjectRecreated", "Stalled")["deadline"] == "2026-02-28T23:59:59Z"
+    cluster.apply(
+        request, resource("ErasureRequest", "late", namespace, subjectId=id, receivedAt="2026-01-31T09:00:00Z")
+    )
+    assert (
+        cluster.reason(namespace, "erasurerequest/ticket", "SubjectRecreated", "Complete")["evidence"]
+        == first["evidence"]
+    )
+    assert (
+        cluster.reason(namespace, "erasurerequest/late", "SubjectRecreated", "Stalled")["deadline"]
+        == "2026-02-28T23:59:59Z"
+    )
     assert api.get(f"/subjects/{id}/records/news")["value"] == "a value"
 
 
@@ -74,17 +89,25 @@ def test_preview_confirm_and_cancel(cluster, team):
     assert cluster.reason(namespace, name, "Previewed")["retained"][0]["ground"] == "Tax law" and api.get(path)
     assert "evidence" not in cluster.reason(namespace, "erasurerequest/typo", "SubjectNotFound", "Stalled")
     cluster.patch(namespace, name, preview=False)
-    assert cluster.reason(namespace, name, "GracePeriod")["phase"] == "Suppressed" and api.send("GET", path).status_code == 410
+    assert (
+        cluster.reason(namespace, name, "GracePeriod")["phase"] == "Suppressed"
+        and api.send("GET", path).status_code == 410
+    )
     cluster.patch(namespace, name, cancel=True)
     assert cluster.reason(namespace, name, "Cancelled") and api.get(path)
 
 
 def test_a_hold_applied_together_with_a_hard_delete_wins_and_only_a_release_ends_it(cluster, team):
     (namespace, api), name = team, "erasurerequest/ticket"
-    hold = resource("LegalHold", "case", namespace, subjectId=(id := api.person("NEWS", "PROFILE", "ORDERS")), purposes=["PROFILE"])
+    hold = resource(
+        "LegalHold", "case", namespace, subjectId=(id := api.person("NEWS", "PROFILE", "ORDERS")), purposes=["PROFILE"]
+    )
     cluster.apply(resource("ErasureRequest", "ticket", namespace, subjectId=id, mode="HardDelete"), hold)
     status = cluster.wait(namespace, name, "Complete")
-    assert (status["phase"], status["records"]) == ("Retained", {"found": 3, "tombstoned": 3, "purged": 2, "retained": 1})
+    assert (status["phase"], status["records"]) == (
+        "Retained",
+        {"found": 3, "tombstoned": 3, "purged": 2, "retained": 1},
+    )
     cluster.kubectl("-n", namespace, "delete", "legalhold/case")
     second = api.certified(api.erase(id, mode="HardDelete"))
     assert second["phase"] == "Retained" and len(api.pages(f"/subjects/{id}/retained-records")) == 1
@@ -126,7 +149,10 @@ def test_the_api_server_refuses_what_is_unsafe_and_takes_the_examples(cluster):
         assert why in cluster.apply(resource(kind, "bad", namespace, **spec), status=1).stderr
     cluster.apply(resource("ErasureRequest", "ticket", namespace, subjectId="a"))
     for field, value in {"subjectId": "b", "mode": "HardDelete", "receivedAt": "2026-01-01T00:00:00Z"}.items():
-        assert f"{field} is immutable" in cluster.patch(namespace, "erasurerequest/ticket", status=1, **{field: value}).stderr
+        assert (
+            f"{field} is immutable"
+            in cluster.patch(namespace, "erasurerequest/ticket", status=1, **{field: value}).stderr
+        )
 
 
 def chart_of(folder, *documents):
@@ -138,7 +164,12 @@ def chart_of(folder, *documents):
 
 def test_helm_wait_succeeds_on_stored_policies_and_fails_on_a_stalled_one(cluster, tmp_path):
     namespace = cluster.namespace()
-    first, second = [chart_of(tmp_path, resource("RetentionPolicy", name, namespace, purpose="X", retentionDays=1)) for name in "ab"]
+    first, second = [
+        chart_of(tmp_path, resource("RetentionPolicy", name, namespace, purpose="X", retentionDays=1)) for name in "ab"
+    ]
     cluster.helm("install", "first", first, "-n", namespace, "--wait", "--timeout=90s")
     assert condition(cluster.get(namespace, "retentionpolicy/a")["status"], "Ready")["status"] == "True"
-    assert "Failed" in cluster.helm("install", "second", second, "-n", namespace, "--wait", "--timeout=10s", status=1).stderr
+    assert (
+        "Failed"
+        in cluster.helm("install", "second", second, "-n", namespace, "--wait", "--timeout=10s", status=1).stderr
+    )

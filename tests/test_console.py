@@ -29,7 +29,13 @@ class Browser(webdriver.Chrome):
     def __init__(self, url, downloads):
         options = webdriver.ChromeOptions()
         options.binary_location = shutil.which("chromium")
-        for flag in ["headless", "no-sandbox", "disable-dev-shm-usage", "disable-background-networking", "no-proxy-server"]:
+        for flag in [
+            "headless",
+            "no-sandbox",
+            "disable-dev-shm-usage",
+            "disable-background-networking",
+            "no-proxy-server",
+        ]:
             options.add_argument(f"--{flag}")
         options.add_argument("--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1")
         options.add_experimental_option("prefs", {"download.default_directory": str(downloads)})
@@ -56,8 +62,13 @@ class Browser(webdriver.Chrome):
         """No page may scroll sideways on a phone."""
         folder = os.environ.get("EFFACE_SCREENSHOTS")
         for width, scheme in [(375, "dark"), *([(375, "light"), (1200, "dark")] if folder else []), (1200, "light")]:
-            self.execute_cdp_cmd("Emulation.setEmulatedMedia", {"features": [{"name": "prefers-color-scheme", "value": scheme}]})
-            self.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", {"width": width, "height": 600, "deviceScaleFactor": 1, "mobile": False})
+            self.execute_cdp_cmd(
+                "Emulation.setEmulatedMedia", {"features": [{"name": "prefers-color-scheme", "value": scheme}]}
+            )
+            self.execute_cdp_cmd(
+                "Emulation.setDeviceMetricsOverride",
+                {"width": width, "height": 600, "deviceScaleFactor": 1, "mobile": False},
+            )
             assert self.execute_script("return document.documentElement.scrollWidth") <= width, name
             if folder:
                 picture = self.execute_cdp_cmd("Page.captureScreenshot", {"captureBeyondViewport": True})["data"]
@@ -105,7 +116,9 @@ def test_from_sign_in_to_a_certificate_that_prints_on_one_page(site, browser):
     for link, text in [("Requests", "There are no requests."), ("Rules", "No hold is in force.")]:
         browser.click(link)
         browser.shows(text, f"{link.lower()}-empty")
-    id = site.api.person("NEWS", "PROFILE", "INVOICES", id="customer-1815", residency="EU", identifiers={"email": "ada@example.com"})
+    id = site.api.person(
+        "NEWS", "PROFILE", "INVOICES", id="customer-1815", residency="EU", identifiers={"email": "ada@example.com"}
+    )
     browser.find("nobody@example.com")
     browser.shows("Nobody is known by that", "find")
     browser.find("ADA@example.com")
@@ -120,7 +133,10 @@ def test_from_sign_in_to_a_certificate_that_prints_on_one_page(site, browser):
     browser.shows("View the certificate", "request")
     browser.click("View the certificate")
     browser.shows("Tax law", "certificate")
-    assert claims(browser.find_element(By.ID, "jws").get_attribute("textContent"))["erased"] == {"NEWS": 1, "PROFILE": 1}
+    assert claims(browser.find_element(By.ID, "jws").get_attribute("textContent"))["erased"] == {
+        "NEWS": 1,
+        "PROFILE": 1,
+    }
     assert len(re.findall(rb"/Type\s*/Page\b", base64.b64decode(browser.print_page()))) == 1
     outcomes = {event["event_type"] for event in site.api.pages(f"/subjects/{id}/audit-events")}
     assert {"INVENTORY_SUCCESS", "LIST_AUDIT_SUCCESS", "EXPORT_SUCCESS", "ERASURE_PREVIEWED"} <= outcomes
@@ -184,12 +200,20 @@ def test_a_form_from_another_origin_is_refused(site):
     (session, csrf), (_, another) = signed_in(site, "admin"), signed_in(site, "admin")
     request = site.api.erase(id := site.api.person("NEWS"), confirm_deletion=False)
     url = f"{site.url}/console/requests/{request}"
-    for proof, headers in [(csrf, {"Origin": "https://elsewhere.example"}), (csrf, {"Origin": "null"}), (csrf, {"Sec-Fetch-Site": "same-site"}), (another, {}), ("", {})]:
+    for proof, headers in [
+        (csrf, {"Origin": "https://elsewhere.example"}),
+        (csrf, {"Origin": "null"}),
+        (csrf, {"Sec-Fetch-Site": "same-site"}),
+        (another, {}),
+        ("", {}),
+    ]:
         assert session.post(url, {"confirm": "true", "csrf": proof}, headers=headers).status_code == 403
     assert requests.post(f"{site.url}/console/sign-in", {"token": "admin", "csrf": ""}, timeout=30).status_code == 403
     assert site.api.get(f"/subjects/{id}/records/news")
     headers = session.get(url).headers
-    assert headers["Cache-Control"] == "no-store" and headers["Content-Security-Policy"].startswith("default-src 'none'")
+    assert headers["Cache-Control"] == "no-store" and headers["Content-Security-Policy"].startswith(
+        "default-src 'none'"
+    )
 
 
 def test_without_erase_the_action_is_neither_seen_nor_reached_and_another_scope_sees_nothing(site):
@@ -199,7 +223,9 @@ def test_without_erase_the_action_is_neither_seen_nor_reached_and_another_scope_
     assert id in page and "/preview" not in page and request not in page
     assert session.post(f"{person}/preview", {"mode": "Tombstone", "csrf": csrf}).status_code == 403
     assert session.post(f"{site.url}/console/requests/{request}", {"confirm": "true", "csrf": csrf}).status_code == 403
-    assert signed_in(site, "other")[0].get(person).status_code == 404
+    stranger, theirs = signed_in(site, "other")
+    assert stranger.get(person).status_code == 404
+    assert stranger.post(f"{person}/export", {"format": "json", "csrf": theirs}).status_code == 404
     assert site.api.get(f"/subjects/{id}/records/news")
 
 
@@ -225,8 +251,17 @@ def test_full_pages_put_trouble_first_and_show_markup_as_text(site, browser):
     api.request_when(late, lambda request: request["targets"][0].get("message"))
     browser.sign_in("admin")
     browser.shows("The deadline passed on 2026-04-30.", "overview")
-    assert [badge.text for badge in browser.find_elements(By.CLASS_NAME, "badge")] == ["Overdue", "Stalled", "Hidden", "Hidden"]
-    for name, path in [("rules", "/rules"), ("request-late", f"/requests/{late}"), ("person-held", f"/people/{api.ref(id)}")]:
+    assert [badge.text for badge in browser.find_elements(By.CLASS_NAME, "badge")] == [
+        "Overdue",
+        "Stalled",
+        "Hidden",
+        "Hidden",
+    ]
+    for name, path in [
+        ("rules", "/rules"),
+        ("request-late", f"/requests/{late}"),
+        ("person-held", f"/people/{api.ref(id)}"),
+    ]:
         browser.open(path)
         browser.shows(MARKUP, name)
     browser.open("/requests")

@@ -14,7 +14,9 @@ from harness.product import REPO, binary, efface, free_port, run
 def test_the_committed_crds_are_the_generated_ones(tmp_path):
     efface("crds", "--dir", tmp_path)
     for folder in (REPO / "crds", CHART / "files" / "crds"):
-        committed, generated = [{path.name: path.read_text() for path in where.iterdir()} for where in (folder, tmp_path)]
+        committed, generated = [
+            {path.name: path.read_text() for path in where.iterdir()} for where in (folder, tmp_path)
+        ]
         assert committed == generated, f"run: cargo run -- crds --dir {folder.relative_to(REPO)}"
 
 
@@ -26,24 +28,36 @@ def test_every_field_has_a_description():
 
     crds = list(yaml.safe_load_all(efface("crds").stdout))
     assert len(crds) == 4
-    assert [path for crd in crds for path in undescribed(crd["spec"]["versions"][0]["schema"]["openAPIV3Schema"], "")] == []
+    assert [
+        path for crd in crds for path in undescribed(crd["spec"]["versions"][0]["schema"]["openAPIV3Schema"], "")
+    ] == []
 
 
-@pytest.mark.parametrize("values", ["embedded.enabled=true", "monitoring.serviceMonitor=true,monitoring.prometheusRule=true"])
+@pytest.mark.parametrize(
+    "values", ["embedded.enabled=true", "monitoring.serviceMonitor=true,monitoring.prometheusRule=true"]
+)
 def test_two_renders_are_identical_and_hold_no_secret(values):
     run("helm", "lint", "--strict", CHART, "--set", values)
     first, second = [run("helm", "template", "efface", CHART, "--set", values).stdout for _ in range(2)]
     documents = [document for document in yaml.safe_load_all(first) if document]
     assert first == second and "Secret" not in [document["kind"] for document in documents]
-    assert not [document for document in documents if "secrets" in str(document.get("rules")) or "aggregate-to-edit" in str(document)]
+    assert not [
+        document
+        for document in documents
+        if "secrets" in str(document.get("rules")) or "aggregate-to-edit" in str(document)
+    ]
 
 
 def test_the_chart_refuses_a_misspelt_value_and_takes_those_of_the_examples():
     assert "replcas" in run("helm", "template", CHART, "--set", "api.replcas=3", status=1).stderr
     flux = list(yaml.safe_load_all((REPO / "examples/flux/efface.yaml").read_text()))[1]["spec"]["values"]
-    argo = yaml.safe_load((REPO / "examples/argocd/application.yaml").read_text())["spec"]["source"]["helm"]["valuesObject"]
+    argo = yaml.safe_load((REPO / "examples/argocd/application.yaml").read_text())["spec"]["source"]["helm"][
+        "valuesObject"
+    ]
     for values in (flux, argo):
-        assert "eks.amazonaws.com/role-arn" in run("helm", "template", CHART, "-f", "-", input=json.dumps(values)).stdout
+        assert (
+            "eks.amazonaws.com/role-arn" in run("helm", "template", CHART, "-f", "-", input=json.dumps(values)).stdout
+        )
 
 
 def test_the_alerts_fire_when_they_should():
@@ -58,7 +72,11 @@ def test_the_alerts_and_the_dashboard_use_metrics_that_exist(embedded, tmp_path)
     served = set(re.findall(r"(?m)^efface_\w+", requests.get(f"{url}/metrics", timeout=30).text))
     alerts, dashboard = [(CHART / "files" / name).read_text() for name in ("alerts.yaml", "dashboard.json")]
     assert set(re.findall(r"efface_\w+", alerts + dashboard)) <= served
-    queries = [target["expr"].replace("$__rate_interval", "5m") for panel in json.loads(dashboard)["panels"] for target in panel["targets"]]
+    queries = [
+        target["expr"].replace("$__rate_interval", "5m")
+        for panel in json.loads(dashboard)["panels"]
+        for target in panel["targets"]
+    ]
     rules = [{"record": f"query{n}", "expr": query} for n, query in enumerate(queries)]
     (tmp_path / "rules").write_text(json.dumps({"groups": [{"name": "dashboard", "rules": rules}]}))
     run("promtool", "check", "rules", tmp_path / "rules")
@@ -69,7 +87,13 @@ def test_argo_cds_health_checks_follow_the_conditions():
     ready, stalled = {"type": "Ready", "status": "True"}, {"type": "Stalled", "status": "True"}
     waiting, lua = ready | {"status": "False"}, lupa.LuaRuntime()
     assert len(scripts) == 4
-    for observed, conditions, health in [(-1, [], "Progressing"), (1, [ready], "Progressing"), (2, [waiting], "Progressing"), (2, [ready], "Healthy"), (2, [waiting, stalled], "Degraded")]:
+    for observed, conditions, health in [
+        (-1, [], "Progressing"),
+        (1, [ready], "Progressing"),
+        (2, [waiting], "Progressing"),
+        (2, [ready], "Healthy"),
+        (2, [waiting, stalled], "Degraded"),
+    ]:
         resource = {"metadata": {"generation": 2}, "status": {"observedGeneration": observed, "conditions": conditions}}
         lua.globals().obj = lua.table_from(resource, recursive=True)
         assert {lua.execute(script).status for script in scripts} == {health}
@@ -79,8 +103,12 @@ def test_the_tutorial_works_as_written(tmp_path):
     text = (REPO / "docs" / "tutorial.md").read_text().replace("127.0.0.1:8080", address := f"127.0.0.1:{free_port()}")
     (tools := tmp_path / "bin").mkdir()
     (tools / "efface").symlink_to(binary())
-    script = f"PATH={tools}:$PATH; trap 'kill $(jobs -p) 2>/dev/null || true' EXIT\n" + "".join(re.findall(r"(?s)```sh\n(.*?)```", text))
-    output = run("bash", "-euo", "pipefail", "-c", script, cwd=tmp_path, env={"EFFACE_LISTEN": address}, timeout=300).stdout
+    script = f"PATH={tools}:$PATH; trap 'kill $(jobs -p) 2>/dev/null || true' EXIT\n" + "".join(
+        re.findall(r"(?s)```sh\n(.*?)```", text)
+    )
+    output = run(
+        "bash", "-euo", "pipefail", "-c", script, cwd=tmp_path, env={"EFFACE_LISTEN": address}, timeout=300
+    ).stdout
     for line in "".join(re.findall(r"(?s)```text\n(.*?)```", text)).splitlines():
         assert re.search(".*".join(map(re.escape, line.split("…"))), output), f"{line}\nis not in\n{output}"
 

@@ -78,7 +78,11 @@ def test_a_malformed_manifest_is_named_and_stops_nothing_else(embedded):
 
 def test_the_embedded_files_keep_no_name_and_no_destroyed_key(embedded):
     api, marker = embedded.start("--log-level", "trace").api, unique("marker")
-    api.put(api.person(id=f"{marker}-id", identifiers={"email": f"{marker}@example.com"}), f"{marker}-key", value=f"{marker}-value")
+    api.put(
+        api.person(id=f"{marker}-id", identifiers={"email": f"{marker}@example.com"}),
+        f"{marker}-key",
+        value=f"{marker}-value",
+    )
 
     def files():
         return b"".join(path.read_bytes() for path in embedded.folder.rglob("*") if path.is_file())
@@ -124,7 +128,9 @@ def test_fifty_writers_over_two_instances_make_one_chain(on_moto):
 
 def head(site, line, *headers):
     connection = socket.create_connection(("127.0.0.1", int(site.url.rsplit(":", 1)[1])), timeout=30)
-    connection.sendall("\r\n".join([f"{line} HTTP/1.1", "Host: x", "Authorization: Bearer admin", *headers, "", ""]).encode())
+    connection.sendall(
+        "\r\n".join([f"{line} HTTP/1.1", "Host: x", "Authorization: Bearer admin", *headers, "", ""]).encode()
+    )
     return connection
 
 
@@ -152,9 +158,13 @@ def write_certificate(folder):
     key, name = ec.generate_private_key(ec.SECP256R1()), x509.Name.from_rfc4514_string("CN=efface")
     now, day = datetime.datetime.now(datetime.UTC), datetime.timedelta(days=1)
     builder = x509.CertificateBuilder(name, name, key.public_key(), x509.random_serial_number(), now - day, now + day)
-    builder = builder.add_extension(x509.SubjectAlternativeName([x509.IPAddress(ipaddress.ip_address("127.0.0.1"))]), False)
+    builder = builder.add_extension(
+        x509.SubjectAlternativeName([x509.IPAddress(ipaddress.ip_address("127.0.0.1"))]), False
+    )
     pem = serialization.Encoding.PEM
-    (folder / "tls.key").write_bytes(key.private_bytes(pem, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()))
+    (folder / "tls.key").write_bytes(
+        key.private_bytes(pem, serialization.PrivateFormat.PKCS8, serialization.NoEncryption())
+    )
     (folder / "tls.crt").write_bytes(certificate := builder.sign(key, hashes.SHA256()).public_bytes(pem))
     return certificate.decode()
 

@@ -34,7 +34,10 @@ def rechain(aws, table, rows):
     """Changes the actor of every event, and works out every hash as the documented format has it."""
     previous, served = "0" * 64, iter(aws.served)
     for row in rows:
-        row = row | {"prev_hash": {"S": previous}, "events": {"S": row["events"]["S"].replace("key:admin", "key:other")}}
+        row = row | {
+            "prev_hash": {"S": previous},
+            "events": {"S": row["events"]["S"].replace("key:admin", "key:other")},
+        }
         for event in [next(served), next(served)]:
             hashed = {name: value for name, value in event.items() if name not in ("hash", "subject_id", "item_key")}
             previous = hashlib.sha256(rfc8785.dumps(hashed | {"actor": "key:other", "prev_hash": previous})).hexdigest()
@@ -56,14 +59,18 @@ def test_verification_names_the_place_of(tampering, at_rest, aws):
     (tamper, place), table = TAMPERING[tampering], at_rest.prefix + "audit_events"
     aws.restore(at_rest.backup)
     at_rest.efface("audit", "verify")
-    rows = sorted((row for row in aws.rows(table) if row["subject_id"]["S"] == at_rest.ref), key=lambda row: int(row["seq"]["N"]))
+    rows = sorted(
+        (row for row in aws.rows(table) if row["subject_id"]["S"] == at_rest.ref), key=lambda row: int(row["seq"]["N"])
+    )
     if tamper is rechain:
         aws.served = at_rest.start("--only", "api").api.pages("/subjects/ada/audit-events")
         at_rest.process.kill()
         aws.delete(table, *[row for row in aws.rows(table) if row not in at_rest.backup[table]])
     tamper(aws, table, rows)
     assert f"trail {at_rest.ref}, event {place}:" in at_rest.efface("audit", "verify", status=1).stdout
-    faults = json.loads(at_rest.efface("audit", "verify", "--scope", "default", "--output", "json", status=1).stdout)["faults"]
+    faults = json.loads(at_rest.efface("audit", "verify", "--scope", "default", "--output", "json", status=1).stdout)[
+        "faults"
+    ]
     assert {fault["subject_ref"] for fault in faults} == {at_rest.ref}
     at_rest.efface("audit", "verify", "--subject", "bob")
 
@@ -106,10 +113,21 @@ def test_doctor_deletes_nothing_that_only_looks_orphaned_and_reports_settings(on
     older = aws.backup(on_moto.prefix, ["subjects"])
     api.person("NEWS")
     aws.restore(older)
-    aws.put(records, {k: v for k, v in next(row for row in aws.rows(records) if "purge_bucket" in row).items() if k != "purge_bucket"})
+    aws.put(
+        records,
+        {
+            k: v
+            for k, v in next(row for row in aws.rows(records) if "purge_bucket" in row).items()
+            if k != "purge_bucket"
+        },
+    )
     recovery = {"PointInTimeRecoveryEnabled": True, "RecoveryPeriodInDays": 35}
-    aws.dynamodb.update_continuous_backups(TableName=on_moto.prefix + "subjects", PointInTimeRecoverySpecification=recovery)
-    aws.dynamodb.update_table(TableName=records, StreamSpecification={"StreamEnabled": True, "StreamViewType": "KEYS_ONLY"})
+    aws.dynamodb.update_continuous_backups(
+        TableName=on_moto.prefix + "subjects", PointInTimeRecoverySpecification=recovery
+    )
+    aws.dynamodb.update_table(
+        TableName=records, StreamSpecification={"StreamEnabled": True, "StreamViewType": "KEYS_ONLY"}
+    )
     findings = json.loads(on_moto.efface("doctor", "--repair", "--output", "json", status=1).stdout)["findings"]
     expected = [("fault", "orphaned"), ("fault", "setting"), ("fault", "setting"), ("repaired", "index-gap")]
     assert sorted((finding["level"], finding["kind"]) for finding in findings) == expected
@@ -136,7 +154,11 @@ def test_after_restoring_every_table_nothing_is_served_until_it_is_replayed_and_
     aws.restore(backup)
     api = on_moto.start().api
     on_moto.reason("erasurerequests", "ticket", "StoreRolledBack")
-    assert api.refusal("GET", f"/subjects/{bystander}/records/news") == api.refusal("GET", "/readyz") == (503, "UNAVAILABLE")
+    assert (
+        api.refusal("GET", f"/subjects/{bystander}/records/news")
+        == api.refusal("GET", "/readyz")
+        == (503, "UNAVAILABLE")
+    )
     assert "rollback" in on_moto.efface("doctor", status=1).stdout
     on_moto.efface("audit", "verify", status=1)
     assert "had to replay 1" in on_moto.efface("replay", on_moto.folder / "reply.json").stdout
@@ -182,7 +204,9 @@ def test_the_root_key_moves_between_a_file_and_kms(on_moto, aws):
 def iam_actions(target, call):
     """What a call needs, as pairs of an action and whether it is on an index."""
     if "." not in target:
-        return [({"PUT": "s3:PutObject"}.get(target, "s3:GetObject") if call.endswith(".jws") else "s3:ListBucket", False)]
+        return [
+            ({"PUT": "s3:PutObject"}.get(target, "s3:GetObject") if call.endswith(".jws") else "s3:ListBucket", False)
+        ]
     service, operation = target.split(".")
     if service == "TrentService":
         return [(f"kms:{operation}", False)]
@@ -197,13 +221,22 @@ def test_the_cloudformation_tables_and_policy_are_exactly_what_the_code_uses(on_
     resources = json.loads(json.dumps(cfn_yaml.load(str(path))))["Resources"]
     for table in [found["Properties"] for found in resources.values() if found["Type"] == "AWS::DynamoDB::Table"]:
         name = table["TableName"]["Fn::Sub"].replace("${TablePrefix}", on_moto.prefix)
-        shape = {field: table[field] for field in table if field in ("AttributeDefinitions", "KeySchema", "GlobalSecondaryIndexes", "BillingMode")}
+        shape = {
+            field: table[field]
+            for field in table
+            if field in ("AttributeDefinitions", "KeySchema", "GlobalSecondaryIndexes", "BillingMode")
+        }
         aws.dynamodb.create_table(TableName=name, **shape)
     recovery = {"PointInTimeRecoveryEnabled": True, "RecoveryPeriodInDays": 7}
-    aws.dynamodb.update_continuous_backups(TableName=on_moto.prefix + TABLES[0], PointInTimeRecoverySpecification=recovery)
+    aws.dynamodb.update_continuous_backups(
+        TableName=on_moto.prefix + TABLES[0], PointInTimeRecoverySpecification=recovery
+    )
     aws.bucket(bucket := unique("receipts"))
     del on_moto.env["EFFACE_ROOT_KEY_FILE"], on_moto.env["EFFACE_CREATE_TABLES"]
-    on_moto.env |= {"EFFACE_KMS_KEY_ID": aws.kms.create_key()["KeyMetadata"]["KeyId"], "EFFACE_RECEIPTS": f"s3://{bucket}/r"}
+    on_moto.env |= {
+        "EFFACE_KMS_KEY_ID": aws.kms.create_key()["KeyMetadata"]["KeyId"],
+        "EFFACE_RECEIPTS": f"s3://{bucket}/r",
+    }
 
     aws.calls = calls = []
     api = on_moto.start().api
@@ -214,5 +247,7 @@ def test_the_cloudformation_tables_and_policy_are_exactly_what_the_code_uses(on_
         on_moto.efface(*command)
     aws.calls = None
     statements = resources["Policy"]["Properties"]["PolicyDocument"]["Statement"]
-    allowed = {(action, "/index/" in str(statement["Resource"])) for statement in statements for action in statement["Action"]}
+    allowed = {
+        (action, "/index/" in str(statement["Resource"])) for statement in statements for action in statement["Action"]
+    }
     assert {needed for call in calls for needed in iam_actions(*call)} == allowed

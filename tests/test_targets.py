@@ -47,7 +47,13 @@ def declare(site, *targets, reason="Reachable"):
 def table(aws, **more):
     attributes = [{"AttributeName": name, "AttributeType": "S"} for name in ["pk", "sk", *(["owner"] if more else [])]]
     keys = [{"AttributeName": "pk", "KeyType": "HASH"}, {"AttributeName": "sk", "KeyType": "RANGE"}]
-    aws.dynamodb.create_table(TableName=(name := unique("table")), AttributeDefinitions=attributes, KeySchema=keys, BillingMode="PAY_PER_REQUEST", **more)
+    aws.dynamodb.create_table(
+        TableName=(name := unique("table")),
+        AttributeDefinitions=attributes,
+        KeySchema=keys,
+        BillingMode="PAY_PER_REQUEST",
+        **more,
+    )
     return name
 
 
@@ -86,11 +92,18 @@ def test_one_request_previews_erases_and_certifies_all_four_and_spares_every_nei
     aws.s3.create_multipart_upload(Bucket=bucket, Key="users/sub_123/video")
     example = [sys.executable, REPO / "examples" / "webhook_target.py", port := free_port()]
     Process(example, site.folder / "webhook.log", {"WEBHOOK_SECRET": SECRET})
-    site.apply("database", {"apiVersion": "v1", "kind": "Secret", "metadata": {"name": "db"}, "stringData": {"url": postgres.url}})
+    site.apply(
+        "database",
+        {"apiVersion": "v1", "kind": "Secret", "metadata": {"name": "db"}, "stringData": {"url": postgres.url}},
+    )
     tables = [
         {"name": "users", "subjectColumn": "id"},
         {"name": 'Home "addresses', "subjectColumn": "user_id"},
-        {"name": "orders", "subjectColumn": "user_id", "columns": {"name": "Erased", "phone": "Nullify", "user_id": "Hash"}},
+        {
+            "name": "orders",
+            "subjectColumn": "user_id",
+            "columns": {"name": "Erased", "phone": "Nullify", "user_id": "Hash"},
+        },
     ]
     database, *_ = declare(
         site,
@@ -121,7 +134,11 @@ def test_one_request_previews_erases_and_certifies_all_four_and_spares_every_nei
 
 
 def test_large_holdings_go_completely_also_for_a_subject_that_efface_never_knew(site, aws):
-    index = {"IndexName": "by-owner", "KeySchema": [{"AttributeName": "owner", "KeyType": "HASH"}], "Projection": {"ProjectionType": "KEYS_ONLY"}}
+    index = {
+        "IndexName": "by-owner",
+        "KeySchema": [{"AttributeName": "owner", "KeyType": "HASH"}],
+        "Projection": {"ProjectionType": "KEYS_ONLY"},
+    }
     items, indexed, bucket = table(aws), table(aws, GlobalSecondaryIndexes=[index]), versioned_bucket(aws)
     for n in range(40):
         aws.put(items, {"pk": {"S": "user1"}, "sk": {"S": str(n)}, "data": {"S": "x" * 60_000}})
@@ -151,20 +168,32 @@ def test_a_hanging_target_is_named_and_the_same_request_completes_once_it_is_men
     assert "a-slow (it did not answer in time)" in condition(waiting, "Reconciling")["message"]
     site.process.kill()
     mended.set()
-    assert outcomes(site.start("--allow-target-host", "127.0.0.1").api.certified(request)) == {"a-slow": "Erased", "b-quick": "Erased"}
+    assert outcomes(site.start("--allow-target-host", "127.0.0.1").api.certified(request)) == {
+        "a-slow": "Erased",
+        "b-quick": "Erased",
+    }
     calls = [call for call in hook.got("subject.erase") if call["path"] == "/slow"]
     assert len(calls) > 1 and len({call["id"] for call in calls}) == 1
-    assert (calls[-1]["data"]["subject_id"], calls[-1]["data"]["mode"], len(calls[-1]["data"]["identifiers"])) == (id, "Tombstone", 1)
+    assert (calls[-1]["data"]["subject_id"], calls[-1]["data"]["mode"], len(calls[-1]["data"]["identifiers"])) == (
+        id,
+        "Tombstone",
+        1,
+    )
     assert b"job#profile" not in b"".join(path.read_bytes() for path in site.data.glob("store.db*"))
 
 
 def test_refusals_removals_holds_and_restrictions_are_all_accounted_for(site, aws):
     hook, bucket, later = Hook(), versioned_bucket(aws, ObjectLockEnabledForBucket=True), [{"status": "accepted"}]
     until = datetime.datetime.now(datetime.UTC) + datetime.timedelta(days=9)
-    aws.s3.put_object(Bucket=bucket, Key="ada/locked", Body=b"x", ObjectLockMode="COMPLIANCE", ObjectLockRetainUntilDate=until)
+    aws.s3.put_object(
+        Bucket=bucket, Key="ada/locked", Body=b"x", ObjectLockMode="COMPLIANCE", ObjectLockRetainUntilDate=until
+    )
     aws.s3.put_object(Bucket=bucket, Key="ada/free", Body=b"x")
     targets = [webhook(name, f"{hook.url}/{name}", purposes=["NEWS"]) for name in ("refuses", "later", "lies")]
-    targets += [webhook("held", hook.url, purposes=["PROFILE"]), on_aws("vault", "s3", aws, bucket=bucket, prefix="{subject_id}/")]
+    targets += [
+        webhook("held", hook.url, purposes=["PROFILE"]),
+        on_aws("vault", "s3", aws, bucket=bucket, prefix="{subject_id}/"),
+    ]
     targets[-1]["spec"]["purposes"] = ["NEWS"]
     site.apply("hold", resource("LegalHold", "case", subjectId="ada", purposes=["PROFILE"]))
     declare(site, *targets)
@@ -174,7 +203,10 @@ def test_refusals_removals_holds_and_restrictions_are_all_accounted_for(site, aw
     def script(path, event):
         reply = {
             ("/refuses", "subject.erase"): {"status": "refused", "ground": "ada owes us money"},
-            ("/later", "subject.erase"): path == "/later" and event["type"] == "subject.erase" and later and later.pop(),
+            ("/later", "subject.erase"): path == "/later"
+            and event["type"] == "subject.erase"
+            and later
+            and later.pop(),
             ("/lies", "subject.verify"): {"status": "done", "count": 2},
         }.get((path, event["type"]))
         return reply and (200, {}, reply)
@@ -184,7 +216,9 @@ def test_refusals_removals_holds_and_restrictions_are_all_accounted_for(site, aw
     waiting = site.api.request_when(request, lambda seen: outcomes(seen) == expected)
     assert outcomes(waiting, "message")["lies"] == "a second look still found 2 items" and not waiting["evidence"]
     site.apply("targets", *[target for target in targets if target["metadata"]["name"] != "lies"])
-    site.api.request_when(request, lambda seen: "was removed" in outcomes(seen, "message")["lies"] and not seen["evidence"])
+    site.api.request_when(
+        request, lambda seen: "was removed" in outcomes(seen, "message")["lies"] and not seen["evidence"]
+    )
     site.api.ok("PATCH", f"/data-requests/{request}", {"waive_targets": ["lies"]})
     certificate = claims(site.api.certified(request)["evidence"]["certificate"])
     grounds = {kept["purpose"]: kept["ground"] for kept in certificate["retained"]}
@@ -197,7 +231,10 @@ def test_refusals_removals_holds_and_restrictions_are_all_accounted_for(site, aw
 
 def test_a_target_cannot_borrow_the_installations_powers(site, aws):
     hook = Hook()
-    hook.script = lambda path, event: {"/moved": (307, {"Location": f"{hook.url}/elsewhere"}, {}), "/vast": (200, {}, "x" * 5_000_000)}.get(path)
+    hook.script = lambda path, event: {
+        "/moved": (307, {"Location": f"{hook.url}/elsewhere"}, {}),
+        "/vast": (200, {}, "x" * 5_000_000),
+    }.get(path)
     access = {"region": "eu-west-1", "endpoint": aws.url, "bucket": "b", "prefix": "{subject_id}/"}
     cases = {
         "unlisted": (webhook("", hook.url.replace("127.0.0.1", "localhost")), "--allow-target-host"),
@@ -221,7 +258,10 @@ def test_a_role_that_the_installation_allows_is_assumed(on_moto, aws):
     role, items = "arn:aws:iam::123456789012:role/shop", table(aws)
     aws.put(items, {"pk": {"S": "ada"}, "sk": {"S": "1"}})
     spec = {"region": "eu-west-1", "endpoint": aws.url, "table": items, "key": "{subject_id}", "roleArn": role}
-    declare(on_moto.start("--allow-target-host", "127.0.0.1", "--allow-target-role", f"default={role}"), resource("DataTarget", "items", dynamodb=spec))
+    declare(
+        on_moto.start("--allow-target-host", "127.0.0.1", "--allow-target-role", f"default={role}"),
+        resource("DataTarget", "items", dynamodb=spec),
+    )
     assert outcomes(on_moto.api.certified(on_moto.api.erase("ada")), "erased") == {"items": 1}
 
 
@@ -233,8 +273,16 @@ def test_status_stays_small_with_200_targets_and_a_bare_ref_skips_them(site):
         resource("ErasureRequest", "known", subjectId=site.api.person("NEWS")),
         resource("ErasureRequest", "bare", subjectRef="0" * 32, allowMissing=True),
     )
-    status = eventually(lambda: site.status_when("erasurerequests", "known", lambda status: status).get("evidence") and site.reason("erasurerequests", "known", "Erased"), 400)
-    assert status["targetCounts"] == {"Erased": 200} and len(claims(status["evidence"]["certificate"])["targets"]) == 200
+    status = eventually(
+        lambda: site.status_when("erasurerequests", "known", lambda status: status).get("evidence")
+        and site.reason("erasurerequests", "known", "Erased"),
+        400,
+    )
+    assert (
+        status["targetCounts"] == {"Erased": 200} and len(claims(status["evidence"]["certificate"])["targets"]) == 200
+    )
     assert len(status["targets"]) == 20 and len(json.dumps(status)) < 32_000
     skipped = site.reason("erasurerequests", "bare", "NothingHeld")
-    assert skipped["targetCounts"] == {"Skipped": 200} and "Targets not erased" in condition(skipped, "Ready")["message"]
+    assert (
+        skipped["targetCounts"] == {"Skipped": 200} and "Targets not erased" in condition(skipped, "Ready")["message"]
+    )

@@ -75,7 +75,7 @@ async fn search_for(engine: &Engine, caller: &Caller, search: &Search) -> Result
             continue;
         }
         let Some(subject) = lookups::resolve(engine, caller, &identifier).await? else { continue };
-        let known = engine.store.subject(&subject).await?.is_some_and(|row| row.scope == caller.scope)
+        let known = engine.store.subject(&subject).await?.is_some()
             || !erasure::of_subject(engine, &caller.scope, &subject).await?.is_empty();
         found.extend(known.then_some(subject));
     }
@@ -142,7 +142,8 @@ struct PersonPage {
 pub async fn show(visitor: Visitor, Path(subject): Path<SubjectRef>) -> Page {
     let (session, engine) = (&visitor.session, visitor.session.engine());
     let scope = session.needs_any(&ANY, None).await?.scope;
-    let row = engine.store.subject(&subject).await?.filter(|row| row.scope == scope);
+    let subject = engine.keys.own_ref(&scope, &subject);
+    let row = engine.store.subject(&subject).await?;
     let erasures = erasure::of_subject(engine, &scope, &subject).await?;
     if row.is_none() && erasures.is_empty() {
         return Err(crate::records::no_subject().into());
@@ -181,7 +182,8 @@ pub struct ExportForm {
 
 pub async fn export(Path(subject): Path<SubjectRef>, Posted(visitor, form): Posted<ExportForm>) -> Page {
     let caller = visitor.session.needs(Export, None).await?;
-    Ok(download(visitor.session.engine(), &caller, &subject, None, form.format).await?)
+    let engine = visitor.session.engine();
+    Ok(download(engine, &caller, &engine.keys.own_ref(&caller.scope, &subject), None, form.format).await?)
 }
 
 #[derive(Deserialize)]

@@ -202,6 +202,10 @@ impl Engine {
             futures::join!(self.load(subject, &keys, first.repair), self.dated_rules(&first.caller.scope));
         let (Some(loaded), (rules, rules_read_at)) = (loaded?, rules?) else { return Ok(Sent::Beaten) };
         self.store.check_clock()?;
+        let scope = loaded.scope.as_ref().unwrap_or(&first.caller.scope);
+        if group.iter().any(|call| call.op().caller.scope != *scope) {
+            return Err(Error::internal("an operation named a ref of another scope"));
+        }
         let mut tx = Tx::new(self.clone(), first, loaded, rules);
         for position in 0..group.len() {
             if tx.is_full() {

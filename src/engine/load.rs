@@ -26,6 +26,8 @@ pub(super) struct View {
 }
 
 pub(super) struct Loaded {
+    /// None while there is no trail.
+    pub scope: Option<String>,
     pub head: Head,
     pub timestamp: Millis,
     pub state: TrailState,
@@ -138,7 +140,8 @@ impl Engine {
 
 impl Loaded {
     fn new(head: Option<Commit>, subject: Option<Subject>, records: BTreeMap<RecordId, Record>) -> Self {
+        let scope = head.as_ref().map(|head| head.scope.clone());
         let (head, timestamp, state) = head.map(|head| (head.head(), head.timestamp, head.state)).unwrap_or_default();
-        Self { head, timestamp, state, subject, records }
+        Self { scope, head, timestamp, state, subject, records }
     }
 }

@@ -56,6 +56,7 @@ pub struct Shared {
     halted: Mutex<Option<String>>,
     working: Mutex<BTreeSet<DocKey>>,
     wake: watch::Sender<()>,
+    stirred_at: Mutex<Millis>,
 }
 
 /// The newest row that this replica has added to a trail, until the ledger takes it.
@@ -95,6 +96,7 @@ impl Engine {
             halted: Mutex::default(),
             working: Mutex::default(),
             wake: watch::Sender::new(()),
+            stirred_at: Mutex::default(),
         }))
     }
 
@@ -161,6 +163,7 @@ impl Engine {
         if std::mem::replace(&mut *lock(&self.halted), reason).is_some() != halting {
             self.views.invalidate_all();
             self.rules.clear();
+            self.stir();
             if halting {
                 lock(&self.advanced).clear();
             }
@@ -183,6 +186,15 @@ impl Engine {
         for (subject, head) in heads {
             advanced.entry(subject).or_insert(head);
         }
+    }
+
+    /// Notes that resources which were at rest may have news.
+    pub fn stir(&self) {
+        *lock(&self.stirred_at) = self.now();
+    }
+
+    pub fn stirred_at(&self) -> Millis {
+        *lock(&self.stirred_at)
     }
 
     /// Tells this replica's workers that there is a job for them.

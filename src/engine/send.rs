@@ -6,7 +6,7 @@ use super::{Engine, Tx, rules, tx::Sealing};
 use crate::{
     model::{
         error::{Error, Result},
-        time::Millis,
+        time::{MINUTE, Millis},
     },
     store::{Backoff, Rejection, WriteError},
 };
@@ -47,7 +47,8 @@ impl Engine {
             if !in_doubt && (self.now() - rules_read_at).abs() > rules::USABLE_FOR {
                 return Ok(Sent::Stale);
             }
-            if Instant::now() >= deadline {
+            // The deadline's own clock stands still while a machine is suspended.
+            if Instant::now() >= deadline || (self.now() - rules_read_at).abs() > MINUTE {
                 return Err(Error::unavailable("the store did not take the write in time"));
             }
             let error = match self.store.send(&sealing.writes).await {

@@ -130,7 +130,25 @@ impl Keyring {
     }
 
     pub fn subject_ref(&self, scope: &str, subject_id: &str) -> SubjectRef {
-        SubjectRef::from_bytes(self.secrets.pseudonym.hash(&["subject", scope, subject_id]))
+        self.tagged(scope, self.secrets.pseudonym.hash(&["subject", scope, subject_id]))
+    }
+
+    /// The last four bytes of a ref are a MAC of the rest and of its scope.
+    fn tagged(&self, scope: &str, mut bytes: [u8; 16]) -> SubjectRef {
+        let tag: [u8; 4] = self.secrets.pseudonym.hash(&[b"ref", scope.as_bytes(), &bytes[..12]]);
+        bytes[12..].copy_from_slice(&tag);
+        SubjectRef::from_bytes(bytes)
+    }
+
+    /// A ref of this scope that nobody has. No subject id holds a newline.
+    pub fn nobodys_ref(&self, scope: &str, name: &str) -> SubjectRef {
+        self.subject_ref(scope, &format!("\n{name}"))
+    }
+
+    /// Every ref that a user gives goes through here. One that is mistyped, or another scope's, becomes nobody's.
+    pub fn own_ref(&self, scope: &str, given: &SubjectRef) -> SubjectRef {
+        let own = self.tagged(scope, given.to_bytes());
+        if own == *given { own } else { self.nobodys_ref(scope, given.as_str()) }
     }
 
     /// Names the scope's own trail.

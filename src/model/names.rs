@@ -22,6 +22,10 @@ impl SubjectRef {
         Self(hex::encode(bytes))
     }
 
+    pub fn to_bytes(&self) -> [u8; 16] {
+        u128::from_str_radix(&self.0, 16).unwrap_or(0).to_be_bytes()
+    }
+
     pub fn as_str(&self) -> &str {
         &self.0
     }

@@ -260,6 +260,10 @@ impl Erasure {
         self.is_cancelled() || self.stage == Stage::Idle && self.evidence.is_some()
     }
 
+    pub fn is_at_work(&self) -> bool {
+        matches!(self.stage, Stage::Passing(_) | Stage::Certifying(_))
+    }
+
     /// It has been accepted, and is still to be answered with a certificate.
     pub fn is_open(&self) -> bool {
         !self.is_finished() && !self.ask.preview && self.evidence.is_none()

@@ -97,6 +97,7 @@ impl Reconciler {
             Some("TargetsPending" | "Retrying") => 2 * SOON,
             Some(_) => SOON,
             None if erasure.is_finished() => 600 * SOON,
+            None if engine.now() - engine.stirred_at() < 5000 || erasure.is_at_work() => SOON,
             None => {
                 let next = [view.cancellable_until, view.next_purge_at].into_iter().flatten().min();
                 next.map_or(30 * SOON, |at| {

@@ -86,7 +86,7 @@ pub async fn resolve(engine: &Engine, caller: &Caller, identifier: &Identifier) 
             check_subject_id(&identifier.value)?;
             Ok(Some(engine.keys.subject_ref(&caller.scope, &identifier.value)))
         }
-        Identifier::SUBJECT_REF => identifier.value.clone().try_into().map(Some),
+        Identifier::SUBJECT_REF => Ok(Some(engine.keys.own_ref(&caller.scope, &identifier.value.clone().try_into()?))),
         _ => {
             if let Some(doc) =
                 engine.settled_doc::<Lookup>(&engine.keys.lookup_hash(&caller.scope, identifier)?, NAME).await?

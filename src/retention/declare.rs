@@ -41,6 +41,7 @@ impl Job for Aftermath {
         let page = engine.store.docs_after::<Erasure>(&engine.keys, &scope, job.body.after.as_deref(), 200).await?;
         for request in page.items.iter().filter(|request| !request.body.is_finished() && !request.body.ask.preview) {
             erasure::wake(engine, &scope, &request.body.id).await?;
+            engine.stir();
         }
         job.body.after = page.next;
         if job.body.after.is_some() {

@@ -19,7 +19,7 @@ use tokio::time::{Instant, sleep};
 
 use crate::{
     engine::lock,
-    model::time::Clock,
+    model::time::{Clock, MINUTE, Millis},
     store::{
         Table,
         embedded::{Embedded, parts},
@@ -185,7 +185,11 @@ impl Network {
         })
     }
 
-    async fn write(self, operation: String, call: Value, faults: Faults) -> Reply {
+    async fn write(self, operation: String, call: Value, faults: Faults, signed_at: Millis) -> Reply {
+        // AWS takes a signature for 15 minutes, which is what bounds how late a write can be.
+        if self.store.clock.now() - signed_at > 15 * MINUTE {
+            return error("InvalidSignatureException");
+        }
         let actions = actions(&operation, &call);
         if actions.iter().any(|(_, action)| action["TableName"].as_str() == faults.refused_table) {
             return error("AccessDeniedException");
@@ -229,7 +233,7 @@ impl Network {
 
     /// None if no reply arrives.
     async fn call(&self, operation: String, call: Value) -> Option<Reply> {
-        let faults = lock(&self.state).faults.clone();
+        let (faults, signed_at) = (lock(&self.state).faults.clone(), self.store.clock.now());
         pause(faults.latency_ms).await;
         let reply = match operation.as_str() {
             "CreateTable" => [&self.stale, &self.store].map(|store| run(store, &operation, &call))[1].clone(),
@@ -238,7 +242,8 @@ impl Network {
             }
             _ if chance(faults.throttled) => error("ThrottlingException"),
             "PutItem" | "DeleteItem" | "TransactWriteItems" => {
-                let (write, late) = (self.clone().write(operation, call, faults.clone()), chance(faults.late_writes));
+                let (write, late) =
+                    (self.clone().write(operation, call, faults.clone(), signed_at), chance(faults.late_writes));
                 // A write goes on when its sender dies.
                 let write = tokio::spawn(async move {
                     pause(if late { 1500 } else { 0 }).await;

@@ -36,7 +36,9 @@ class Cluster:
         return json.loads(self.kubectl("-n", namespace, "get", *what, "-o", "json").stdout)
 
     def patch(self, namespace, what, status=0, **spec):
-        return self.kubectl("-n", namespace, "patch", what, "--type=merge", "-p", json.dumps({"spec": spec}), status=status)
+        return self.kubectl(
+            "-n", namespace, "patch", what, "--type=merge", "-p", json.dumps({"spec": spec}), status=status
+        )
 
     def wait(self, namespace, what, kind="Ready"):
         self.kubectl("-n", namespace, "wait", f"--for=condition={kind}", "--timeout=120s", what)
@@ -58,7 +60,10 @@ class Cluster:
         binding = {"apiVersion": "rbac.authorization.k8s.io/v1", "kind": "RoleBinding"}
         binding["subjects"] = [{"kind": "ServiceAccount", "name": "app", "namespace": account_in or namespace}]
         reference = {"apiGroup": "rbac.authorization.k8s.io", "kind": "ClusterRole"}
-        named = [{"metadata": {"name": unique(), "namespace": namespace}, "roleRef": reference | {"name": f"efface-{role}"}} for role in roles]
+        named = [
+            {"metadata": {"name": unique(), "namespace": namespace}, "roleRef": reference | {"name": f"efface-{role}"}}
+            for role in roles
+        ]
         self.apply(*[binding | one for one in named])
 
     def token(self, namespace, account="app", audience="efface"):
@@ -85,7 +90,12 @@ class ControlPlane(Cluster):
         self.folder = folder
         super().__init__(folder, self.kubeconfig(admin, "default"))
         peer = f"http://127.0.0.1:{free_port()}"
-        flags = {"data-dir": folder / "etcd", "listen-client-urls": etcd, "advertise-client-urls": etcd, "listen-peer-urls": peer}
+        flags = {
+            "data-dir": folder / "etcd",
+            "listen-client-urls": etcd,
+            "advertise-client-urls": etcd,
+            "listen-peer-urls": peer,
+        }
         Process([program("etcd"), "--unsafe-no-fsync", *[f"--{k}={v}" for k, v in flags.items()]], folder / "etcd.log")
         self.flags = {
             "etcd-servers": etcd,
@@ -108,8 +118,17 @@ class ControlPlane(Cluster):
         self.server = Process(command, self.folder / "apiserver.log")
         eventually(lambda: self.kubectl("get", "--raw=/readyz", status=None).returncode == 0, 180)
 
+    def restart(self):
+        """The new server takes the old one's place, so that it outlives the test."""
+        (old := self.server).kill()
+        self.start()
+        Process.running[Process.running.index(old)] = Process.running.pop()
+
     def kubeconfig(self, token, namespace):
-        server = {"server": f"https://127.0.0.1:{self.port}", "certificate-authority": str(self.folder / "apiserver.crt")}
+        server = {
+            "server": f"https://127.0.0.1:{self.port}",
+            "certificate-authority": str(self.folder / "apiserver.crt"),
+        }
         config = {
             "apiVersion": "v1",
             "kind": "Config",
@@ -134,9 +153,14 @@ class Release:
         values = {
             "aws": {"region": "eu-west-1", "tablePrefix": self.prefix, "createTables": True},
             "erasure": {"allowedModes": ["Tombstone", "HardDelete"]},
-            "env": [{"name": "EFFACE_LEASE_DURATION", "value": "6s"}, {"name": "EFFACE_VERIFY_INTERVAL", "value": "5s"}],
+            "env": [
+                {"name": "EFFACE_LEASE_DURATION", "value": "6s"},
+                {"name": "EFFACE_VERIFY_INTERVAL", "value": "5s"},
+            ],
         } | values
-        cluster.helm("upgrade", "--install", name, CHART, "-n", name, "--create-namespace", "-f", "-", input=json.dumps(values))
+        cluster.helm(
+            "upgrade", "--install", name, CHART, "-n", name, "--create-namespace", "-f", "-", input=json.dumps(values)
+        )
         cluster.kubectl("wait", "--for=condition=Established", "crd", "--all")
 
     def pod(self, component):

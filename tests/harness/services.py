@@ -76,7 +76,11 @@ class Issuer:
         fields = dict(parse_qsl(address.query or body.decode()))
         if address.path == "/authorize":
             self.codes[code := unique()] = fields
-            return 302, {"Location": f"{fields['redirect_uri']}?{urlencode({'code': code, 'state': fields['state']})}"}, {}
+            return (
+                302,
+                {"Location": f"{fields['redirect_uri']}?{urlencode({'code': code, 'state': fields['state']})}"},
+                {},
+            )
         if address.path == "/token":
             asked = self.codes.pop(fields["code"])
             proof = base64.urlsafe_b64encode(hashlib.sha256(fields["code_verifier"].encode()).digest()).rstrip(b"=")
@@ -112,7 +116,19 @@ class Postgres:
         user = {"user": "nobody", "cwd": "/"} if os.getuid() == 0 else {}
         if user:
             shutil.chown(self.folder, "nobody")
-        run(self.bin / "initdb", "-D", self.folder / "data", "-U", "shop", "-A", "trust", "-E", "UTF8", "--no-sync", **user)
+        run(
+            self.bin / "initdb",
+            "-D",
+            self.folder / "data",
+            "-U",
+            "shop",
+            "-A",
+            "trust",
+            "-E",
+            "UTF8",
+            "--no-sync",
+            **user,
+        )
         command = [self.bin / "postgres", "-D", self.folder / "data", "-h", "127.0.0.1", "-p", port, "-k", "", "-F"]
         self.process = Process(command, self.folder / "log", **user)
         self.url = f"postgres://shop@127.0.0.1:{port}/postgres"

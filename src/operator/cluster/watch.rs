@@ -82,13 +82,13 @@ async fn reconcile(kind: Kind, resource: Arc<DynamicObject>, context: Arc<Contex
     Ok(Action::requeue(again_in))
 }
 
-/// Ticks when the store is found to be rolled back, and when that is over.
-fn halts(engine: Engine) -> impl futures::Stream<Item = ()> + Send {
-    stream::unfold((engine.is_halted(), engine), async |(was, engine)| {
-        while engine.is_halted() == was {
+/// Ticks after a change of rules has woken requests, and when a rollback is found or is over.
+fn stirrings(engine: Engine) -> impl futures::Stream<Item = ()> + Send {
+    stream::unfold((engine.stirred_at(), engine), async |(was, engine)| {
+        while engine.stirred_at() == was {
             sleep(Duration::from_secs(1)).await;
         }
-        Some(((), (!was, engine)))
+        Some(((), (engine.stirred_at(), engine)))
     })
 }
 
@@ -116,7 +116,7 @@ pub async fn control(engine: Engine, cluster: Arc<Cluster>, namespaces: Vec<Stri
             };
             let controller = controller
                 .with_config(controller::Config::default().concurrency(concurrency))
-                .reconcile_all_on(halts(engine.clone()));
+                .reconcile_all_on(stirrings(engine.clone()));
             if matches!(kind, Kind::RetentionPolicy | Kind::DataTarget) {
                 prunable.push(controller.store());
             }

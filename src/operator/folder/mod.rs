@@ -175,7 +175,7 @@ impl Folder {
         let mut looked: BTreeMap<Name, (Object, Option<Instant>)> = BTreeMap::new();
         let (mut running, mut poll) = (FuturesUnordered::new(), tokio::time::interval(POLL));
         poll.set_missed_tick_behavior(MissedTickBehavior::Delay);
-        let (mut pruned, mut changed_at, mut version, mut halted) = (None, Instant::now(), 0, false);
+        let (mut pruned, mut changed_at, mut version, mut stirred_at) = (None, Instant::now(), 0, 0);
         loop {
             tokio::select! {
                 Some((name, again_in)) = running.next() => {
@@ -187,7 +187,7 @@ impl Folder {
                     continue;
                 }
             }
-            let everything = std::mem::replace(&mut halted, engine.is_halted()) != halted;
+            let everything = std::mem::replace(&mut stirred_at, engine.stirred_at()) != stirred_at;
             let whole = {
                 let state = lock(&self.state);
                 looked.retain(|name, (_, due)| due.is_none() || !everything && state.objects.contains_key(name));
@@ -221,7 +221,7 @@ impl Folder {
                 state.files.values().all(|file| file.broken.is_none())
             };
             // A policy in a file that cannot be read, or is half written, has not been removed.
-            if whole && !halted && pruned != Some(version) && changed_at.elapsed() >= SYNC_WAIT {
+            if whole && !engine.is_halted() && pruned != Some(version) && changed_at.elapsed() >= SYNC_WAIT {
                 match prune(&reconciler).await {
                     Ok(()) => pruned = Some(version),
                     Err(_) => changed_at = Instant::now(),

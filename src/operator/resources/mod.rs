@@ -157,7 +157,9 @@ fn subject(
     match (id, given_ref) {
         (Some(_), Some(_)) => Err(Error::invalid("give subjectId or subjectRef, not both")),
         (Some(id), None) => check_subject_id(id).map(|()| Some(engine.keys.subject_ref(scope, id))),
-        (None, given_ref) => given_ref.map(|text| text.clone().try_into()).transpose(),
+        (None, given_ref) => {
+            given_ref.map(|text| Ok(engine.keys.own_ref(scope, &text.clone().try_into()?))).transpose()
+        }
     }
 }
 
