@@ -75,7 +75,8 @@ def test_a_list_is_previewed_erased_and_safe_to_run_again(site, tmp_path):
         site.api,
         [site.api.person("NEWS", identifiers={"email": f"{name}@list.example"}) for name in ("zoë", "bo")],
     )
-    text = "Löschungen März\r\n\r\nName;E-Mail\r\nZoë;ZOË@list.example\r\n;\r\nBo;bo@list.example\r\nBo;Bo@list.example\r\nX;x@list.example\r\nY;none\r\n"
+    text = "Löschungen März\r\n\r\nName;E-Mail\r\nZoë;ZOË@list.example\r\n;\r\n"
+    text += "Bo;bo@list.example\r\nBo;Bo@list.example\r\nX;x@list.example\r\nY;none\r\n"
     (path := tmp_path / "march.csv").write_bytes(text.encode("cp1252"))
 
     def results(*flags):

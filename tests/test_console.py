@@ -37,6 +37,7 @@ class Browser(webdriver.Chrome):
             "no-proxy-server",
         ]:
             options.add_argument(f"--{flag}")
+        options.add_argument("--hide-scrollbars")
         options.add_argument("--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1")
         options.add_experimental_option("prefs", {"download.default_directory": str(downloads)})
         options.set_capability("goog:loggingPrefs", {"browser": "SEVERE"})
@@ -128,7 +129,7 @@ def test_from_sign_in_to_a_certificate_that_prints_on_one_page(site, browser):
     eventually((browser.downloads / "export.zip").exists)
     browser.click("Preview the erasure")
     browser.shows("Confirming would erase 2 records and keep 1.", "preview")
-    assert site.api.get(f"/subjects/{id}/records/news")
+    assert f"Erase {id}?" in browser.text() and site.api.get(f"/subjects/{id}/records/news")
     browser.click("Erase this person")
     browser.shows("View the certificate", "request")
     browser.click("View the certificate")
@@ -250,7 +251,7 @@ def test_full_pages_put_trouble_first_and_show_markup_as_text(site, browser):
     late = api.erase(api.person("NEWS"), received_at="2026-01-31T09:00:00Z", extension_reason=MARKUP)
     api.request_when(late, lambda request: request["targets"][0].get("message"))
     browser.sign_in("admin")
-    browser.shows("The deadline passed on 2026-04-30.", "overview")
+    browser.shows("The deadline passed on 30 April 2026.", "overview")
     assert [badge.text for badge in browser.find_elements(By.CLASS_NAME, "badge")] == [
         "Overdue",
         "Stalled",

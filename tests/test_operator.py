@@ -179,7 +179,8 @@ def test_upgrade_and_uninstall_keep_the_crds_and_resources(cluster):
     Release(cluster, None)
     cluster.kubectl("label", "namespace", "efface", "pod-security.kubernetes.io/warn=restricted")
     cluster.apply(resource("RetentionPolicy", "kept", purpose="X", retentionDays=1))
-    values = "api.autoscaling.enabled=true,tls.secretName=tls,apiKeys.secretName=keys,monitoring.dashboard=true,nodeSelector.a=b"
+    values = "api.autoscaling.enabled=true,tls.secretName=tls,apiKeys.secretName=keys,"
+    values += "monitoring.dashboard=true,nodeSelector.a=b"
     assert "PodSecurity" not in cluster.helm("upgrade", "efface", CHART, "-n", "efface", "--set", values).stderr
     assert cluster.get("efface", "hpa/efface-api")
     cluster.helm("uninstall", "efface", "-n", "efface")

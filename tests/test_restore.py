@@ -142,7 +142,8 @@ def test_after_restoring_every_table_nothing_is_served_until_it_is_replayed_and_
     refs = {id: api.ref(id) for id in (by_resource, by_api, bystander, unfinished, cancelled)}
     on_moto.process.stop()
     backup, api = aws.backup(on_moto.prefix), on_moto.start().api
-    on_moto.apply("request", resource("ErasureRequest", "ticket", subjectId=by_resource))
+    hold = resource("LegalHold", "since-the-backup", subjectId=bystander)
+    on_moto.apply("request", resource("ErasureRequest", "ticket", subjectId=by_resource), hold)
     from_status = on_moto.reason("erasurerequests", "ticket", "Erased")["requestId"]
     (on_moto.folder / "reply.json").write_text(json.dumps(api.certified(api.erase(by_api))))
     api.erase(unfinished)
@@ -154,6 +155,7 @@ def test_after_restoring_every_table_nothing_is_served_until_it_is_replayed_and_
     aws.restore(backup)
     api = on_moto.start().api
     on_moto.reason("erasurerequests", "ticket", "StoreRolledBack")
+    eventually(lambda: "since-the-backup" in str(aws.rows(on_moto.prefix + "control")))
     assert (
         api.refusal("GET", f"/subjects/{bystander}/records/news")
         == api.refusal("GET", "/readyz")

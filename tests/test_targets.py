@@ -83,7 +83,8 @@ def test_one_request_previews_erases_and_certifies_all_four_and_spares_every_nei
     for id in ids:
         site.api.person("NEWS", id=id)
         literal = "'" + id.replace("'", "''") + "'"
-        postgres.sql(f"""INSERT INTO users VALUES ({literal}); INSERT INTO "Home ""addresses" VALUES ({literal}, 'High St');
+        postgres.sql(f"""INSERT INTO users VALUES ({literal});
+                         INSERT INTO "Home ""addresses" VALUES ({literal}, 'High St');
                          INSERT INTO orders VALUES ({literal}, 'A name', '555', 7);""")
         aws.put(baskets, {"pk": {"S": f"USER#{id}"}, "sk": {"S": "basket"}})
         if "/" not in id:

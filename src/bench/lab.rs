@@ -66,8 +66,10 @@ impl HttpConnector for Meter {
         HttpConnectorFuture::new(async move {
             counters.calls.fetch_add(1, Relaxed);
             counters.waves.fetch_add(u64::from(counters.in_flight.fetch_add(1, Relaxed) == 0), Relaxed);
-            if let delay @ 1.. = counters.delay_ms.load(Relaxed) {
-                tokio::time::sleep(Duration::from_millis(delay)).await;
+            match counters.delay_ms.load(Relaxed) {
+                // Without this, a reference's clients would run one after another, and not side by side.
+                0 => tokio::task::yield_now().await,
+                delay => tokio::time::sleep(Duration::from_millis(delay)).await,
             }
             let reply = store.call(request).await;
             counters.in_flight.fetch_sub(1, Relaxed);

@@ -52,8 +52,8 @@ impl Stocked {
             "Cost of an operation, with the ledger",
             "Operation | Round trips in sequence | Write units | Read units | $ a million",
         );
-        let (meter, subjects) = (&self.lab.meter, self.subjects.min(500));
-        meter.set_delay(Duration::from_millis(1));
+        let (meter, subjects) = (&self.lab.meter, self.subjects.min(300));
+        meter.set_delay(Duration::from_millis(5));
         for (name, replica, action) in [
             ("get", 0, Action::Get),
             ("put", 0, Action::Put),

@@ -14,14 +14,16 @@ use crate::{
     engine::Engine,
     erasure::{self, Amendment, RequestView},
     model::{
-        caller::Permission::{Audit, Erase},
+        caller::Permission::{Audit, Erase, Read},
         error::{Code, Result},
         evidence::{Certificate, TrailFate},
+        identifier::Identifier,
         page::{Listing, Paging},
-        request::{Erasure, Outcome, Phase},
+        request::{Erasure, Outcome, Phase, Stall},
         rules::Rules,
         target::TargetState,
     },
+    records::lookups,
     requests::{self, Found},
 };
 
@@ -55,6 +57,8 @@ struct RequestPage {
     request: RequestView,
     erasure: Erasure,
     cancellable: bool,
+    /// Whoever confirms an erasure should see whose it is.
+    name: Option<String>,
 }
 
 pub async fn show(visitor: Visitor, Path(id): Path<String>) -> Page {
@@ -71,7 +75,12 @@ pub async fn show(visitor: Visitor, Path(id): Path<String>) -> Page {
         live,
         ..visitor.frame(if erasure.ask.preview { "Preview of an erasure" } else { "Erasure request" }).await?
     };
-    render(&RequestPage { frame, request, erasure, cancellable })
+    let mut name = None;
+    if let Some(reader) = visitor.session.has(Read).await?.filter(|_| erasure.phase == Some(Phase::Previewed)) {
+        let subject = Identifier::new(Identifier::SUBJECT_REF, erasure.subject_ref.as_str());
+        name = lookups::lookup(engine, &reader, &subject).await.ok().map(|found| found.subject_id);
+    }
+    render(&RequestPage { frame, request, erasure, cancellable, name })
 }
 
 #[derive(Default, Deserialize)]
@@ -79,17 +88,24 @@ pub async fn show(visitor: Visitor, Path(id): Path<String>) -> Page {
 pub struct Change {
     confirm: bool,
     cancel: bool,
+    allow_missing: bool,
     extension_reason: Option<String>,
     waive: Option<String>,
 }
 
 pub async fn change(Path(id): Path<String>, Posted(visitor, change): Posted<Change>) -> Page {
     let (engine, caller) = (visitor.session.engine(), visitor.session.needs(Erase, None).await?);
-    let Change { confirm, cancel, extension_reason, waive } = change;
+    let Change { confirm, cancel, allow_missing, extension_reason, waive } = change;
     requests::check_extension_reason(extension_reason.as_deref().unwrap_or_default())?;
     let id = find(engine, &caller.scope, &id).await?.id;
-    let amendment =
-        Amendment { confirm, cancel, extension_reason, waive: Vec::from_iter(waive), ..Amendment::default() };
+    let amendment = Amendment {
+        confirm,
+        cancel,
+        allow_missing,
+        extension_reason,
+        waive: Vec::from_iter(waive),
+        ..Amendment::default()
+    };
     erasure::amend(engine, &caller, &id, amendment).await?;
     go_to(&format!("/console/requests/{id}"))
 }

@@ -7,7 +7,7 @@ use crate::{
     model::{
         request::{Mode, Phase, Retained},
         target::{TargetOutcome, TargetState},
-        time::{Millis, utc},
+        time::{Millis, parse_rfc3339, utc},
     },
 };
 
@@ -21,6 +21,16 @@ pub fn moment(time: impl Borrow<Millis>) -> String {
 
 pub fn day_or(time: impl Borrow<Option<Millis>>, otherwise: &str) -> String {
     time.borrow().map_or(otherwise.into(), day)
+}
+
+/// A status message, with its dates and times as people write them.
+pub fn dated(message: &str) -> String {
+    let reword = |word: &str| {
+        let bare = word.trim_end_matches(['.', ',']);
+        let date = parse_rfc3339(bare).map(moment).or_else(|_| parse_rfc3339(&format!("{bare}T00:00:00Z")).map(day));
+        date.ok().filter(|_| bare.contains('-')).map_or(word.into(), |date| date + &word[bare.len()..])
+    };
+    message.split(' ').map(reword).collect::<Vec<String>>().join(" ")
 }
 
 /// Starts with a capital and ends with a stop.

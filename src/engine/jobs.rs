@@ -20,7 +20,7 @@ use crate::{
 };
 
 /// A job gives way after this many steps, so that a huge subject does not hold up the others.
-const STEPS_IN_A_TURN: usize = 16;
+const STEPS_IN_A_TURN: usize = 8;
 const MOST_QUEUED: usize = 2000;
 
 #[async_trait]

@@ -14,7 +14,7 @@ pub mod receipts;
 mod start;
 mod view;
 
-use std::time::Duration;
+use std::{sync::Mutex, time::Duration};
 
 pub use amend::{Amendment, amend};
 use async_trait::async_trait;
@@ -27,6 +27,7 @@ use crate::{
     engine::{
         About, Engine, Op, Tx,
         jobs::{self, Job},
+        lock,
     },
     model::{
         error::{Code, Error, Result},
@@ -43,6 +44,8 @@ use crate::{
 
 /// A waiting request looks again at least this often, in case a wake-up was lost.
 const LONGEST_WAIT: Millis = 7 * DAY;
+
+const COMMITS_IN_A_STEP: usize = 8;
 
 pub type Request = Doc<Erasure>;
 
@@ -162,17 +165,10 @@ impl Job for Erasure {
             Stage::Idle => drop(filed.clone()?),
             _ => {}
         }
-        let args = (erasure.id.clone(), filed.unwrap_or_default());
-        let effects = engine.commit(op(erasure), args, |tx, (id, filed)| Box::pin(advance(tx, id, filed))).await?;
-        crate::records::fate::count_purges(engine, &effects.purged);
-        if effects.scrub {
-            engine.store.scrub().await?;
-        }
-        for sibling in &effects.siblings {
-            wake(engine, &erasure.caller.scope, sibling).await?;
-        }
-        if effects.wake {
-            engine.wake_workers();
+        let (filed, mut known) = (filed.unwrap_or_default(), Some(request));
+        for _ in 0..COMMITS_IN_A_STEP {
+            let Some(request) = known else { break };
+            known = commit_next(engine, request, filed.clone()).await?;
         }
         Ok(())
     }
@@ -186,6 +182,32 @@ impl Job for Erasure {
     }
 }
 
+/// Gives the request as it now is, if it is in the middle of a pass.
+async fn commit_next(engine: &Engine, request: Request, filed: Option<String>) -> Result<Option<Request>> {
+    let (op, scope) = (op(&request.body), request.body.caller.scope.clone());
+    // Saving the request is conditional on its version, so it is read again only for a second attempt.
+    let args = (request.body.id.clone(), Mutex::new(Some(request)), filed);
+    let effects = engine.commit(op, args, |tx, (id, known, filed)| {
+        Box::pin(async move {
+            let known = lock(known).take();
+            let request = if let Some(known) = known { known } else { load(tx, id).await? };
+            advance(tx, request, filed).await
+        })
+    });
+    let effects = effects.await?;
+    crate::records::fate::count_purges(engine, &effects.purged);
+    if effects.scrub {
+        engine.store.scrub().await?;
+    }
+    for sibling in &effects.siblings {
+        wake(engine, &scope, sibling).await?;
+    }
+    if effects.wake {
+        engine.wake_workers();
+    }
+    Ok(effects.passing)
+}
+
 /// What is left to do once a step is committed.
 #[derive(Default)]
 struct Effects {
@@ -195,10 +217,11 @@ struct Effects {
     wake: bool,
     /// Other requests, for which there may now be less to wait for.
     siblings: Vec<String>,
+    passing: Option<Request>,
 }
 
-async fn advance(tx: &mut Tx, id: &str, filed: &Option<String>) -> Result<Effects> {
-    let (mut request, mut effects) = (load(tx, id).await?, Effects::default());
+async fn advance(tx: &mut Tx, mut request: Request, filed: &Option<String>) -> Result<Effects> {
+    let mut effects = Effects::default();
     if request.due_at.is_none_or(|due| due > tx.now) {
         return Ok(effects);
     }
@@ -222,6 +245,9 @@ async fn advance(tx: &mut Tx, id: &str, filed: &Option<String>) -> Result<Effect
         Stage::Idle => slim(tx, &mut request),
     }
     tx.save(&request);
+    if matches!(request.body.stage, Stage::Passing(_)) {
+        effects.passing = Some(Doc { version: request.version + 1, ..request });
+    }
     Ok(effects)
 }
 

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 use ulid::Ulid;
 
-use super::{is_default, names::SubjectRef, time::Millis};
+use super::{error::to_json, is_default, names::SubjectRef, time::Millis};
 
 pub const FIRST_PREV_HASH: &str = "0000000000000000000000000000000000000000000000000000000000000000";
 
@@ -33,12 +33,12 @@ pub struct Entry {
 /// The subject id, and perhaps a record key, under a generation's trail key.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, utoipa::ToSchema)]
 pub struct Sealed {
-    /// The generation whose trail key opens it.
-    pub key: String,
     pub data: String,
     /// It holds a record key too.
     #[serde(default, skip_serializing_if = "is_default")]
     pub item: bool,
+    /// The generation whose trail key opens it.
+    pub key: String,
 }
 
 impl Sealed {
@@ -103,28 +103,30 @@ impl Default for Head {
 /// The part of an event that its hash covers.
 #[derive(Debug, Clone, PartialEq, Serialize, utoipa::ToSchema)]
 pub struct Event {
-    /// Counts a subject's events from 1.
-    pub seq: u64,
-    pub ts_ulid: String,
-    #[schema(value_type = i64)]
-    pub timestamp: Millis,
-    pub event_type: String,
     pub actor: String,
-    pub request_id: String,
-    pub subject_ref: SubjectRef,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub purpose: Option<String>,
     /// Codes, versions, sizes and counts; never data.
     #[schema(value_type = Object)]
     pub details: Details,
+    pub event_type: String,
+    pub prev_hash: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub purpose: Option<String>,
+    pub request_id: String,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub sealed: Option<Sealed>,
-    pub prev_hash: String,
+    /// Counts a subject's events from 1.
+    pub seq: u64,
+    pub subject_ref: SubjectRef,
+    #[schema(value_type = i64)]
+    pub timestamp: Millis,
+    pub ts_ulid: String,
 }
 
 impl Event {
+    /// Its JSON is already in RFC 8785 form: the fields here and in `Sealed` are in order of name, and details hold
+    /// only whole numbers under ASCII names. Sorting them each time was a sixth of an erasure's work.
     pub fn hash(&self) -> String {
-        sha256(&serde_json_canonicalizer::to_vec(self).expect("an event is plain JSON"))
+        sha256(to_json(self).as_bytes())
     }
 }
 
@@ -173,5 +175,36 @@ impl Commit {
         };
         *head = Head { seq, hash: event.hash() };
         event
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+    use serde_json::json;
+
+    use super::*;
+
+    proptest! {
+        #![proptest_config(crate::tests::seeded())]
+
+        #[test]
+        fn an_event_is_hashed_in_its_rfc_8785_form(text in "(?s).{0,12}|[\\x00-\\x7f]{0,12}", number in 0..1u64 << 53, item in any::<bool>()) {
+            let details = json!({ "version": number, "names": [text], "counts": { "z": 1, "a": null }, "final": item });
+            let event = Event {
+                actor: text.clone(),
+                details: serde_json::from_value(details).unwrap(),
+                event_type: "GET_SUCCESS".into(),
+                prev_hash: FIRST_PREV_HASH.into(),
+                purpose: item.then(|| text.clone()),
+                request_id: text.clone(),
+                sealed: Some(Sealed::new("generation", text.as_bytes(), item)),
+                seq: number,
+                subject_ref: SubjectRef::from_bytes([7; 16]),
+                timestamp: number as Millis,
+                ts_ulid: text,
+            };
+            prop_assert_eq!(event.hash(), sha256(&serde_json_canonicalizer::to_vec(&event).unwrap()));
+        }
     }
 }

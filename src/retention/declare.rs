@@ -62,7 +62,8 @@ pub(super) async fn store(
     change: Change,
     reschedule: bool,
 ) -> Result<()> {
-    let op = Op::on(caller, &engine.keys.scope_ref(&caller.scope)).alone();
+    // A hold that a restore has lost must be back before anything is purged again.
+    let op = Op::on(caller, &engine.keys.scope_ref(&caller.scope)).repair();
     let stored = engine.commit(op, (base.version, change, reschedule), |tx, (version, change, reschedule)| {
         Box::pin(async move { store_in(tx, *version, change, *reschedule).await })
     });

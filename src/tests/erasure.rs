@@ -172,7 +172,7 @@ async fn of_overlapping_requests_the_earliest_purge_wins_and_each_is_certified()
     for request in [slow, fast] {
         assert_eq!(world.certificate(&request).await.records.purged, 2);
     }
-    assert_eq!(world.rows("subjects"), [json!(0); 0]);
+    assert_eq!(world.rows("subjects").len(), 0);
 }
 
 #[tokio::test(start_paused = true)]
