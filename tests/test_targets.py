@@ -266,6 +266,22 @@ def test_a_role_that_the_installation_allows_is_assumed(on_moto, aws):
     assert outcomes(on_moto.api.certified(on_moto.api.erase("ada")), "erased") == {"items": 1}
 
 
+def test_a_preview_stalls_only_if_no_target_knows_the_subject_either(site):
+    hook = Hook()
+    hook.script = lambda path, event: event["data"].get("subject_id") == "ada" and (
+        200,
+        {},
+        {"status": "done", "count": 2},
+    )
+    declare(site, webhook("crm", hook.url))
+    site.apply(
+        "requests", *[resource("ErasureRequest", name, subjectId=name, preview=True) for name in ("ada", "adda")]
+    )
+    site.reason("erasurerequests", "adda", "SubjectNotFound")
+    found = site.reason("erasurerequests", "ada", "Previewed")
+    assert condition(found, "Ready")["message"].endswith("Other stores hold 2 items.")
+
+
 def test_status_stays_small_with_200_targets_and_a_bare_ref_skips_them(site):
     hook = Hook()
     declare(site, *[webhook(f"target-{n}", hook.url) for n in range(200)])

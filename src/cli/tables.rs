@@ -171,8 +171,17 @@ impl Tables {
                 self.data_dir.display()
             )));
         }
+        let folder = self.data_dir.display();
+        if !self.names_a_key() {
+            return Err(wrong_use(format!(
+                "there is no embedded store in {folder}: check --data-dir, or for DynamoDB give the root key with --root-key-file or --kms-key-id"
+            )));
+        }
         let (clock, roots) = (Clock::system(), self.roots().await?);
-        let store = self.store(&clock).await?;
+        let store = self.store(&clock).await.map_err(|error| match has_embedded && !self.embedded {
+            true => error.context(format!("cannot use DynamoDB (for the store in {folder}, pass --embedded)")),
+            false => error,
+        })?;
         let keys = store.open_existing(&roots).await?;
         let has_cluster = ["KUBECONFIG", "KUBERNETES_SERVICE_HOST"].iter().any(|name| std::env::var_os(name).is_some());
         let on_kubernetes = has_cluster && self.manifests.is_none() && !self.data_dir.join("ledger").exists();

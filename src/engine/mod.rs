@@ -173,7 +173,7 @@ impl Engine {
 
     pub fn note_advanced(&self, commit: &Commit) {
         let advanced = Advanced { scope: commit.scope.clone(), seq: commit.seq, hash: commit.hash.clone() };
-        lock(&self.advanced).insert(commit.subject_ref.clone(), advanced);
+        self.return_advanced([(commit.subject_ref.clone(), advanced)]);
     }
 
     pub fn take_advanced(&self) -> BTreeMap<SubjectRef, Advanced> {
@@ -184,7 +184,9 @@ impl Engine {
     pub fn return_advanced(&self, heads: impl IntoIterator<Item = (SubjectRef, Advanced)>) {
         let mut advanced = lock(&self.advanced);
         for (subject, head) in heads {
-            advanced.entry(subject).or_insert(head);
+            if advanced.get(&subject).is_none_or(|known| known.seq < head.seq) {
+                advanced.insert(subject, head);
+            }
         }
     }
 

@@ -148,6 +148,13 @@ async fn create(tx: &mut Tx, order: &Order) -> Result<Erasure> {
         request.body.keeps_email = notices::keep_address(tx, &order.id, email);
         request.body.warnings.extend((!request.body.keeps_email).then(|| notices::NO_MAIL.to_owned()));
     }
+    let given = order.known_as.iter().flat_map(|profile| &profile.identifiers);
+    request.body.warnings.extend(given.filter(|_| tx.subject.is_none()).map(|identifier| {
+        format!(
+            "No subject has this `{}`. An erasure removes identifiers, so what an earlier one kept is found only by subject id.",
+            identifier.kind
+        )
+    }));
     accept(tx, &mut request, order.known_as.clone()).await?;
     Ok(store_new(tx, request))
 }

@@ -185,6 +185,15 @@ fn names<'a>(targets: impl Iterator<Item = &'a TargetOutcome>) -> String {
     all.into_iter().take(3).map(described).collect::<Vec<_>>().join(", ") + &more
 }
 
+/// Neither Efface nor any target knows the subject, so confirming would stall.
+fn previewed_nobody(erasure: &Erasure) -> bool {
+    erasure.phase == Some(Phase::Previewed)
+        && erasure.generations.is_empty()
+        && !erasure.already_erased
+        && !erasure.ask.allow_missing
+        && erasure.targets.iter().all(|target| target.found == Some(0) || target.state == TargetState::Skipped)
+}
+
 fn progress(erasure: &Erasure, now: Millis) -> Vec<Condition> {
     let counts = erasure.counts();
     let unanswered = |target: &&TargetOutcome| {
@@ -192,7 +201,8 @@ fn progress(erasure: &Erasure, now: Millis) -> Vec<Condition> {
             && !(erasure.ask.preview && (target.found.is_some() || !target.message.is_empty()))
     };
     let pending = names(erasure.targets.iter().filter(unanswered));
-    match (erasure.stall, erasure.phase, &erasure.trouble) {
+    let stall = erasure.stall.or(previewed_nobody(erasure).then_some(Stall::SubjectNotFound));
+    match (stall, erasure.phase, &erasure.trouble) {
         (Some(Stall::SubjectNotFound), ..) => Condition::stalled(
             "SubjectNotFound",
             "No such subject is held in this scope, and nothing was erased. Check the id; or allow a missing subject, to certify that nothing is held.",
@@ -214,9 +224,13 @@ fn progress(erasure: &Erasure, now: Millis) -> Vec<Condition> {
         _ if !pending.is_empty() => Condition::reconciling("TargetsPending", &format!("Waiting for {pending}.")),
         (_, Some(Phase::Previewed), _) => {
             let (going, kept) = (count(counts.found - counts.retained, "record"), counts.retained);
+            let elsewhere = match erasure.targets.iter().filter_map(|target| target.found).sum() {
+                0 => String::new(),
+                items => format!(" Other stores hold {}.", count(items, "item")),
+            };
             Condition::ready(
                 "Previewed",
-                &format!("Nothing has changed. Confirming would erase {going} and keep {kept}."),
+                &format!("Nothing has changed. Confirming would erase {going} and keep {kept}.{elsewhere}"),
             )
         }
         (_, Some(Phase::Tombstoned), _) => {
@@ -238,7 +252,7 @@ fn progress(erasure: &Erasure, now: Millis) -> Vec<Condition> {
 fn result(erasure: &Erasure) -> String {
     let erased = count(erasure.counts().purged, "record");
     let mut text = match erasure.outcome {
-        Some(Outcome::NothingHeld) => "Nothing is held about this subject.".into(),
+        Some(Outcome::NothingHeld) => "Nothing is held under the id or identifier that was given.".into(),
         Some(Outcome::AlreadyErased) => "This subject had already been erased.".into(),
         Some(Outcome::ErasedExceptRetained) => {
             let mut kept: Vec<String> = erasure.retained().into_iter().map(|kept| kept.purpose).collect();

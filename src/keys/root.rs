@@ -8,6 +8,7 @@ use super::Key;
 use crate::model::error::chain;
 
 const FILE_PREFIX: &str = "efface-root-key-v1:";
+const REMEDY: &str = "restore the file, or for a new installation make one with `efface keygen`";
 const CONTEXT: (&str, &str) = ("efface", "keyring");
 
 #[derive(Clone)]
@@ -24,16 +25,15 @@ pub fn generate_key_file() -> String {
 impl Root {
     /// The keys in a root key file. The first is current, and any others are earlier ones.
     pub fn parse_file(text: &str) -> anyhow::Result<Vec<Self>> {
-        let lines =
-            (1..).zip(text.lines().map(str::trim)).filter(|(_, line)| !line.is_empty() && !line.starts_with('#'));
+        let lines = text.lines().flat_map(|line| line.split('\r')).map(str::trim);
+        let lines = (1..).zip(lines).filter(|(_, line)| !line.is_empty() && !line.starts_with('#'));
         let keys = lines.map(|(number, line)| {
             let key = line.strip_prefix(FILE_PREFIX).and_then(|key| Key::try_from(key.to_owned()).ok());
-            key.map(Self::File)
-                .with_context(|| format!("line {number} is not a root key: make one with `efface keygen`"))
+            key.map(Self::File).with_context(|| format!("line {number} is not a root key: {REMEDY}"))
         });
         let keys = keys.collect::<anyhow::Result<Vec<_>>>()?;
         if keys.is_empty() {
-            bail!("it holds no root key: make one with `efface keygen`");
+            bail!("it holds no root key: {REMEDY}");
         }
         Ok(keys)
     }
@@ -75,5 +75,17 @@ impl Root {
                 }
             }
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_key_file_reads_the_same_with_any_line_ending() {
+        let file = generate_key_file();
+        let names = ["\n", "\r\n", "\r"].map(|end| Root::parse_file(&file.replace('\n', end)).unwrap()[0].name());
+        assert_eq!([&names[1], &names[2]], [&names[0]; 2]);
     }
 }

@@ -44,7 +44,10 @@ impl Identifier {
                 let lower = value.nfkc().flat_map(char::to_lowercase).map(|c| if c == 'ς' { 'σ' } else { c });
                 let email: String = lower.nfkc().collect();
                 let whole = email.rsplit_once('@').is_some_and(|(name, host)| !name.is_empty() && !host.is_empty());
-                whole.then_some(email).ok_or_else(|| Error::invalid("an email has the form name@host"))
+                let bare = !email.ends_with('>') && !email.starts_with("mailto:");
+                (whole && bare)
+                    .then_some(email)
+                    .ok_or_else(|| Error::invalid("an email is name@host, and nothing more"))
             }
             "phone" => {
                 let kept: String = value.nfkc().filter(|c| c.is_alphanumeric()).collect();
@@ -82,6 +85,13 @@ mod tests {
     fn emails_match_whatever_their_case_space_or_unicode_form() {
         assert_eq!(normal("email", "\u{a0}Zoe\u{308}@Example.COM\t"), "zoë@example.com");
         assert_eq!(normal("email", "ΟΔΟΣ@ｅｘａｍｐｌｅ.gr"), normal("email", "οδος@example.gr"));
+    }
+
+    #[test]
+    fn an_email_that_was_pasted_with_its_wrapping_is_refused() {
+        for pasted in ["Ada <ada@example.com>", "<ada@example.com>", "mailto:ada@example.com", "ada@"] {
+            assert!(Identifier::new("email", pasted).normal_form().is_err(), "{pasted}");
+        }
     }
 
     #[test]

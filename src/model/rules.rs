@@ -31,6 +31,10 @@ impl Hold {
         !self.released && self.until.is_none_or(|until| now < until)
     }
 
+    pub fn declares_the_same(&self, other: &Self) -> bool {
+        *self == Self { stored_at: self.stored_at, ..other.clone() }
+    }
+
     pub fn covers_purpose(&self, purpose: &str) -> bool {
         self.purposes.is_empty() || self.purposes.contains(purpose)
     }

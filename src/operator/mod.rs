@@ -92,6 +92,8 @@ pub struct Reconciler {
     source: Arc<dyn Source>,
     /// How long the rest of a sync is waited for, before an erasure starts.
     sync_wait: Duration,
+    /// Held while a rule is stored, since two changes to one scope at once would fail each other.
+    storing: tokio::sync::Mutex<()>,
     first_seen: Mutex<BTreeMap<String, Instant>>,
     /// When each scope's last whole sync began.
     synced: Mutex<BTreeMap<String, Arc<tokio::sync::Mutex<Option<Instant>>>>>,
@@ -99,7 +101,8 @@ pub struct Reconciler {
 
 impl Reconciler {
     pub fn new(engine: Engine, source: Arc<dyn Source>, sync_wait: Duration) -> Self {
-        Self { engine, source, sync_wait, first_seen: Mutex::default(), synced: Mutex::default() }
+        let (storing, first_seen, synced) = Default::default();
+        Self { engine, source, sync_wait, storing, first_seen, synced }
     }
 
     /// The object's new status, if it differs, and when to look again.
@@ -123,7 +126,8 @@ impl Reconciler {
     /// Errors are classed by what happens next, here alone.
     fn after_failure(&self, object: &Object, error: &Error) -> Verdict {
         if error.code == Code::ValidationFailed {
-            return Verdict::only(Condition::stalled("Invalid", &error.message), 60 * SOON);
+            let effect = if object.kind == Kind::LegalHold { "Not obeyed until it is mended: " } else { "" };
+            return Verdict::only(Condition::stalled("Invalid", &format!("{effect}{}", error.message)), 60 * SOON);
         }
         if self.engine.is_halted() {
             return Verdict::only(Condition::stalled("StoreRolledBack", crate::audit::rollback::ROLLED_BACK), 5 * SOON);

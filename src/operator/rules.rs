@@ -30,6 +30,11 @@ const RESYNC: Duration = Duration::from_secs(30);
 const SETTLING: &str = "Stored. Every replica obeys it within 5 s.";
 
 impl Reconciler {
+    async fn in_turn<T>(&self, change: impl Future<Output = T>) -> T {
+        let _turn = self.storing.lock().await;
+        change.await
+    }
+
     pub(super) async fn policy(&self, object: &Object) -> Result<Verdict> {
         self.policy_among(object, &self.source.list(Kind::RetentionPolicy, &object.scope).await?).await
     }
@@ -57,16 +62,9 @@ impl Reconciler {
         }
         let confirmed = object.annotations.get(CONFIRM_ANNOTATION).map_or("", String::as_str);
         let mut status = RetentionPolicyStatus::default();
-        let (conditions, again_in) = match retention::declare_policy(
-            engine,
-            &object.caller(engine),
-            &object.name,
-            &spec.purpose,
-            &terms,
-            confirmed,
-        )
-        .await?
-        {
+        let caller = object.caller(engine);
+        let declared = retention::declare_policy(engine, &caller, &object.name, &spec.purpose, &terms, confirmed);
+        let (conditions, again_in) = match self.in_turn(declared).await? {
             PolicyState::Settling => (Condition::reconciling("Settling", SETTLING), SOON),
             PolicyState::Assessing { scanned } => {
                 status.records_scanned = Some(scanned);
@@ -110,16 +108,18 @@ impl Reconciler {
 
     async fn store_hold(&self, object: &Object) -> Result<crate::model::rules::Hold> {
         let hold = object.spec::<LegalHoldSpec>()?.hold(&self.engine, &object.scope, &object.name)?;
-        retention::declare_hold(&self.engine, &object.caller(&self.engine), hold).await
+        self.in_turn(retention::declare_hold(&self.engine, &object.caller(&self.engine), hold)).await
     }
 
     pub(super) async fn hold(&self, object: &Object) -> Result<Verdict> {
         let (engine, now) = (&self.engine, self.engine.now());
         let wanted = object.spec::<LegalHoldSpec>()?.hold(engine, &object.scope, &object.name)?;
-        if !wanted.in_force(now) && !self.is_current(object).await? {
-            return Ok(Verdict { conditions: None, fields: None, again_in: SOON });
-        }
-        let hold = self.store_hold(object).await?;
+        let stored = engine.current_rules(&object.scope).await?.holds.get(&object.name).cloned();
+        let hold = match stored.filter(|stored| stored.declares_the_same(&wanted)) {
+            Some(stored) => stored,
+            None if wanted.in_force(now) || self.is_current(object).await? => self.store_hold(object).await?,
+            None => return Ok(Verdict { conditions: None, fields: None, again_in: SOON }),
+        };
         let status = LegalHoldStatus {
             subject_ref: hold.subject_ref.as_ref().map(ToString::to_string),
             ..LegalHoldStatus::default()
@@ -156,7 +156,7 @@ impl Reconciler {
 
     async fn store_target(&self, object: &Object) -> Result<crate::model::target::Target> {
         let target = object.spec::<DataTargetSpec>()?.target(&object.name)?;
-        retention::declare_target(&self.engine, &object.caller(&self.engine), target.clone()).await?;
+        self.in_turn(retention::declare_target(&self.engine, &object.caller(&self.engine), target.clone())).await?;
         Ok(target)
     }
 

@@ -79,6 +79,15 @@ pub async fn set(tx: &mut Tx, generation: &str, wanted: BTreeSet<String>) -> Res
     Ok(())
 }
 
+/// An identifier that is still being erased does not lead to someone who has signed up again without it.
+async fn owner(engine: &Engine, hash: &str) -> Result<Option<SubjectRef>> {
+    let Some(lookup) = engine.settled_doc::<Lookup>(hash, NAME).await? else { return Ok(None) };
+    let Lookup { subject_ref, generation } = lookup.body;
+    let subject = engine.store.settled_subject(&subject_ref).await?;
+    let newest = subject.as_ref().and_then(|subject| subject.generations.last());
+    Ok(newest.is_some_and(|newest| newest.id == generation).then_some(subject_ref))
+}
+
 /// The ref that an identifier stands for. A miss goes into the scope's own trail.
 pub async fn resolve(engine: &Engine, caller: &Caller, identifier: &Identifier) -> Result<Option<SubjectRef>> {
     match identifier.kind.as_str() {
@@ -88,10 +97,8 @@ pub async fn resolve(engine: &Engine, caller: &Caller, identifier: &Identifier) 
         }
         Identifier::SUBJECT_REF => Ok(Some(engine.keys.own_ref(&caller.scope, &identifier.value.clone().try_into()?))),
         _ => {
-            if let Some(doc) =
-                engine.settled_doc::<Lookup>(&engine.keys.lookup_hash(&caller.scope, identifier)?, NAME).await?
-            {
-                return Ok(Some(doc.body.subject_ref));
+            if let Some(subject) = owner(engine, &engine.keys.lookup_hash(&caller.scope, identifier)?).await? {
+                return Ok(Some(subject));
             }
             let op =
                 Op::on(caller, &engine.keys.scope_ref(&caller.scope)).audited("LOOKUP_REQUESTED", "LOOKUP_FAILURE");

@@ -105,7 +105,7 @@ async fn store_in(tx: &mut Tx, version: u64, change: &Change, reschedule: bool) 
 pub async fn declare_hold(engine: &Engine, caller: &Caller, hold: Hold) -> Result<Hold> {
     let rules = engine.current_rules(&caller.scope).await?;
     if let Some(old) = rules.holds.get(&hold.name) {
-        if *old == (Hold { stored_at: old.stored_at, ..hold.clone() }) {
+        if old.declares_the_same(&hold) {
             return Ok(old.clone());
         }
         let as_wide = hold.purposes.is_empty() || !old.purposes.is_empty() && hold.purposes.is_superset(&old.purposes);

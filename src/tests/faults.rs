@@ -42,6 +42,31 @@ async fn under_throttling_conflicts_and_lost_replies_there_is_no_500_and_no_writ
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_read_never_follows_a_write_in_the_trail_without_seeing_it() {
+    fastrand::seed(7);
+    let world = World::new().await;
+    let reader = world.replica(0).await;
+    world.person("ada", &["NEWS"]).await;
+    world.network.set(Faults { half_visible: 1.0, latency_ms: 5, ..Faults::default() });
+    for _ in 0..100 {
+        let read = async {
+            sleep(Duration::from_millis(fastrand::u64(..40))).await;
+            reader.get("/subjects/ada/records/news").await
+        };
+        futures::join!(world.put("ada", "news", "NEWS"), read);
+    }
+    let (trail, mut written, mut reads) = (world.get("/subjects/ada/audit-events?limit=1000").await, &json!(0), 0);
+    for event in trail["items"].as_array().unwrap().iter().filter(|event| event["details"]["version"].is_u64()) {
+        if event["event_type"] == "GET_SUCCESS" {
+            assert_eq!(&event["details"]["version"], written, "event {}", event["seq"]);
+            reads += 1;
+        }
+        written = &event["details"]["version"];
+    }
+    assert_eq!(reads, 100);
+}
+
+#[tokio::test(start_paused = true)]
 async fn while_the_trail_cannot_be_written_nothing_is_read_or_changed() {
     let world = World::new().await;
     world.person("ada", &["ORDERS"]).await;

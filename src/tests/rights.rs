@@ -1,4 +1,4 @@
-//! Export and restriction.
+//! Export, restriction and identifiers.
 
 use http_body_util::BodyExt;
 use serde_json::json;
@@ -91,4 +91,19 @@ async fn the_hourly_limit_is_counted_across_replicas_and_starts_again() {
         world.pass(wait);
         assert_eq!(replica.send("POST /data-requests/delete", preview.clone()).await.0, status);
     }
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_erased_identifier_does_not_find_someone_who_signed_up_again_without_it() {
+    let (world, email) = (World::new().await, json!({ "type": "email", "value": "ada@example.com" }));
+    world.person("ada", &["ORDERS"]).await;
+    world.ok("PATCH /subjects/ada", json!({ "identifiers": [email] })).await;
+    world.erase("ada", json!({})).await;
+    world.settle().await;
+    world.person("ada", &["NEWS"]).await;
+    assert_eq!(world.send("POST /lookups", email.clone()).await.1["error"], "SUBJECT_NOT_FOUND");
+    let request =
+        world.ok("POST /data-requests/delete", json!({ "subject_identifier": email, "confirm_deletion": true })).await;
+    assert!(request["warnings"][0].as_str().unwrap().contains("found only by subject id"), "{request}");
+    assert_eq!(world.status("GET /subjects/ada/records/news").await, 200);
 }

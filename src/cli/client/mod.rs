@@ -24,6 +24,7 @@ use crate::{
         identifier::Identifier,
         name_of,
         page::Listing,
+        request::Phase,
         time::{date, rfc3339},
     },
 };
@@ -91,7 +92,8 @@ impl Export {
     pub async fn run(self) -> Passed {
         let api = self.connection.open()?;
         let extension = self.file.as_ref().and_then(|file| Some(file.extension()?.to_str()?.to_lowercase()));
-        let format = self.format.or(extension.filter(|known| known == "csv" || known == "zip"));
+        let format =
+            self.format.or(extension.filter(|known| known == "csv" || known == "zip")).unwrap_or("json".into());
         let ask = json!({ "subject_identifier": self.who.identifier(&api).await?, "format": format });
         let request: RequestView = api.post(&["data-requests", "export"], &ask).await?;
         let link = request.download_url.as_deref().and_then(|url| url.rsplit('/').next()).unwrap_or_default();
@@ -113,7 +115,9 @@ impl Export {
         if let Some((draft, file)) = draft.zip(self.file) {
             draft.persist(&file).with_context(|| format!("cannot write {}", file.display()))?;
             let saved = json!({ "id": request.id, "subject_ref": request.subject_ref, "file": file, "bytes": bytes });
-            self.output.print(&saved, || format!("Saved {} to {}.", count(bytes, "byte"), file.display()));
+            self.output.print(&saved, || {
+                format!("Saved {} of {} to {}.", count(bytes, "byte"), format.to_uppercase(), file.display())
+            });
         }
         Ok(true)
     }
@@ -164,7 +168,8 @@ impl Requests {
             Action::Show { id } => api.data_request(&id).await?,
             Action::Cancel { id } => api.post(&["data-requests", &id, "cancel"], &()).await?,
             Action::Confirm { id, yes } => {
-                if !yes && !erase::agrees(&api.data_request(&id).await?)? {
+                let preview = api.data_request(&id).await?;
+                if !yes && preview.phase != Some(Phase::Cancelled) && !erase::agrees(&preview)? {
                     return Ok(false);
                 }
                 api.settled(api.post(&["data-requests", &id, "confirm"], &()).await?, erase::WAIT).await?
