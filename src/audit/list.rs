@@ -92,8 +92,10 @@ async fn read(
     let from = from.unwrap_or(Cursor { row: newest.map_or(0, |newest| end.saturating_sub(newest)), event: 0, end });
     let keys = TrailKeys::of(&engine.keys, tx.subject.as_ref())?;
     let first = from.row.max(tx.state.floor);
+    // Most rows hold two events.
+    let page = limit / 2 + 2;
     let mut rows =
-        paged(|next| engine.store.trail_rows(&engine.keys, &subject, (next.unwrap_or(first), from.end), limit + 1));
+        paged(|next| engine.store.trail_rows(&engine.keys, &subject, (next.unwrap_or(first), from.end), page));
     let (mut items, mut next, mut seen) = (Vec::new(), None, 0);
     'rows: while let Some(row) = rows.try_next().await? {
         let commit = row.genuine()?;

@@ -133,14 +133,25 @@ impl Workload {
     }
 }
 
+#[derive(Default)]
 pub struct Measured {
     /// Sorted.
     latencies: Vec<Duration>,
-    pub rate: f64,
+    pub took: Duration,
     pub errors: usize,
 }
 
 impl Measured {
+    pub fn add(&mut self, other: Self) {
+        self.latencies.extend(other.latencies);
+        self.latencies.sort();
+        (self.took, self.errors) = (self.took + other.took, self.errors + other.errors);
+    }
+
+    pub fn rate(&self) -> f64 {
+        self.operations() / self.took.as_secs_f64()
+    }
+
     pub fn operations(&self) -> f64 {
         self.latencies.len() as f64
     }
@@ -153,10 +164,10 @@ impl Measured {
 /// Each client sends its next operation when the last is answered.
 pub async fn drive(subject: Arc<dyn Subject>, workload: &Workload, clients: u64, time: Duration) -> Measured {
     let started = Instant::now();
-    let client = |seed| {
+    let client = |_| {
         let (subject, workload) = (subject.clone(), workload.clone());
         async move {
-            let (mut random, mut outcomes) = (fastrand::Rng::with_seed(seed), Vec::new());
+            let (mut random, mut outcomes) = (fastrand::Rng::new(), Vec::new());
             while started.elapsed() < time {
                 let ((action, n), sent) = (workload.next(&mut random), Instant::now());
                 outcomes.push(subject.act(action, n).await.ok().map(|()| sent.elapsed()));
@@ -167,9 +178,5 @@ pub async fn drive(subject: Arc<dyn Subject>, workload: &Workload, clients: u64,
     let outcomes = (0..clients).map(client).collect::<tokio::task::JoinSet<_>>().join_all().await.concat();
     let mut latencies: Vec<_> = outcomes.iter().flatten().copied().collect();
     latencies.sort();
-    Measured {
-        rate: latencies.len() as f64 / started.elapsed().as_secs_f64(),
-        errors: outcomes.len() - latencies.len(),
-        latencies,
-    }
+    Measured { took: started.elapsed(), errors: outcomes.len() - latencies.len(), latencies }
 }

@@ -36,7 +36,7 @@ pub struct Bench {
     #[arg(long, env = "EFFACE_BENCH_DELAY_MS", default_value = "5", value_name = "NUMBER")]
     delay_ms: u64,
     /// How long each workload runs
-    #[arg(long, env = "EFFACE_BENCH_SECONDS", default_value = "4", value_name = "NUMBER")]
+    #[arg(long, env = "EFFACE_BENCH_SECONDS", default_value = "8", value_name = "NUMBER")]
     seconds: f32,
     /// Divides every size, for a quick look
     #[arg(long, env = "EFFACE_BENCH_SHRINK", default_value = "1", value_name = "NUMBER", value_parser = clap::value_parser!(u32).range(1..=1000))]

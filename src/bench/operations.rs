@@ -1,13 +1,16 @@
 //! Single operations: what they cost, and how fast they are beside the references.
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use futures::{StreamExt, TryStreamExt, future::join_all, stream};
 
 use super::{
     Bench,
     lab::Lab,
-    load::{Action, Http, Subject, Workload, drive},
+    load::{Action, Http, Measured, Subject, Workload, drive},
     reference::Bare,
     table,
 };
@@ -16,6 +19,7 @@ use crate::audit::ledger::Ledger;
 /// Dollars for a million units, on demand.
 const WRITE_PRICE: f64 = 0.625;
 const READ_PRICE: f64 = 0.125;
+const TURNS: u32 = 4;
 
 pub async fn create_all(http: &Http, subjects: usize) -> anyhow::Result<()> {
     stream::iter(0..subjects).map(|n| http.create(n)).buffer_unordered(16).try_collect().await
@@ -65,6 +69,7 @@ impl Stocked {
         ] {
             let ((engine, http), mut ledger, mut waves) = (&self.lab.replicas[replica], Ledger::default(), Vec::new());
             ledger.tick(engine).await?;
+            engine.rules("default").await?;
             let units = self.units();
             for subject in 0..subjects {
                 let before = meter.waves();
@@ -89,28 +94,33 @@ impl Stocked {
              | Step by step /s | Step by step p50 | Rate / floor | p50 / floor | p50 / step by step",
         );
         create_all(self.lab.http(), self.subjects).await?;
-        Ledger::default().tick(self.lab.engine()).await?;
+        let mut ledger = Ledger::default();
+        ledger.tick(self.lab.engine()).await?;
         self.lab.meter.set_delay(delay);
-        let mut steps = self.floor.clone();
-        steps.step_by_step = true;
+        let mut stepping = self.floor.clone();
+        stepping.step_by_step = true;
         for workload in Workload::all(self.subjects) {
-            let (anchoring, units) = (self.lab.anchoring(), self.units());
-            let ours = drive(Arc::new(self.lab.http().clone()), &workload, clients, time).await;
-            drop(anchoring);
-            Ledger::default().tick(self.lab.engine()).await?;
+            let (units, [mut ours, mut floor, mut steps]) = (self.units(), <[Measured; 3]>::default());
+            // They take turns, so that a machine whose speed drifts favours none.
+            for _ in 0..TURNS {
+                ours.add(drive(Arc::new(self.lab.http().clone()), &workload, clients, time / TURNS).await);
+                let started = Instant::now();
+                ledger.tick(self.lab.engine()).await?;
+                ours.took += started.elapsed();
+                floor.add(drive(Arc::new(self.floor.clone()), &workload, clients, time / TURNS).await);
+                steps.add(drive(Arc::new(stepping.clone()), &workload, clients, time / TURNS).await);
+            }
             let cost = self.units_since(units, ours.operations());
-            let floor = drive(Arc::new(self.floor.clone()), &workload, clients, time).await;
-            let steps = drive(Arc::new(steps.clone()), &workload, clients, time).await;
             let [p50, floor_p50, steps_p50] = [&ours, &floor, &steps].map(|measured| measured.millis(50));
             println!(
                 "| {} | {:.0} | {p50:.1} | {:.1} | {} | {cost} | {:.0} | {floor_p50:.1} | {:.0} | {steps_p50:.1} | {:.2} | {:.2} | {:.2} |",
                 workload.name,
-                ours.rate,
+                ours.rate(),
                 ours.millis(99),
                 ours.errors,
-                floor.rate,
-                steps.rate,
-                ours.rate / floor.rate,
+                floor.rate(),
+                steps.rate(),
+                ours.rate() / floor.rate(),
                 p50 / floor_p50,
                 p50 / steps_p50,
             );
@@ -132,7 +142,7 @@ impl Stocked {
                 .zip(&self.lab.replicas)
                 .map(|(clients, (_, http))| drive(Arc::new(http.clone()), &workload, *clients, time));
             let runs = join_all(runs).await;
-            let rates: Vec<u64> = runs.iter().map(|run| run.rate as u64).collect();
+            let rates: Vec<u64> = runs.iter().map(|run| run.rate() as u64).collect();
             let p99 = runs.iter().map(|run| run.millis(99)).fold(0.0, f64::max);
             println!("| {clients:?} | {rates:?} | {p99:.0} | {} |", runs.iter().map(|run| run.errors).sum::<usize>());
         }
@@ -153,7 +163,7 @@ pub async fn remote(bench: &Bench, time: Duration, http: Http) -> anyhow::Result
             println!(
                 "| {} | {:.0} | {:.1} | {:.1} | {} |",
                 workload.name,
-                run.rate,
+                run.rate(),
                 run.millis(50),
                 run.millis(99),
                 run.errors

@@ -109,7 +109,10 @@ impl Engine {
     }
 
     async fn read(&self, ids: BTreeSet<RecordId>) -> Result<BTreeMap<RecordId, Record>> {
-        let records = self.store.records(&Vec::from_iter(ids)).await?;
+        let records = match <[RecordId; 1]>::try_from(Vec::from_iter(ids)) {
+            Ok([id]) => Vec::from_iter(self.gathered_record(id).await?),
+            Err(ids) => self.store.records(&ids).await?,
+        };
         Ok(records.into_iter().map(|record| (record.id.clone(), record)).collect())
     }
 

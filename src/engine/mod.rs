@@ -3,6 +3,7 @@
 //! The trail is the lock. An operation runs on the state as of a subject's newest trail row `n`, and ends in one
 //! conditional write that claims row `n + 1` together with whatever it changed. If the claim fails it runs again.
 
+mod gather;
 pub mod jobs;
 mod lane;
 mod load;
@@ -51,6 +52,7 @@ pub struct Shared {
     pub settings: Settings,
     lanes: Mutex<lane::Lanes>,
     views: moka::sync::Cache<SubjectRef, Arc<load::View>>,
+    gathering: gather::Gathering,
     rules: rules::Cache,
     advanced: Mutex<BTreeMap<SubjectRef, Advanced>>,
     halted: Mutex<Option<String>>,
@@ -91,6 +93,7 @@ impl Engine {
             settings,
             lanes: Mutex::default(),
             views,
+            gathering: gather::Gathering::default(),
             rules: rules::Cache::default(),
             advanced: Mutex::default(),
             halted: Mutex::default(),

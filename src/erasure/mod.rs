@@ -165,10 +165,10 @@ impl Job for Erasure {
             Stage::Idle => drop(filed.clone()?),
             _ => {}
         }
-        let (filed, mut known) = (filed.unwrap_or_default(), Some(request));
+        let (filed, mut known) = (filed.unwrap_or_default(), Some((request, None)));
         for _ in 0..COMMITS_IN_A_STEP {
-            let Some(request) = known else { break };
-            known = commit_next(engine, request, filed.clone()).await?;
+            let Some(next) = known else { break };
+            known = commit_next(engine, next, filed.clone()).await?;
         }
         Ok(())
     }
@@ -182,16 +182,19 @@ impl Job for Erasure {
     }
 }
 
+/// A request as it was last read or written, and perhaps its next page of records.
+type Known = (Request, Option<pass::Ahead>);
+
 /// Gives the request as it now is, if it is in the middle of a pass.
-async fn commit_next(engine: &Engine, request: Request, filed: Option<String>) -> Result<Option<Request>> {
-    let (op, scope) = (op(&request.body), request.body.caller.scope.clone());
+async fn commit_next(engine: &Engine, known: Known, filed: Option<String>) -> Result<Option<Known>> {
+    let (op, scope) = (op(&known.0.body), known.0.body.caller.scope.clone());
     // Saving the request is conditional on its version, so it is read again only for a second attempt.
-    let args = (request.body.id.clone(), Mutex::new(Some(request)), filed);
+    let args = (known.0.body.id.clone(), Mutex::new(Some(known)), filed);
     let effects = engine.commit(op, args, |tx, (id, known, filed)| {
         Box::pin(async move {
             let known = lock(known).take();
-            let request = if let Some(known) = known { known } else { load(tx, id).await? };
-            advance(tx, request, filed).await
+            let known = if let Some(known) = known { known } else { (load(tx, id).await?, None) };
+            advance(tx, known, filed).await
         })
     });
     let effects = effects.await?;
@@ -205,7 +208,7 @@ async fn commit_next(engine: &Engine, request: Request, filed: Option<String>) -
     if effects.wake {
         engine.wake_workers();
     }
-    Ok(effects.passing)
+    Ok(effects.passing.map(|request| (request, effects.ahead)))
 }
 
 /// What is left to do once a step is committed.
@@ -218,10 +221,11 @@ struct Effects {
     /// Other requests, for which there may now be less to wait for.
     siblings: Vec<String>,
     passing: Option<Request>,
+    ahead: Option<pass::Ahead>,
 }
 
-async fn advance(tx: &mut Tx, mut request: Request, filed: &Option<String>) -> Result<Effects> {
-    let mut effects = Effects::default();
+async fn advance(tx: &mut Tx, (mut request, ahead): Known, filed: &Option<String>) -> Result<Effects> {
+    let mut effects = Effects { ahead, ..Effects::default() };
     if request.due_at.is_none_or(|due| due > tx.now) {
         return Ok(effects);
     }

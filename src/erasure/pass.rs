@@ -4,7 +4,7 @@ use serde_json::json;
 
 use super::{Effects, Request, close, log, rest};
 use crate::{
-    engine::Tx,
+    engine::{Engine, Tx, jobs::Aborting},
     model::{
         error::Result,
         record::{Partition, Record},
@@ -12,11 +12,27 @@ use crate::{
         rules::Erasing,
     },
     records::fate,
+    store::Page,
 };
 
 /// With the trail row, the subject, the request and the guard, this fills a transaction.
 const PAGE: usize = 95;
 const PAGES_IN_A_STEP: usize = 8;
+
+/// The page after a place, which is read while the commit before it is sent.
+pub(super) struct Ahead {
+    place: (Partition, Option<String>),
+    page: Aborting<Result<Page<Record, String>>>,
+}
+
+impl Ahead {
+    fn read(engine: &Engine, partition: &Partition, after: &Option<String>) -> Self {
+        let (engine, place) = (engine.clone(), (partition.clone(), after.clone()));
+        let (partition, after) = place.clone();
+        let page = async move { engine.store.records_after(&partition, "", after.as_deref(), PAGE).await };
+        Self { place, page: Aborting(tokio::spawn(page)) }
+    }
+}
 
 fn position(tx: &Tx, erasure: &Erasure) -> (u64, u64) {
     (tx.rules.version, erasure.generations.iter().filter_map(|id| tx.generation(id)).map(|found| found.changes).sum())
@@ -35,7 +51,10 @@ pub(super) async fn advance(tx: &mut Tx, request: &mut Request, mut pass: Pass, 
         erasure.generations.iter().flat_map(|id| Partition::both(&erasure.subject_ref, id)).collect();
     'pages: for _ in 0..PAGES_IN_A_STEP {
         let Some(partition) = partitions.get(pass.partition).filter(|_| !tx.is_full()) else { break };
-        let page = engine.store.records_after(partition, "", after.as_deref(), PAGE).await?;
+        let page = match effects.ahead.take().filter(|ahead| ahead.place == (partition.clone(), after.clone())) {
+            Some(ahead) => ahead.page.await?,
+            None => engine.store.records_after(partition, "", after.as_deref(), PAGE).await?,
+        };
         for record in page.items {
             if tx.is_full() {
                 break 'pages;
@@ -48,7 +67,10 @@ pub(super) async fn advance(tx: &mut Tx, request: &mut Request, mut pass: Pass, 
     if !erasure.ask.preview {
         recount(tx, erasure, &pass);
     }
-    if pass.partition < partitions.len() {
+    if let Some(partition) = partitions.get(pass.partition) {
+        // Such a page may be out of date, so it serves only a pass that has changed something and will be repeated.
+        let repeated = !erasure.ask.preview && pass.started_on != position(tx, erasure);
+        effects.ahead = repeated.then(|| Ahead::read(&engine, partition, &after));
         pass.after = after.map(|key| cursor_key.seal_text(&[], &key));
         erasure.stage = Stage::Passing(pass);
     } else if erasure.ask.preview {

@@ -99,18 +99,12 @@ impl Store {
         if let [key] = keys.as_slice() {
             return Ok(self.get(table, key.clone()).await?.into_iter().collect());
         }
-        let (name, mut found, mut backoff) = (self.table(table), Vec::new(), Backoff::default());
+        let (mut found, mut backoff) = (Vec::new(), Backoff::default());
         while !keys.is_empty() {
             let batch = keys.split_off(keys.len().saturating_sub(100));
             let asked = batch.len();
-            let batch =
-                KeysAndAttributes::builder().set_keys(Some(batch)).consistent_read(true).build().map_err(built)?;
-            let call = self.client.batch_get_item().request_items(&name, batch).return_consumed_capacity(Total);
-            let reply = self.retrying("BatchGetItem", || call.clone().send()).await?;
-            self.consumed(false, reply.consumed_capacity());
-            found.extend(reply.responses.into_iter().flatten().flat_map(|(_, items)| items));
-            let left: Vec<Item> =
-                reply.unprocessed_keys.into_iter().flatten().flat_map(|(_, left)| left.keys).collect();
+            let (items, left) = self.get_some(table, batch).await?;
+            found.extend(items);
             if left.len() == asked && backoff.attempts > 8 {
                 return Err(Error::unavailable("DynamoDB BatchGetItem: it leaves every key unprocessed"));
             }
@@ -120,6 +114,16 @@ impl Store {
             keys.extend(left);
         }
         Ok(found)
+    }
+
+    /// Of up to 100 keys: the items that were found, and the keys that were not looked at.
+    pub(super) async fn get_some(&self, table: Table, keys: Vec<Item>) -> Result<(Vec<Item>, Vec<Item>)> {
+        let batch = KeysAndAttributes::builder().set_keys(Some(keys)).consistent_read(true).build().map_err(built)?;
+        let call = self.client.batch_get_item().request_items(self.table(table), batch).return_consumed_capacity(Total);
+        let reply = self.retrying("BatchGetItem", || call.clone().send()).await?;
+        self.consumed(false, reply.consumed_capacity());
+        let left = reply.unprocessed_keys.into_iter().flatten().flat_map(|(_, left)| left.keys);
+        Ok((reply.responses.into_iter().flatten().flat_map(|(_, items)| items).collect(), left.collect()))
     }
 
     /// Up to 100 items as of one moment. It waits out any transaction that is still being applied to them.

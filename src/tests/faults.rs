@@ -67,6 +67,38 @@ async fn a_read_never_follows_a_write_in_the_trail_without_seeing_it() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn subjects_that_are_read_together_share_calls_and_never_answers() {
+    fastrand::seed(7);
+    let world = World::new().await;
+    for n in 0..40 {
+        world.person(&format!("s{n}"), &[]).await;
+        world.ok(&format!("PUT /subjects/s{n}/records/k{n}"), json!({ "purpose": "NEWS", "value": n })).await;
+    }
+    // Every fifth asks for a record that does not exist.
+    let read_all = || {
+        join_all((0..40).map(async |n| {
+            let (status, reply) =
+                world.send(&format!("GET /subjects/s{n}/records/k{}", n + u8::from(n % 5 == 4)), json!({})).await;
+            (status, reply["value"].as_u64())
+        }))
+    };
+    let mut expected = Vec::from_iter((0..40).map(|n| if n % 5 == 4 { (404, None) } else { (200, Some(n)) }));
+    let before = world.engine.metrics().store_calls.get();
+    assert_eq!(read_all().await, expected);
+    assert!(world.engine.metrics().store_calls.get() - before < 40 * 2 + 10);
+
+    world.network.set(Faults { partial: 0.7, ..Faults::default() });
+    assert_eq!(read_all().await, expected);
+
+    world.network.set(Faults::default());
+    let mut row = world.rows("records").into_iter().find(|row| row["record_key"]["S"] == "k1").unwrap();
+    row["version"] = json!({ "S": "nonsense" });
+    world.put_row("records", row);
+    expected[1] = (500, None);
+    assert_eq!(read_all().await, expected);
+}
+
+#[tokio::test(start_paused = true)]
 async fn while_the_trail_cannot_be_written_nothing_is_read_or_changed() {
     let world = World::new().await;
     world.person("ada", &["ORDERS"]).await;
