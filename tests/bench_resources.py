@@ -25,6 +25,8 @@ def measure(folder, count):
     started = time.monotonic()
     cluster.apply(*[resource("ErasureRequest", f"r{n}", namespace, subjectId=f"s{n}") for n in range(count)])
     applied = time.monotonic() - started
+    # Listing them all is itself a load on the API server.
+    cluster.kubectl("-n", namespace, "wait", "--for=condition=Complete", "--timeout=5m", f"erasurerequest/r{count - 1}")
     while cluster.kubectl("-n", namespace, "get", "erasurerequests").stdout.count("Completed") < count:
         time.sleep(1)
     took = time.monotonic() - started

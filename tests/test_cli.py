@@ -169,7 +169,7 @@ def test_the_benchmark_runs(tmp_path):
 def test_the_manual_lists_every_flag_and_route(site):
     manual = "".join(path.read_text() for path in (REPO / "docs").glob("*.md"))
     flags = {
-        word.rstrip(",")
+        word.rstrip(",]")
         for command in ("dev", "erase", "export", "replay")
         for word in efface(command, "-h").stdout.split()
         if word.startswith("--")

@@ -34,8 +34,14 @@ pub struct Embedded {
 
 struct File {
     path: String,
-    /// Held during a call, so that waiting callers are tasks and not blocked threads. It holds the last scrub's start.
-    turn: Arc<Mutex<Instant>>,
+    /// Held during a call, so that waiting callers are tasks and not blocked threads.
+    turn: Arc<Mutex<Scrubs>>,
+}
+
+struct Scrubs {
+    last_began: Instant,
+    /// A scrub stops all calls, so scrubs get at most a fifth of the time.
+    next_allowed: Instant,
 }
 
 impl std::fmt::Debug for Embedded {
@@ -71,7 +77,8 @@ impl Embedded {
     pub fn on_file(path: &Path, clock: Clock) -> anyhow::Result<Self> {
         let path = path.to_str().context("the data folder's path is not UTF-8")?.to_owned();
         let database = Database::new(&path).with_context(|| format!("cannot open the embedded store {path}"))?;
-        let file = File { path, turn: Arc::new(Mutex::new(Instant::now())) };
+        let scrubs = Scrubs { last_began: Instant::now(), next_allowed: Instant::now() };
+        let file = File { path, turn: Arc::new(Mutex::new(scrubs)) };
         Ok(Self { database, clock, file: Some(Arc::new(file)), delay: Duration::ZERO })
     }
 
@@ -122,8 +129,12 @@ impl Embedded {
     pub(super) async fn scrub(&self) -> Result<()> {
         let Some(file) = &self.file else { return Ok(()) };
         let asked = Instant::now();
-        let mut last_scrub = file.turn.clone().lock_owned().await;
-        if *last_scrub > asked {
+        let Scrubs { last_began, next_allowed } = *file.turn.lock().await;
+        if last_began <= asked {
+            tokio::time::sleep_until(next_allowed).await;
+        }
+        let mut scrubs = file.turn.clone().lock_owned().await;
+        if scrubs.last_began > asked {
             return Ok(());
         }
         let (database, path) = (self.database.clone(), file.path.clone());
@@ -133,7 +144,7 @@ impl Embedded {
             let checkpoint = "PRAGMA wal_checkpoint(TRUNCATE)";
             let busy: bool = Storage::new(&path)?.conn().query_row(checkpoint, [], |row| row.get(0))?;
             anyhow::ensure!(!busy, "another program is reading it");
-            *last_scrub = started;
+            *scrubs = Scrubs { last_began: started, next_allowed: Instant::now() + 4 * started.elapsed() };
             Ok(())
         });
         let scrubbed = scrub.await.unwrap_or_else(|panic| Err(panic.into()));
