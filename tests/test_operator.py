@@ -162,6 +162,9 @@ def test_settled_resources_are_not_written_again_even_by_a_new_leader(cluster):
     cluster.wait(watched, "retentionpolicy/last")
     cluster.kubectl("-n", watched, "delete", "retentionpolicy/last")
     assert versions() == before and "forbidden" not in pod.log
+    # GitOps tools prune by the fields that they own, so writing a status must leave those as they were.
+    owned = cluster.kubectl("-n", watched, "get", "erasurerequest/r0", "-o", "jsonpath={.metadata.managedFields}")
+    assert '"f:subjectId"' in owned.stdout and '"f:conditions"' in owned.stdout
     assert cluster.get(ignored, "retentionpolicy/p")["status"] == {"observedGeneration": -1}
     assert cluster.kubectl(
         "auth",

@@ -74,7 +74,7 @@ pub async fn events(
     paging: &Paging,
     newest: Option<u64>,
 ) -> Result<Listing<ServedEvent>> {
-    let op = Op::on(caller, subject).audited("LIST_AUDIT_REQUESTED", "LIST_AUDIT_FAILURE").alone();
+    let op = Op::on(caller, subject).audited("LIST_AUDIT_REQUESTED", "LIST_AUDIT_FAILURE").listing();
     let name = ["trail", subject.as_str()];
     let args = (engine.open_cursor(&name, paging.cursor.as_deref())?, paging.limit()?, newest);
     let (items, next) =
@@ -88,7 +88,7 @@ async fn read(
     limit: usize,
     newest: Option<u64>,
 ) -> Result<(Vec<ServedEvent>, Option<Cursor>)> {
-    let (engine, subject, end) = (tx.engine.clone(), tx.subject_ref().clone(), tx.head().seq);
+    let (engine, subject, end) = (tx.engine.clone(), tx.subject_ref().clone(), tx.seq() - 1);
     let from = from.unwrap_or(Cursor { row: newest.map_or(0, |newest| end.saturating_sub(newest)), event: 0, end });
     let keys = TrailKeys::of(&engine.keys, tx.subject.as_ref())?;
     let first = from.row.max(tx.state.floor);

@@ -29,7 +29,7 @@ pub fn rows<'a>(
     first: u64,
     last: u64,
 ) -> impl Stream<Item = Result<TrailRow>> + Send + 'a {
-    paged(move |from| engine.store.trail_rows(&engine.keys, subject, (from.unwrap_or(first), last), 500))
+    paged(move |from| engine.store.trail_rows(&engine.keys, subject, (from.unwrap_or(first), last), 100))
 }
 
 /// Every ref that has a trail.

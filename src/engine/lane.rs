@@ -24,6 +24,8 @@ use crate::{
 
 const MAX_WAITING: usize = 512;
 const MAX_GROUP: usize = 64;
+/// Each makes calls of its own, which the whole group waits for, and repeats if it is beaten.
+const MAX_LISTINGS: usize = 4;
 /// No write is sent later than this after its group began, so no view is ever older.
 const GROUP_DEADLINE: Duration = Duration::from_secs(10);
 /// After this many commits back to back, a replica leaves a gap for the others.
@@ -38,12 +40,27 @@ pub struct Op {
     pub(super) events: Option<(&'static str, &'static str)>,
     pub(super) key: Option<String>,
     pub(super) repair: bool,
-    alone: bool,
+    turn: Turn,
+}
+
+/// Where in a group an operation can run.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Turn {
+    BeforeChanges,
+    Any,
+    Alone,
 }
 
 impl Op {
     pub fn on(caller: &Caller, subject: &SubjectRef) -> Self {
-        Self { caller: caller.clone(), subject: subject.clone(), events: None, key: None, repair: false, alone: false }
+        Self {
+            caller: caller.clone(),
+            subject: subject.clone(),
+            events: None,
+            key: None,
+            repair: false,
+            turn: Turn::Any,
+        }
     }
 
     pub fn audited(self, requested: &'static str, failed: &'static str) -> Self {
@@ -55,14 +72,19 @@ impl Op {
         Self { key: Some(key.into()), ..self }
     }
 
-    /// It makes reads of its own, which would not see the changes of others in a group.
+    /// It makes reads of its own, which would not see a group's changes, so it runs before them. It changes nothing.
+    pub fn listing(self) -> Self {
+        Self { turn: Turn::BeforeChanges, ..self }
+    }
+
+    /// It makes reads of its own, and may act on them or take long, so it joins no group.
     pub fn alone(self) -> Self {
-        Self { alone: true, ..self }
+        Self { turn: Turn::Alone, ..self }
     }
 
     /// It runs in a rolled-back store too, and takes a subject's row that disagrees with the trail as it finds it.
     pub fn repair(self) -> Self {
-        Self { repair: true, alone: true, ..self }
+        Self { repair: true, turn: Turn::Alone, ..self }
     }
 }
 
@@ -157,12 +179,20 @@ impl Engine {
         let mut lanes = lock(&self.lanes);
         let lane = lanes.0.get_mut(subject)?;
         lane.retain(|call| !call.abandoned());
-        let together = lane.iter().take(MAX_GROUP).take_while(|call| !call.op().alone).count();
         if lane.is_empty() {
             lanes.0.remove(subject);
             return None;
         }
-        Some(lane.drain(..together.max(1)).collect())
+        let mut listings = 0;
+        let fits = |turn: &Turn| {
+            listings += usize::from(*turn == Turn::BeforeChanges);
+            *turn != Turn::Alone && listings <= MAX_LISTINGS
+        };
+        let together = lane.iter().take(MAX_GROUP).map(|call| call.op().turn).take_while(fits).count();
+        let mut group: Group = lane.drain(..together.max(1)).collect();
+        // None has been answered yet, so any order is one that their callers could have seen.
+        group.sort_by_key(|call| call.op().turn);
+        Some(group)
     }
 
     /// Answers the group. Gives whether another replica was met, and how long the last attempt took.

@@ -87,7 +87,7 @@ pub async fn list(
     prefix: &str,
     paging: &Paging,
 ) -> Result<Listing<Found>> {
-    let op = op(engine, caller, subject_id)?.audited("LIST_REQUESTED", "LIST_FAILURE").alone();
+    let op = op(engine, caller, subject_id)?.audited("LIST_REQUESTED", "LIST_FAILURE").listing();
     if !prefix.is_empty() {
         check_record_key(prefix)?;
     }

@@ -185,7 +185,7 @@ impl Store {
 
     /// The ref of each row. A scan keeps a partition's rows together, so repeats are neighbours.
     pub async fn scan_trails(&self, from: Option<Position>) -> Result<Page<SubjectRef>> {
-        let page = self.scan(Table::Audit, None, &["subject_id"], from, 1000).await?;
+        let page = self.scan(Table::Audit, None, &["subject_id"], from, 200).await?;
         let refs = page.items.iter().filter_map(|item| text_of(item, "subject_id")?.to_owned().try_into().ok());
         Ok(Page { items: refs.collect(), next: page.next })
     }

@@ -67,6 +67,32 @@ async fn a_read_never_follows_a_write_in_the_trail_without_seeing_it() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn listings_share_commits_with_writes_and_see_all_that_precede_them_in_the_trail() {
+    fastrand::seed(7);
+    let world = World::new().await;
+    world.person("ada", &[]).await;
+    world.network.set(Faults { latency_ms: 5, ..Faults::default() });
+    let rows_before = world.rows("audit_events").len();
+    join_all((0..36).map(async |n| match n % 3 {
+        0 => world.put("ada", &format!("k{n}"), "NEWS").await,
+        1 => world.get("/subjects/ada/records").await,
+        _ => world.get("/subjects/ada/audit-events").await,
+    }))
+    .await;
+    assert!(world.rows("audit_events").len() - rows_before <= 8);
+
+    let (trail, mut written, mut listed) = (world.get("/subjects/ada/audit-events").await, 0, 0);
+    for event in trail["items"].as_array().unwrap() {
+        written += usize::from(event["details"]["version"] == 1 && event["item_key"].is_string());
+        if event["event_type"] == "LIST_SUCCESS" {
+            assert_eq!(event["details"]["records"], written, "event {}", event["seq"]);
+            listed += 1;
+        }
+    }
+    assert_eq!((written, listed), (12, 12));
+}
+
+#[tokio::test(start_paused = true)]
 async fn subjects_that_are_read_together_share_calls_and_never_answers() {
     fastrand::seed(7);
     let world = World::new().await;

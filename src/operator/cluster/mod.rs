@@ -1,5 +1,6 @@
 //! Kubernetes as the source of resources and Secrets, and the place of the ledger's head.
 
+mod cached;
 mod watch;
 
 use std::{
@@ -15,8 +16,9 @@ use k8s_openapi::{
     apiextensions_apiserver::pkg::apis::apiextensions::v1::CustomResourceDefinition,
 };
 use kube::{
-    Api, Client, ResourceExt,
-    api::{DynamicObject, ListParams, Patch, PatchParams},
+    Api, Client, Resource, ResourceExt,
+    api::{ApiResource, DynamicObject, ListParams, Patch, PatchParams},
+    core::DynamicResourceScope,
 };
 use serde_json::{Value, json};
 pub use watch::{control, warn};
@@ -59,7 +61,10 @@ impl Cluster {
         Self { client, crds: Mutex::default() }
     }
 
-    fn api(&self, kind: Kind, scope: Option<&str>) -> Api<DynamicObject> {
+    fn api<K>(&self, kind: Kind, scope: Option<&str>) -> Api<K>
+    where
+        K: Resource<DynamicType = ApiResource, Scope = DynamicResourceScope>,
+    {
         match scope {
             Some(scope) => Api::namespaced_with(self.client.clone(), scope, &kind.resource()),
             None => Api::all_with(self.client.clone(), &kind.resource()),

@@ -6,7 +6,7 @@ use futures::{StreamExt, future::join_all, stream};
 use k8s_openapi::api::core::v1::ObjectReference;
 use kube::{
     Client, Resource, ResourceExt,
-    api::{DynamicObject, PostParams},
+    api::PostParams,
     runtime::{
         Controller,
         controller::{self, Action},
@@ -17,7 +17,7 @@ use kube::{
 };
 use tokio::time::sleep;
 
-use super::{Cluster, call, object};
+use super::{Cluster, cached::Cached, call, object};
 use crate::{
     engine::{Engine, jobs::Aborting},
     model::{
@@ -64,12 +64,12 @@ pub async fn warn(client: &Client, lease: &str, reason: &str, note: &str) {
     publish(&Recorder::new(client.clone(), "efface".into()), &about, true, reason, note).await;
 }
 
-async fn reconcile(kind: Kind, resource: Arc<DynamicObject>, context: Arc<Context>) -> Result<Action> {
-    let object = object(kind, &resource);
+async fn reconcile(kind: Kind, resource: Arc<Cached>, context: Arc<Context>) -> Result<Action> {
+    let mut updated = resource.parse()?;
+    let object = object(kind, &updated);
     let (status, again_in) = context.reconciler.reconcile(&object).await;
     if let Some(status) = status {
         let news = status::news(&object.status, &status);
-        let mut updated = DynamicObject::clone(&resource);
         updated.data["status"] = status;
         // The resource version goes with it, so a leader that was paused cannot put an old status back.
         let api = context.cluster.api(kind, Some(&object.scope));
@@ -103,7 +103,7 @@ pub async fn control(engine: Engine, cluster: Arc<Cluster>, namespaces: Vec<Stri
     for kind in Kind::ALL {
         let _ = cluster.check(kind).await;
         for scope in &scopes {
-            let controller = Controller::new_with(
+            let controller = Controller::<Cached>::new_with(
                 cluster.api(kind, *scope),
                 watcher::Config::default().timeout(60),
                 kind.resource(),
@@ -141,7 +141,7 @@ pub async fn control(engine: Engine, cluster: Arc<Cluster>, namespaces: Vec<Stri
 }
 
 /// Looks at a scope when one of its resources goes, and at every scope each minute.
-async fn prune(reconciler: &Reconciler, stores: &[Store<DynamicObject>], namespaces: &[String]) {
+async fn prune(reconciler: &Reconciler, stores: &[Store<Cached>], namespaces: &[String]) {
     let mut seen = BTreeSet::new();
     for second in 0u64.. {
         let now: BTreeSet<_> = stores
