@@ -35,7 +35,7 @@ pub struct Bench {
     /// Milliseconds added to each store call, in the parts that have a delay
     #[arg(long, env = "EFFACE_BENCH_DELAY_MS", default_value = "5", value_name = "NUMBER")]
     delay_ms: u64,
-    /// How long each workload runs
+    /// How long each workload runs. Throughput is noisier, and gets three times as long
     #[arg(long, env = "EFFACE_BENCH_SECONDS", default_value = "8", value_name = "NUMBER")]
     seconds: f32,
     /// Divides every size, for a quick look
@@ -73,7 +73,7 @@ impl Bench {
                 lab.compare(1, self.delay(), time).await?;
             }
             if wanted(Part::Throughput) {
-                lab.compare(64, Duration::ZERO, time).await?;
+                lab.compare(64, Duration::ZERO, time.saturating_mul(3)).await?;
             }
             if wanted(Part::Hot) {
                 lab.hot(self.delay(), time).await?;

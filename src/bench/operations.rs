@@ -19,7 +19,6 @@ use crate::audit::ledger::Ledger;
 /// Dollars for a million units, on demand.
 const WRITE_PRICE: f64 = 0.625;
 const READ_PRICE: f64 = 0.125;
-const TURNS: u32 = 4;
 
 pub async fn create_all(http: &Http, subjects: usize) -> anyhow::Result<()> {
     stream::iter(0..subjects).map(|n| http.create(n)).buffer_unordered(16).try_collect().await
@@ -99,16 +98,17 @@ impl Stocked {
         self.lab.meter.set_delay(delay);
         let mut stepping = self.floor.clone();
         stepping.step_by_step = true;
+        let turns = (time.as_secs() as u32).max(1);
         for workload in Workload::all(self.subjects) {
             let (units, [mut ours, mut floor, mut steps]) = (self.units(), <[Measured; 3]>::default());
-            // They take turns, so that a machine whose speed drifts favours none.
-            for _ in 0..TURNS {
-                ours.add(drive(Arc::new(self.lab.http().clone()), &workload, clients, time / TURNS).await);
+            // They take turns of a second, so that a machine whose speed drifts favours none.
+            for _ in 0..turns {
+                ours.add(drive(Arc::new(self.lab.http().clone()), &workload, clients, time / turns).await);
                 let started = Instant::now();
                 ledger.tick(self.lab.engine()).await?;
                 ours.took += started.elapsed();
-                floor.add(drive(Arc::new(self.floor.clone()), &workload, clients, time / TURNS).await);
-                steps.add(drive(Arc::new(stepping.clone()), &workload, clients, time / TURNS).await);
+                floor.add(drive(Arc::new(self.floor.clone()), &workload, clients, time / turns).await);
+                steps.add(drive(Arc::new(stepping.clone()), &workload, clients, time / turns).await);
             }
             let cost = self.units_since(units, ours.operations());
             let [p50, floor_p50, steps_p50] = [&ours, &floor, &steps].map(|measured| measured.millis(50));
