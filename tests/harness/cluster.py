@@ -173,6 +173,7 @@ class Release:
             "EFFACE_LISTEN": "127.0.0.1:0",
             "EFFACE_METRICS_LISTEN": "127.0.0.1:0",
             "EFFACE_DATA_DIR": str(self.folder / "data"),
+            "MALLOC_ARENA_MAX": "2",  # As the image sets it.
         }
         if "EFFACE_ROOT_KEY_FILE" in self.env:
             self.env["EFFACE_ROOT_KEY_FILE"] = str(self.folder / "root-key")
