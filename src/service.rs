@@ -9,7 +9,7 @@ use tokio_util::sync::CancellationToken;
 use crate::{
     audit::{
         ledger::{self, Ledger},
-        patrol,
+        rounds,
         trim::Removal,
         verify::Report,
     },
@@ -18,11 +18,11 @@ use crate::{
         Engine,
         jobs::{Aborting, work},
     },
-    erasure::Outreach,
+    erasure::TargetCalls,
     model::request::{Erasure, Export},
     notices::Notice,
     requests,
-    retention::{Aftermath, PolicyScan, sweep::sweep},
+    retention::{PolicyScan, RulesChanged, sweep::sweep},
 };
 
 /// How often a replica looks for a new signing key. A new one waits twice as long before it signs.
@@ -55,9 +55,9 @@ pub async fn follow_keyring(engine: Engine) {
 pub async fn work_on_jobs(engine: Engine) {
     let workers = [
         tokio::spawn(work::<Erasure>(engine.clone())),
-        tokio::spawn(work::<Outreach>(engine.clone())),
+        tokio::spawn(work::<TargetCalls>(engine.clone())),
         tokio::spawn(work::<Notice>(engine.clone())),
-        tokio::spawn(work::<Aftermath>(engine.clone())),
+        tokio::spawn(work::<RulesChanged>(engine.clone())),
         tokio::spawn(work::<PolicyScan>(engine.clone())),
         tokio::spawn(work::<Removal>(engine.clone())),
         tokio::spawn(work::<Export>(engine.clone())),
@@ -101,7 +101,7 @@ pub async fn keep_verifying<F: Future<Output = ()>>(
     alarm: impl Fn(Report) -> F,
 ) {
     loop {
-        match patrol::advance(&engine, rate).await {
+        match rounds::advance(&engine, rate).await {
             Ok(None) => continue,
             Ok(Some(report)) if report.fault_count > 0 => {
                 report.faults.iter().take(10).for_each(|fault| tracing::error!(%fault, "verification failed"));

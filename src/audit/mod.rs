@@ -3,8 +3,8 @@
 pub mod actors;
 pub mod ledger;
 mod list;
-pub mod patrol;
 pub mod rollback;
+pub mod rounds;
 pub mod trim;
 pub mod verify;
 

@@ -5,7 +5,7 @@ use futures::TryStreamExt;
 
 use super::{Frame, Page, go_to, render, session::Visitor, words};
 use crate::{
-    audit::patrol,
+    audit::rounds,
     erasure::RequestView,
     model::{
         caller::Permission::{Audit, Erase, Export, Read},
@@ -93,7 +93,7 @@ pub async fn show(visitor: Visitor) -> Page {
         let swept = engine.doc::<Purges>(&scope, "daily").await?;
         swept.into_iter().flat_map(|doc| doc.body.0).for_each(|(day, records)| purged.add(day, records));
     }
-    let verified = patrol::state(engine).await?.body.last.map(|(at, report)| {
+    let verified = rounds::state(engine).await?.body.last.map(|(at, report)| {
         (at, report.faults.iter().filter(|fault| fault.scope.as_ref().is_none_or(|theirs| *theirs == scope)).count())
     });
     let frame = visitor.frame("Overview").await?;

@@ -2,25 +2,25 @@
 //!
 //! One commit fences the subject and stores the request (`start`). A worker then makes passes over the records
 //! (`pass`) until one changes nothing, destroys the keys and writes the closing entry (`close`), and signs (`certify`).
-//! Targets are called by a job of their own (`outreach`), so that a slow one holds up no purge. Each step is one
+//! Targets are called by a job of their own (`target_calls`), so that a slow one holds up no purge. Each step is one
 //! commit with the request's new state in it, so any step can be repeated or cut short.
 
 mod amend;
 mod certify;
 mod close;
-mod outreach;
 mod pass;
 pub mod receipts;
 mod start;
+mod target_calls;
 mod view;
 
 use std::{sync::Mutex, time::Duration};
 
 pub use amend::{Amendment, amend};
 use async_trait::async_trait;
-pub use outreach::Outreach;
 use serde::{Deserialize, Serialize};
 pub use start::{Order, erase_now, reopen, start};
+pub use target_calls::TargetCalls;
 pub use view::{Condition, RequestKind, RequestView};
 
 use crate::{
@@ -88,7 +88,7 @@ pub async fn hurry(engine: &Engine, scope: &str, id: &str, patience: Duration) -
     let key = DocKey::of::<Erasure>(scope, id);
     let work = async {
         jobs::drive::<Erasure>(engine, &key).await?;
-        jobs::drive::<Outreach>(engine, &outreach::key(scope, id, true)).await
+        jobs::drive::<TargetCalls>(engine, &target_calls::key(scope, id, true)).await
     };
     // Whatever is cut short or fails here is the workers' to finish.
     let _ = tokio::time::timeout(patience, work).await;
@@ -97,7 +97,7 @@ pub async fn hurry(engine: &Engine, scope: &str, id: &str, patience: Duration) -
 
 /// Has a waiting request look again now.
 pub async fn wake(engine: &Engine, scope: &str, id: &str) -> Result<()> {
-    outreach::wake(engine, scope, id).await?;
+    target_calls::wake(engine, scope, id).await?;
     while let Some(request) =
         engine.doc::<Erasure>(scope, id).await?.filter(|request| request.body.stage == Stage::Waiting)
     {

@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use super::{Request, RequestOf, load, log, outreach, pass, profile_secret, receipts, rest};
+use super::{Request, RequestOf, load, log, pass, profile_secret, receipts, rest, target_calls};
 use crate::{
     engine::{Engine, Op, Tx},
     keys::ulid,
@@ -186,7 +186,7 @@ pub(super) async fn accept(tx: &mut Tx, request: &mut Request, known_as: Option<
         return stall_unknown(tx, request);
     }
     // A preview reads a known subject's profile from their own row, so that no copy outlives another erasure.
-    let stored = outreach::stored_profile(tx.subject.as_ref(), erasure, &tx.engine)?;
+    let stored = target_calls::stored_profile(tx.subject.as_ref(), erasure, &tx.engine)?;
     let profile = if erasure.ask.preview && stored.is_some() { None } else { stored.or(known_as) };
     if let Some(profile) = profile.filter(|_| !erasure.targets.is_empty()) {
         tx.write(keep_secret(&tx.engine.keys, &profile_secret(&erasure.id), &profile));
@@ -194,7 +194,7 @@ pub(super) async fn accept(tx: &mut Tx, request: &mut Request, known_as: Option<
     }
     if erasure.ask.preview {
         erasure.stage = pass::fresh(tx, erasure);
-        outreach::queue(tx, erasure);
+        target_calls::queue(tx, erasure);
         return Ok(());
     }
     fence(tx, erasure)?;
@@ -239,7 +239,7 @@ pub(super) fn begin(tx: &mut Tx, erasure: &mut Erasure) -> Result<()> {
         }
     }
     receipts::issue(tx, erasure, ReceiptState::Binding);
-    outreach::queue(tx, erasure);
+    target_calls::queue(tx, erasure);
     erasure.stage = pass::fresh(tx, erasure);
     Ok(())
 }

@@ -25,17 +25,17 @@ use crate::{
 
 /// After a change: has the scope's waiting requests, and the sweeper, look again.
 #[derive(Serialize, Deserialize)]
-pub struct Aftermath {
+pub struct RulesChanged {
     after: Option<String>,
     released: bool,
 }
 
-impl Document for Aftermath {
+impl Document for RulesChanged {
     const KIND: &'static str = "aftermath";
 }
 
 #[async_trait]
-impl Job for Aftermath {
+impl Job for RulesChanged {
     async fn step(engine: &Engine, mut job: Doc<Self>) -> Result<()> {
         let scope = job.key.group().to_owned();
         let page = engine.store.docs_after::<Erasure>(&engine.keys, &scope, job.body.after.as_deref(), 200).await?;
@@ -96,7 +96,8 @@ async fn store_in(tx: &mut Tx, version: u64, change: &Change, reschedule: bool) 
     }
     let released = matches!(change, Change::Hold(hold) if hold.released || hold.until.is_some());
     tx.save(
-        &Doc::new(tx.scope(), &(version + 1).to_string(), Aftermath { after: None, released }).due(tx.now + SETTLES_IN),
+        &Doc::new(tx.scope(), &(version + 1).to_string(), RulesChanged { after: None, released })
+            .due(tx.now + SETTLES_IN),
     );
     tx.log(About { purpose, ..About::default() }, [(event, details)])
 }

@@ -5,6 +5,6 @@ mod policy;
 mod scan;
 pub mod sweep;
 
-pub use declare::{Aftermath, declare_hold, declare_target, retire_policy, withdraw_target};
+pub use declare::{RulesChanged, declare_hold, declare_target, retire_policy, withdraw_target};
 pub use policy::{PolicyState, declare_policy};
 pub use scan::PolicyScan;

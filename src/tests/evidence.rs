@@ -4,7 +4,7 @@ use serde_json::{Value, json};
 
 use super::world::{SCOPE, World};
 use crate::{
-    audit::patrol,
+    audit::rounds,
     keys::jws::peek,
     model::{evidence::TrimMarker, time::DAY},
 };
@@ -13,7 +13,7 @@ const YEARS: i64 = 366 * DAY;
 
 async fn patrol(world: &World) -> u64 {
     loop {
-        if let Some(report) = patrol::advance(&world.engine, 1000).await.unwrap() {
+        if let Some(report) = rounds::advance(&world.engine, 1000).await.unwrap() {
             return report.fault_count;
         }
     }

@@ -28,7 +28,7 @@ use crate::{
         jobs::{self, Job},
         lock,
     },
-    erasure::Outreach,
+    erasure::TargetCalls,
     keys::{Key, Root},
     model::{
         error::{Error, Result},
@@ -39,7 +39,7 @@ use crate::{
         time::{Clock, Millis},
     },
     notices::Notice,
-    retention::{self, Aftermath, PolicyScan, PolicyState, sweep::sweep},
+    retention::{self, PolicyScan, PolicyState, RulesChanged, sweep::sweep},
     store::{Store, embedded::config_for, outside::Shelf},
 };
 
@@ -285,8 +285,8 @@ impl Replica {
     pub async fn try_settle(&self) -> Result<()> {
         let engine = &self.engine;
         for _ in 0..50 {
-            let rules = drain::<Aftermath>(engine).await? + drain::<PolicyScan>(engine).await?;
-            let requests = drain::<Erasure>(engine).await? + drain::<Outreach>(engine).await?;
+            let rules = drain::<RulesChanged>(engine).await? + drain::<PolicyScan>(engine).await?;
+            let requests = drain::<Erasure>(engine).await? + drain::<TargetCalls>(engine).await?;
             if rules + requests + drain::<Notice>(engine).await? + drain::<Removal>(engine).await? == 0 {
                 return sweep(engine, false).await?.trouble.map_or(Ok(()), Err);
             }

@@ -35,7 +35,7 @@ use crate::{
     records::{self, Address, subjects::NewSubject},
     requests,
     restore::{Receipts, doctor},
-    retention::{Aftermath, sweep::sweep},
+    retention::{RulesChanged, sweep::sweep},
     service,
 };
 
@@ -63,7 +63,7 @@ struct Run {
 fn running(replica: Replica) -> (Replica, JoinSet<()>) {
     let (mut tasks, engine) = (JoinSet::new(), replica.engine.clone());
     tasks.spawn(work::<Erasure>(engine.clone()));
-    tasks.spawn(work::<Aftermath>(engine.clone()));
+    tasks.spawn(work::<RulesChanged>(engine.clone()));
     tasks.spawn(service::anchor(engine.clone(), Ledger::default(), Default::default()));
     tasks.spawn(async move {
         loop {

@@ -24,31 +24,31 @@ use crate::{
 };
 
 #[derive(Serialize, Deserialize)]
-pub struct Outreach {
+pub struct TargetCalls {
     request: String,
     preview: bool,
     /// For each target that has been put off: its attempts so far, and when the next is due.
     put_off: BTreeMap<String, (u32, Millis)>,
 }
 
-impl Document for Outreach {
+impl Document for TargetCalls {
     const KIND: &'static str = "outreach";
 }
 
 pub(super) fn key(scope: &str, id: &str, preview: bool) -> DocKey {
-    DocKey::of::<Outreach>(scope, &format!("{id}{}", if preview { "#preview" } else { "" }))
+    DocKey::of::<TargetCalls>(scope, &format!("{id}{}", if preview { "#preview" } else { "" }))
 }
 
 pub(super) fn queue(tx: &mut Tx, erasure: &Erasure) {
     if !erasure.targets.is_empty() {
         let (key, preview) = (key(tx.scope(), &erasure.id, erasure.ask.preview), erasure.ask.preview);
-        let body = Outreach { request: erasure.id.clone(), preview, put_off: BTreeMap::new() };
+        let body = TargetCalls { request: erasure.id.clone(), preview, put_off: BTreeMap::new() };
         tx.write(Doc { key, version: 0, due_at: Some(tx.now), body }.overwrite(&tx.engine.keys));
     }
 }
 
 pub(super) async fn wake(engine: &Engine, scope: &str, id: &str) -> Result<()> {
-    while let Some(mut job) = engine.doc::<Outreach>(scope, id).await? {
+    while let Some(mut job) = engine.doc::<TargetCalls>(scope, id).await? {
         job.body.put_off.clear();
         if engine.save(&job.due(engine.now())).await? {
             break;
@@ -65,7 +65,7 @@ pub(super) fn stored_profile(subject: Option<&Subject>, erasure: &Erasure, engin
 }
 
 #[async_trait]
-impl Job for Outreach {
+impl Job for TargetCalls {
     const PARALLEL: usize = 16;
 
     async fn step(engine: &Engine, mut job: Doc<Self>) -> Result<()> {

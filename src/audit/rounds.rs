@@ -23,7 +23,7 @@ use crate::{
 
 /// Stored, so that a round goes on from where it was after a restart.
 #[derive(Default, Serialize, Deserialize)]
-pub struct Patrol {
+pub struct Round {
     /// The last whole round, and when it ended.
     pub last: Option<(Millis, Report)>,
     position: Option<Position>,
@@ -31,20 +31,20 @@ pub struct Patrol {
     so_far: Report,
 }
 
-impl Document for Patrol {
+impl Document for Round {
     const KIND: &'static str = "patrol";
 }
 
-pub async fn state(engine: &Engine) -> Result<Doc<Patrol>> {
-    Ok(engine.doc("all", "trails").await?.unwrap_or_else(|| Doc::new("all", "trails", Patrol::default())))
+pub async fn state(engine: &Engine) -> Result<Doc<Round>> {
+    Ok(engine.doc("all", "trails").await?.unwrap_or_else(|| Doc::new("all", "trails", Round::default())))
 }
 
 /// Verifies the next part of the store, at about `rate` events a second. Gives the report when a round ends.
 pub async fn advance(engine: &Engine, rate: u32) -> Result<Option<Report>> {
     let mut doc = state(engine).await?;
-    let patrol = &mut doc.body;
+    let round = &mut doc.body;
     let work = |report: &Report| report.events + report.anchors + 10 * (report.trails + report.ledger_links);
-    let mut paid = work(&patrol.so_far);
+    let mut paid = work(&round.so_far);
     let mut pace = |report: &Report| {
         let owed = Duration::from_secs(work(report) - paid) / rate.max(1);
         if owed < Duration::from_millis(50) {
@@ -53,17 +53,17 @@ pub async fn advance(engine: &Engine, rate: u32) -> Result<Option<Report>> {
         paid = work(report);
         owed
     };
-    let report = std::mem::take(&mut patrol.so_far);
+    let report = std::mem::take(&mut round.so_far);
     let mut verifier = Verifier { engine, selection: Selection::default(), report, pace: &mut pace };
-    let page = engine.store.scan_trails(patrol.position.take()).await?;
+    let page = engine.store.scan_trails(round.position.take()).await?;
     for subject in page.items {
-        if patrol.last_trail.replace(subject.clone()).as_ref() == Some(&subject) {
+        if round.last_trail.replace(subject.clone()).as_ref() == Some(&subject) {
             continue;
         }
         let faults = verifier.report.fault_count;
         verifier.trail(&subject).await?;
         // Trimming a trail would wipe out the traces of what was done to it.
-        let suspect = patrol
+        let suspect = round
             .last
             .iter()
             .flat_map(|(_, last)| &last.faults)
@@ -81,17 +81,17 @@ pub async fn advance(engine: &Engine, rate: u32) -> Result<Option<Report>> {
     }
     let mut report = verifier.report;
     report.faults.truncate(100);
-    let earlier = patrol.last.as_ref().filter(|_| !finished).map_or(0, |(_, last)| last.fault_count);
+    let earlier = round.last.as_ref().filter(|_| !finished).map_or(0, |(_, last)| last.fault_count);
     engine.metrics().audit_faults.set(report.fault_count.max(earlier) as i64);
     if finished {
-        *patrol = Patrol { last: Some((engine.now(), report.clone())), ..Patrol::default() };
+        *round = Round { last: Some((engine.now(), report.clone())), ..Round::default() };
         if report.fault_count == 0 {
             trim::trim_ledger(engine).await?;
         }
     } else {
-        (patrol.position, patrol.so_far) = (page.next, report.clone());
+        (round.position, round.so_far) = (page.next, report.clone());
     }
-    engine.metrics().last_verified.set(patrol.last.as_ref().map_or(0, |(at, _)| at / SECOND));
+    engine.metrics().last_verified.set(round.last.as_ref().map_or(0, |(at, _)| at / SECOND));
     engine.save(&doc).await?;
     Ok(finished.then_some(report))
 }
