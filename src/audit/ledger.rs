@@ -8,7 +8,6 @@ use std::{collections::BTreeMap, time::Duration};
 use futures::future::try_join_all;
 use serde::{Deserialize, Serialize};
 
-use super::rollback;
 use crate::{
     engine::{Advanced, Engine},
     model::{
@@ -120,24 +119,6 @@ pub struct Ledger {
 }
 
 impl Ledger {
-    /// Checks that the store has not been rolled back, anchors what has been advanced, and publishes the head.
-    pub async fn tick(&mut self, engine: &Engine) -> Result<()> {
-        // Anchoring goes on while the place for the head is out of reach.
-        let published = published_text(engine).await;
-        let checked = rollback::check(engine, self, published.clone().ok().flatten()).await?;
-        if engine.is_halted() {
-            return Ok(());
-        }
-        self.flush(engine).await?;
-        published?;
-        match &self.tip {
-            Some(tip) if checked.is_none_or(|published| published.claims.seq < tip.claims.seq) => {
-                publish(engine, tip).await
-            }
-            _ => Ok(()),
-        }
-    }
-
     pub(super) async fn flush(&mut self, engine: &Engine) -> Result<()> {
         let mut heads = Vec::from_iter(engine.take_advanced());
         while !heads.is_empty() {

@@ -1,6 +1,7 @@
 //! Reading, anchoring, verifying and trimming the trails.
 
 pub mod actors;
+mod anchoring;
 pub mod ledger;
 mod list;
 pub mod rollback;
