@@ -9,6 +9,7 @@ import pytest
 import requests
 from harness.product import REPO, Process, claims, condition, eventually, free_port, resource, unique
 from harness.services import SECRET, Hook, Postgres
+from harness.targets import KEYS, declare, outcomes, webhook, with_targets
 from moto.s3.models import s3_backends
 
 ODD_IDS = ["%", "a/../b", "x'; --", "_"]
@@ -23,25 +24,11 @@ def postgres():
 
 @pytest.fixture
 def site(embedded):
-    secret = {"secret": SECRET, "accessKeyId": "tenant", "secretAccessKey": "tenant"}
-    embedded.apply("secret", {"apiVersion": "v1", "kind": "Secret", "metadata": {"name": "keys"}, "stringData": secret})
-    return embedded.start("--allow-target-host", "127.0.0.1")
-
-
-KEYS = {"secretRef": {"name": "keys"}}
-
-
-def webhook(name, url, **spec):
-    return resource("DataTarget", name, webhook={"url": url, **KEYS}, **spec)
+    return with_targets(embedded)
 
 
 def on_aws(name, kind, aws, **spec):
     return resource("DataTarget", name, **{kind: {"region": "eu-west-1", "endpoint": aws.url, **KEYS, **spec}})
-
-
-def declare(site, *targets, reason="Reachable"):
-    site.apply("targets", *targets)
-    return [site.reason("datatargets", target["metadata"]["name"], reason) for target in targets]
 
 
 def table(aws, **more):
@@ -66,10 +53,6 @@ def versioned_bucket(aws, **options):
 def objects(aws, bucket):
     listed = aws.s3.list_object_versions(Bucket=bucket) | aws.s3.list_multipart_uploads(Bucket=bucket)
     return sorted(found["Key"] for kind in ("Versions", "DeleteMarkers", "Uploads") for found in listed.get(kind, []))
-
-
-def outcomes(request, field="state"):
-    return {target["name"]: target.get(field) for target in request["targets"]}
 
 
 def test_one_request_previews_erases_and_certifies_all_four_and_spares_every_neighbour(site, aws, postgres):
