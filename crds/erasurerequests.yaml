@@ -53,9 +53,38 @@ spec:
                   If the subject is found nowhere, certify that nothing is held instead of
                   stalling.
                 type: boolean
+              attestTargets:
+                description: >-
+                  Targets in which a person has erased the subject by hand. The certificate lists
+                  them as Attested.
+                items:
+                  description: A target in which a person has erased the subject by hand.
+                  properties:
+                    name:
+                      description: The DataTarget's name.
+                      maxLength: 253
+                      minLength: 1
+                      type: string
+                    note:
+                      description: What was done. It goes into the certificate, so name nobody in it.
+                      maxLength: 250
+                      type: string
+                  required:
+                  - name
+                  type: object
+                maxItems: 500
+                type: array
               cancel:
                 description: Cancels a preview, or an erasure within its grace period.
                 type: boolean
+              confirmTargets:
+                description: >-
+                  Targets to erase despite the doubts that there are when they are added here. It
+                  never overrides a hold. For a later doubt, take the name out and add it again.
+                items:
+                  type: string
+                maxItems: 500
+                type: array
               extensionReason:
                 description: Extends the deadline by two months.
                 maxLength: 250
@@ -63,7 +92,7 @@ spec:
               gracePeriod:
                 description: >-
                   The subject is hidden at once, and the request can be cancelled for this long,
-                  such as 7d.
+                  such as 7d. It can be changed until it ends.
                 pattern: ^[0-9]{1,9}(s|min|h|d|mo|y)$
                 type: string
               mode:
@@ -106,7 +135,9 @@ spec:
                 pattern: ^[0-9a-f]{32}$
                 type: string
               waiveTargets:
-                description: Targets to give up on. The certificate lists them as not erased.
+                description: >-
+                  Targets to give up on. The certificate lists them as not erased, and its
+                  outcome is Partial.
                 items:
                   type: string
                 maxItems: 500
@@ -172,6 +203,13 @@ spec:
                 x-kubernetes-list-map-keys:
                 - type
                 x-kubernetes-list-type: map
+              confirmedTargets:
+                description: >-
+                  The names in spec.confirmTargets that the request has been given. Each counts
+                  once, also across a restore.
+                items:
+                  type: string
+                type: array
               deadline:
                 description: One calendar month from receipt, or three with an extension reason.
                 type: string
@@ -327,19 +365,23 @@ spec:
                       minimum: 0
                       type: integer
                     message:
-                      description: What stops it, or the ground of its refusal.
+                      description: What stops it, the ground of its refusal, or the note of an attestation.
                       type: string
                     name:
                       description: The DataTarget's name.
                       type: string
+                    needsConfirmation:
+                      description: Efface has a doubt, and erases nothing here until it is in spec.confirmTargets.
+                      type: boolean
                     state:
-                      description: Pending, Erased, Refused, Skipped or Waived.
+                      description: Pending, Erased, Attested, Refused, Skipped or Waived.
                       enum:
                       - Pending
                       - Refused
                       - Waived
                       - Skipped
                       - Erased
+                      - Attested
                       type: string
                   required:
                   - erased

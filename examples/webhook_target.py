@@ -20,6 +20,9 @@ TICKETS: dict[str, list[dict[str, str]]] = {
 def answer(event: dict[str, Any]) -> dict[str, Any]:
     subject = event["data"].get("subject_id")
     match event["type"]:
+        case "subject.preview" | "subject.erase" if subject is None:
+            # It knows people by id alone. A count of 0 would be certified as "nothing is held here".
+            return {"status": "skipped"}
         case "subject.preview" | "subject.verify":
             return {"status": "done", "count": len(TICKETS.get(subject, []))}
         case "subject.export":

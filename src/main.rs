@@ -11,6 +11,7 @@ mod console;
 mod engine;
 mod erasure;
 mod export;
+mod identity;
 mod keys;
 mod metrics;
 mod model;

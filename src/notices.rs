@@ -17,23 +17,19 @@ use crate::{
     },
     keys::ulid,
     model::{
-        count,
         error::{Error, Result},
-        evidence::Certificate,
         names::SubjectRef,
-        request::Erasure,
-        target::{TargetKind, TargetState},
-        time::{DAY, Millis, date, rfc3339},
+        target::TargetKind,
+        time::{DAY, Millis, rfc3339},
     },
     store::{
         Write,
         control::{Doc, Document},
         subjects::{destroy_secret, keep_secret},
     },
-    targets::{self, Errand, webhook},
+    targets::{self, CallContext, webhook},
 };
 
-pub const NO_MAIL: &str = "No mail will be sent: this installation has no mail server.";
 /// An address must not be kept for ever because its mail server never answers.
 const GIVE_UP_AFTER: Millis = 30 * DAY;
 
@@ -116,22 +112,6 @@ pub fn restriction_changed(tx: &mut Tx) {
     }
 }
 
-pub fn erasure_letter(certificate: &Certificate, erasure: &Erasure) -> Letter {
-    let (id, erased) = (&certificate.request_id, count(certificate.records.purged, "record"));
-    let mut text =
-        format!("Erasure request {id} was carried out on {}.\n\nErased: {erased}.\n", date(certificate.completed_at));
-    for target in &certificate.targets {
-        let state = if target.state == TargetState::Erased { "Erased" } else { "Not erased" };
-        text += &format!("{state} in {}.\n", target.name);
-    }
-    for kept in &certificate.retained {
-        text += &format!("Kept: {}.\n", kept.in_words());
-    }
-    text += "\nThe signed certificate is attached.\n";
-    let certificate = erasure.evidence.as_ref().map(|evidence| evidence.certificate.clone());
-    Letter { subject: "Your erasure request has been carried out".into(), text, certificate }
-}
-
 pub fn mailer(mail: &Mail) -> Result<(AsyncSmtpTransport<Tokio1Executor>, Mailbox)> {
     let transport = AsyncSmtpTransport::<Tokio1Executor>::from_url(&mail.smtp_url);
     let transport = transport.map_err(|_| {
@@ -178,10 +158,10 @@ async fn tell_targets(
         return Ok(());
     };
     let (rules, mut result) = (engine.rules(scope).await?, Ok(()));
-    let errand = Errand { request_id: id, subject_ref: subject, profile: &profile, mode: None };
+    let context = CallContext { request_id: id, subject_ref: subject, profile: &profile, mode: None };
     for name in std::mem::take(names) {
         let Some(target) = rules.targets.get(&name) else { continue };
-        if let Err(error) = targets::restrict(engine, scope, target, &errand, row.flags.blocked).await {
+        if let Err(error) = targets::restrict(engine, scope, target, &context, row.flags.blocked).await {
             result = Err(Error::unavailable(format!("target {name}: {error}")));
             names.push(name);
         }

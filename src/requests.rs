@@ -7,21 +7,21 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     engine::Engine,
-    erasure::{self, Order, RequestKind, RequestView},
-    export,
+    erasure::{self, AttestedTarget, IdempotencyKey, NewRequest, RequestKind, RequestView, TargetDecisions},
+    export, identity,
     model::{
         caller::Caller,
+        erasure::{Erasure, Options},
         error::{Code, Error, Result},
         identifier::Identifier,
         name_of,
-        names::check_text,
         page::{Listing, Paging},
         period::Period,
-        request::{Ask, Erasure, Export, Mode, Phase, Reason},
+        request::{Export, Mode, Phase, Reason},
         subject::Profile,
-        time::{Millis, NEVER, flexible},
+        time::{Millis, flexible},
+        words::status::Since,
     },
-    records::lookups,
     store::{Page, paged},
 };
 
@@ -50,8 +50,18 @@ pub struct DeleteRequest {
     pub notification_email: Option<String>,
     /// Extends the deadline by two months.
     pub extension_reason: Option<String>,
-    /// The same key, identifier and mode give the same request again, and so never erase someone who has come back.
+    /// The same key, identifier and mode give the same request again. In any mode, the same key and identifier never
+    /// erase someone who has come since.
     pub idempotency_key: Option<String>,
+    /// Targets to give up on. The outcome is then `Partial`.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub waive_targets: Vec<String>,
+    /// Targets to erase despite the doubts that there are now. It never overrides a hold.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub confirm_targets: Vec<String>,
+    /// Targets in which a person has erased the subject by hand.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub attest_targets: Vec<AttestedTarget>,
 }
 
 impl DeleteRequest {
@@ -67,6 +77,9 @@ impl DeleteRequest {
             notification_email: None,
             extension_reason: None,
             idempotency_key: None,
+            waive_targets: vec![],
+            confirm_targets: vec![],
+            attest_targets: vec![],
         }
     }
 }
@@ -76,53 +89,42 @@ pub fn check_extension_reason(reason: &str) -> Result<()> {
 }
 
 pub async fn erase(engine: &Engine, caller: &Caller, request: DeleteRequest) -> Result<RequestView> {
-    let (scope, identifier, mode) = (&caller.scope, &request.subject_identifier, engine.settings.mode(request.mode)?);
+    let name = &request.subject_identifier;
     let extension_reason = request.extension_reason.unwrap_or_default();
     check_extension_reason(&extension_reason)?;
-    let (name, known_as) = match identifier.kind.as_str() {
-        Identifier::SUBJECT_ID => {
-            (identifier.value.clone(), Some(Profile { subject_id: identifier.value.clone(), identifiers: vec![] }))
-        }
-        Identifier::SUBJECT_REF => (identifier.value.clone(), None),
-        _ => (
-            identifier.normal_form()?,
-            Some(Profile { subject_id: String::new(), identifiers: vec![identifier.clone()] }),
-        ),
-    };
-    let subject = match lookups::resolve(engine, caller, identifier).await? {
-        Some(subject) => subject,
-        None => engine.keys.nobodys_ref(scope, &engine.keys.lookup_hash(scope, identifier)?),
-    };
-    let ask = Ask {
-        mode,
+    let options = Options {
+        mode: engine.settings.mode(request.mode)?,
         reason: request.reason.unwrap_or_default(),
         received_at: request.received_at.unwrap_or_else(|| engine.now()),
         grace: request.grace_period,
         allow_missing: request.allow_missing,
         preview: !request.confirm_deletion,
-        extension_reason,
-        waived: vec![],
     };
-    let mut order = Order { known_as, ask, email: request.notification_email, ..Order::new(engine, subject, mode) };
+    let mut new = NewRequest::new(engine, identity::resolve_for(engine, caller, name).await?, options.mode);
     if let Some(key) = &request.idempotency_key {
-        check_text("idempotency_key", key, 256)?;
-        order.id = engine.keys.pseudonym(&[
-            "idempotent",
-            scope,
-            key,
-            &identifier.kind,
-            &name,
-            &format!("{mode:?} {}", order.ask.preview),
-        ]);
+        let key = IdempotencyKey::new(engine, &caller.scope, key, name)?;
+        new.id = key.request_id(&options).await?;
+        new.first_asked_at = key.first_asked_at().await?;
     }
-    let erasure = erasure::start(engine, caller, order).await?;
-    shown(engine, erasure).await
+    let new = NewRequest {
+        given: Profile::given(name),
+        options,
+        extension_reason,
+        targets: TargetDecisions {
+            waive: request.waive_targets,
+            confirm: request.confirm_targets,
+            attest: request.attest_targets,
+        },
+        notification_email: request.notification_email,
+        ..new
+    };
+    shown(engine, erasure::start(engine, caller, new).await?).await
 }
 
 /// A preview is of no use without its counts, so it is waited for. An erasure is acknowledged at once.
 pub async fn shown(engine: &Engine, erasure: Erasure) -> Result<RequestView> {
-    let erasure = if erasure.ask.preview {
-        erasure::hurry(engine, &erasure.caller.scope, &erasure.id, PATIENCE).await?
+    let erasure = if erasure.options.preview {
+        erasure::work_on(engine, &erasure.caller.scope, &erasure.id, PATIENCE).await?
     } else {
         erasure
     };
@@ -140,7 +142,7 @@ pub async fn erase_self(engine: &Engine, caller: &Caller, subject_id: &str) -> R
                 .rfind(|erasure| erasure.closed_at.is_some() && !erasure.generations.is_empty())
                 .ok_or(error)
         }
-        started => erasure::hurry(engine, &caller.scope, &started?.id, PATIENCE).await,
+        started => erasure::work_on(engine, &caller.scope, &started?.id, PATIENCE).await,
     }
 }
 
@@ -178,7 +180,7 @@ pub async fn list(
     if kind == RequestKind::Delete && erasures {
         let Page { items: docs, next } =
             engine.store.docs_after::<Erasure>(&engine.keys, scope, after.take().as_deref(), limit).await?;
-        items.extend(docs.iter().map(|doc| RequestView::of_erasure(&doc.body, false, engine.now())));
+        items.extend(docs.iter().map(|doc| RequestView::of_erasure(&doc.body, Since::StillErased, engine.now())));
         if next.is_some() {
             return Ok(listing(items, Some((kind, next))));
         }
@@ -216,15 +218,12 @@ pub async fn count(engine: &Engine) -> Result<()> {
     let phases =
         [Phase::Previewed, Phase::Suppressed, Phase::Tombstoned, Phase::Retained, Phase::Completed, Phase::Cancelled];
     let (mut in_phase, mut overdue, mut stalled) = (phases.map(|_| 0), 0, 0);
-    let mut batches = paged(|from| engine.store.due::<Erasure>(NEVER, from)).try_chunks(100);
-    while let Some(keys) = batches.try_next().await.map_err(|error| error.1)? {
-        for erasure in
-            engine.store.docs::<Erasure>(&engine.keys, &keys).await?.into_iter().flatten().map(|doc| doc.body)
-        {
-            erasure.phase.into_iter().for_each(|phase| in_phase[phase as usize] += 1);
-            overdue += i64::from(erasure.is_open() && erasure.stall.is_none() && engine.now() > erasure.deadline());
-            stalled += i64::from(erasure.stall.is_some() && !erasure.ask.preview);
-        }
+    let mut erasures = std::pin::pin!(erasure::within_retention(engine));
+    while let Some(erasure) = erasures.try_next().await? {
+        erasure.phase().into_iter().for_each(|phase| in_phase[phase as usize] += 1);
+        let is_late = erasure.is_open() && erasure.state().stall().is_none() && engine.now() > erasure.deadline();
+        overdue += i64::from(is_late);
+        stalled += i64::from(erasure.needs_a_person());
     }
     phases.iter().zip(in_phase).for_each(|(phase, requests)| engine.metrics().requests_in(&name_of(phase), requests));
     engine.metrics().requests_overdue.set(overdue);

@@ -18,11 +18,12 @@ use crate::{
         Engine,
         jobs::{Aborting, work},
     },
-    erasure::TargetCalls,
-    model::request::{Erasure, Export},
+    erasure::{self, TargetCalls},
+    model::{erasure::Erasure, request::Export},
     notices::Notice,
     requests,
     retention::{PolicyScan, RulesChanged, sweep::sweep},
+    targets::updates::Update,
 };
 
 /// How often a replica looks for a new signing key. A new one waits twice as long before it signs.
@@ -53,9 +54,15 @@ pub async fn follow_keyring(engine: Engine) {
 
 /// Works on every queue of jobs for ever.
 pub async fn work_on_jobs(engine: Engine) {
+    // The guard goes by markers, so no target is called before they are all there.
+    while let Err(error) = erasure::leave_markers_for_release_1(&engine).await {
+        tracing::warn!(%error, "cannot leave markers for the requests of release 1 yet");
+        sleep(Duration::from_secs(2)).await;
+    }
     let workers = [
         tokio::spawn(work::<Erasure>(engine.clone())),
         tokio::spawn(work::<TargetCalls>(engine.clone())),
+        tokio::spawn(work::<Update>(engine.clone())),
         tokio::spawn(work::<Notice>(engine.clone())),
         tokio::spawn(work::<RulesChanged>(engine.clone())),
         tokio::spawn(work::<PolicyScan>(engine.clone())),

@@ -156,7 +156,7 @@ def test_the_same_by_keyboard_alone_and_single_sign_on(site, browser):
         ("value", id, "What is held"),
         ("Preview the erasure", "", "Erase this person"),
         ("Erase this person", "", "View the certificate"),
-        ("View the certificate", "", "The data listed below was erased."),
+        ("View the certificate", "", "The data was erased."),
     ]:
         browser.tab_to(label)
         browser.press(typed, Keys.ENTER)

@@ -282,7 +282,7 @@ def test_status_stays_small_with_200_targets_and_a_bare_ref_skips_them(site):
         status["targetCounts"] == {"Erased": 200} and len(claims(status["evidence"]["certificate"])["targets"]) == 200
     )
     assert len(status["targets"]) == 20 and len(json.dumps(status)) < 32_000
-    skipped = site.reason("erasurerequests", "bare", "NothingHeld")
+    skipped = site.reason("erasurerequests", "bare", "Partial")
     assert (
         skipped["targetCounts"] == {"Skipped": 200} and "Targets not erased" in condition(skipped, "Ready")["message"]
     )

@@ -13,20 +13,18 @@ use super::{
 };
 use crate::{
     auth::limits,
-    erasure::{self, Amendment, RequestView},
+    erasure::{self, Amendment, AttestedTarget, RequestView, TargetDecisions},
     export,
     model::{
-        caller::{
-            Caller,
-            Permission::{Erase, Export},
-        },
+        caller::Permission::{Erase, Export},
         error::{Error, Result},
         identifier::Identifier,
         page::{Listing, Paging},
+        period::Period,
         request::Format,
+        words::status::NO_MAIL,
     },
-    notices,
-    records::{lookups, no_subject},
+    records::lookups,
     requests::{self, DeleteRequest, Found},
 };
 
@@ -65,17 +63,17 @@ async fn request_export(session: Session, Body(request): Body<ExportRequest>) ->
     let (engine, caller) = (session.engine(), session.needs(Export, None).await?);
     limits::count_service(engine, &caller).await?;
     let unsent = request.notification_email.is_some() && engine.settings.mail.is_none();
-    let subject = lookups::resolve(engine, &caller, &request.subject_identifier).await?.ok_or_else(no_subject)?;
+    let person = lookups::find(engine, &caller, &request.subject_identifier).await?;
     let export = export::requests::create(
         engine,
         &caller,
-        &subject,
+        person,
         request.format.unwrap_or_default(),
         request.notification_email,
     )
     .await?;
     let mut view = requests::export_view(engine, &caller, &export, &session.origin);
-    view.warnings.extend(unsent.then(|| notices::NO_MAIL.into()));
+    view.warnings.extend(unsent.then(|| NO_MAIL.into()));
     Ok((StatusCode::ACCEPTED, Json(view)))
 }
 
@@ -127,9 +125,18 @@ async fn amend(session: &Session, id: &str, amendment: Amendment) -> Result<Json
 struct RequestPatch {
     /// Extends the deadline by two months.
     extension_reason: Option<String>,
-    /// Gives up on these targets. The certificate lists them as not erased.
+    /// Gives up on these targets. The certificate lists them as not erased, and its outcome is `Partial`.
     #[serde(default)]
     waive_targets: Vec<String>,
+    /// Erases these targets despite the doubts that there are now. It never overrides a hold.
+    #[serde(default)]
+    confirm_targets: Vec<String>,
+    /// A person has erased the subject in these targets by hand.
+    #[serde(default)]
+    attest_targets: Vec<AttestedTarget>,
+    /// A new length for a grace period that has not ended. It counts from the request's acceptance.
+    #[schema(value_type = Option<String>, example = "14d")]
+    grace_period: Option<Period>,
     /// Certifies that nothing is held, for a request whose subject was not found.
     #[serde(default)]
     allow_missing: bool,
@@ -145,9 +152,19 @@ async fn amend_request(
     Path(id): Path<String>,
     Body(patch): Body<RequestPatch>,
 ) -> Result<Json<RequestView>> {
-    let RequestPatch { extension_reason, waive_targets: waive, allow_missing } = patch;
-    requests::check_extension_reason(extension_reason.as_deref().unwrap_or_default())?;
-    amend(&session, &id, Amendment { extension_reason, waive, allow_missing, ..Amendment::default() }).await
+    requests::check_extension_reason(patch.extension_reason.as_deref().unwrap_or_default())?;
+    let amendment = Amendment {
+        extension_reason: patch.extension_reason,
+        allow_missing: patch.allow_missing,
+        grace: patch.grace_period.map(Some),
+        targets: TargetDecisions {
+            waive: patch.waive_targets,
+            confirm: patch.confirm_targets,
+            attest: patch.attest_targets,
+        },
+        ..Amendment::default()
+    };
+    amend(&session, &id, amendment).await
 }
 
 /// Turns a preview into an erasure.
@@ -173,6 +190,6 @@ async fn follow_link(
     Path(link): Path<String>,
 ) -> Result<Response> {
     let export = export::requests::follow(&app.engine, &link).await?;
-    let caller = Caller { request_id: id.0, ..export.caller };
+    let caller = export.caller.through_link(&id.0);
     download(&app.engine, &caller, &export.subject_ref, Some(export.generation), export.format).await
 }

@@ -71,10 +71,10 @@ async fn erase_me(session: Session) -> Result<Json<Farewell>> {
         purged.clone().into_iter().map(|(purpose, records)| Purged { purpose, records }).collect()
     };
     Ok(Json(Farewell {
-        phase: erasure.phase,
-        deleted: listed(&erasure.purged),
+        phase: erasure.phase(),
+        deleted: listed(&erasure.records.purged),
         retained: erasure.retained(),
-        scheduled: erasure.remaining.scheduled,
+        scheduled: erasure.records.remaining.scheduled,
         receipt: erasure.receipt,
         certificate: erasure.evidence.map(|evidence| evidence.certificate),
         data_request_id: erasure.id,

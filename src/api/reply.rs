@@ -38,6 +38,7 @@ pub fn status_of(code: Code) -> StatusCode {
         | Code::ErasureInProgress
         | Code::SubjectErased
         | Code::IdentifierTaken
+        | Code::Ambiguous
         | Code::TooLateToCancel => StatusCode::CONFLICT,
         Code::ReadSuppressedTombstone | Code::LinkExpired => StatusCode::GONE,
         Code::VersionMismatch => StatusCode::PRECONDITION_FAILED,

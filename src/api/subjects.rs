@@ -13,7 +13,7 @@ use super::{
 };
 use crate::{
     audit::{self, ServedEvent},
-    erasure,
+    erasure, identity,
     model::{
         caller::Permission::{Audit, Erase, Export, Read, Write},
         error::{Error, Result},
@@ -24,7 +24,6 @@ use crate::{
     },
     records::{
         lookups::{self, Match},
-        no_subject,
         subjects::{self, Created, NewSubject, SubjectPatch, SubjectView},
     },
 };
@@ -193,7 +192,7 @@ async fn find_ref(session: Session, Body(identifier): Body<Identifier>) -> Resul
     let (engine, caller) = (session.engine(), session.needs_any(&[Read, Erase, Audit], None).await?);
     let subject_ref = match identifier.kind.as_str() {
         Identifier::SUBJECT_ID | Identifier::SUBJECT_REF => {
-            lookups::resolve(engine, &caller, &identifier).await?.ok_or_else(no_subject)?
+            identity::resolve(engine, &caller.scope, &identifier).await?.subject_ref
         }
         _ => lookups::lookup(engine, &caller, &identifier).await?.subject_ref,
     };

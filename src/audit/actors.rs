@@ -8,7 +8,7 @@ use serde::Serialize;
 use super::{TrailKeys, rows, trails};
 use crate::{
     engine::Engine,
-    model::{error::Result, names::SubjectRef, time::Millis},
+    model::{action::Action, caller::LINK_OF, error::Result, names::SubjectRef, time::Millis},
     store::trail::TrailRow,
 };
 
@@ -17,6 +17,13 @@ pub struct Question {
     pub scope: Option<String>,
     pub from: Millis,
     pub to: Millis,
+}
+
+impl Question {
+    /// What was fetched through an actor's download links is within their reach too.
+    fn is_about(&self, actor: &str) -> bool {
+        actor == self.actor || actor.strip_prefix(LINK_OF) == Some(&self.actor)
+    }
 }
 
 #[derive(Debug, Serialize)]
@@ -43,10 +50,10 @@ async fn in_trail(engine: &Engine, question: &Question, subject: SubjectRef) -> 
         if commit.timestamp > question.to || question.scope.as_ref().is_some_and(|scope| *scope != commit.scope) {
             break;
         }
-        if commit.timestamp < question.from || commit.entries.iter().all(|entry| entry.actor != question.actor) {
+        if commit.timestamp < question.from || !commit.entries.iter().any(|entry| question.is_about(&entry.actor)) {
             continue;
         }
-        for (event, hash) in commit.events().into_iter().filter(|(event, _)| event.actor == question.actor) {
+        for (event, hash) in commit.events().into_iter().filter(|(event, _)| question.is_about(&event.actor)) {
             let found = match &mut touched {
                 Some(found) => found,
                 None => {
@@ -67,7 +74,7 @@ async fn in_trail(engine: &Engine, question: &Question, subject: SubjectRef) -> 
                 .purposes
                 .extend(listed.filter_map(|purpose| purpose.as_str()).map(str::to_owned).chain(event.purpose));
             found.last_at = event.timestamp;
-            if !event.event_type.ends_with("_REQUESTED") || event.event_type == "DELETE_SUBJECT_REQUESTED" {
+            if !event.event_type.ends_with("_REQUESTED") || event.event_type == Action::DeleteSubjectRequested.name() {
                 *found.events.entry(event.event_type).or_default() += 1;
             }
         }

@@ -10,6 +10,7 @@ use crate::{
     engine::{Engine, Op, Tx},
     keys::{Keyring, TrailKey},
     model::{
+        action::Action,
         caller::Caller,
         error::Result,
         event::Event,
@@ -74,7 +75,7 @@ pub async fn events(
     paging: &Paging,
     newest: Option<u64>,
 ) -> Result<Listing<ServedEvent>> {
-    let op = Op::on(caller, subject).audited("LIST_AUDIT_REQUESTED", "LIST_AUDIT_FAILURE").listing();
+    let op = Op::on(caller, subject).audited(Action::ListAuditRequested, Action::ListAuditFailure).listing();
     let name = ["trail", subject.as_str()];
     let args = (engine.open_cursor(&name, paging.cursor.as_deref())?, paging.limit()?, newest);
     let (items, next) =
@@ -110,6 +111,6 @@ async fn read(
             }
         }
     }
-    tx.done("LIST_AUDIT_SUCCESS", json!({ "events": items.len() }))?;
+    tx.done(Action::ListAuditSuccess, json!({ "events": items.len() }))?;
     Ok((items, next))
 }

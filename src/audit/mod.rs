@@ -16,6 +16,7 @@ use serde_json::json;
 use crate::{
     engine::{Engine, Op},
     model::{
+        action::Action,
         caller::{Caller, Permission},
         error::{Code, Error, Result},
         names::SubjectRef,
@@ -58,7 +59,7 @@ pub async fn refused(
     let details = json!({ "permission": permission, "code": code });
     engine
         .commit(Op::on(caller, &subject), details, |tx, details| {
-            Box::pin(async { tx.done("ACCESS_REFUSED", details.clone()) })
+            Box::pin(async { tx.done(Action::AccessRefused, details.clone()) })
         })
         .await
 }

@@ -6,6 +6,7 @@ use super::ledger::{self, Ledger, Tip};
 use crate::{
     engine::Engine,
     model::{
+        action::Action,
         error::{Error, Result},
         evidence::RestoreAcknowledgement,
     },
@@ -119,7 +120,7 @@ pub async fn acknowledge(
     let op = crate::engine::Op::on(&caller, &engine.keys.scope_ref(INSTALLATION)).repair();
     let details = serde_json::json!({ "acknowledgement": jws });
     engine
-        .commit(op, details, |tx, details| Box::pin(async { tx.done("RESTORE_ACKNOWLEDGED", details.clone()) }))
+        .commit(op, details, |tx, details| Box::pin(async { tx.done(Action::RestoreAcknowledged, details.clone()) }))
         .await?;
     ledger.flush(engine).await?;
     if let Some(tip) = &ledger.tip {

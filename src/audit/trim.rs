@@ -17,6 +17,7 @@ use super::{
 use crate::{
     engine::{About, Engine, Op, Tx, jobs::Job},
     model::{
+        action::Action,
         error::{Error, Result},
         evidence::TrimMarker,
         names::SubjectRef,
@@ -27,8 +28,6 @@ use crate::{
         trail::{self, TrailRow},
     },
 };
-
-const TRIMMED: &str = "TRAIL_TRIMMED";
 
 /// Rows below a floor that are still to be deleted.
 #[derive(Serialize, Deserialize)]
@@ -99,7 +98,8 @@ pub async fn trim(engine: &Engine, subject: &SubjectRef) -> Result<()> {
         if engine.settings.audit_retention.after(commit.timestamp) > now {
             break;
         }
-        only_markers &= commit.entries.iter().flat_map(|entry| &entry.events).all(|(name, _)| name == TRIMMED);
+        only_markers &=
+            commit.entries.iter().flat_map(|entry| &entry.events).all(|(name, _)| name == Action::TrailTrimmed.name());
         last_old = Some(commit.head());
     }
     let Some(last_old) = last_old else { return Ok(()) };
@@ -127,7 +127,7 @@ fn mark(tx: &mut Tx, marker: &TrimMarker) -> Result<bool> {
     }
     raise_floor(tx, marker.floor);
     let details = json!({ "floor": marker.floor, "marker": tx.engine.keys.sign(marker, tx.now) });
-    tx.log(About::default(), [(TRIMMED, details)])?;
+    tx.log(About::default(), [(Action::TrailTrimmed, details)])?;
     Ok(true)
 }
 

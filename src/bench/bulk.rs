@@ -14,7 +14,7 @@ use super::{
 use crate::{
     audit::{ledger::Ledger, verify},
     engine::jobs,
-    model::{period::Period, policy::Terms, request::Erasure},
+    model::{erasure::Erasure, period::Period, policy::Terms},
     retention::sweep::sweep,
     store::control::DocKey,
 };

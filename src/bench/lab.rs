@@ -91,10 +91,10 @@ impl Lab {
         let meter = Meter(Embedded::in_memory(clock.clone())?, Arc::default());
         let (mut started, mut tasks, token) = (Vec::new(), JoinSet::new(), random_id());
         for _ in 0..replicas {
-            let (store, shelf) =
+            let (store, outside) =
                 (Store::new(config_for(meter.clone()), "", &clock), Arc::new(Folder(files.path().into())));
             let keys = store.open(&roots, true).await?;
-            let engine = Engine::new(store, keys, clock.clone(), Settings::new(shelf.clone(), shelf));
+            let engine = Engine::new(store, keys, clock.clone(), Settings::new(outside.clone(), outside));
             let auth = Auth { api_keys: Some(ApiKeys::default().with_own("bench", &token)), ..Auth::default() };
             let router = api::router(App::new(engine.clone(), auth.into(), false), axum::Router::new());
             let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await?;

@@ -11,7 +11,7 @@ use super::{
 };
 use crate::{
     keys::jws::{self, Jwks},
-    model::{count, evidence::Certificate, name_of, time::rfc3339},
+    model::{evidence::Certificate, time::rfc3339, words},
 };
 
 #[derive(Subcommand)]
@@ -60,12 +60,11 @@ fn in_words(certificate: &Certificate) -> String {
         ("Outcome", format!("{outcome:?} ({mode:?}; {stage})")),
         ("Completed", rfc3339(certificate.completed_at)),
     ];
-    let erased = certificate.erased.iter();
-    lines.extend(erased.map(|(purpose, records)| ("Erased", format!("{purpose}: {}", count(*records, "record")))));
-    lines.extend(certificate.retained.iter().map(|kept| ("Kept", kept.in_words())));
-    lines.extend(certificate.targets.iter().map(|target| {
-        ("Target", format!("{}: {}, {} erased", target.name, name_of(&target.state), count(target.erased, "item")))
-    }));
+    lines.push(("Result", words::certificate::result(certificate).into()));
+    lines.extend(words::certificate::items(certificate));
+    if !certificate.keyed_hashes.is_empty() {
+        lines.push(("Pseudonyms", certificate.keyed_hashes.clone()));
+    }
     lines.push(("Trail head", format!("event {}, {}", audit_head.seq, audit_head.hash)));
     let backups =
         certificate.backups_unreadable_at.map(|at| format!("point-in-time backups unreadable from {}", rfc3339(at)));

@@ -38,7 +38,7 @@ enum Command {
     Export(client::Export),
     /// Prints the pseudonym that stands for a person
     Ref(client::Ref),
-    /// Lists, shows, confirms and cancels requests
+    /// Lists, shows, confirms and cancels requests, and decides about their targets
     Requests(client::Requests),
     /// Checks a certificate of erasure, offline
     #[command(subcommand)]

@@ -15,7 +15,7 @@ use super::{
 use crate::{
     audit::{ledger::Ledger, rollback},
     engine::{Engine, jobs},
-    model::{count, name_of, request::Erasure},
+    model::{count, erasure::Erasure, name_of},
     restore::{
         self, Receipts,
         doctor::{self, Level},
@@ -84,7 +84,8 @@ impl Replay {
             }
         }
         // A cancellation among the filed receipts must outrank an older receipt in a file.
-        let mut filed = Receipts { latest: receipts.latest.clone(), rejected: vec![] };
+        let mut filed = Receipts::default();
+        filed.latest = receipts.latest.clone();
         match filed.add_filed(engine).await {
             Err(error) if self.files.is_empty() => {
                 return Err(error).context("cannot read the filed receipts: check --receipts, or name a file of them");
@@ -109,7 +110,7 @@ impl Replay {
         let mut rolled_back = rollback::is_rolled_back(&engine).await?;
         for (done, receipt) in receipts.latest.values().enumerate() {
             progress.set_message(format!("{done} of {} receipts", receipts.latest.len()));
-            match restore::replay(&engine, &actor, receipt).await {
+            match restore::replay(&engine, &actor, receipt, receipts.surviving(receipt)).await {
                 Ok(request) => reopened.extend(request),
                 Err(error) => failures.push(format!("request {}: {error}", receipt.request_id)),
             }
@@ -124,7 +125,7 @@ impl Replay {
             for request in &reopened {
                 let key = DocKey::of::<Erasure>(&request.caller.scope, &request.id);
                 // Only a controller can reach targets, and only it knows where notices go.
-                if !request.keeps_email
+                if !request.keeps_address
                     && let Err(error) = jobs::drive::<Erasure>(&engine, &key).await
                 {
                     failures.push(format!("request {}: {error}", request.id));

@@ -18,12 +18,12 @@ use super::{
 use crate::{
     engine::{Engine, Settings},
     keys::Root,
-    model::{period::Period, time::Clock},
-    operator::cluster::{self, ConfigMapShelf},
+    model::{period::Period, phone::Region, time::Clock},
+    operator::cluster::{self, ConfigMapStore},
     store::{
         Store,
         embedded::Embedded,
-        outside::{Bucket, Folder, Shelf},
+        outside::{Bucket, Folder, ObjectStore},
         timeouts,
     },
 };
@@ -65,6 +65,9 @@ pub struct Tables {
     /// How long a finished request keeps its details. Its certificate stays
     #[arg(long, env = "EFFACE_REQUEST_RETENTION", default_value = "90d", value_name = "PERIOD")]
     request_retention: Period,
+    /// The region of phone numbers that have no +, such as GB [default: they are compared by their digits]
+    #[arg(long, env = "EFFACE_PHONE_REGION", value_name = "CODE")]
+    phone_region: Option<Region>,
     #[arg(skip)]
     aws: OnceCell<SdkConfig>,
 }
@@ -123,7 +126,7 @@ impl Tables {
         Ok(Store::new(self.aws().await?.into(), &self.table_prefix, clock))
     }
 
-    async fn shelf(&self, place: Option<&str>, default: &str) -> anyhow::Result<Arc<dyn Shelf>> {
+    async fn object_store(&self, place: Option<&str>, default: &str) -> anyhow::Result<Arc<dyn ObjectStore>> {
         let Some(place) = place else { return Ok(Arc::new(Folder(self.data_dir.join(default)))) };
         let Some(address) = place.strip_prefix("s3://") else {
             if place.contains("://") || place.starts_with("configmap:") {
@@ -146,14 +149,15 @@ impl Tables {
             Some(name) => {
                 let client = cluster::connect().await?;
                 let (namespace, name) = name.split_once('/').unwrap_or((client.default_namespace(), name));
-                Arc::new(ConfigMapShelf::new(client.clone(), namespace, name))
+                Arc::new(ConfigMapStore::new(client.clone(), namespace, name))
             }
-            None => self.shelf(place, "ledger").await?,
+            None => self.object_store(place, "ledger").await?,
         };
         Ok(Settings {
             audit_retention: self.audit_retention,
             request_retention: self.request_retention,
-            ..Settings::new(self.shelf(self.receipts.as_deref(), "receipts").await?, ledger_head)
+            phone_region: self.phone_region,
+            ..Settings::new(self.object_store(self.receipts.as_deref(), "receipts").await?, ledger_head)
         })
     }
 

@@ -16,7 +16,9 @@ use crate::{
     erasure::{self, RequestView},
     model::{
         caller::Permission::{Erase, Export},
+        condition::ConditionKind,
         error::{Code, Error},
+        words::status::Since,
     },
     requests,
 };
@@ -41,8 +43,8 @@ pub async fn show(visitor: Visitor) -> Page {
     match last {
         Some(erasure) if erasure.evidence.is_some() => certificate_of(&visitor, erasure).await,
         last => {
-            let request = last.map(|erasure| RequestView::of_erasure(&erasure, false, engine.now()));
-            let live = request.as_ref().is_some_and(|request| request.condition("Reconciling").is_some());
+            let request = last.map(|erasure| RequestView::of_erasure(&erasure, Since::StillErased, engine.now()));
+            let live = request.as_ref().is_some_and(|request| request.condition(ConditionKind::Reconciling).is_some());
             render(&MePage { frame: Frame { live, ..visitor.frame("Your data").await? }, active, request })
         }
     }

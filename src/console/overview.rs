@@ -10,6 +10,7 @@ use crate::{
     model::{
         caller::Permission::{Audit, Erase, Export, Read},
         time::{DAY, Millis},
+        words::status::Since,
     },
     requests,
     retention::sweep::Purges,
@@ -81,11 +82,11 @@ pub async fn show(visitor: Visitor) -> Page {
     if may_erase {
         let mut erasures = requests::erasures(engine, &scope);
         while let Some(erasure) = erasures.try_next().await? {
-            asked.add(erasure.created_at, u64::from(!erasure.ask.preview));
+            asked.add(erasure.created_at, u64::from(!erasure.options.preview));
             purged.add(erasure.closed_at.unwrap_or(erasure.starts_at), erasure.counts().purged);
-            if erasure.is_open() {
+            if erasure.is_open() || erasure.needs_a_person() {
                 open += 1;
-                listed.push(RequestView::of_erasure(&erasure, false, now));
+                listed.push(RequestView::of_erasure(&erasure, Since::StillErased, now));
                 listed.sort_by_cached_key(|request| (words::state(request).1 != "bad", request.deadline));
                 listed.truncate(MOST_LISTED);
             }

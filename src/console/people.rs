@@ -19,23 +19,24 @@ use crate::{
     auth::limits,
     engine::Engine,
     erasure::{self, RequestView},
+    identity::{self, Resolved},
     model::{
+        action::Action,
         caller::{
             Caller,
             Permission::{self, Audit, Erase, Export, Read},
         },
         error::{Code, Error, Result},
         identifier::Identifier,
+        identity::Meant,
         names::SubjectRef,
         page::Paging,
         request::{Format, Mode, Reason},
         rules::Hold,
         time::parse_rfc3339,
+        words::status::Since,
     },
-    records::{
-        inventory::{Inventory, inventory},
-        lookups,
-    },
+    records::inventory::{Inventory, inventory},
     requests::{self, DeleteRequest},
 };
 
@@ -74,16 +75,28 @@ async fn search_for(engine: &Engine, caller: &Caller, search: &Search) -> Result
         if kinds.len() > 1 && identifier.normal_form().is_err() {
             continue;
         }
-        let Some(subject) = lookups::resolve(engine, caller, &identifier).await? else { continue };
-        let known = engine.store.subject(&subject).await?.is_some()
-            || !erasure::of_subject(engine, &caller.scope, &subject).await?.is_empty();
+        let Resolved { subject_ref: subject, meant } = identity::resolve_for(engine, caller, &identifier).await?;
+        match meant {
+            Meant::Several | Meant::SeveralErased => {
+                return Err(Error::invalid("that leads to more than one person: use the subject id"));
+            }
+            Meant::Nobody => continue,
+            Meant::Subject | Meant::Living(_) | Meant::Successor(_) | Meant::Erased(_) => {}
+        }
+        // An earlier life's identifier must not open the page from which a later life can be exported or erased.
+        let row = engine.store.subject(&subject).await?;
+        if matches!(meant, Meant::Erased(_)) && row.as_ref().is_some_and(|row| row.active().is_some()) {
+            return Err(Code::SubjectNotFound.because(
+                "whoever had that was erased, and their id is in use again without it. Find them by their id",
+            ));
+        }
+        let known = row.is_some() || !erasure::of_subject(engine, &caller.scope, &subject).await?.is_empty();
         found.extend(known.then_some(subject));
     }
     found.dedup();
     match found.as_slice() {
         [subject] => Ok(subject.clone()),
-        [] => Err(Code::SubjectNotFound
-            .because("nobody is known by that here. Someone who was erased is found by their id alone")),
+        [] => Err(Code::SubjectNotFound.because("nobody is known by that here")),
         _ => Err(Error::invalid("that names more than one person: choose what it is")),
     }
 }
@@ -112,7 +125,8 @@ async fn trail(engine: &Engine, caller: &Caller, subject: &SubjectRef) -> Result
         audit::events(engine, caller, subject, &Paging { limit: Some(1000), cursor: None }, Some(400)).await?.items;
     events.retain(|served| {
         let name = served.event.event_type.as_str();
-        !(name.ends_with("_REQUESTED") || name.ends_with("_IDENTIFIED")) || name == "DELETE_SUBJECT_REQUESTED"
+        !(name.ends_with("_REQUESTED") || name.ends_with("_IDENTIFIED"))
+            || name == Action::DeleteSubjectRequested.name()
     });
     events.reverse();
     events.truncate(25);
@@ -167,7 +181,7 @@ pub async fn show(visitor: Visitor, Path(subject): Path<SubjectRef>) -> Page {
         can_mail: engine.settings.mail.is_some(),
         active: row.is_some_and(|row| row.active().is_some()),
         holds: engine.rules(&scope).await?.holds_on(&subject, engine.now()).cloned().collect(),
-        requests: requests.map(|erasure| RequestView::of_erasure(erasure, false, engine.now())).collect(),
+        requests: requests.map(|erasure| RequestView::of_erasure(erasure, Since::StillErased, engine.now())).collect(),
         subject,
         modes,
         held,

@@ -12,14 +12,17 @@ use super::{
 use crate::{
     api::extract::{Path, Query},
     engine::Engine,
-    erasure::{self, Amendment, RequestView},
+    erasure::{self, Amendment, AttestedTarget, RequestView, TargetDecisions},
     model::{
         caller::Permission::{Audit, Erase, Read},
+        condition::{Cause, ConditionKind},
+        erasure::Erasure,
         error::{Code, Result},
-        evidence::{Certificate, TrailFate},
+        evidence::Certificate,
         identifier::Identifier,
+        life_cycle::Stall,
         page::{Listing, Paging},
-        request::{Erasure, Outcome, Phase, Stall},
+        request::Phase,
         rules::Rules,
         target::TargetState,
     },
@@ -66,17 +69,17 @@ pub async fn show(visitor: Visitor, Path(id): Path<String>) -> Page {
     let erasure = find(engine, &visitor.session.needs(Erase, None).await?.scope, &id).await?;
     let request = RequestView::load(engine, &erasure).await?;
     // Waiting for a target can take days, and reloading would empty the forms meanwhile.
-    let live = request.condition("Reconciling").is_some() && engine.now() < erasure.starts_at + 60_000
-        || request
-            .condition("Reconciling")
-            .is_some_and(|busy| !["TargetsPending", "Retrying"].contains(&busy.reason.as_str()));
-    let cancellable = !erasure.is_finished() && erasure.check_cancellable(engine.now()).is_ok();
+    let live = match request.cause(ConditionKind::Reconciling) {
+        Some(Cause::TargetsPending | Cause::Retrying) => engine.now() < erasure.starts_at + 60_000,
+        busy => busy.is_some(),
+    };
+    let cancellable = erasure::check_cancellable(&erasure, engine.now()).is_ok();
     let frame = Frame {
         live,
-        ..visitor.frame(if erasure.ask.preview { "Preview of an erasure" } else { "Erasure request" }).await?
+        ..visitor.frame(if erasure.options.preview { "Preview of an erasure" } else { "Erasure request" }).await?
     };
     let mut name = None;
-    if let Some(reader) = visitor.session.has(Read).await?.filter(|_| erasure.phase == Some(Phase::Previewed)) {
+    if let Some(reader) = visitor.session.has(Read).await?.filter(|_| erasure.phase() == Some(Phase::Previewed)) {
         let subject = Identifier::new(Identifier::SUBJECT_REF, erasure.subject_ref.as_str());
         name = lookups::lookup(engine, &reader, &subject).await.ok().map(|found| found.subject_id);
     }
@@ -91,11 +94,14 @@ pub struct Change {
     allow_missing: bool,
     extension_reason: Option<String>,
     waive: Option<String>,
+    confirm_target: Option<String>,
+    attest: Option<String>,
+    note: String,
 }
 
 pub async fn change(Path(id): Path<String>, Posted(visitor, change): Posted<Change>) -> Page {
     let (engine, caller) = (visitor.session.engine(), visitor.session.needs(Erase, None).await?);
-    let Change { confirm, cancel, allow_missing, extension_reason, waive } = change;
+    let Change { confirm, cancel, allow_missing, extension_reason, waive, confirm_target, attest, note } = change;
     requests::check_extension_reason(extension_reason.as_deref().unwrap_or_default())?;
     let id = find(engine, &caller.scope, &id).await?.id;
     let amendment = Amendment {
@@ -103,7 +109,11 @@ pub async fn change(Path(id): Path<String>, Posted(visitor, change): Posted<Chan
         cancel,
         allow_missing,
         extension_reason,
-        waive: Vec::from_iter(waive),
+        targets: TargetDecisions {
+            waive: Vec::from_iter(waive),
+            confirm: Vec::from_iter(confirm_target),
+            attest: Vec::from_iter(attest.map(|name| AttestedTarget { name, note })),
+        },
         ..Amendment::default()
     };
     erasure::amend(engine, &caller, &id, amendment).await?;
@@ -139,7 +149,7 @@ pub async fn certificate_of(visitor: &Visitor, erasure: Erasure) -> Page {
     let certificate: Certificate = engine.keys.jwks().verify(&jws)?;
     let (rules, fingerprint) = (engine.rules(&certificate.scope).await?, crate::model::event::sha256(jws.as_bytes()));
     render(&CertificatePage {
-        frame: visitor.frame("Certificate of erasure").await?,
+        frame: visitor.frame(words::certificate::title(&certificate)).await?,
         certificate,
         jws,
         fingerprint,

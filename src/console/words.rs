@@ -1,12 +1,14 @@
-//! Efface's terms, for people who do not know them.
+//! Dates, events and badges as the console's pages show them. What an erasure did is worded in `model::words`.
 
 use std::borrow::Borrow;
 
+pub use crate::model::words::{certificate, how_kept, kept_thing, profile, targets};
 use crate::{
     erasure::RequestView,
     model::{
-        request::{Mode, Phase, Retained},
-        target::{TargetOutcome, TargetState},
+        action::Action,
+        condition::{Cause, ConditionKind},
+        request::{Mode, Phase},
         time::{Millis, parse_rfc3339, utc},
     },
 };
@@ -40,23 +42,23 @@ pub fn sentence(text: &str) -> String {
 }
 
 pub fn event(name: &str) -> String {
-    let known = match name {
-        "GET_SUCCESS" => "Record read",
-        "PUT_NEW_ITEM_SUCCESS" => "Record stored",
-        "PUT_UPDATE_ITEM_SUCCESS" => "Record changed",
-        "DELETE_ITEM_SUCCESSFUL" => "Record hidden",
-        "PURGE_CANDIDATE_SUCCESSFUL" => "Record purged",
-        "CREATE_SUBJECT_COMPLETED" => "Person registered",
-        "UPDATE_SUBJECT_COMPLETED" => "Details changed",
-        "GET_SUBJECT_SUCCESS" => "Details read",
-        "LIST_SUCCESS" => "Records listed",
-        "LOOKUP_SUCCESS" => "Looked up",
-        "INVENTORY_SUCCESS" => "Viewed in the console",
-        "LIST_AUDIT_SUCCESS" => "Trail read",
-        "EXPORT_SUCCESS" => "Exported",
-        "DELETE_SUBJECT_REQUESTED" => "Erasure requested",
-        "DELETE_SUBJECT_SUCCESS" => "Every record hidden",
-        other => return sentence(&other.to_lowercase().replace('_', " ")).trim_end_matches('.').into(),
+    let known = match name.parse() {
+        Ok(Action::GetSuccess) => "Record read",
+        Ok(Action::PutNewItemSuccess) => "Record stored",
+        Ok(Action::PutUpdateItemSuccess) => "Record changed",
+        Ok(Action::DeleteItemSuccessful) => "Record hidden",
+        Ok(Action::PurgeCandidateSuccessful) => "Record purged",
+        Ok(Action::CreateSubjectCompleted) => "Person registered",
+        Ok(Action::UpdateSubjectCompleted) => "Details changed",
+        Ok(Action::GetSubjectSuccess) => "Details read",
+        Ok(Action::ListSuccess) => "Records listed",
+        Ok(Action::LookupSuccess) => "Looked up",
+        Ok(Action::InventorySuccess) => "Viewed in the console",
+        Ok(Action::ListAuditSuccess) => "Trail read",
+        Ok(Action::ExportSuccess) => "Exported",
+        Ok(Action::DeleteSubjectRequested) => "Erasure requested",
+        Ok(Action::DeleteSubjectSuccess) => "Every record hidden",
+        _ => return sentence(&name.to_lowercase().replace('_', " ")).trim_end_matches('.').into(),
     };
     known.into()
 }
@@ -71,33 +73,16 @@ pub fn mode(mode: impl Borrow<Mode>) -> &'static str {
 
 /// A request's state, and the class that colours it.
 pub fn state(request: &RequestView) -> (&'static str, &'static str) {
-    let overdue = request.condition("DeadlineAtRisk").is_some_and(|risk| risk.reason == "Overdue");
+    let overdue = request.cause(ConditionKind::DeadlineAtRisk) == Some(Cause::Overdue);
     match request.phase {
-        _ if request.condition("Stalled").is_some() => ("Stalled", "bad"),
+        _ if request.condition(ConditionKind::Stalled).is_some() => ("Stalled", "bad"),
         _ if overdue => ("Overdue", "bad"),
         None | Some(Phase::Previewed) => ("Preview", "plain"),
         Some(Phase::Suppressed) => ("Hidden", "busy"),
         Some(Phase::Tombstoned) => ("Waiting", "busy"),
+        Some(Phase::Retained | Phase::Completed) if request.is_partial() => ("Partial", "bad"),
         Some(Phase::Retained) => ("Partly kept", "good"),
         Some(Phase::Completed) => ("Completed", "good"),
         Some(Phase::Cancelled) => ("Cancelled", "plain"),
-    }
-}
-
-pub fn kept(kept: &Retained) -> String {
-    match kept.purpose.strip_prefix("target/") {
-        Some(target) => format!("Data in {target}"),
-        None if kept.purpose == Retained::TRAIL => "The log of how the data was used".into(),
-        None => kept.purpose.clone(),
-    }
-}
-
-pub fn target(outcome: &TargetOutcome) -> &'static str {
-    match outcome.state {
-        TargetState::Pending => "Not yet erased",
-        TargetState::Erased => "Erased",
-        TargetState::Refused => "Kept",
-        TargetState::Waived => "Not erased: given up on",
-        TargetState::Skipped => "Not erased: could not be asked",
     }
 }

@@ -15,6 +15,7 @@ use tokio::{
 use super::{Engine, Tx, lock, send::Sent};
 use crate::{
     model::{
+        action::Action,
         caller::Caller,
         error::{Error, Result},
         names::SubjectRef,
@@ -37,7 +38,7 @@ pub struct Op {
     pub caller: Caller,
     pub subject: SubjectRef,
     /// The event that opens it, and the one that records a refusal.
-    pub(super) events: Option<(&'static str, &'static str)>,
+    pub(super) events: Option<(Action, Action)>,
     pub(super) key: Option<String>,
     pub(super) repair: bool,
     turn: Turn,
@@ -63,7 +64,7 @@ impl Op {
         }
     }
 
-    pub fn audited(self, requested: &'static str, failed: &'static str) -> Self {
+    pub fn audited(self, requested: Action, failed: Action) -> Self {
         Self { events: Some((requested, failed)), ..self }
     }
 

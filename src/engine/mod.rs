@@ -58,7 +58,7 @@ pub struct Shared {
     halted: Mutex<Option<String>>,
     working: Mutex<BTreeSet<DocKey>>,
     wake: watch::Sender<()>,
-    stirred_at: Mutex<Millis>,
+    news_at: Mutex<Millis>,
 }
 
 /// The newest row that this replica has added to a trail, until the ledger takes it.
@@ -99,7 +99,7 @@ impl Engine {
             halted: Mutex::default(),
             working: Mutex::default(),
             wake: watch::Sender::new(()),
-            stirred_at: Mutex::default(),
+            news_at: Mutex::default(),
         }))
     }
 
@@ -166,7 +166,7 @@ impl Engine {
         if std::mem::replace(&mut *lock(&self.halted), reason).is_some() != halting {
             self.views.invalidate_all();
             self.rules.clear();
-            self.stir();
+            self.note_news();
             if halting {
                 lock(&self.advanced).clear();
             }
@@ -194,12 +194,12 @@ impl Engine {
     }
 
     /// Notes that resources which were at rest may have news.
-    pub fn stir(&self) {
-        *lock(&self.stirred_at) = self.now();
+    pub fn note_news(&self) {
+        *lock(&self.news_at) = self.now();
     }
 
-    pub fn stirred_at(&self) -> Millis {
-        *lock(&self.stirred_at)
+    pub fn news_at(&self) -> Millis {
+        *lock(&self.news_at)
     }
 
     /// Tells this replica's workers that there is a job for them.

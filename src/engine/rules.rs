@@ -1,6 +1,6 @@
 //! Loading, caching and changing a scope's policies, holds and targets.
 //!
-//! Every change also rewrites the scope's guard. A replica reloads when the guard's version moves, and a purge is
+//! Every change also raises the scope's rules version. A replica reloads when it moves, and a purge is
 //! conditional on that version, so it can never act on a hold or a policy that is out of date.
 
 use std::{
@@ -32,11 +32,11 @@ pub const SETTLES_IN: Millis = 5 * SECOND;
 const REFRESH_AFTER: Millis = 2 * SECOND;
 /// No commit is sent on rules older than this.
 pub(super) const USABLE_FOR: Millis = 4 * SECOND;
-/// Transactions that check the same item conflict with each other, so the guard is kept in several copies.
-const GUARD_COPIES: u8 = 8;
+/// Transactions that check the same item conflict with each other, so the version is kept in several copies.
+const VERSION_COPIES: u8 = 8;
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
-enum Guard {
+enum RulesVersion {
     Policy(String),
     Hold(String),
     Target(String),
@@ -46,7 +46,7 @@ enum Guard {
 #[derive(Serialize, Deserialize)]
 struct KnownScope;
 
-impl Document for Guard {
+impl Document for RulesVersion {
     const KIND: &'static str = "guard";
 }
 
@@ -95,7 +95,7 @@ impl Cache {
 }
 
 pub(super) fn unchanged(scope: &str, subject: &SubjectRef, version: u64) -> Write {
-    DocKey::of::<Guard>(scope, &subject.shard(GUARD_COPIES).to_string()).check(version)
+    DocKey::of::<RulesVersion>(scope, &subject.shard(VERSION_COPIES).to_string()).check(version)
 }
 
 impl Engine {
@@ -132,7 +132,9 @@ impl Engine {
             return Ok((rules.clone(), slot.read_at));
         }
         let rules = match slot.rules.clone() {
-            Some(rules) if self.doc::<Guard>(scope, "0").await?.map_or(0, |guard| guard.version) == rules.version => {
+            Some(rules)
+                if self.doc::<RulesVersion>(scope, "0").await?.map_or(0, |latest| latest.version) == rules.version =>
+            {
                 rules
             }
             _ => Arc::new(Box::pin(self.load_rules(scope)).await?),
@@ -142,12 +144,12 @@ impl Engine {
     }
 
     async fn load_rules(&self, scope: &str) -> Result<Rules> {
-        let Some(guard) = self.settled_doc::<Guard>(scope, "0").await? else { return Ok(Rules::default()) };
-        // The guard can be visible before the row that was written with it.
-        match &guard.body {
-            Guard::Policy(purpose) => self.store.settle_policy(scope, purpose).await?,
-            Guard::Hold(name) => drop(self.settled_doc::<Hold>(scope, name).await?),
-            Guard::Target(name) => drop(self.settled_doc::<Target>(scope, name).await?),
+        let Some(latest) = self.settled_doc::<RulesVersion>(scope, "0").await? else { return Ok(Rules::default()) };
+        // The version can be visible before the row that was written with it.
+        match &latest.body {
+            RulesVersion::Policy(purpose) => self.store.settle_policy(scope, purpose).await?,
+            RulesVersion::Hold(name) => drop(self.settled_doc::<Hold>(scope, name).await?),
+            RulesVersion::Target(name) => drop(self.settled_doc::<Target>(scope, name).await?),
         }
         let (policies, holds, targets) = futures::try_join!(
             self.store.policies(&self.keys, scope),
@@ -155,7 +157,7 @@ impl Engine {
             self.store.all_docs::<Target>(&self.keys, scope),
         )?;
         Ok(Rules {
-            version: guard.version,
+            version: latest.version,
             damaged: policies
                 .iter()
                 .filter(|(_, policy)| policy.is_none())
@@ -173,20 +175,23 @@ impl Tx {
     pub fn change_rules(&mut self, version: u64, change: &Change) {
         let (engine, scope) = (self.engine.clone(), self.scope().to_owned());
         let keys = &engine.keys;
-        let (guard, write) = match change {
-            Change::Policy(policy) => (Guard::Policy(policy.purpose.clone()), policies::write(keys, policy)),
+        let (latest, write) = match change {
+            Change::Policy(policy) => (RulesVersion::Policy(policy.purpose.clone()), policies::write(keys, policy)),
             Change::Hold(hold) => {
-                (Guard::Hold(hold.name.clone()), Doc::new(&scope, &hold.name, hold.clone()).overwrite(keys))
+                (RulesVersion::Hold(hold.name.clone()), Doc::new(&scope, &hold.name, hold.clone()).overwrite(keys))
             }
-            Change::Target(target) => {
-                (Guard::Target(target.name.clone()), Doc::new(&scope, &target.name, target.clone()).overwrite(keys))
+            Change::Target(target) => (
+                RulesVersion::Target(target.name.clone()),
+                Doc::new(&scope, &target.name, target.clone()).overwrite(keys),
+            ),
+            Change::TargetRemoved(name) => {
+                (RulesVersion::Target(name.clone()), DocKey::of::<Target>(&scope, name).delete())
             }
-            Change::TargetRemoved(name) => (Guard::Target(name.clone()), DocKey::of::<Target>(&scope, name).delete()),
         };
         self.write(write);
         self.write(Doc::new("all", &scope, KnownScope).overwrite(keys));
-        for copy in 0..GUARD_COPIES {
-            self.save(&Doc { version, ..Doc::new(&scope, &copy.to_string(), guard.clone()) });
+        for copy in 0..VERSION_COPIES {
+            self.save(&Doc { version, ..Doc::new(&scope, &copy.to_string(), latest.clone()) });
         }
         engine.forget_rules(&scope);
     }

@@ -30,7 +30,7 @@ impl Engine {
             Sent::Landed => self.remember(&sealing.subject_ref, sealing.view),
             // The transaction may still be only half visible.
             Sent::Recognised => self.remember(&sealing.subject_ref, None),
-            Sent::Stale if sealing.guarded => self.forget_rules(&sealing.scope),
+            Sent::Stale if sealing.relies_on_rules => self.forget_rules(&sealing.scope),
             Sent::Stale | Sent::Beaten => {}
         }
         if let (Sent::Landed | Sent::Recognised, Some(commit)) = (sent, &sealing.commit) {

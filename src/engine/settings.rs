@@ -8,9 +8,10 @@ use crate::{
     model::{
         error::{Error, Result},
         period::Period,
+        phone::Region,
         request::Mode,
     },
-    store::outside::Shelf,
+    store::outside::ObjectStore,
 };
 
 /// Where a target's credentials come from: the cluster, or the manifests folder.
@@ -37,8 +38,10 @@ pub struct Settings {
     pub allowed_modes: Vec<Mode>,
     pub audit_retention: Period,
     pub request_retention: Period,
-    pub receipts: Arc<dyn Shelf>,
-    pub ledger_head: Arc<dyn Shelf>,
+    /// Where phone numbers that have no `+` are dialled from.
+    pub phone_region: Option<Region>,
+    pub receipts: Arc<dyn ObjectStore>,
+    pub ledger_head: Arc<dyn ObjectStore>,
     pub secrets: Option<Arc<dyn SecretSource>>,
     pub target_hosts: Vec<String>,
     /// Each scope, with a role that its targets may assume.
@@ -51,15 +54,19 @@ pub struct Settings {
     pub rights_notice: Option<String>,
     /// Data requests an hour for each service, where 0 is no limit.
     pub service_request_limit: u32,
+    /// Answers the calls to webhook targets in place of the network.
+    #[cfg(test)]
+    pub services: Option<Arc<crate::tests::services::Services>>,
 }
 
 impl Settings {
-    pub fn new(receipts: Arc<dyn Shelf>, ledger_head: Arc<dyn Shelf>) -> Self {
+    pub fn new(receipts: Arc<dyn ObjectStore>, ledger_head: Arc<dyn ObjectStore>) -> Self {
         Self {
             default_mode: Mode::default(),
             allowed_modes: Mode::ALL.into(),
             audit_retention: Period::years(5),
             request_retention: Period::days(90),
+            phone_region: None,
             receipts,
             ledger_head,
             secrets: None,
@@ -71,6 +78,8 @@ impl Settings {
             public_url: None,
             rights_notice: None,
             service_request_limit: 0,
+            #[cfg(test)]
+            services: None,
         }
     }
 

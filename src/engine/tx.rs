@@ -12,13 +12,14 @@ use super::{
 use crate::{
     keys::{GenerationKeys, TrailKey, ulid},
     model::{
+        action::Action,
         caller::Caller,
         error::{Code, Error, Result},
         event::{Commit, Entry, Head, Sealed, TrailState},
         names::SubjectRef,
         record::{Record, RecordId},
-        rules::Rules,
-        subject::{Generation, Subject},
+        rules::{Erasing, Fate, Rules},
+        subject::{Generation, Restriction, Subject},
         time::Millis,
     },
     store::{
@@ -47,7 +48,7 @@ pub struct Tx {
     changes: Vec<(RecordId, Option<Record>)>,
     writes: Vec<Write>,
     commit: Commit,
-    guarded: bool,
+    relies_on_rules: bool,
     entry_bytes: usize,
     sealers: BTreeMap<String, (TrailKey, String)>,
 }
@@ -82,7 +83,7 @@ pub(super) struct Sealing {
     pub view: Option<View>,
     pub subject_ref: SubjectRef,
     pub scope: String,
-    pub guarded: bool,
+    pub relies_on_rules: bool,
 }
 
 impl Tx {
@@ -112,7 +113,7 @@ impl Tx {
             changes: vec![],
             writes: vec![],
             commit,
-            guarded: false,
+            relies_on_rules: false,
             entry_bytes: 0,
             sealers: BTreeMap::new(),
         }
@@ -156,6 +157,20 @@ impl Tx {
         self.subject.as_ref().is_some_and(|subject| subject.flags.blocked)
     }
 
+    fn restriction(&self, record: &Record) -> Restriction {
+        self.subject.as_ref().map(|subject| subject.restriction(&record.id.partition.generation)).unwrap_or_default()
+    }
+
+    /// When one of the subject's records was deleted or expired, if it had been by `time`.
+    pub fn hidden_at(&self, record: &Record, time: Millis) -> Result<Option<Millis>> {
+        self.rules.hidden_at(record, self.restriction(record), time)
+    }
+
+    /// What should now become of one of the subject's records.
+    pub fn fate(&self, record: &Record, erasing: Option<Erasing>) -> Result<Fate> {
+        self.rules.fate(record, self.restriction(record), self.now, erasing)
+    }
+
     pub fn keys<'a>(&'a self, generation: &'a Generation) -> GenerationKeys<'a> {
         self.engine.keys.of(self.scope(), self.subject_ref(), generation)
     }
@@ -178,13 +193,13 @@ impl Tx {
     }
 
     pub fn purge_record(&mut self, id: &RecordId) {
-        self.guarded = true;
+        self.relies_on_rules = true;
         self.changes.push((id.clone(), None));
     }
 
     /// Makes the commit conditional on the scope's policies and holds being those in `rules`.
     pub fn rely_on_rules(&mut self) {
-        self.guarded = true;
+        self.relies_on_rules = true;
     }
 
     pub fn write(&mut self, write: Write) {
@@ -196,20 +211,20 @@ impl Tx {
     }
 
     /// Logs the operation's opening event and its outcome.
-    pub fn done(&mut self, outcome: &str, details: Value) -> Result<()> {
+    pub fn done(&mut self, outcome: Action, details: Value) -> Result<()> {
         let (op, purpose) = (self.op.clone(), self.purpose.clone());
         let events = op.events.map(|(requested, _)| (requested, Value::Null)).into_iter().chain([(outcome, details)]);
         self.log(About { generation: None, key: op.key.as_deref(), purpose: purpose.as_deref() }, events)
     }
 
-    pub fn log<'a>(&mut self, about: About, events: impl IntoIterator<Item = (&'a str, Value)>) -> Result<()> {
+    pub fn log(&mut self, about: About, events: impl IntoIterator<Item = (Action, Value)>) -> Result<()> {
         let details = |details| if let Value::Object(details) = details { details } else { Default::default() };
         let entry = Entry {
             sealed: self.seal_names(about)?,
             actor: self.op.caller.actor.clone(),
             request_id: self.op.caller.request_id.clone(),
             purpose: about.purpose.map(str::to_owned),
-            events: events.into_iter().map(|(name, given)| (name.to_owned(), details(given))).collect(),
+            events: events.into_iter().map(|(action, given)| (action.name().to_owned(), details(given))).collect(),
         };
         let sealed = entry.sealed.as_ref().map_or(0, |sealed| sealed.data.len());
         self.entry_bytes += 2 * sealed + 2 * (entry.actor.len() + entry.request_id.len()) + 500;
@@ -294,12 +309,19 @@ impl Tx {
             writes.insert(0, trail::claim(&self.engine.keys, &self.commit));
         }
         writes.append(&mut self.writes);
-        if self.guarded {
+        if self.relies_on_rules {
             writes.push(rules::unchanged(&scope, &subject_ref, self.rules.version));
         }
         // A repair that changed nothing leaves a row that still disagrees with its trail.
         let view = (logged || version == self.state.subject)
             .then_some(View { changed: self.state.changed, subject: self.subject });
-        Ok(Sealing { writes, commit: logged.then_some(self.commit), view, subject_ref, scope, guarded: self.guarded })
+        Ok(Sealing {
+            writes,
+            commit: logged.then_some(self.commit),
+            view,
+            subject_ref,
+            scope,
+            relies_on_rules: self.relies_on_rules,
+        })
     }
 }

@@ -1,19 +1,30 @@
-//! What can be changed about a request once it exists: confirm, cancel, extend, waive.
+//! What can be changed about a request once it exists.
+
+use std::collections::BTreeSet;
 
 use serde_json::json;
 
-use super::{Request, find, forget_secrets, load, log, no_request, pass, profile_secret, receipts, rest, start};
+use super::{
+    accept::{accept, stall},
+    decisions::{self, TargetDecisions},
+    lives, names, reach, receipts,
+    start::check_length_of_grace,
+    stored::{Request, find, load, log, no_request, rest},
+    target_calls::{self, TargetCalls},
+};
 use crate::{
     engine::{Engine, Op, Tx},
     model::{
+        action::Action,
         caller::Caller,
+        erasure::{Erasure, Progress},
         error::{Code, Error, Result},
         evidence::ReceiptState,
+        life_cycle::{Move, Stall, State},
         period::Period,
-        request::{Erasure, Phase, Stage, Stall},
-        subject::Life,
-        target::TargetState,
-        time::rfc3339,
+        request::Reason,
+        subject::Profile,
+        time::{Millis, rfc3339},
     },
 };
 
@@ -25,60 +36,105 @@ pub struct Amendment {
     /// A receipt shows that it was cancelled in time, so the clock does not matter.
     pub cancelled_by_receipt: bool,
     pub allow_missing: bool,
-    /// Taken when a preview is confirmed.
+    /// The inner None takes the grace period away.
     pub grace: Option<Option<Period>>,
+    /// Only a preview takes this.
+    pub reason: Option<Reason>,
     pub extension_reason: Option<String>,
-    pub waive: Vec<String>,
+    pub targets: TargetDecisions,
+    /// Until the erasure begins, earlier decisions about these targets are taken back, before `targets` are made.
+    pub withdrawn: BTreeSet<String>,
+    /// The names that the door has, for a request that has dropped its own.
+    pub given: Profile,
+}
+
+/// When a grace period of this length ends. It counts from the request's acceptance.
+fn end_of(grace: Option<Period>, erasure: &Erasure) -> Option<Millis> {
+    let accepted_at = receipts::accepted_at(erasure)?;
+    Some(grace.map_or(accepted_at, |grace| grace.after(accepted_at)))
 }
 
 impl Amendment {
-    pub fn changes(&self, erasure: &Erasure) -> bool {
-        let ask = &erasure.ask;
-        let open = self.confirm && ask.preview
-            || self.allow_missing && !ask.allow_missing
-            || self.extension_reason.as_ref().is_some_and(|reason| *reason != ask.extension_reason)
-            || erasure
-                .targets
-                .iter()
-                .any(|target| self.waive.contains(&target.name) && !ask.waived.contains(&target.name));
-        !erasure.is_finished() && open
+    pub fn changes(&self, engine: &Engine, erasure: &Erasure) -> bool {
+        let options = &erasure.options;
+        let changes_something = self.confirm && options.preview
+            || self.allow_missing && !options.allow_missing
+            || self.new_grace(erasure, engine.now()).is_some()
+            || self.reason.is_some_and(|reason| options.preview && reason != options.reason)
+            || self.new_extension(engine, erasure).is_some()
+            || self.withdraws(erasure)
+            || !self.targets.new_to(erasure).is_empty();
+        changes_something && !erasure.is_sealed()
+    }
+
+    fn withdraws(&self, erasure: &Erasure) -> bool {
+        !self.withdrawn.is_empty() && !erasure.has_begun()
+    }
+
+    fn new_grace(&self, erasure: &Erasure, now: Millis) -> Option<Option<Period>> {
+        self.grace.filter(|grace| match end_of(*grace, erasure) {
+            Some(end) => erasure.is_in_grace_period(now) && end != erasure.starts_at,
+            None => *grace != erasure.options.grace,
+        })
+    }
+
+    fn new_extension(&self, engine: &Engine, erasure: &Erasure) -> Option<&str> {
+        self.extension_reason.as_deref().filter(|reason| match &erasure.extension {
+            Some(old) => old.reason != *reason && old.digest != names::digest(engine, reason),
+            None => !reason.is_empty(),
+        })
     }
 }
 
-impl Erasure {
-    pub fn check_cancellable(&self, now: i64) -> Result<()> {
-        if self.ask.preview || self.stall.is_some() || self.stage == Stage::Accepted && now < self.starts_at {
-            return Ok(());
-        }
-        let why = match self.ask.grace {
-            Some(_) => format!("its grace period ended at {}", rfc3339(self.starts_at)),
-            None => "it had no grace period".into(),
-        };
-        Err(Code::TooLateToCancel.because(format!("this erasure has begun and cannot be undone: {why}")))
-    }
+fn too_late(erasure: &Erasure, what: &str) -> Error {
+    let why = match erasure.options.grace {
+        Some(_) => format!("its grace period ended at {}", rfc3339(erasure.starts_at)),
+        None => "it had no grace period".into(),
+    };
+    Code::TooLateToCancel.because(format!("this erasure has begun and cannot be {what}: {why}"))
+}
+
+pub fn check_cancellable(erasure: &Erasure, now: Millis) -> Result<()> {
+    let has_run_out = *erasure.state() == State::GracePeriod && !erasure.is_in_grace_period(now);
+    if erasure.state().may_be_cancelled() && !has_run_out { Ok(()) } else { Err(too_late(erasure, "undone")) }
+}
+
+/// Refuses a grace period that would still be running, for an erasure that has begun.
+pub fn check_grace_period(erasure: &Erasure, grace: Option<Period>, now: Millis) -> Result<()> {
+    check_length_of_grace(grace)?;
+    let has_begun = !erasure.is_in_grace_period(now) && !erasure.is_cancelled();
+    let would_run_on = grace.is_some() && end_of(grace, erasure).is_some_and(|end| end > now.max(erasure.starts_at));
+    if has_begun && would_run_on { Err(too_late(erasure, "put off")) } else { Ok(()) }
 }
 
 pub async fn amend(engine: &Engine, caller: &Caller, id: &str, amendment: Amendment) -> Result<Erasure> {
-    if amendment.waive.len() > 500 || amendment.waive.iter().any(|name| name.len() > 253) {
-        return Err(Error::invalid("name at most 500 targets to waive"));
-    }
+    amendment.targets.check()?;
     let subject = find(engine, &caller.scope, id).await?.ok_or_else(no_request)?.subject_ref;
-    let op = Op::on(caller, &subject).audited("ERASURE_CHANGE_REQUESTED", "ERASURE_CHANGE_FAILED").alone();
+    let op = Op::on(caller, &subject).audited(Action::ErasureChangeRequested, Action::ErasureChangeFailed).alone();
     let op = if amendment.cancelled_by_receipt { op.repair() } else { op };
-    let amended =
-        engine.commit(op, (id.to_owned(), amendment), |tx, (id, amendment)| Box::pin(amend_in(tx, id, amendment)));
-    start::acknowledge(engine, amended.await?).await
+    let confirms_a_target = !amendment.targets.confirm.is_empty();
+    let args = (id.to_owned(), amendment);
+    let amended = engine.commit(op, args, |tx, (id, amendment)| Box::pin(amend_in(tx, id, amendment))).await?;
+    if confirms_a_target {
+        TargetCalls::wake(engine, &caller.scope, id).await?;
+    }
+    Ok(receipts::acknowledge(engine, amended).await)
 }
 
 async fn amend_in(tx: &mut Tx, id: &str, amendment: &Amendment) -> Result<Erasure> {
     let mut request = load(tx, id).await?;
-    if request.body.phase == Some(Phase::Cancelled) && amendment.confirm {
+    let erasure = &request.body;
+    if erasure.is_cancelled() && amendment.confirm {
         return Err(Error::invalid("this request was cancelled: make a new one"));
     }
-    if amendment.cancel && request.body.phase != Some(Phase::Cancelled) {
-        request.body.check_cancellable(if amendment.cancelled_by_receipt { 0 } else { tx.now })?;
+    if erasure.is_sealed() && !amendment.targets.new_to(erasure).attest.is_empty() {
+        return Err(Error::invalid("this request has ended: to attest a target, make a new request that does so"));
+    }
+    amendment.grace.map_or(Ok(()), |grace| check_grace_period(erasure, grace, tx.now))?;
+    if amendment.cancel && !erasure.is_cancelled() {
+        check_cancellable(erasure, if amendment.cancelled_by_receipt { 0 } else { tx.now })?;
         cancel(tx, &mut request)?;
-    } else if amendment.changes(&request.body) {
+    } else if amendment.changes(&tx.engine, erasure) {
         change(tx, &mut request, amendment).await?;
     } else {
         return Ok(request.body);
@@ -89,85 +145,96 @@ async fn amend_in(tx: &mut Tx, id: &str, amendment: &Amendment) -> Result<Erasur
 
 fn cancel(tx: &mut Tx, request: &mut Request) -> Result<()> {
     let erasure = &mut request.body;
-    for id in &erasure.generations {
-        let Some(generation) = tx.generation_mut(id) else { continue };
-        generation.claims.retain(|claim| claim.request != erasure.id);
-        if generation.claims.is_empty() && generation.life == Life::Fenced {
-            generation.life = Life::Active;
-        }
-    }
-    log(tx, erasure, "ERASURE_CANCELLED", json!({}))?;
-    super::close::drop_spent_generations(tx);
-    (erasure.phase, erasure.stall) = (Some(Phase::Cancelled), None);
-    (erasure.remaining, erasure.targets) = Default::default();
-    forget_secrets(tx, erasure);
-    let had_receipt = erasure.receipt.is_some();
-    rest(tx, request);
-    if had_receipt {
-        receipts::issue(tx, &mut request.body, ReceiptState::Cancelled);
+    erasure.take(Move::Cancel)?;
+    log(tx, erasure, Action::ErasureCancelled, json!({}))?;
+    lives::release(tx, erasure);
+    names::forget_with_address(tx, erasure);
+    erasure.profile = None;
+    erasure.records = Progress::default();
+    erasure.targets.clear();
+    if erasure.receipt.is_some() {
+        receipts::issue(tx, erasure, ReceiptState::Cancelled);
         request.due_at = Some(tx.now);
+    } else {
+        rest(tx, request);
     }
     Ok(())
 }
 
 async fn change(tx: &mut Tx, request: &mut Request, amendment: &Amendment) -> Result<()> {
     let erasure = &mut request.body;
-    if let Some(reason) = amendment.extension_reason.as_ref().filter(|reason| **reason != erasure.ask.extension_reason)
-    {
-        erasure.ask.extension_reason.clone_from(reason);
-        log(tx, erasure, "ERASURE_DEADLINE_CHANGED", json!({ "deadline": erasure.deadline() }))?;
+    let mut known = names::gather(&tx.engine, tx.subject.as_ref(), erasure).await?;
+    known.merge(amendment.given.clone());
+    if let Some(reason) = amendment.new_extension(&tx.engine, erasure) {
+        erasure.extension = names::extension(&tx.engine, reason, &known);
+        log(tx, erasure, Action::ErasureDeadlineChanged, json!({ "deadline": erasure.deadline() }))?;
     }
-    let newly_waived: Vec<_> = erasure
-        .targets
-        .iter()
-        .map(|target| &target.name)
-        .filter(|name| amendment.waive.contains(name) && !erasure.ask.waived.contains(name))
-        .cloned()
-        .collect();
-    erasure.ask.waived.extend(newly_waived);
-    if !erasure.ask.preview && waive(tx, erasure)? && erasure.stage == Stage::Waiting {
-        request.due_at = Some(tx.now);
+    if let Some(reason) = amendment.reason.filter(|_| erasure.options.preview) {
+        erasure.options.reason = reason;
     }
-    let allowed = amendment.allow_missing && !std::mem::replace(&mut erasure.ask.allow_missing, true);
-    let confirmed = amendment.confirm && std::mem::take(&mut erasure.ask.preview);
-    let resumed = allowed && erasure.stall == Some(Stall::SubjectNotFound);
-    if !confirmed && !resumed || erasure.stall == Some(Stall::SubjectRecreated) {
-        return Ok(());
+    if let Some(grace) = amendment.new_grace(erasure, tx.now) {
+        change_grace_period(tx, request, grace)?;
     }
-    // Someone who has been created since is not the one who was looked at, and is not this request's to erase.
-    if tx.generations().last().is_some_and(|last| !erasure.generations.contains(&last.id)) {
-        (erasure.stall, erasure.phase) = (Some(Stall::SubjectRecreated), None);
-        log(tx, erasure, "DELETE_SUBJECT_FAILURE", json!({ "code": Stall::SubjectRecreated }))?;
-        rest(tx, request);
-        return Ok(());
+
+    let erasure = &mut request.body;
+    if amendment.withdraws(erasure) {
+        decisions::withdraw(tx, erasure, &amendment.withdrawn)?;
     }
-    if !confirmed && erasure.receipt.is_some() {
-        // Its targets have been asked already.
-        (erasure.stall, erasure.phase, erasure.stage) = (None, Some(Phase::Suppressed), pass::fresh(tx, erasure));
-        request.due_at = Some(tx.now);
-        return Ok(());
+    decisions::record(tx, erasure, &amendment.targets, &known).await?;
+    if erasure.has_begun() {
+        let before = erasure.targets.clone();
+        decisions::apply(erasure);
+        if erasure.targets != before {
+            resume(tx, request)?;
+        }
     }
-    erasure.caller = tx.caller().clone();
-    erasure.ask.grace = amendment.grace.unwrap_or(erasure.ask.grace);
-    let known_as = match erasure.keeps_profile {
-        true => tx.engine.store.secret(&tx.engine.keys, &profile_secret(&erasure.id)).await?,
-        false => None,
-    };
-    start::accept(tx, request, known_as).await
+
+    let options = &mut request.body.options;
+    let newly_allowed = amendment.allow_missing && !options.allow_missing;
+    let newly_confirmed = amendment.confirm && options.preview;
+    options.allow_missing |= newly_allowed;
+    options.preview &= !newly_confirmed;
+    match request.body.state() {
+        State::Counting(_) | State::Previewed if newly_confirmed => accept_again(tx, request, amendment).await,
+        State::Stalled(Stall::SubjectNotFound) if newly_confirmed || newly_allowed => {
+            accept_again(tx, request, amendment).await
+        }
+        _ => Ok(()),
+    }
 }
 
-/// Gives up on the unfinished targets that the request names. True if there were any.
-pub(super) fn waive(tx: &mut Tx, erasure: &mut Erasure) -> Result<bool> {
-    let mut names = Vec::new();
-    for target in
-        erasure.targets.iter_mut().filter(|target| target.is_unsettled() && erasure.ask.waived.contains(&target.name))
-    {
-        (target.state, target.until, target.held) = (TargetState::Waived, None, false);
-        target.message = "Waived, and not erased".into();
-        names.push(target.name.clone());
+fn change_grace_period(tx: &mut Tx, request: &mut Request, grace: Option<Period>) -> Result<()> {
+    let erasure = &mut request.body;
+    erasure.options.grace = grace;
+    let Some(end) = end_of(grace, erasure) else { return Ok(()) };
+    erasure.starts_at = end.max(tx.now);
+    receipts::issue(tx, erasure, ReceiptState::Accepted);
+    log(tx, erasure, Action::ErasureGracePeriodChanged, json!({ "starts_at": erasure.starts_at }))?;
+    request.due_at = Some(tx.now);
+    Ok(())
+}
+
+/// Has a request that has asked its targets come to a verdict again, without asking them again.
+fn resume(tx: &Tx, request: &mut Request) -> Result<()> {
+    if request.body.state().stall() == Some(Stall::SubjectNotFound) {
+        let pass = lives::new_pass(tx, &request.body);
+        request.body.take(Move::Begin(pass))?;
     }
-    if !names.is_empty() {
-        log(tx, erasure, "TARGETS_WAIVED", json!({ "targets": names }))?;
+    target_calls::look_again(tx, request)
+}
+
+/// A preview that is confirmed, or a request whose subject may now be missing.
+async fn accept_again(tx: &mut Tx, request: &mut Request, amendment: &Amendment) -> Result<()> {
+    let erasure = &mut request.body;
+    // Someone who has signed up since is not the one who was looked at, and is not this request's to erase.
+    let newcomer = tx.generations().last().filter(|last| !erasure.generations.contains(&last.id));
+    let has_returned = newcomer.is_some_and(|last| last.created_at >= erasure.created_at);
+    if has_returned || erasure.found_nobody() && reach::is_taken_since(tx, erasure).await? {
+        return stall(tx, request, Stall::SubjectRecreated);
     }
-    Ok(!names.is_empty())
+    if erasure.receipt.is_some() {
+        return resume(tx, request);
+    }
+    erasure.caller = tx.caller().clone();
+    accept(tx, request, &amendment.given).await
 }

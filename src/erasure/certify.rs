@@ -1,125 +1,160 @@
 //! The last look, and the signature.
 
-use super::{RequestView, load, op, pass, rest};
+use super::{
+    lives, names, receipts,
+    stored::{find, load, op, rest},
+    view::RequestView,
+};
 use crate::{
     audit::trim,
     engine::{Engine, Tx},
     model::{
+        erasure::Erasure,
         error::{Error, Result},
         evidence::{Certificate, ResidueCheck},
+        life_cycle::{Closing, Move},
         record::Partition,
-        request::{Closing, Erasure, Evidence, Outcome, Phase, Stage},
+        request::Evidence,
         time::DAY,
+        words::{self, status::Since},
     },
-    notices,
+    notices::{self, Letter},
     store::Table,
 };
 
-const BACKUPS_EXCLUDE: [&str; 3] = [
-    "On-demand backups and exports of the subjects table hold the keys until they are deleted.",
-    "Backups of the records table hold record keys, though no readable value.",
-    "Backups of targets are their owners' to handle.",
-];
+const NO_RESIDUE: ResidueCheck = ResidueCheck { records: 0, keys: 0, identifiers: 0 };
 
-pub(super) async fn certify(engine: &Engine, erasure: &Erasure, filed: Option<String>) -> Result<()> {
-    let Stage::Certifying(closing) = &erasure.stage else { return Ok(()) };
+/// `filed` is the receipt that has just been written outside the store, if one was still to be.
+pub(super) async fn certify(
+    engine: &Engine,
+    erasure: &Erasure,
+    closing: &Closing,
+    filed: Option<String>,
+) -> Result<()> {
     trim::remove_below(engine, &erasure.subject_ref, closing.floor).await?;
+    if closing.is_final {
+        names::forget_in_other_requests(engine, erasure).await?;
+    }
     engine.store.scrub().await?;
-    let args = (erasure.id.clone(), closing.clone(), filed, engine.store.backup_days(Table::Subjects).await);
-    engine
-        .commit(op(erasure), args, |tx, (id, closing, filed, days)| Box::pin(sign(tx, id, closing, filed, *days)))
-        .await?;
-    if engine.settings.notice_hook.is_some() || erasure.keeps_email {
+    let (residue, backup_days) = futures::join!(residue(engine, erasure), engine.store.backup_days(Table::Subjects));
+    let residue = residue?;
+    // Another worker may have signed long ago, and its filed certificate must not be replaced.
+    let current = find(engine, &erasure.caller.scope, &erasure.id).await?;
+    let Some(erasure) = current.filter(|current| current.state().closing() == Some(closing)) else { return Ok(()) };
+
+    let mut signed = None;
+    if residue == NO_RESIDUE {
+        let certificate = claims(engine, &erasure, closing, backup_days);
+        let jws = engine.keys.sign(&certificate, certificate.completed_at);
+        // It is filed first, so that none is ever shown which a replay would not find.
+        receipts::file_certificate(engine, &certificate, &jws).await?;
+        signed = Some((certificate, jws));
+    } else if closing.is_final {
+        return Err(Error::internal(format!(
+            "rows came back after they were erased ({residue:?}): run `efface doctor --repair`"
+        )));
+    }
+    let looked = LastLook { request: erasure.id.clone(), closing: closing.clone(), filed, signed };
+    engine.commit(op(&erasure), looked, |tx, looked| Box::pin(record(tx, looked))).await?;
+    if engine.settings.notice_hook.is_some() || erasure.keeps_address {
         engine.wake_workers();
     }
     Ok(())
 }
 
 /// What a consistent read still finds of the covered generations, beyond what is listed as retained.
-async fn residue(tx: &Tx, erasure: &Erasure) -> Result<ResidueCheck> {
-    let mut residue = ResidueCheck { records: 0, keys: 0, identifiers: 0 };
-    let subject = tx.engine.store.settled_subject(&erasure.subject_ref).await?;
+async fn residue(engine: &Engine, erasure: &Erasure) -> Result<ResidueCheck> {
+    let (mut residue, retained) = (NO_RESIDUE, &erasure.records.remaining.by_purpose);
+    let subject = engine.store.settled_subject(&erasure.subject_ref).await?;
     for id in &erasure.generations {
         if let Some(generation) = subject.as_ref().and_then(|subject| subject.generation(id)) {
-            residue.keys +=
-                generation.keys.keys().filter(|purpose| !erasure.remaining.by_purpose.contains_key(*purpose)).count()
-                    as u64;
+            residue.keys += generation.keys.keys().filter(|purpose| !retained.contains_key(*purpose)).count() as u64;
             residue.identifiers += generation.lookups.len() as u64 + u64::from(generation.profile.is_some());
         }
         // Where records are retained, the pass that led here has looked at each.
-        if erasure.remaining.by_purpose.is_empty() {
+        if retained.is_empty() {
             for partition in Partition::both(&erasure.subject_ref, id) {
-                residue.records += tx.engine.store.records_after(&partition, "", None, 100).await?.items.len() as u64;
+                residue.records += engine.store.records_after(&partition, "", None, 100).await?.items.len() as u64;
             }
         }
     }
     Ok(residue)
 }
 
-async fn sign(
-    tx: &mut Tx,
-    id: &str,
-    closing: &Closing,
-    filed: &Option<String>,
-    backup_days: Option<u32>,
-) -> Result<()> {
-    let mut request = load(tx, id).await?;
-    let erasure = &mut request.body;
-    if erasure.stage != Stage::Certifying(closing.clone()) {
-        return Ok(());
-    }
-    erasure.unfiled_receipt.take_if(|receipt| Some(&*receipt) == filed.as_ref());
-    let residue_check = residue(tx, erasure).await?;
-    if residue_check != (ResidueCheck { records: 0, keys: 0, identifiers: 0 }) {
-        if closing.is_final {
-            return Err(Error::internal(format!(
-                "rows came back after they were erased ({residue_check:?}): run `efface doctor --repair`"
-            )));
-        }
-        erasure.stage = pass::fresh(tx, erasure);
-        tx.save(&request);
-        return Ok(());
-    }
-    let certificate = Certificate {
+fn claims(engine: &Engine, erasure: &Erasure, closing: &Closing, backup_days: Option<u32>) -> Certificate {
+    let now = engine.now().max(erasure.closed_at.unwrap_or(0));
+    Certificate {
         version: 1,
         request_id: erasure.id.clone(),
-        scope: tx.scope().into(),
+        scope: erasure.caller.scope.clone(),
         subject_ref: erasure.subject_ref.clone(),
         generations: erasure.generations.clone(),
-        mode: erasure.ask.mode,
-        reason: erasure.ask.reason,
+        mode: erasure.options.mode,
+        reason: erasure.options.reason,
         outcome: closing.outcome,
         is_final: closing.is_final,
         records: erasure.counts(),
-        erased: erasure.purged.clone(),
+        erased: erasure.records.purged.clone(),
+        profile: erasure.profile,
         retained: erasure.retained(),
+        keyed_hashes: words::certificate::KEYED_HASHES.into(),
         targets: erasure.targets.clone(),
-        residue_check,
+        residue_check: NO_RESIDUE,
         trail: closing.trail,
         audit_head: closing.head.clone(),
-        received_at: erasure.ask.received_at,
+        received_at: erasure.options.received_at,
         started_at: erasure.starts_at,
-        completed_at: tx.now,
+        completed_at: now,
         deadline: erasure.deadline(),
-        backups_unreadable_at: backup_days.map(|days| tx.now + i64::from(days) * DAY),
-        backups_exclude: BACKUPS_EXCLUDE.map(str::to_owned).into(),
-    };
-    erasure.evidence = Some(Evidence {
-        audit_head: closing.head.clone(),
-        completed_at: tx.now,
-        backups_unreadable_at: certificate.backups_unreadable_at,
-        certificate: tx.engine.keys.sign(&certificate, tx.now),
-    });
-    erasure.phase =
-        Some(if closing.outcome == Outcome::ErasedExceptRetained { Phase::Retained } else { Phase::Completed });
-    (erasure.outcome, erasure.trouble, erasure.stage) = (Some(closing.outcome), None, Stage::Waiting);
-    let mail = std::mem::take(&mut erasure.keeps_email).then(|| notices::erasure_letter(&certificate, erasure));
-    notices::request_completed(tx, id, &RequestView::of_erasure(erasure, false, tx.now), mail);
+        backups_unreadable_at: backup_days.map(|days| now + i64::from(days) * DAY),
+        backups_exclude: words::certificate::BACKUPS_EXCLUDE.map(str::to_owned).into(),
+    }
+}
+
+struct LastLook {
+    request: String,
+    closing: Closing,
+    filed: Option<String>,
+    /// None if something was found, so that there has to be another pass.
+    signed: Option<(Certificate, String)>,
+}
+
+async fn record(tx: &mut Tx, looked: &LastLook) -> Result<()> {
+    let mut request = load(tx, &looked.request).await?;
+    let erasure = &mut request.body;
+    if erasure.state().closing() != Some(&looked.closing) {
+        return Ok(());
+    }
+    erasure.unfiled_receipt.take_if(|receipt| Some(&*receipt) == looked.filed.as_ref());
+    erasure.trouble = None;
     // A request that is not final looks once more, in case a hold was released while it was being signed.
     request.due_at = Some(tx.now);
-    if closing.is_final {
+    match &looked.signed {
+        Some((certificate, jws)) => publish(tx, erasure, certificate, jws)?,
+        None => erasure.take(Move::Continue(lives::new_pass(tx, erasure)))?,
+    }
+    if erasure.is_finished() {
         rest(tx, &mut request);
     }
     tx.save(&request);
+    Ok(())
+}
+
+fn publish(tx: &mut Tx, erasure: &mut Erasure, certificate: &Certificate, jws: &str) -> Result<()> {
+    erasure.take(Move::Sign)?;
+    erasure.outcome = Some(certificate.outcome);
+    erasure.evidence = Some(Evidence {
+        audit_head: certificate.audit_head.clone(),
+        completed_at: certificate.completed_at,
+        backups_unreadable_at: certificate.backups_unreadable_at,
+        certificate: jws.into(),
+    });
+    // The notice takes the address over, and destroys it once the mail is sent.
+    let letter = std::mem::take(&mut erasure.keeps_address).then(|| {
+        let (subject, text) = words::certificate::letter(certificate);
+        Letter { subject, text, certificate: Some(jws.into()) }
+    });
+    let view = RequestView::of_erasure(erasure, Since::StillErased, tx.now);
+    notices::request_completed(tx, &erasure.id, &view, letter);
     Ok(())
 }

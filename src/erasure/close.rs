@@ -1,171 +1,250 @@
-//! After a pass that changed nothing: destroying keys, and the closing entry.
+//! After a pass that changed nothing: markers, destroying keys, the verdict, and the closing entry.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use serde_json::json;
 
-use super::{Effects, LONGEST_WAIT, Request, forget_profile, log, pass, start};
+use super::{
+    accept::stall,
+    lives, names, reach,
+    stored::{Request, log},
+};
 use crate::{
     audit::trim,
-    engine::Tx,
+    engine::{Tx, jobs::retry_delay},
+    identity::{lookups, markers},
     keys::jws::peek,
     model::{
+        action::Action,
+        erasure::Erasure,
         error::Result,
-        evidence::{Certificate, TrailFate},
-        request::{Closing, Erasure, Mode, Outcome, Pass, Phase, Retained, Stage},
+        evidence::Certificate,
+        life_cycle::{Closing, Move, Pass, Wait},
+        request::{Mode, Outcome, Phase, Retained, TrailFate},
         rules::Protection,
-        subject::Life,
-        target::TargetState,
-        time::Millis,
+        subject::LifeStage,
+        target::{TargetOutcome, TargetState},
+        time::{DAY, MINUTE, Millis},
+        verdict::{Left, Verdict, Whom, verdict},
     },
-    records::lookups,
 };
+
+/// A waiting request looks again at least this often, in case a wake-up was lost.
+const LONGEST_WAIT: Millis = 7 * DAY;
+
+/// What is left to do once a step is committed.
+#[derive(Default)]
+pub(super) struct Effects {
+    /// The due time of each record purged.
+    pub purged: Vec<Millis>,
+    /// Keys were destroyed, and the embedded store's file may still have them.
+    pub scrub: bool,
+    pub wake_workers: bool,
+    /// Other requests, for which there may now be less to wait for.
+    pub wake_requests: Vec<String>,
+}
 
 pub(super) async fn conclude(tx: &mut Tx, request: &mut Request, pass: Pass, effects: &mut Effects) -> Result<()> {
     let erasure = &mut request.body;
-    erasure.remaining = pass.remaining;
-    let mut destroyed = BTreeSet::new();
-    for id in &erasure.generations {
-        let Some(generation) = tx.generation_mut(id) else { continue };
-        generation.life = generation.life.max(Life::Tombstoned);
-        let unused =
-            generation.keys.extract_if(.., |purpose, _| !pass.keys_in_use.contains(&(id.clone(), purpose.clone())));
-        destroyed.extend(unused.map(|(purpose, _)| purpose));
-        tx.state.erased = true;
+    // From here on someone else can take the identifiers, so the markers go into the same commit.
+    leave_markers(tx, erasure).await?;
+    lives::advance_to(tx, erasure, LifeStage::Tombstoned);
+    let covers_a_life = lives::covered(tx, erasure).next().is_some();
+    tx.state.erased |= covers_a_life;
+    erasure.records.remaining = pass.remaining;
+    if erasure.phase() == Some(Phase::Suppressed) && !erasure.generations.is_empty() {
+        log(tx, erasure, Action::DeleteSubjectSuccess, json!({ "records": erasure.counts().found }))?;
     }
-    if erasure.phase == Some(Phase::Suppressed) && !erasure.generations.is_empty() {
-        log(tx, erasure, "DELETE_SUBJECT_SUCCESS", json!({ "records": erasure.counts().found }))?;
+    let destroyed = destroy_data_keys(tx, erasure, &pass.keys_in_use)?;
+
+    let kept_trail = trail_protection(tx, erasure);
+    let remaining = &erasure.records.remaining;
+    let look_again_at = has_a_life_come_back(tx, erasure).then_some(tx.now + 10 * MINUTE);
+    let left = if !remaining.scheduled.is_empty() || look_again_at.is_some() {
+        Left::Scheduled
+    } else if !remaining.by_purpose.is_empty() || kept_trail.is_some() {
+        Left::Protected
+    } else {
+        Left::Nothing
+    };
+    match verdict(whom(tx, erasure).await?, left, &erasure.targets) {
+        Verdict::NotYet => {
+            effects.scrub = destroyed;
+            wait(tx, request, Wait::PurgesOrTargets, look_again_at)
+        }
+        Verdict::Stall(why) => stall(tx, request, why),
+        Verdict::Certify { outcome, is_final } => {
+            let closing = Closing { head: tx.head(), floor: 0, outcome, trail: TrailFate::KeyDestroyed, is_final };
+            close(tx, request, closing, kept_trail, effects).await
+        }
     }
-    if !destroyed.is_empty() {
-        tx.rely_on_rules();
-        log(tx, erasure, "DATA_KEYS_DESTROYED", json!({ "purposes": destroyed }))?;
-    }
-    if erasure.remaining.scheduled.is_empty()
-        && erasure.targets.iter().all(|target| target.state != TargetState::Pending)
-    {
-        return close(tx, request, effects).await;
-    }
-    erasure.phase = Some(Phase::Tombstoned);
-    effects.scrub = !destroyed.is_empty();
-    wait(tx, request, None);
+}
+
+/// A restore can bring back an earlier life that was already gone when this request was made. Its own request erases
+/// it again, and until then nothing can be certified of the person.
+fn has_a_life_come_back(tx: &Tx, erasure: &Erasure) -> bool {
+    let Some(replayed_at) = erasure.replayed_at else { return false };
+    let earlier = tx.generations().iter().take_while(|generation| !erasure.generations.contains(&generation.id));
+    let mut erasing = earlier.filter(|earlier| earlier.created_at < replayed_at && earlier.life >= LifeStage::Erasing);
+    erasing.any(|earlier| earlier.life < LifeStage::Closed || !earlier.keys.is_empty())
+}
+
+/// Only the newest life can lack them, since no life is created before the last has come this far.
+async fn leave_markers(tx: &mut Tx, erasure: &Erasure) -> Result<()> {
+    let Some(newest) = lives::covered(tx, erasure).next_back() else { return Ok(()) };
+    let identifiers = tx.keys(newest).profile()?.unwrap_or_default().identifiers;
+    let writes = markers::missing(&tx.engine, tx.scope(), &erasure.subject_ref, newest, &identifiers, tx.now).await?;
+    writes.into_iter().for_each(|write| tx.write(write));
     Ok(())
 }
 
-fn wait(tx: &Tx, request: &mut Request, also_until: Option<Millis>) {
-    let unfiled = request.body.unfiled_receipt.as_ref().map(|_| tx.now + crate::engine::jobs::retry_delay(10));
-    request.body.stage = Stage::Waiting;
-    request.due_at =
-        [request.body.remaining.next_at, also_until, unfiled, Some(tx.now + LONGEST_WAIT)].into_iter().flatten().min();
+/// Destroys each key that no record needs. True if there were any.
+fn destroy_data_keys(tx: &mut Tx, erasure: &Erasure, in_use: &BTreeSet<(String, String)>) -> Result<bool> {
+    let mut destroyed = BTreeSet::new();
+    for id in &erasure.generations {
+        let Some(generation) = tx.generation_mut(id) else { continue };
+        let unused = generation.keys.extract_if(.., |purpose, _| !in_use.contains(&(id.clone(), purpose.clone())));
+        destroyed.extend(unused.map(|(purpose, _)| purpose));
+    }
+    if !destroyed.is_empty() {
+        tx.rely_on_rules();
+        log(tx, erasure, Action::DataKeysDestroyed, json!({ "purposes": destroyed }))?;
+    }
+    Ok(!destroyed.is_empty())
 }
 
-/// Why the trail has to stay readable, if it does.
+async fn whom(tx: &Tx, erasure: &Erasure) -> Result<Whom> {
+    Ok(if !erasure.generations.is_empty() {
+        Whom::Covered
+    } else if erasure.already_erased {
+        Whom::ErasedEarlier
+    } else if reach::is_taken_since(tx, erasure).await? {
+        Whom::TakenSince
+    } else if erasure.options.allow_missing {
+        Whom::NobodyAsAllowed
+    } else {
+        Whom::Nobody
+    })
+}
+
+fn wait(tx: &Tx, request: &mut Request, wait: Wait, also_until: Option<Millis>) -> Result<()> {
+    let erasure = &mut request.body;
+    let retry_filing = erasure.unfiled_receipt.as_ref().map(|_| tx.now + retry_delay(10));
+    let times = [erasure.records.remaining.next_at, also_until, retry_filing, Some(tx.now + LONGEST_WAIT)];
+    request.due_at = times.into_iter().flatten().min();
+    erasure.take(Move::Wait(wait))
+}
+
+fn would_remove_trail(erasure: &Erasure) -> bool {
+    erasure.options.mode == Mode::HardDelete && (!erasure.generations.is_empty() || erasure.already_erased)
+}
+
+/// Why the trail has to stay as it is, if the request would otherwise destroy its key or remove it.
 fn trail_protection(tx: &Tx, erasure: &Erasure) -> Option<Protection> {
-    let mut covered = erasure.generations.iter().filter_map(|id| tx.generation(id));
-    let readable = covered.any(|generation| generation.trail_key.is_some());
-    let purposes = erasure.remaining.by_purpose.keys().map(String::as_str).collect();
-    let hold =
-        tx.rules.hold_on_trail(&erasure.subject_ref, &purposes, tx.now).filter(|_| !erasure.generations.is_empty());
+    let touches_trail = !erasure.generations.is_empty() || would_remove_trail(erasure);
+    let purposes = erasure.records.remaining.by_purpose.keys().map(String::as_str).collect();
+    let hold = tx.rules.hold_on_trail(&erasure.subject_ref, &purposes, tx.now).filter(|_| touches_trail);
     let until = tx.engine.settings.audit_retention.after(erasure.closed_at.unwrap_or(tx.now));
-    let compliance = readable && erasure.ask.mode == Mode::RetainPerCompliance && tx.now < until;
+    let compliance =
+        is_trail_readable(tx, erasure) && erasure.options.mode == Mode::RetainPerCompliance && tx.now < until;
     hold.or(compliance.then(|| Protection { ground: "Audit retention".into(), until: Some(until), held: false }))
 }
 
-fn outcome(erasure: &Erasure) -> Option<Outcome> {
-    let in_targets = erasure.targets.iter().any(|target| target.erased > 0);
-    match () {
-        () if !erasure.retained().is_empty() => Some(Outcome::ErasedExceptRetained),
-        () if !erasure.generations.is_empty() || in_targets => Some(Outcome::Erased),
-        () if erasure.already_erased => Some(Outcome::AlreadyErased),
-        () => erasure.ask.allow_missing.then_some(Outcome::NothingHeld),
-    }
+fn is_trail_readable(tx: &Tx, erasure: &Erasure) -> bool {
+    lives::covered(tx, erasure).any(|generation| generation.trail_key.is_some())
 }
 
-async fn close(tx: &mut Tx, request: &mut Request, effects: &mut Effects) -> Result<()> {
-    let erasure = &mut request.body;
-    let kept_trail = trail_protection(tx, erasure);
-    let trail = kept_trail.iter().map(|kept| Retained {
+fn kept_besides_records(kept_trail: Option<&Protection>, targets: &[TargetOutcome]) -> Vec<Retained> {
+    let trail = kept_trail.map(|kept| Retained {
         purpose: Retained::TRAIL.into(),
         records: 0,
         until: kept.until,
         ground: kept.ground.clone(),
     });
-    let refused = erasure.targets.iter().filter(|target| target.state == TargetState::Refused).map(|target| Retained {
-        purpose: format!("target/{}", target.name),
+    let refused = targets.iter().filter(|target| target.state == TargetState::Refused).map(|target| Retained {
+        purpose: format!("{}{}", Retained::TARGET, target.name),
         records: target.found.unwrap_or(0).saturating_sub(target.erased),
         until: target.until,
         ground: target.message.clone(),
     });
-    erasure.also_retained = trail.chain(refused).collect();
-    let targets_settled = !erasure.targets.iter().any(|target| target.is_unsettled());
-    if targets_settled {
-        forget_profile(tx, erasure);
-    }
-    let Some(outcome) = outcome(erasure) else { return start::stall_unknown(tx, request) };
-    let is_final = erasure.remaining.by_purpose.is_empty() && kept_trail.is_none() && targets_settled;
-    let certified = erasure.evidence.as_ref().and_then(|evidence| peek::<Certificate>(&evidence.certificate, 1));
-    let same = |old: Certificate| {
-        (&old.erased, &old.retained, &old.targets) == (&erasure.purged, &erasure.retained(), &erasure.targets)
-    };
-    if !is_final && certified.is_some_and(same) {
-        erasure.phase = Some(Phase::Retained);
-        wait(tx, request, kept_trail.and_then(|kept| kept.until));
-        return Ok(());
-    }
-
-    // One generation's lookups are as many as a transaction has room for.
-    let findable = |id: &&String| tx.generation(id).is_some_and(|generation| !generation.lookups.is_empty());
-    let findable: Vec<String> = erasure.generations.iter().filter(findable).cloned().collect();
-    if let Some(id) = findable.first() {
-        lookups::set(tx, id, BTreeSet::new()).await?;
-    }
-    if findable.len() > 1 {
-        erasure.stage = pass::fresh(tx, erasure);
-        return log(tx, erasure, "IDENTIFIERS_REMOVED", json!({}));
-    }
-
-    let mut readable = false;
-    for id in &erasure.generations {
-        let Some(generation) = tx.generation_mut(id) else { continue };
-        (generation.life, generation.profile) = (Life::Closed, None);
-        generation.trail_key.take_if(|_| kept_trail.is_none());
-        readable |= generation.trail_key.is_some();
-        generation.claims.retain(|claim| !is_final || claim.request != erasure.id);
-        effects
-            .siblings
-            .extend(generation.claims.iter().map(|claim| claim.request.clone()).filter(|other| *other != erasure.id));
-    }
-    let remove = erasure.ask.mode == Mode::HardDelete
-        && kept_trail.is_none()
-        && (!erasure.generations.is_empty() || erasure.already_erased);
-    if remove {
-        // The trail of someone who has come back since is theirs.
-        let later = tx.generations().iter().find(|generation| !erasure.generations.contains(&generation.id));
-        let floor = later.map_or(tx.seq(), |later| later.first_seq);
-        trim::raise_floor(tx, floor);
-    }
-    drop_spent_generations(tx);
-    tx.rely_on_rules();
-    erasure.closed_at.get_or_insert(tx.now);
-    let details =
-        json!({ "outcome": outcome, "final": is_final, "records": erasure.counts(), "floor": tx.state.floor });
-    log(tx, erasure, "ERASURE_COMPLETED", details)?;
-    let trail = match () {
-        () if remove => TrailFate::Removed,
-        () if readable => TrailFate::Readable,
-        () => TrailFate::KeyDestroyed,
-    };
-    let floor = if remove { tx.state.floor } else { 0 };
-    erasure.phase = erasure.phase.max(Some(Phase::Tombstoned));
-    erasure.stage = Stage::Certifying(Closing { head: tx.head(), floor, outcome, trail, is_final });
-    Ok(())
+    trail.into_iter().chain(refused).collect()
 }
 
-/// The subject's row goes with its last generation.
-pub(super) fn drop_spent_generations(tx: &mut Tx) {
-    if let Some(subject) = &mut tx.subject {
-        subject.generations.retain(|generation| {
-            let empty = generation.claims.is_empty() && generation.keys.is_empty() && generation.trail_key.is_none();
-            generation.life != Life::Closed || !empty
-        });
+/// Whether the newest certificate already says all that a new one would.
+fn is_certified(erasure: &Erasure, outcome: Outcome) -> bool {
+    let certified = erasure.evidence.as_ref().and_then(|evidence| peek::<Certificate>(&evidence.certificate, 1));
+    certified.is_some_and(|old| {
+        old.outcome == outcome
+            && old.erased == erasure.records.purged
+            && old.retained == erasure.retained()
+            && old.targets == erasure.targets
+    })
+}
+
+/// `closing` has the verdict. The rest of it is settled here.
+async fn close(
+    tx: &mut Tx,
+    request: &mut Request,
+    mut closing: Closing,
+    kept_trail: Option<Protection>,
+    effects: &mut Effects,
+) -> Result<()> {
+    let erasure = &mut request.body;
+    erasure.also_retained = kept_besides_records(kept_trail.as_ref(), &erasure.targets);
+    if !erasure.targets.iter().any(TargetOutcome::is_unsettled) {
+        names::forget(tx, erasure);
     }
+    if !closing.is_final && is_certified(erasure, closing.outcome) {
+        return wait(tx, request, Wait::Retention, kept_trail.and_then(|kept| kept.until));
+    }
+
+    // One life's lookups are as many as a transaction has room for.
+    let findable = lives::covered(tx, erasure).filter(|generation| !generation.lookups.is_empty());
+    let findable: Vec<String> = findable.map(|generation| generation.id.clone()).collect();
+    if let Some(id) = findable.first() {
+        lookups::set(tx, id, &[]).await?;
+    }
+    if findable.len() > 1 {
+        erasure.take(Move::Continue(lives::new_pass(tx, erasure)))?;
+        return log(tx, erasure, Action::IdentifiersRemoved, json!({}));
+    }
+
+    names::note_hashes(tx, erasure, &names::in_row(&tx.engine, tx.subject.as_ref(), erasure)?)?;
+    erasure.profile = erasure.profile.or(lives::count_profiles(tx, erasure)?);
+    for id in &erasure.generations {
+        let Some(generation) = tx.generation_mut(id) else { continue };
+        generation.life = LifeStage::Closed;
+        generation.profile = None;
+        generation.trail_key.take_if(|_| kept_trail.is_none());
+    }
+    if kept_trail.is_none() && would_remove_trail(erasure) {
+        // The trail of someone who has come back since is theirs.
+        let later = tx.generations().iter().find(|generation| !erasure.generations.contains(&generation.id));
+        trim::raise_floor(tx, later.map_or(tx.seq(), |later| later.first_seq));
+        closing.trail = TrailFate::Removed;
+        closing.floor = tx.state.floor;
+    } else if is_trail_readable(tx, erasure) {
+        closing.trail = TrailFate::Readable;
+    }
+    effects.wake_requests = lives::other_claimants(tx, erasure);
+    if closing.is_final {
+        lives::release(tx, erasure);
+    }
+    tx.rely_on_rules();
+    erasure.closed_at.get_or_insert(tx.now);
+    log_closing_entry(tx, erasure, &closing)?;
+    erasure.take(Move::Close(Closing { head: tx.head(), ..closing }))
+}
+
+fn log_closing_entry(tx: &mut Tx, erasure: &Erasure, closing: &Closing) -> Result<()> {
+    let mut details = json!({
+        "outcome": closing.outcome, "final": closing.is_final, "records": erasure.counts(), "floor": tx.state.floor,
+    });
+    // A `HardDelete` leaves only this entry, so it says again who attested what.
+    let attested = erasure.decisions.attested.iter().map(|(target, attestation)| (target, &attestation.by));
+    let attested: BTreeMap<_, _> = attested.collect();
+    if !attested.is_empty() {
+        details["attested"] = attested.into_iter().map(|(target, by)| json!({ "target": target, "by": by })).collect();
+    }
+    log(tx, erasure, Action::ErasureCompleted, details)
 }

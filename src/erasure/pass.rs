@@ -1,21 +1,30 @@
 //! A pass over the records that a request covers, a transaction's worth at a time.
 
+use std::collections::BTreeMap;
+
 use serde_json::json;
 
-use super::{Effects, Request, close, log, rest};
+use super::{
+    close::{self, Effects},
+    lives,
+    stored::{Request, log, rest},
+};
 use crate::{
     engine::{Engine, Tx, jobs::Aborting},
     model::{
+        action::Action,
+        erasure::Erasure,
         error::Result,
+        life_cycle::{Move, Pass},
         record::{Partition, Record},
-        request::{Erasure, Mode, Pass, Phase, Stage},
+        request::Mode,
         rules::Erasing,
     },
     records::fate,
     store::Page,
 };
 
-/// With the trail row, the subject, the request and the guard, this fills a transaction.
+/// With the trail row, the subject, the request and the rules version, this fills a transaction.
 const PAGE: usize = 95;
 const PAGES_IN_A_STEP: usize = 8;
 
@@ -34,15 +43,13 @@ impl Ahead {
     }
 }
 
-fn position(tx: &Tx, erasure: &Erasure) -> (u64, u64) {
-    (tx.rules.version, erasure.generations.iter().filter_map(|id| tx.generation(id)).map(|found| found.changes).sum())
-}
-
-pub(super) fn fresh(tx: &Tx, erasure: &Erasure) -> Stage {
-    Stage::Passing(Pass { started_on: position(tx, erasure), ..Pass::default() })
-}
-
-pub(super) async fn advance(tx: &mut Tx, request: &mut Request, mut pass: Pass, effects: &mut Effects) -> Result<()> {
+pub(super) async fn advance(
+    tx: &mut Tx,
+    request: &mut Request,
+    mut pass: Pass,
+    ahead: &mut Option<Ahead>,
+    effects: &mut Effects,
+) -> Result<()> {
     let erasure = &mut request.body;
     let engine = tx.engine.clone();
     let cursor_key = engine.keys.derived(&["pass", &erasure.id]);
@@ -51,7 +58,7 @@ pub(super) async fn advance(tx: &mut Tx, request: &mut Request, mut pass: Pass, 
         erasure.generations.iter().flat_map(|id| Partition::both(&erasure.subject_ref, id)).collect();
     'pages: for _ in 0..PAGES_IN_A_STEP {
         let Some(partition) = partitions.get(pass.partition).filter(|_| !tx.is_full()) else { break };
-        let page = match effects.ahead.take().filter(|ahead| ahead.place == (partition.clone(), after.clone())) {
+        let page = match ahead.take().filter(|ahead| ahead.place == (partition.clone(), after.clone())) {
             Some(ahead) => ahead.page.await?,
             None => engine.store.records_after(partition, "", after.as_deref(), PAGE).await?,
         };
@@ -64,38 +71,35 @@ pub(super) async fn advance(tx: &mut Tx, request: &mut Request, mut pass: Pass, 
         }
         (pass.partition, after) = (pass.partition + usize::from(page.next.is_none()), page.next);
     }
-    if !erasure.ask.preview {
+    let preview = erasure.options.preview;
+    if !preview {
         recount(tx, erasure, &pass);
     }
+    let has_changed = pass.started_on != lives::position(tx, erasure);
     if let Some(partition) = partitions.get(pass.partition) {
         // Such a page may be out of date, so it serves only a pass that has changed something and will be repeated.
-        let repeated = !erasure.ask.preview && pass.started_on != position(tx, erasure);
-        effects.ahead = repeated.then(|| Ahead::read(&engine, partition, &after));
+        *ahead = (has_changed && !preview).then(|| Ahead::read(&engine, partition, &after));
         pass.after = after.map(|key| cursor_key.seal_text(&[], &key));
-        erasure.stage = Stage::Passing(pass);
-    } else if erasure.ask.preview {
-        (erasure.remaining, erasure.phase) = (pass.remaining, Some(Phase::Previewed));
-        log(tx, erasure, "ERASURE_PREVIEWED", json!({ "records": erasure.counts().found }))?;
+        erasure.take(Move::Continue(pass))
+    } else if preview {
+        erasure.records.remaining = pass.remaining;
+        erasure.take(Move::FinishPreview)?;
+        log(tx, erasure, Action::ErasurePreviewed, json!({ "records": erasure.counts().found }))?;
         rest(tx, request);
-    } else if pass.started_on != position(tx, erasure) || pass.remaining.next_at.is_some_and(|next| next <= tx.now) {
-        erasure.remaining = pass.remaining;
-        erasure.stage = fresh(tx, erasure);
+        Ok(())
+    } else if has_changed || pass.remaining.next_at.is_some_and(|next| next <= tx.now) {
+        erasure.records.remaining = pass.remaining;
+        erasure.take(Move::Continue(lives::new_pass(tx, erasure)))
     } else {
-        close::conclude(tx, request, pass, effects).await?;
+        close::conclude(tx, request, pass, effects).await
     }
-    Ok(())
 }
 
-fn visit(tx: &mut Tx, erasure: &mut Erasure, pass: &mut Pass, record: &Record, effects: &mut Effects) -> Result<()> {
-    let erasing = Erasing { since: erasure.starts_at, hard: erasure.ask.mode == Mode::HardDelete };
-    let mut seen = record.clone();
-    // Expiry is paused for a blocked subject, so their records count as live until now.
-    if tx.is_blocked() {
-        seen.tombstoned_at.get_or_insert(erasing.since);
-    }
-    let fate = tx.rules.fate(&seen, tx.now, Some(erasing))?;
+fn visit(tx: &mut Tx, erasure: &Erasure, pass: &mut Pass, record: &Record, effects: &mut Effects) -> Result<()> {
+    let erasing = Erasing { since: erasure.starts_at, hard: erasure.options.mode == Mode::HardDelete };
+    let fate = tx.fate(record, Some(erasing))?;
     let (generation, due) = (&record.id.partition.generation, fate.next.purge_due_at.unwrap_or(tx.now));
-    if !erasure.ask.preview && fate::apply(tx, record, &fate)? {
+    if !erasure.options.preview && fate::apply(tx, record, &fate)? {
         if let Some(generation) = tx.generation_mut(generation) {
             generation.changes += 1;
             if fate.purge {
@@ -111,7 +115,7 @@ fn visit(tx: &mut Tx, erasure: &mut Erasure, pass: &mut Pass, record: &Record, e
     match fate.protection {
         Some(protection) => pass.remaining.retain(&record.purpose, protection.ground, protection.until),
         None => {
-            pass.remaining.schedule(&record.purpose, if erasure.ask.preview { due.max(erasing.since) } else { due })
+            pass.remaining.schedule(&record.purpose, if erasure.options.preview { due.max(erasing.since) } else { due })
         }
     }
     Ok(())
@@ -119,11 +123,15 @@ fn visit(tx: &mut Tx, erasure: &mut Erasure, pass: &mut Pass, record: &Record, e
 
 /// Purges are counted on the generation, in the commit that makes them, so overlapping requests agree.
 fn recount(tx: &Tx, erasure: &mut Erasure, pass: &Pass) {
-    erasure.purged.clear();
-    for (purpose, purged) in
-        erasure.generations.iter().filter_map(|id| tx.generation(id)).flat_map(|found| &found.purged)
-    {
-        *erasure.purged.entry(purpose.clone()).or_default() += purged;
+    let mut purged = BTreeMap::<String, u64>::new();
+    for (purpose, records) in lives::covered(tx, erasure).flat_map(|generation| &generation.purged) {
+        *purged.entry(purpose.clone()).or_default() += records;
     }
-    erasure.marked = erasure.marked.max(erasure.purged.values().chain(pass.remaining.by_purpose.values()).sum());
+    let progress = &mut erasure.records;
+    // A life that this request has no claim on can leave the row, and its counts with it.
+    for (purpose, records) in purged {
+        let counted = progress.purged.entry(purpose).or_default();
+        *counted = records.max(*counted);
+    }
+    progress.marked = progress.marked.max(progress.purged.values().chain(pass.remaining.by_purpose.values()).sum());
 }

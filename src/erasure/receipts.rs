@@ -1,27 +1,41 @@
-//! Receipts: signed when an erasure is accepted, and kept outside DynamoDB so that it can be done again.
+//! What is filed outside DynamoDB so that an erasure can be done again: its receipt, and beside it its certificates.
 
 use crate::{
     engine::{Engine, Tx},
     keys::jws::peek,
     model::{
+        erasure::Erasure,
         error::{Error, Result},
-        evidence::{Receipt, ReceiptState},
-        request::Erasure,
+        evidence::{Certificate, Receipt, ReceiptState},
+        time::Millis,
     },
 };
 
+/// Each has a name of its own, so that a slow writer cannot put an earlier one back. They end in `.jws` as receipts
+/// do, so that release 1, which cannot read them, refuses to acknowledge a restore that it would replay blindly.
+const FINAL: &str = ".certificate.jws";
+const INTERIM: &str = ".interim-certificate.jws";
+
+pub fn is_a_certificate(file_name: &str) -> bool {
+    file_name.ends_with(FINAL) || file_name.ends_with(INTERIM)
+}
+
+/// None for a request that was never accepted, such as a preview.
+pub(super) fn accepted_at(erasure: &Erasure) -> Option<Millis> {
+    Some(peek::<Receipt>(erasure.receipt.as_deref()?, 1)?.accepted_at)
+}
+
 pub(super) fn issue(tx: &Tx, erasure: &mut Erasure, state: ReceiptState) {
-    let earlier = erasure.receipt.as_deref().and_then(|jws| peek::<Receipt>(jws, 1));
     let receipt = Receipt {
         request_id: erasure.id.clone(),
         scope: tx.scope().into(),
         subject_ref: erasure.subject_ref.clone(),
         generations: erasure.generations.clone(),
-        mode: erasure.ask.mode,
-        reason: erasure.ask.reason,
+        mode: erasure.options.mode,
+        reason: erasure.options.reason,
         state,
-        received_at: erasure.ask.received_at,
-        accepted_at: earlier.map_or(tx.now, |earlier| earlier.accepted_at),
+        received_at: erasure.options.received_at,
+        accepted_at: accepted_at(erasure).unwrap_or(tx.now),
         starts_at: erasure.starts_at,
     };
     erasure.receipt = Some(tx.engine.keys.sign(&receipt, tx.now));
@@ -35,10 +49,44 @@ pub(super) async fn file(engine: &Engine, erasure: &Erasure) -> Result<Option<St
     let state = match peek::<Receipt>(jws, 1).map(|receipt| receipt.state) {
         Some(ReceiptState::Accepted) => ".accepted",
         Some(ReceiptState::Cancelled) => ".cancelled",
-        _ => "",
+        Some(ReceiptState::Binding) | None => "",
     };
     let name = format!("{}.{}{state}.jws", erasure.caller.scope, erasure.id);
     let filed = engine.settings.receipts.put(&name, jws).await;
     filed.map_err(|error| Error::unavailable(format!("cannot write the receipt to {error}")))?;
     Ok(Some(jws.clone()))
+}
+
+/// After a door's commit. If the receipt cannot be filed now, the worker goes on trying.
+pub(super) async fn acknowledge(engine: &Engine, erasure: Erasure) -> Erasure {
+    if let Err(error) = file(engine, &erasure).await {
+        tracing::warn!(request = erasure.id, %error, "cannot file a receipt yet");
+    }
+    engine.wake_workers();
+    erasure
+}
+
+pub(super) async fn file_certificate(engine: &Engine, certificate: &Certificate, jws: &str) -> Result<()> {
+    let ending = if certificate.is_final { FINAL } else { INTERIM };
+    let name = format!("{}.{}{ending}", certificate.scope, certificate.request_id);
+    let filed = engine.settings.receipts.put(&name, jws).await;
+    filed.map_err(|error| Error::unavailable(format!("cannot write the certificate to {error}")))
+}
+
+/// A certificate counts only if this installation signed it for this very request.
+pub(super) fn certificate_for(engine: &Engine, receipt: &Receipt, jws: &str) -> Option<Certificate> {
+    let certificate: Certificate = engine.keys.jwks().verify(jws.trim()).ok()?;
+    (certificate.scope == receipt.scope && certificate.request_id == receipt.request_id).then_some(certificate)
+}
+
+/// One that cannot be read counts as none, which only makes a replay ask about more.
+pub(super) async fn filed_certificate(engine: &Engine, receipt: &Receipt) -> Option<Certificate> {
+    for ending in [FINAL, INTERIM] {
+        match engine.settings.receipts.get(&format!("{}.{}{ending}", receipt.scope, receipt.request_id)).await {
+            Ok(Some(jws)) => return certificate_for(engine, receipt, &jws),
+            Ok(None) => {}
+            Err(error) => tracing::warn!(request = receipt.request_id, %error, "cannot read a filed certificate"),
+        }
+    }
+    None
 }

@@ -5,13 +5,15 @@ use serde::{Deserialize, Serialize};
 use crate::{
     engine::Engine,
     model::{
-        count,
+        condition::{Cause, Condition, ConditionKind, Truth},
+        erasure::Erasure,
         error::Result,
-        name_of,
+        life_cycle::State,
         names::SubjectRef,
-        request::{Counts, Erasure, Evidence, Format, Mode, Outcome, Phase, Reason, Retained, Scheduled, Stage, Stall},
-        target::{TargetOutcome, TargetState},
-        time::{DAY, Millis, date, rfc3339},
+        request::{Counts, Evidence, Format, Mode, Phase, ProfileCounts, Reason, Retained, Scheduled},
+        target::TargetOutcome,
+        time::Millis,
+        words::status::{self, Since},
     },
 };
 
@@ -21,41 +23,6 @@ pub enum RequestKind {
     #[default]
     Delete,
     Export,
-}
-
-/// One aspect of a request's state, as Kubernetes has them.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, utoipa::ToSchema)]
-pub struct Condition {
-    /// `Ready`, `Complete`, `Reconciling`, `Stalled` or `DeadlineAtRisk`.
-    #[serde(rename = "type")]
-    pub kind: String,
-    /// `True` or `False`.
-    pub status: String,
-    pub reason: String,
-    pub message: String,
-}
-
-impl Condition {
-    pub fn new(kind: &str, status: bool, reason: &str, message: &str) -> Self {
-        Self {
-            kind: kind.into(),
-            status: if status { "True" } else { "False" }.into(),
-            reason: reason.into(),
-            message: message.into(),
-        }
-    }
-
-    pub fn ready(reason: &str, message: &str) -> Vec<Self> {
-        vec![Self::new("Ready", true, reason, message)]
-    }
-
-    pub fn reconciling(reason: &str, message: &str) -> Vec<Self> {
-        vec![Self::new("Ready", false, reason, message), Self::new("Reconciling", true, reason, message)]
-    }
-
-    pub fn stalled(reason: &str, message: &str) -> Vec<Self> {
-        vec![Self::new("Ready", false, reason, message), Self::new("Stalled", true, reason, message)]
-    }
 }
 
 /// An erasure or an export.
@@ -79,6 +46,8 @@ pub struct RequestView {
     pub cancellable_until: Option<i64>,
     pub receipt: Option<String>,
     pub records: Counts,
+    /// Null if Efface holds no profile of the subject.
+    pub profile: Option<ProfileCounts>,
     /// Records purged, by purpose.
     pub purged: std::collections::BTreeMap<String, u64>,
     /// Records that wait for their purge time. In a preview, all that would go.
@@ -112,6 +81,7 @@ impl RequestView {
             cancellable_until: None,
             receipt: None,
             records: Counts::default(),
+            profile: None,
             purged: Default::default(),
             scheduled: vec![],
             next_purge_at: None,
@@ -132,29 +102,33 @@ impl RequestView {
             .as_ref()
             .and_then(|subject| subject.active())
             .is_some_and(|active| !erasure.generations.contains(&active.id));
-        Ok(Self::of_erasure(erasure, returned, engine.now()))
+        Ok(Self::of_erasure(erasure, if returned { Since::SignedUpAgain } else { Since::StillErased }, engine.now()))
     }
 
-    pub fn of_erasure(erasure: &Erasure, returned: bool, now: Millis) -> Self {
-        let mut conditions = progress(erasure, now);
-        conditions.push(completion(erasure, returned));
+    pub fn of_erasure(erasure: &Erasure, since: Since, now: Millis) -> Self {
+        let mut conditions = status::progress(erasure, now);
+        conditions.push(status::completion(erasure, since));
         let mut warnings = erasure.warnings.clone();
-        if let Some((reason, warning)) = deadline_risk(erasure, now) {
-            conditions.push(Condition::new("DeadlineAtRisk", true, reason, &warning));
-            warnings.push(warning);
+        let is_a_target = |name: &&String| erasure.targets.iter().any(|target| target.name == **name);
+        let strays = erasure.decisions.waived.iter().filter(|name| !is_a_target(name) && !erasure.is_finished());
+        warnings.extend(strays.take(3).map(|name| status::unknown_target(name)));
+        if let Some(risk) = status::deadline_risk(erasure, now) {
+            warnings.push(risk.message.clone());
+            conditions.push(risk);
         }
         Self {
-            phase: erasure.phase,
-            mode: Some(erasure.ask.mode),
-            reason: Some(erasure.ask.reason),
-            received_at: erasure.ask.received_at,
+            phase: erasure.phase(),
+            mode: Some(erasure.options.mode),
+            reason: Some(erasure.options.reason),
+            received_at: erasure.options.received_at,
             deadline: erasure.deadline(),
-            cancellable_until: (erasure.stage == Stage::Accepted).then_some(erasure.starts_at),
+            cancellable_until: (*erasure.state() == State::GracePeriod).then_some(erasure.starts_at),
             receipt: erasure.receipt.clone(),
             records: erasure.counts(),
-            purged: erasure.purged.clone(),
-            scheduled: erasure.remaining.scheduled.clone(),
-            next_purge_at: erasure.remaining.next_at,
+            profile: erasure.profile,
+            purged: erasure.records.purged.clone(),
+            scheduled: erasure.records.remaining.scheduled.clone(),
+            next_purge_at: erasure.records.remaining.next_at,
             retained: erasure.retained(),
             targets: erasure.targets.clone(),
             evidence: erasure.evidence.clone(),
@@ -164,141 +138,22 @@ impl RequestView {
         }
     }
 
-    pub fn condition(&self, kind: &str) -> Option<&Condition> {
-        self.conditions.iter().find(|condition| condition.kind == kind && condition.status == "True")
+    /// The condition of this kind, if it is true.
+    pub fn condition(&self, kind: ConditionKind) -> Option<&Condition> {
+        self.conditions.iter().find(|condition| condition.kind == kind && condition.status == Truth::True)
+    }
+
+    pub fn cause(&self, kind: ConditionKind) -> Option<Cause> {
+        self.condition(kind).map(|condition| condition.reason)
+    }
+
+    /// It is an erasure that has gone on without a target, so its outcome is or will be `Partial`.
+    pub fn is_partial(&self) -> bool {
+        self.receipt.is_some() && self.targets.iter().any(TargetOutcome::is_left_out)
     }
 
     /// Where it stands, in a sentence or two.
     pub fn summary(&self) -> &str {
         self.conditions.first().map_or("", |ready| &ready.message)
     }
-}
-
-fn names<'a>(targets: impl Iterator<Item = &'a TargetOutcome>) -> String {
-    let described = |target: &TargetOutcome| match target.message.as_str() {
-        "" => target.name.clone(),
-        message => format!("{} ({message})", target.name),
-    };
-    let mut all: Vec<&TargetOutcome> = targets.collect();
-    all.sort_by_key(|target| target.message.is_empty());
-    let more = if all.len() > 3 { format!(" and {} more", all.len() - 3) } else { String::new() };
-    all.into_iter().take(3).map(described).collect::<Vec<_>>().join(", ") + &more
-}
-
-/// Neither Efface nor any target knows the subject, so confirming would stall.
-fn previewed_nobody(erasure: &Erasure) -> bool {
-    erasure.phase == Some(Phase::Previewed)
-        && erasure.generations.is_empty()
-        && !erasure.already_erased
-        && !erasure.ask.allow_missing
-        && erasure.targets.iter().all(|target| target.found == Some(0) || target.state == TargetState::Skipped)
-}
-
-fn progress(erasure: &Erasure, now: Millis) -> Vec<Condition> {
-    let counts = erasure.counts();
-    let unanswered = |target: &&TargetOutcome| {
-        target.state == TargetState::Pending
-            && !(erasure.ask.preview && (target.found.is_some() || !target.message.is_empty()))
-    };
-    let pending = names(erasure.targets.iter().filter(unanswered));
-    let stall = erasure.stall.or(previewed_nobody(erasure).then_some(Stall::SubjectNotFound));
-    match (stall, erasure.phase, &erasure.trouble) {
-        (Some(Stall::SubjectNotFound), ..) => Condition::stalled(
-            "SubjectNotFound",
-            "No such subject is held in this scope, and nothing was erased. Check the id; or allow a missing subject, to certify that nothing is held.",
-        ),
-        (Some(Stall::SubjectRecreated), ..) => Condition::stalled(
-            "SubjectRecreated",
-            "The subject was created after this request was received, and nothing was erased. If they have asked again, make a new request.",
-        ),
-        (_, Some(Phase::Cancelled), _) => Condition::ready("Cancelled", "Cancelled. This request erased nothing."),
-        (_, _, Some(trouble)) => Condition::reconciling("Retrying", &format!("Will keep trying: {trouble}")),
-        _ if erasure.stage == Stage::Accepted && now < erasure.starts_at => Condition::ready(
-            "GracePeriod",
-            &format!("The subject is hidden. The erasure can be cancelled until {}.", rfc3339(erasure.starts_at)),
-        ),
-        (_, None | Some(Phase::Suppressed), _) if !erasure.ask.preview => {
-            Condition::reconciling("Erasing", "The subject is hidden, and is being erased.")
-        }
-        (_, None, _) => Condition::reconciling("Counting", "Counting what would be erased."),
-        _ if !pending.is_empty() => Condition::reconciling("TargetsPending", &format!("Waiting for {pending}.")),
-        (_, Some(Phase::Previewed), _) => {
-            let (going, kept) = (count(counts.found - counts.retained, "record"), counts.retained);
-            let elsewhere = match erasure.targets.iter().filter_map(|target| target.found).sum() {
-                0 => String::new(),
-                items => format!(" Other stores hold {}.", count(items, "item")),
-            };
-            Condition::ready(
-                "Previewed",
-                &format!("Nothing has changed. Confirming would erase {going} and keep {kept}.{elsewhere}"),
-            )
-        }
-        (_, Some(Phase::Tombstoned), _) => {
-            match erasure.last_purge_at().filter(|_| erasure.remaining.next_at.is_some_and(|next| next > now)) {
-                Some(last) => {
-                    let waiting = count(counts.found - counts.purged - counts.retained, "record");
-                    Condition::ready(
-                        "PurgeScheduled",
-                        &format!("Every record is hidden. {waiting} will be purged by {}.", rfc3339(last)),
-                    )
-                }
-                None => Condition::reconciling("Purging", "Every record is hidden, and is being purged."),
-            }
-        }
-        _ => Condition::ready(&name_of(&erasure.outcome), &result(erasure)),
-    }
-}
-
-fn result(erasure: &Erasure) -> String {
-    let erased = count(erasure.counts().purged, "record");
-    let mut text = match erasure.outcome {
-        Some(Outcome::NothingHeld) => "Nothing is held under the id or identifier that was given.".into(),
-        Some(Outcome::AlreadyErased) => "This subject had already been erased.".into(),
-        Some(Outcome::ErasedExceptRetained) => {
-            let mut kept: Vec<String> = erasure.retained().into_iter().map(|kept| kept.purpose).collect();
-            kept.dedup();
-            kept.truncate(10);
-            format!("Erased {erased}. Kept, with its ground listed: {}.", kept.join(", "))
-        }
-        _ => format!("Erased {erased}, and destroyed the subject's keys."),
-    };
-    let left = names(
-        erasure.targets.iter().filter(|target| matches!(target.state, TargetState::Skipped | TargetState::Waived)),
-    );
-    if !left.is_empty() {
-        text += &format!(" Targets not erased: {left}.");
-    }
-    text
-}
-
-fn completion(erasure: &Erasure, returned: bool) -> Condition {
-    match erasure.outcome {
-        Some(_) if returned => Condition::new(
-            "Complete",
-            true,
-            "SubjectRecreated",
-            "The evidence is for an earlier generation. The subject has been created again since, and was not touched.",
-        ),
-        Some(outcome) => Condition::new("Complete", true, &name_of(&outcome), &result(erasure)),
-        None => Condition::new("Complete", false, "NoCertificate", "No certificate has been issued."),
-    }
-}
-
-fn deadline_risk(erasure: &Erasure, now: Millis) -> Option<(&'static str, String)> {
-    let deadline = erasure.deadline();
-    if erasure.is_finished() || erasure.evidence.is_some() {
-        return None;
-    }
-    if now > deadline && erasure.is_open() {
-        return Some(("Overdue", format!("The deadline passed on {}.", date(deadline))));
-    }
-    let late = erasure.remaining.scheduled.iter().find(|scheduled| scheduled.purge_at > deadline);
-    let cause = match late {
-        Some(late) => format!("retentionDays keeps {} records until {}", late.purpose, date(late.purge_at)),
-        None if erasure.stage == Stage::Accepted && erasure.starts_at > deadline - DAY => {
-            "The grace period ends too late".into()
-        }
-        None => return None,
-    };
-    Some(("PurgeAfterDeadline", format!("{cause}, and the deadline is {}.", date(deadline))))
 }

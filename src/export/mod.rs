@@ -25,6 +25,7 @@ use self::{
 use crate::{
     engine::{Engine, Op, jobs::Aborting, lock},
     model::{
+        action::Action,
         caller::Caller,
         error::{Error, Result},
         names::SubjectRef,
@@ -33,6 +34,7 @@ use crate::{
 };
 
 const CHUNK_BYTES: usize = 64 * 1024;
+const CHUNKS_AHEAD: usize = 4;
 const SLOWEST_READER: Duration = Duration::from_secs(60);
 /// Each export holds a few pages in memory.
 static AT_ONCE: Semaphore = Semaphore::const_new(16);
@@ -83,28 +85,50 @@ pub async fn export(
     format: Format,
 ) -> Result<impl Stream<Item = Result<Bytes>> + use<>> {
     let place = AT_ONCE.try_acquire().map_err(|_| Error::unavailable("too many exports are running"))?;
-    let op = Op::on(caller, subject).audited("EXPORT_REQUESTED", "EXPORT_FAILURE");
+    let op = Op::on(caller, subject).audited(Action::ExportRequested, Action::ExportFailure);
     let plan = engine.commit(op, (generation, format), |tx, (generation, format)| {
         Box::pin(async move {
             let plan = Plan::new(tx, generation.as_deref())?;
-            tx.done("EXPORT_STARTED", json!({ "format": format }))?;
+            tx.done(Action::ExportStarted, json!({ "format": format }))?;
             Ok(plan)
         })
     });
-    let (plan, (chunks, mut received)) = (Arc::new(plan.await?), mpsc::channel(4));
-    let writer = Aborting(tokio::spawn(async move {
-        let outlet = Outlet { buffer: Buffer::default(), chunks };
-        let written = write(&plan, format, &outlet).await;
-        drop(place);
-        if let Err(error) = written {
-            tracing::warn!(subject_ref = %plan.subject_ref, %error, "an export failed midway");
-            let _ = outlet.chunks.send(Err(error)).await;
+    let plan = Arc::new(plan.await?);
+    let (chunks, received) = mpsc::channel(CHUNKS_AHEAD);
+    let writer = Aborting(tokio::spawn({
+        let plan = plan.clone();
+        async move {
+            let outlet = Outlet { buffer: Buffer::default(), chunks };
+            let written = write(&plan, format, &outlet).await;
+            drop(place);
+            if let Err(error) = written {
+                tracing::warn!(subject_ref = %plan.subject_ref, %error, "an export failed midway");
+                let _ = outlet.chunks.send(Err(error)).await;
+            }
         }
     }));
-    Ok(futures::stream::poll_fn(move |context| {
-        let _alive = &writer;
-        received.poll_recv(context)
-    }))
+    Ok(futures::stream::try_unfold(Download { plan, received, _writer: writer }, Download::next))
+}
+
+/// The end of an export that the client reads from.
+struct Download {
+    plan: Arc<Plan>,
+    received: mpsc::Receiver<Result<Bytes>>,
+    /// It stops when the client goes away.
+    _writer: Aborting<()>,
+}
+
+impl Download {
+    /// The writer runs ahead of a slow client, so the subject is looked at again before anything is handed over.
+    async fn next(mut self) -> Result<Option<(Bytes, Self)>> {
+        let mut ready = Vec::new();
+        if self.received.recv_many(&mut ready, CHUNKS_AHEAD).await == 0 {
+            return Ok(None);
+        }
+        let chunks = ready.into_iter().collect::<Result<Vec<Bytes>>>()?;
+        self.plan.check_still_active().await?;
+        Ok(Some((chunks.concat().into(), self)))
+    }
 }
 
 async fn write(plan: &Arc<Plan>, format: Format, outlet: &Outlet) -> Result<()> {

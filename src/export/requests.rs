@@ -7,18 +7,19 @@ use serde_json::json;
 
 use crate::{
     engine::{Engine, Op, Tx, jobs::Job},
-    erasure::{Condition, RequestKind, RequestView},
+    erasure::{RequestKind, RequestView},
     keys::ulid,
     model::{
+        action::Action,
         caller::Caller,
+        condition::{Cause, Condition, ConditionKind},
         error::{Code, Result},
         evidence::DownloadLink,
-        names::SubjectRef,
         request::{Export, Format, Phase},
         time::{HOUR, rfc3339},
     },
     notices::{self, Letter},
-    records,
+    records::lookups::Person,
     store::control::{Doc, Document},
 };
 
@@ -50,7 +51,9 @@ pub fn view(engine: &Engine, export: &Export, origin: Option<&str>) -> RequestVi
         format: Some(export.format),
         download_url: url,
         download_expires_at: Some(expires_at),
-        conditions: ["Ready", "Complete"].map(|kind| Condition::new(kind, true, "LinkIssued", &message)).into(),
+        conditions: [ConditionKind::Ready, ConditionKind::Complete]
+            .map(|kind| Condition::holds(kind, Cause::LinkIssued, &message))
+            .into(),
         ..RequestView::new(&export.id, RequestKind::Export, &export.subject_ref, export.created_at)
     }
 }
@@ -58,22 +61,24 @@ pub fn view(engine: &Engine, export: &Export, origin: Option<&str>) -> RequestVi
 pub async fn create(
     engine: &Engine,
     caller: &Caller,
-    subject: &SubjectRef,
+    person: Person,
     format: Format,
     email: Option<String>,
 ) -> Result<Export> {
     email.as_deref().map_or(Ok(()), notices::check_address)?;
-    let op = Op::on(caller, subject).audited("EXPORT_LINK_REQUESTED", "EXPORT_FAILURE").alone();
+    let op = Op::on(caller, &person.subject_ref).audited(Action::ExportLinkRequested, Action::ExportFailure).alone();
     let export = engine
-        .commit(op, (format, email), |tx, (format, email)| Box::pin(async { create_in(tx, *format, email.as_deref()) }))
+        .commit(op, (person, format, email), |tx, (person, format, email)| {
+            Box::pin(async { create_in(tx, person, *format, email.as_deref()) })
+        })
         .await?;
     engine.wake_workers();
     Ok(export)
 }
 
-fn create_in(tx: &mut Tx, format: Format, email: Option<&str>) -> Result<Export> {
+fn create_in(tx: &mut Tx, person: &Person, format: Format, email: Option<&str>) -> Result<Export> {
     let (engine, id) = (tx.engine.clone(), ulid(tx.now).to_string());
-    let generation = records::active(tx, Code::ReadSuppressedTombstone)?.id.clone();
+    let generation = person.active(tx)?.id.clone();
     let export = Export {
         id: id.clone(),
         caller: tx.caller().clone(),
@@ -93,7 +98,7 @@ fn create_in(tx: &mut Tx, format: Format, email: Option<&str>) -> Result<Export>
         certificate: None,
     });
     notices::request_completed(tx, &id, &view(&engine, &export, None), letter);
-    tx.done("EXPORT_LINK_ISSUED", json!({ "request": id, "format": format }))?;
+    tx.done(Action::ExportLinkIssued, json!({ "request": id, "format": format }))?;
     Ok(export)
 }
 

@@ -14,8 +14,10 @@ use crate::{
     audit::{self, TrailKeys},
     engine::{Engine, Op, SYSTEM, Tx, jobs::Aborting},
     model::{
+        action::Action,
         caller::Caller,
         error::{Code, Error, Result, to_json},
+        identity::LifeId,
         names::SubjectRef,
         record::Partition,
         rules::Rules,
@@ -27,7 +29,7 @@ use crate::{
         self, Opener,
         subjects::{self, SubjectView},
     },
-    targets::{self, Errand, Items},
+    targets::{self, CallContext, Items, updates},
 };
 
 const RIGHTS: &str = "You may ask for this data to be corrected, erased or restricted, object to its use, take it to \
@@ -42,7 +44,10 @@ pub struct Plan {
     pub subject: SubjectView,
     pub rules: Arc<Rules>,
     pub made_at: Millis,
+    /// The life that is exported. An erasure of it ends the export.
     generation: String,
+    /// Its records, and those that are still kept of earlier lives, all of which are hidden.
+    partitions: Vec<Partition>,
     purposes: BTreeSet<String>,
     trail_keys: TrailKeys,
     /// The trail rows of this generation, as they were at the start.
@@ -77,6 +82,8 @@ impl Plan {
             (Err(error), None) => return Err(error),
             _ => return Err(Code::LinkExpired.because("this link ended with the subject's erasure")),
         };
+        let lives = tx.generations();
+        let purposes = lives.iter().flat_map(|life| life.keys.keys());
         Ok(Self {
             engine: tx.engine.clone(),
             caller: tx.caller().clone(),
@@ -85,7 +92,8 @@ impl Plan {
             rules: tx.rules.clone(),
             made_at: tx.now,
             generation: active.id.clone(),
-            purposes: active.keys.keys().filter(|purpose| tx.caller().may_use(purpose)).cloned().collect(),
+            partitions: lives.iter().flat_map(|life| Partition::both(tx.subject_ref(), &life.id)).collect(),
+            purposes: purposes.filter(|purpose| tx.caller().may_use(purpose)).cloned().collect(),
             trail_keys: TrailKeys::of(&tx.engine.keys, tx.subject.as_ref())?,
             trail: (active.first_seq.max(tx.state.floor), tx.head().seq),
         })
@@ -109,12 +117,12 @@ impl Plan {
     }
 
     fn op(&self) -> Op {
-        Op::on(&self.caller, &self.subject_ref).audited("EXPORT_CONTINUED", "EXPORT_FAILURE").alone()
+        Op::on(&self.caller, &self.subject_ref).audited(Action::ExportContinued, Action::ExportFailure).alone()
     }
 
     pub async fn finish(self: &Arc<Self>, counts: &Counts) -> Result<()> {
         let finished = self.engine.commit(self.op(), (self.clone(), json!(counts)), |tx, (plan, counts)| {
-            Box::pin(async { plan.check(tx).and_then(|()| tx.done("EXPORT_SUCCESS", counts.clone())) })
+            Box::pin(async { plan.check(tx).and_then(|()| tx.done(Action::ExportSuccess, counts.clone())) })
         });
         finished.await
     }
@@ -123,6 +131,15 @@ impl Plan {
     fn check(&self, tx: &Tx) -> Result<()> {
         let same = records::active(tx, Code::ReadSuppressedTombstone)?.id == self.generation;
         same.then_some(()).ok_or_else(records::no_subject)
+    }
+
+    /// The same test as `check`, with no commit, for what was read earlier and is about to be sent.
+    pub async fn check_still_active(&self) -> Result<()> {
+        let subject = self.engine.store.subject(&self.subject_ref).await?;
+        if subject.as_ref().and_then(|subject| subject.active()).is_some_and(|active| active.id == self.generation) {
+            return Ok(());
+        }
+        Err(Code::ReadSuppressedTombstone.because("this subject is being erased"))
     }
 }
 
@@ -170,10 +187,8 @@ pub fn read(plan: &Arc<Plan>) -> [(&'static str, Rows); 6] {
 }
 
 async fn records(plan: Arc<Plan>, out: Out, live: bool) -> Result<()> {
-    for partition in Partition::both(&plan.subject_ref, &plan.generation)
-        .into_iter()
-        .filter(|partition| !live || !partition.replaced)
-    {
+    let current = Partition::current(&plan.subject_ref, &plan.generation);
+    for partition in plan.partitions.iter().filter(|partition| !live || **partition == current) {
         let mut after = None;
         loop {
             let args = (plan.clone(), partition.clone(), after, live);
@@ -202,8 +217,7 @@ async fn page(
     let (mut rows, mut opener) = (Vec::new(), Opener::new(tx));
     for record in page.items.iter().filter(|record| tx.caller().may_use(&record.purpose)) {
         // Judged as of the start, so that a record which expires meanwhile is in exactly one section.
-        let hidden_at =
-            if tx.is_blocked() { record.tombstoned_at } else { tx.rules.hidden_at(record, plan.made_at)? };
+        let hidden_at = tx.hidden_at(record, plan.made_at)?;
         if hidden_at.is_none() != live {
             continue;
         }
@@ -230,7 +244,7 @@ async fn page(
     }
     if !rows.is_empty() {
         let purposes: BTreeSet<_> = rows.iter().map(|row| &row.purpose).collect();
-        tx.done("EXPORT_RECORDS_READ", json!({ "records": rows.len(), "purposes": purposes, "values": live }))?;
+        tx.done(Action::ExportRecordsRead, json!({ "records": rows.len(), "purposes": purposes, "values": live }))?;
     }
     Ok((rows, page.next))
 }
@@ -292,12 +306,26 @@ async fn recipients(plan: Arc<Plan>, out: Out) -> Result<()> {
 async fn other_stores(plan: Arc<Plan>, out: Out) -> Result<()> {
     let profile =
         Profile { subject_id: plan.subject.created.subject_id.clone(), identifiers: plan.subject.identifiers.clone() };
-    let errand =
-        Errand { request_id: &plan.caller.request_id, subject_ref: &plan.subject_ref, profile: &profile, mode: None };
+    let context = CallContext {
+        request_id: &plan.caller.request_id,
+        subject_ref: &plan.subject_ref,
+        profile: &profile,
+        mode: None,
+    };
+    if plan.targets().iter().any(|target| target.updates) {
+        let life = LifeId { subject_ref: plan.subject_ref.clone(), generation: plan.generation.clone() };
+        let behind = updates::catch_up(&plan.engine, &plan.caller.scope, &life, &profile).await?;
+        if let Some(target) = plan.targets().iter().find(|target| behind.contains(&target.name)) {
+            return Err(Error::unavailable(format!(
+                "target {} has yet to be told of changed identifiers",
+                target.name
+            )));
+        }
+    }
     for target in plan.targets() {
         let (items, mut received) = mpsc::channel(1);
         let read =
-            async { targets::export(&plan.engine, &plan.caller.scope, target, &errand, &{ Items(items) }).await };
+            async { targets::export(&plan.engine, &plan.caller.scope, target, &context, &{ Items(items) }).await };
         let forward = async {
             while let Some(item) = received.recv().await {
                 let value = RawValue::from_string(to_json(&item)).ok();

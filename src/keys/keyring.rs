@@ -15,7 +15,6 @@ use crate::model::{
     error::{Error, Result, to_json},
     event::Sealed,
     evidence::Signed,
-    identifier::Identifier,
     names::SubjectRef,
     subject::{Generation, Profile},
     time::Millis,
@@ -156,8 +155,9 @@ impl Keyring {
         SubjectRef::from_bytes(self.secrets.pseudonym.hash(&["scope", scope]))
     }
 
-    pub fn lookup_hash(&self, scope: &str, identifier: &Identifier) -> Result<String> {
-        Ok(self.pseudonym(&["identifier", scope, &identifier.kind, &identifier.normal_form()?]))
+    /// `text` is one of the spellings of an identifier's normal form.
+    pub fn lookup_hash(&self, scope: &str, kind: &str, text: &str) -> String {
+        self.pseudonym(&["identifier", scope, kind, text])
     }
 
     /// A keyed hash, as 32 hex digits. The first part says what it is for.

@@ -6,6 +6,9 @@ use serde::{Deserialize, Serialize};
 
 use super::error::{Code, Result};
 
+/// Goes before the actor who made a download link, to name whoever follows it.
+pub const LINK_OF: &str = "link:";
+
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Permission {
@@ -35,6 +38,11 @@ pub struct Caller {
 impl Caller {
     pub fn new(scope: &str, actor: &str, request_id: &str) -> Self {
         Self { scope: scope.into(), actor: actor.into(), request_id: request_id.into(), purposes: None }
+    }
+
+    /// Whoever follows a download link that this caller made. They have its maker's view, and may be anyone.
+    pub fn through_link(&self, request_id: &str) -> Self {
+        Self { actor: format!("{LINK_OF}{}", self.actor), request_id: request_id.into(), ..self.clone() }
     }
 
     pub fn may_use(&self, purpose: &str) -> bool {

@@ -23,6 +23,8 @@ pub enum Code {
     ErasureInProgress,
     SubjectErased,
     IdentifierTaken,
+    /// An identifier leads to more than one person.
+    Ambiguous,
     TooLateToCancel,
     ReadSuppressedTombstone,
     LinkExpired,

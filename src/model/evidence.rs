@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use super::{
     event::Head,
     names::SubjectRef,
-    request::{Counts, Mode, Outcome, Reason, Retained},
+    request::{Counts, Mode, Outcome, ProfileCounts, Reason, Retained, TrailFate},
     target::TargetOutcome,
     time::Millis,
 };
@@ -17,7 +17,8 @@ pub trait Signed: Serialize + DeserializeOwned {
     const TYP: &'static str;
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+/// In the order in which they overrule each other.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub enum ReceiptState {
     /// Fenced, and cancellable until `starts_at`.
     Accepted,
@@ -27,7 +28,11 @@ pub enum ReceiptState {
 }
 
 /// That an erasure was accepted: enough to do it again in a restored store.
+///
+/// Release 1 replays any receipt of this `typ`, and passes over claims that it does not know. So whatever changes what
+/// a replay should do must be signed under another `typ`.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct Receipt {
     pub request_id: String,
     pub scope: String,
@@ -61,7 +66,13 @@ pub struct Certificate {
     pub records: Counts,
     /// Records purged, by purpose.
     pub erased: BTreeMap<String, u64>,
+    /// Absent if no profile was left to erase.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub profile: Option<ProfileCounts>,
     pub retained: Vec<Retained>,
+    /// The pseudonyms that outlast the erasure. Release 1's certificates lack this.
+    #[serde(default, skip_serializing_if = "String::is_empty")]
+    pub keyed_hashes: String,
     pub targets: Vec<TargetOutcome>,
     pub residue_check: ResidueCheck,
     pub trail: TrailFate,
@@ -85,14 +96,6 @@ pub struct ResidueCheck {
     pub records: u64,
     pub keys: u64,
     pub identifiers: u64,
-}
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-pub enum TrailFate {
-    /// Still verifiable, with ids and record keys unreadable.
-    KeyDestroyed,
-    Removed,
-    Readable,
 }
 
 /// That a trail's events before `floor` were removed by Efface.

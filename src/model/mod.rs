@@ -1,15 +1,23 @@
 //! Types and pure rules. Nothing here knows about Kubernetes, AWS or HTTP, and the time is always an argument.
 
+pub mod action;
 pub mod caller;
+pub mod condition;
+pub mod erasure;
 pub mod error;
 pub mod event;
 pub mod evidence;
+pub mod guard;
 pub mod identifier;
+pub mod identity;
+pub mod life_cycle;
 pub mod names;
 pub mod page;
 pub mod period;
+pub mod phone;
 pub mod policy;
 pub mod record;
+pub mod release_1;
 pub mod request;
 pub mod rules;
 pub mod subject;
@@ -17,6 +25,8 @@ pub mod target;
 pub mod template;
 pub mod text;
 pub mod time;
+pub mod verdict;
+pub mod words;
 
 /// For `skip_serializing_if`: stored rows leave out what is at its default.
 pub fn is_default<T: Default + PartialEq>(value: &T) -> bool {

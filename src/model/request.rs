@@ -1,18 +1,10 @@
-//! A durable erasure or export job, whichever door it came through.
+//! The terms in which erasures and exports are asked for and reported.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use super::{
-    caller::Caller,
-    event::Head,
-    evidence::TrailFate,
-    names::SubjectRef,
-    period::Period,
-    target::TargetOutcome,
-    time::{self, Millis, NEVER},
-};
+use super::{caller::Caller, event::Head, names::SubjectRef, time::Millis};
 
 /// What becomes of the records and of the trail.
 #[derive(
@@ -71,52 +63,23 @@ pub enum Outcome {
     ErasedExceptRetained,
     AlreadyErased,
     NothingHeld,
+    /// A target was waived, or could not be asked.
+    Partial,
 }
 
-/// Why a request needs a person's attention.
+/// What became of the subject's trail.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Stall {
-    SubjectNotFound,
-    /// The subject was created after the request was received.
-    SubjectRecreated,
+pub enum TrailFate {
+    /// Still verifiable, with ids and record keys unreadable.
+    KeyDestroyed,
+    Removed,
+    Readable,
 }
 
-/// What the worker does next.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Stage {
-    /// Waits for the end of any grace period.
-    Accepted,
-    Passing(Pass),
-    /// Waits for a due time, a target, or a change of rules, and then makes another pass.
-    Waiting,
-    /// The closing entry is in the trail. What remains is to remove rows before its floor, and to sign.
-    Certifying(Closing),
-    /// Waits for a person, or for nothing.
-    Idle,
-}
-
-/// What the closing entry settled, for the certificate.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Closing {
-    pub head: Head,
-    pub floor: u64,
-    pub outcome: Outcome,
-    pub trail: TrailFate,
-    pub is_final: bool,
-}
-
-/// One walk over the covered records. A pass that changes nothing is the residue check, and its counts are exact.
-#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Pass {
-    /// Which of the covered generations' partitions it is in.
-    pub partition: usize,
-    /// The last record key seen, sealed.
-    pub after: Option<String>,
-    /// The rules' version, and the generations' count of changes, when it started.
-    pub started_on: (u64, u64),
-    pub remaining: Remaining,
-    /// Each generation and purpose of which it left a record. Every other data key can go.
-    pub keys_in_use: BTreeSet<(String, String)>,
+/// What Efface holds of a subject besides their records: the subject id, and these.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, utoipa::ToSchema)]
+pub struct ProfileCounts {
+    pub identifiers: u64,
 }
 
 /// The records that a pass left in place.
@@ -174,13 +137,7 @@ pub struct Retained {
 
 impl Retained {
     pub const TRAIL: &str = "audit-trail";
-
-    pub fn in_words(&self) -> String {
-        let records =
-            if self.records == 0 { String::new() } else { format!(": {}", super::count(self.records, "record")) };
-        let until = self.until.map_or("no end date".into(), |until| format!("until {}", time::date(until)));
-        format!("{}{records} ({}; {until})", self.purpose, self.ground)
-    }
+    pub const TARGET: &str = "target/";
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, utoipa::ToSchema)]
@@ -191,99 +148,6 @@ pub struct Evidence {
     pub backups_unreadable_at: Option<i64>,
     /// A JWS, signed with a key from `/.well-known/jwks.json`.
     pub certificate: String,
-}
-
-/// What was asked for.
-#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Ask {
-    pub mode: Mode,
-    pub reason: Reason,
-    pub received_at: Millis,
-    pub grace: Option<Period>,
-    pub allow_missing: bool,
-    pub preview: bool,
-    pub extension_reason: String,
-    pub waived: Vec<String>,
-}
-
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Erasure {
-    pub id: String,
-    pub caller: Caller,
-    pub subject_ref: SubjectRef,
-    pub ask: Ask,
-    pub created_at: Millis,
-    /// The lives that it covers, fixed when it is made. It never touches another.
-    pub generations: Vec<String>,
-    /// Nothing was covered, because an earlier request had erased the subject.
-    pub already_erased: bool,
-    /// The end of the grace period.
-    pub starts_at: Millis,
-    pub stage: Stage,
-    /// None until a preview has counted, and while no subject has been found.
-    pub phase: Option<Phase>,
-    pub stall: Option<Stall>,
-    pub receipt: Option<String>,
-    /// The newest receipt has not yet been written outside the store.
-    pub unfiled_receipt: Option<String>,
-    pub purged: BTreeMap<String, u64>,
-    /// As the last whole pass left them.
-    pub remaining: Remaining,
-    /// Records tombstoned so far, for progress before the first pass ends.
-    pub marked: u64,
-    /// What is kept besides records: the trail, and what targets refused.
-    pub also_retained: Vec<Retained>,
-    pub targets: Vec<TargetOutcome>,
-    /// When the records first had gone as far as they may. A trail kept for compliance counts from then.
-    pub closed_at: Option<Millis>,
-    pub outcome: Option<Outcome>,
-    pub evidence: Option<Evidence>,
-    /// The profile is kept sealed for the targets.
-    pub keeps_profile: bool,
-    /// An address is kept sealed for the notice.
-    pub keeps_email: bool,
-    pub warnings: Vec<String>,
-    /// Why the last step failed.
-    pub trouble: Option<String>,
-}
-
-impl Erasure {
-    pub fn deadline(&self) -> Millis {
-        time::deadline(self.ask.received_at, !self.ask.extension_reason.is_empty())
-    }
-
-    pub fn is_cancelled(&self) -> bool {
-        self.phase == Some(Phase::Cancelled)
-    }
-
-    pub fn is_finished(&self) -> bool {
-        self.is_cancelled() || self.stage == Stage::Idle && self.evidence.is_some()
-    }
-
-    pub fn is_at_work(&self) -> bool {
-        matches!(self.stage, Stage::Passing(_) | Stage::Certifying(_))
-    }
-
-    /// It has been accepted, and is still to be answered with a certificate.
-    pub fn is_open(&self) -> bool {
-        !self.is_finished() && !self.ask.preview && self.evidence.is_none()
-    }
-
-    pub fn retained(&self) -> Vec<Retained> {
-        [self.remaining.retained.as_slice(), &self.also_retained].concat()
-    }
-
-    pub fn last_purge_at(&self) -> Option<Millis> {
-        self.remaining.scheduled.iter().map(|scheduled| scheduled.purge_at).max().filter(|at| *at < NEVER)
-    }
-
-    pub fn counts(&self) -> Counts {
-        let purged = self.purged.values().sum::<u64>();
-        let counted = purged + self.remaining.by_purpose.values().sum::<u64>();
-        let found = if self.phase == Some(Phase::Suppressed) { counted.max(self.marked) } else { counted };
-        let retained = self.remaining.retained.iter().map(|retained| retained.records).sum();
-        Counts { found, tombstoned: if self.ask.preview { 0 } else { found }, purged, retained }
-    }
 }
 
 /// How many records the request has dealt with.

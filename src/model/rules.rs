@@ -9,6 +9,7 @@ use super::{
     names::SubjectRef,
     policy::Policy,
     record::Record,
+    subject::Restriction,
     target::Target,
     time::{Millis, NEVER},
 };
@@ -112,11 +113,12 @@ impl Rules {
     }
 
     /// When the record was deleted or expired, if it has been by `now`.
-    pub fn hidden_at(&self, record: &Record, now: Millis) -> Result<Option<Millis>> {
-        match record.tombstoned_at {
-            Some(at) => Ok(Some(at)),
-            None => Ok(self.policy(&record.purpose)?.expires_at(record.updated_at).filter(|due| *due <= now)),
+    pub fn hidden_at(&self, record: &Record, restriction: Restriction, now: Millis) -> Result<Option<Millis>> {
+        if record.tombstoned_at.is_some() || restriction.in_force {
+            return Ok(record.tombstoned_at);
         }
+        let due = self.policy(&record.purpose)?.expires_at(record.updated_at);
+        Ok(due.filter(|due| *due <= now).map(|due| due.max(restriction.lifted_at)))
     }
 
     /// The record as it should be stored, with its due time and its place in the purge index brought up to date.
@@ -128,9 +130,15 @@ impl Rules {
     }
 
     /// What should become of a record at `now`. This is the only rule by which anything is purged.
-    pub fn fate(&self, record: &Record, now: Millis, erasing: Option<Erasing>) -> Result<Fate> {
+    pub fn fate(
+        &self,
+        record: &Record,
+        restriction: Restriction,
+        now: Millis,
+        erasing: Option<Erasing>,
+    ) -> Result<Fate> {
         let mut next = record.clone();
-        let expired_at = self.hidden_at(record, now)?.filter(|_| record.tombstoned_at.is_none());
+        let expired_at = self.hidden_at(record, restriction, now)?.filter(|_| record.tombstoned_at.is_none());
         next.tombstoned_at = record.tombstoned_at.or(expired_at).or(erasing.map(|erasing| erasing.since));
         next.hard_deleted |= erasing.is_some_and(|erasing| erasing.hard);
         let next = self.scheduled(next, now)?;

@@ -17,6 +17,13 @@ pub struct Flags {
     pub blocked: bool,
 }
 
+/// How a restriction bears on expiry: nothing expires while it is in force, nor earlier than its end.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct Restriction {
+    pub in_force: bool,
+    pub lifted_at: Millis,
+}
+
 /// A row of `subjects`. The fields outside `generations` describe the newest generation.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Subject {
@@ -34,12 +41,12 @@ pub struct Subject {
 
 impl Subject {
     pub fn active(&self) -> Option<&Generation> {
-        self.generations.last().filter(|generation| generation.life == Life::Active)
+        self.generations.last().filter(|generation| generation.life == LifeStage::Active)
     }
 
     /// The newest generation, unless its erasure has closed.
     pub fn current(&self) -> Option<&Generation> {
-        self.generations.last().filter(|generation| generation.life != Life::Closed)
+        self.generations.last().filter(|generation| generation.life != LifeStage::Closed)
     }
 
     pub fn generation(&self, id: &str) -> Option<&Generation> {
@@ -50,6 +57,13 @@ impl Subject {
         self.generations.iter_mut().find(|generation| generation.id == id)
     }
 
+    /// The flags describe the newest generation, so no earlier one is restricted.
+    pub fn restriction(&self, id: &str) -> Restriction {
+        let is_newest = self.generations.last().is_some_and(|newest| newest.id == id);
+        let lifted_at = self.generation(id).map_or(0, |generation| generation.restriction_lifted_at);
+        Restriction { in_force: is_newest && self.flags.blocked, lifted_at }
+    }
+
     /// The purposes that still have a key.
     pub fn purposes(&self) -> BTreeSet<&str> {
         self.generations.iter().flat_map(|generation| generation.keys.keys()).map(String::as_str).collect()
@@ -58,7 +72,7 @@ impl Subject {
 
 /// A generation only moves forward, except that cancelling every request takes `Fenced` back to `Active`.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub enum Life {
+pub enum LifeStage {
     #[default]
     Active,
     /// Hidden, and untouched so far.
@@ -80,7 +94,13 @@ pub struct Generation {
     /// An earlier generation was erased.
     #[serde(default, skip_serializing_if = "is_default")]
     pub returned: bool,
-    pub life: Life,
+    pub life: LifeStage,
+    /// When `flags.blocked` was last cleared.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub restriction_lifted_at: Millis,
+    /// When a change last gave it an identifier that it lacked.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub identifier_added_at: Millis,
     /// Seals the profile, and the id and record keys in audit events.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub trail_key: Option<Bytes>,
@@ -92,7 +112,7 @@ pub struct Generation {
     /// The keyed hashes under which it can be looked up.
     #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
     pub lookups: BTreeSet<String>,
-    /// The open requests that are erasing it.
+    /// The open requests that are erasing it. Once it is past cancelling, further ones need not be listed.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub claims: Vec<Claim>,
     /// Records purged since its fence, by purpose and by whichever request.
@@ -112,7 +132,7 @@ pub struct Claim {
     pub immediate: bool,
 }
 
-/// What is sealed about a generation.
+/// A person's names: what is sealed about a generation, and what targets are asked by. The id is empty if unknown.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Profile {
     pub subject_id: String,

@@ -17,6 +17,10 @@ pub struct Target {
     /// Empty means all.
     pub purposes: BTreeSet<String>,
     pub kind: TargetKind,
+    /// It is told when a subject's identifiers change. This is stored here and not in `Webhook`, where release 1
+    /// would refuse the field, and with it all of the scope's rules.
+    #[serde(default, skip_serializing_if = "super::is_default")]
+    pub updates: bool,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -55,6 +59,9 @@ pub struct Webhook {
     pub url: String,
     /// The Secret whose key `secret` signs each call, as Standard Webhooks specifies.
     pub secret_ref: SecretRef,
+    /// Also send it subject.updated when a subject's identifiers change.
+    #[serde(default, skip_serializing)]
+    pub updates: bool,
 }
 
 /// An existing DynamoDB table.
@@ -138,6 +145,7 @@ pub enum TargetState {
     Waived,
     Skipped,
     Erased,
+    Attested,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, utoipa::ToSchema)]
@@ -148,7 +156,7 @@ pub struct TargetOutcome {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub found: Option<u64>,
     pub erased: u64,
-    /// What stops it, or the ground of its refusal.
+    /// What stops it, the ground of its refusal, or the note of an attestation.
     #[serde(default, skip_serializing_if = "String::is_empty")]
     pub message: String,
     /// When a refusal ends, if it does.
@@ -158,16 +166,42 @@ pub struct TargetOutcome {
     /// The refusal is Efface's own: a legal hold covers the target.
     #[serde(default, skip_serializing_if = "super::is_default")]
     pub held: bool,
+    /// Efface has a doubt, and erases nothing here until a person names it in `confirm_targets`.
+    #[serde(default, skip_serializing_if = "super::is_default")]
+    pub needs_confirmation: bool,
 }
 
 impl TargetOutcome {
     pub fn pending(name: &str) -> Self {
-        let state = TargetState::Pending;
-        Self { name: name.into(), state, found: None, erased: 0, message: String::new(), until: None, held: false }
+        Self {
+            name: name.into(),
+            state: TargetState::Pending,
+            found: None,
+            erased: 0,
+            message: String::new(),
+            until: None,
+            held: false,
+            needs_confirmation: false,
+        }
+    }
+
+    /// In a new state, with its counts as they were.
+    pub fn now(&self, state: TargetState, message: &str) -> Self {
+        Self { state, message: message.into(), found: self.found, erased: self.erased, ..Self::pending(&self.name) }
     }
 
     /// It is to be asked again, now or later.
     pub fn is_unsettled(&self) -> bool {
         self.state == TargetState::Pending || self.state == TargetState::Refused && (self.held || self.until.is_some())
+    }
+
+    /// The request has gone on without an answer from it.
+    pub fn is_left_out(&self) -> bool {
+        matches!(self.state, TargetState::Waived | TargetState::Skipped)
+    }
+
+    /// In a preview: it has given a count, or there is a reason why not.
+    pub fn is_previewed(&self) -> bool {
+        self.found.is_some() || !self.message.is_empty()
     }
 }

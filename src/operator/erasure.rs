@@ -4,126 +4,205 @@
 use std::time::Duration;
 
 use super::{
-    Object, Reconciler, SOON, Verdict,
+    Object, Reconciled, Reconciler, SOON,
     resources::erasure::{ErasureRequestSpec, ErasureRequestStatus},
 };
 use crate::{
-    erasure::{self, Amendment, Condition, RequestView},
+    engine::Engine,
+    erasure::{self, Amendment, NewRequest, RequestView, Surviving, TargetDecisions},
     model::{
+        condition::{Cause, Condition, ConditionKind},
+        erasure::Erasure,
         error::{Code, Result},
         evidence::Receipt,
-        request::Erasure,
+        words::status::unknown_target,
     },
     requests::PATIENCE,
     restore,
 };
 
-fn stalled(reason: &str, message: &str) -> Verdict {
-    Verdict::only(Condition::stalled(reason, message), 60 * SOON)
+fn stalled(cause: Cause, message: &str) -> Reconciled {
+    Reconciled::only(Condition::stalled(cause, message), 60 * SOON)
+}
+
+/// What a spec asks of a request that exists.
+struct Edit {
+    amendment: Amendment,
+    /// The first thing in it that cannot be obeyed. The request goes on without it.
+    refusal: Option<(Cause, String)>,
+    /// For the status: the confirmations that the request has had, with those of `amendment`.
+    confirmed: Vec<String>,
 }
 
 impl Reconciler {
-    pub(super) async fn erasure(&self, object: &Object) -> Result<Verdict> {
+    pub(super) async fn erasure(&self, object: &Object) -> Result<Reconciled> {
         let (engine, scope, caller) = (&self.engine, &object.scope, object.caller(&self.engine));
         let spec: ErasureRequestSpec = object.spec()?;
-        let order = spec.order(engine, scope, &object.name, object.created_at)?;
-        let (id, known_id) = (order.id.clone(), object.status["requestId"].as_str());
+        let wanted = spec.request(engine, scope, &object.name, object.created_at).await?;
+        let (id, known_id) = (&wanted.id, object.status["requestId"].as_str());
         if known_id.is_some_and(|known| known != id) {
             return Ok(stalled(
-                "SpecChanged",
+                Cause::SpecChanged,
                 "The subject or receivedAt was changed, and the change is not obeyed. Put it back, or make a new request.",
             ));
         }
-        let mut found = erasure::find(engine, scope, &id).await?;
-        if self.replay(object, &id, found.as_ref()).await? {
-            found = erasure::find(engine, scope, &id).await?;
+        let mut found = erasure::find(engine, scope, id).await?;
+        if self.replay(object, &wanted, found.as_ref()).await? {
+            found = erasure::find(engine, scope, id).await?;
         }
         engine.check_running()?;
-        if found.is_none() && known_id.is_some() && !order.ask.preview {
+        if found.is_none() && known_id.is_some() && !wanted.options.preview {
             return Ok(stalled(
-                "RequestLost",
+                Cause::RequestLost,
                 "The store has lost this request, which had erased nothing. Delete the resource and apply it again.",
             ));
         }
-        if found.as_ref().zip(spec.mode).is_some_and(|(found, mode)| found.ask.mode != mode) {
+        if found.as_ref().zip(spec.mode).is_some_and(|(found, mode)| found.options.mode != mode) {
             return Ok(stalled(
-                "SpecChanged",
+                Cause::SpecChanged,
                 "This request was made in another mode. Put the mode back, or make a request with a new name.",
             ));
         }
 
-        let starting =
-            found.as_ref().is_none_or(|found| found.ask.preview && !order.ask.preview && !found.is_finished());
-        if starting {
-            engine.settings.mode(Some(order.ask.mode))?;
-            // One sync may have brought a hold along with this request, in either order.
-            if !self.has_waited(&format!("{id} {}", order.ask.preview), self.sync_wait) {
-                return Ok(Verdict { conditions: None, fields: None, again_in: self.sync_wait });
-            }
-            match self.sync(scope).await {
-                Err(error) if error.code == Code::ValidationFailed => {
-                    return Ok(Verdict::only(
-                        Condition::stalled("RulesInvalid", &format!("Not started, because {error}")),
-                        2 * SOON,
-                    ));
-                }
-                synced => synced?,
-            }
+        let confirms = |found: &Erasure| found.options.preview && !wanted.options.preview && !found.is_finished();
+        let starting = found.as_ref().is_none_or(confirms);
+        if starting && let Some(not_yet) = self.wait_for_rules(scope, &wanted).await? {
+            return Ok(not_yet);
         }
         let mut erasure = match found {
             Some(found) => found,
-            None => erasure::start(engine, &caller, order).await?,
+            None => erasure::start(engine, &caller, wanted.clone()).await?,
         };
-
-        let too_late = erasure.check_cancellable(engine.now()).err().filter(|_| spec.cancel && !erasure.is_cancelled());
-        let amendment = Amendment {
-            confirm: !spec.preview && !spec.cancel && !erasure.is_finished(),
-            cancel: spec.cancel && too_late.is_none() && !erasure.is_cancelled(),
-            cancelled_by_receipt: false,
-            allow_missing: spec.allow_missing,
-            grace: Some(spec.grace_period),
-            extension_reason: Some(spec.extension_reason),
-            waive: spec.waive_targets,
-        };
-        if amendment.cancel || amendment.changes(&erasure) {
-            erasure = erasure::amend(engine, &caller, &id, amendment).await?;
+        let Edit { amendment, refusal, confirmed } = edit(engine, object, &spec, &wanted, &erasure).await?;
+        if amendment.cancel || amendment.changes(engine, &erasure) {
+            erasure = erasure::amend(engine, &caller, id, amendment).await?;
         }
         if starting {
-            erasure = erasure::hurry(engine, scope, &id, PATIENCE).await?;
+            erasure = erasure::work_on(engine, scope, id, PATIENCE).await?;
         }
 
         let mut view = RequestView::load(engine, &erasure).await?;
-        let again_in = match view.condition("Reconciling").map(|condition| condition.reason.as_str()) {
-            Some("TargetsPending" | "Retrying") => 2 * SOON,
-            Some(_) => SOON,
-            None if erasure.is_finished() => 600 * SOON,
-            None if engine.now() - engine.stirred_at() < 5000 || erasure.is_at_work() => SOON,
-            None => {
-                let next = [view.cancellable_until, view.next_purge_at].into_iter().flatten().min();
-                next.map_or(30 * SOON, |at| {
-                    Duration::from_millis((at - engine.now()).clamp(1000, 30_000).unsigned_abs())
-                })
-            }
-        };
-        if let Some(refusal) = too_late {
-            view.conditions.retain(|condition| !["Ready", "Reconciling"].contains(&condition.kind.as_str()));
-            view.conditions.splice(0..0, Condition::stalled("TooLateToCancel", &refusal.message));
+        let again_in = next_look(engine, &erasure, &view);
+        let mut conditions = std::mem::take(&mut view.conditions);
+        if let Some((cause, message)) = refusal {
+            let progress = [ConditionKind::Ready, ConditionKind::Reconciling, ConditionKind::Stalled];
+            conditions.retain(|condition| !progress.contains(&condition.kind));
+            conditions.splice(0..0, Condition::stalled(cause, &message));
         }
-        Ok(Verdict::new(std::mem::take(&mut view.conditions), ErasureRequestStatus::from(view), again_in))
+        let confirmed_targets = Some(confirmed).filter(|names| !names.is_empty());
+        Ok(Reconciled::new(conditions, ErasureRequestStatus { confirmed_targets, ..view.into() }, again_in))
+    }
+
+    /// One sync may have brought a hold along with this request, in either order. None once the rules are stored.
+    async fn wait_for_rules(&self, scope: &str, wanted: &NewRequest) -> Result<Option<Reconciled>> {
+        self.engine.settings.mode(Some(wanted.options.mode))?;
+        if !self.has_waited(&format!("{} {}", wanted.id, wanted.options.preview), self.sync_wait) {
+            return Ok(Some(Reconciled { conditions: None, fields: None, again_in: self.sync_wait }));
+        }
+        match self.sync(scope).await {
+            Err(error) if error.code == Code::ValidationFailed => {
+                let conditions = Condition::stalled(Cause::RulesInvalid, &format!("Not started, because {error}"));
+                Ok(Some(Reconciled::only(conditions, 2 * SOON)))
+            }
+            synced => synced.map(|()| None),
+        }
     }
 
     /// True if the store had to be brought back in line with the receipt in the status.
-    async fn replay(&self, object: &Object, id: &str, found: Option<&Erasure>) -> Result<bool> {
+    async fn replay(&self, object: &Object, wanted: &NewRequest, found: Option<&Erasure>) -> Result<bool> {
         let Some(jws) = object.status["receipt"].as_str() else { return Ok(false) };
         let receipt = self.engine.keys.jwks().verify::<Receipt>(jws).ok();
-        let Some(receipt) = receipt.filter(|receipt| receipt.scope == object.scope && receipt.request_id == id) else {
+        let Some(receipt) = receipt.filter(|receipt| receipt.scope == object.scope && receipt.request_id == wanted.id)
+        else {
             return Ok(false);
         };
-        if found.is_some_and(|found| {
-            found.receipt.as_deref() == Some(jws) && found.trouble.is_none() && !found.is_finished()
-        }) {
+        let certificate = object.status["evidence"]["certificate"].as_str();
+        let is_in_line = |found: &Erasure| {
+            let stored = found.evidence.as_ref().map(|evidence| evidence.certificate.as_str());
+            found.receipt.as_deref() == Some(jws)
+                && stored == certificate
+                && found.trouble.is_none()
+                && !found.is_finished()
+        };
+        if found.is_some_and(is_in_line) {
             return Ok(false);
         }
-        Ok(restore::replay(&self.engine, &object.caller(&self.engine).actor, &receipt).await?.is_some())
+        let surviving = Surviving { certificate: certificate.map(str::to_owned), given: wanted.given.clone() };
+        Ok(restore::replay(&self.engine, &object.caller(&self.engine).actor, &receipt, surviving).await?.is_some())
+    }
+}
+
+async fn edit(
+    engine: &Engine,
+    object: &Object,
+    spec: &ErasureRequestSpec,
+    wanted: &NewRequest,
+    erasure: &Erasure,
+) -> Result<Edit> {
+    let now = engine.now();
+    let mut refusals = Vec::new();
+    let mut cancel = spec.cancel && !erasure.is_cancelled();
+    if cancel && let Err(error) = erasure::check_cancellable(erasure, now) {
+        refusals.push((Cause::TooLateToCancel, error.message));
+        cancel = false;
+    }
+    let mut grace = Some(spec.grace_period);
+    if let Err(error) = erasure::check_grace_period(erasure, spec.grace_period, now) {
+        refusals.push((Cause::SpecChanged, format!("The change of gracePeriod is not obeyed: {error}. Put it back.")));
+        grace = None;
+    }
+    if !erasure.options.preview && spec.reason.is_some_and(|reason| reason != erasure.options.reason) {
+        refusals
+            .push((Cause::SpecChanged, "This request was accepted with another reason. Put the reason back.".into()));
+    }
+
+    let rules = engine.rules(&object.scope).await?;
+    let is_known = |name: &String| erasure.may_have_target(name, &rules);
+    let mut targets: TargetDecisions = wanted.targets.clone();
+    if let Some(unknown) = targets.vouched_for().find(|name| !is_known(name)).filter(|_| !erasure.is_cancelled()) {
+        refusals.push((Cause::Invalid, unknown_target(unknown)));
+    }
+    targets.confirm.retain(is_known);
+    let withdrawn = wanted.targets.left_out_of(erasure);
+    let is_attested = |name: &String| erasure.decisions.attested.contains_key(name) && !withdrawn.contains(name);
+    targets.attest.retain(|attested| is_known(&attested.name) && !is_attested(&attested.name));
+    if erasure.is_sealed() && targets.attest.iter().any(|attested| erasure.has_left_out(&attested.name)) {
+        let message = "This request has ended, so attestTargets is not obeyed. Make a new request that attests it.";
+        refusals.push((Cause::SpecChanged, message.into()));
+    }
+    let confirmed = targets.confirm.clone();
+    let had: Vec<String> = serde_json::from_value(object.status["confirmedTargets"].clone()).unwrap_or_default();
+    // With no status to go by, a confirmation that the request has is taken for this one.
+    let has_status = object.status["requestId"].is_string();
+    let is_new = |name: &String| !had.contains(name) && (has_status || !erasure.decisions.confirmed.contains_key(name));
+    targets.confirm.retain(|name| is_new(name) || withdrawn.contains(name));
+
+    let amendment = Amendment {
+        confirm: !spec.preview && !spec.cancel && !erasure.is_finished(),
+        cancel,
+        cancelled_by_receipt: false,
+        allow_missing: spec.allow_missing,
+        grace,
+        reason: spec.reason,
+        extension_reason: Some(spec.extension_reason.clone()),
+        targets,
+        withdrawn,
+        given: wanted.given.clone(),
+    };
+    Ok(Edit { amendment, refusal: refusals.into_iter().next(), confirmed })
+}
+
+fn next_look(engine: &Engine, erasure: &Erasure, view: &RequestView) -> Duration {
+    match view.cause(ConditionKind::Reconciling) {
+        Some(Cause::TargetsPending | Cause::Retrying) => 2 * SOON,
+        Some(_) => SOON,
+        None if erasure.is_finished() => 600 * SOON,
+        None if engine.now() - engine.news_at() < 5000 || erasure.is_at_work() => SOON,
+        // It may be answered through the API or the console.
+        None if erasure.needs_a_person() => 5 * SOON,
+        None => {
+            let next = [view.cancellable_until, view.next_purge_at].into_iter().flatten().min();
+            next.map_or(30 * SOON, |at| Duration::from_millis((at - engine.now()).clamp(1000, 30_000).unsigned_abs()))
+        }
     }
 }

@@ -25,9 +25,9 @@ use tokio::time::Instant;
 use self::resources::Kind;
 use crate::{
     engine::Engine,
-    erasure::Condition,
     model::{
         caller::Caller,
+        condition::{Cause, Condition},
         error::{Code, Error, Result},
         text,
         time::Millis,
@@ -69,7 +69,7 @@ pub trait Source: Send + Sync {
     async fn check(&self, kind: Kind) -> Result<()>;
 }
 
-struct Verdict {
+struct Reconciled {
     /// None leaves the status as it is.
     conditions: Option<Vec<Condition>>,
     /// None keeps those of the old status, which may hold a receipt.
@@ -77,7 +77,7 @@ struct Verdict {
     again_in: Duration,
 }
 
-impl Verdict {
+impl Reconciled {
     fn new(conditions: Vec<Condition>, fields: impl Serialize, again_in: Duration) -> Self {
         Self { conditions: Some(conditions), fields: Some(json!(fields)), again_in }
     }
@@ -107,9 +107,9 @@ impl Reconciler {
 
     /// The object's new status, if it differs, and when to look again.
     pub async fn reconcile(&self, object: &Object) -> (Option<Value>, Duration) {
-        let verdict = match self.source.check(object.kind).await {
+        let reconciled = match self.source.check(object.kind).await {
             Err(error) if !error.is_transient() => {
-                Ok(Verdict::only(Condition::stalled("CrdOutdated", &error.message), 10 * SOON))
+                Ok(Reconciled::only(Condition::stalled(Cause::CrdOutdated, &error.message), 10 * SOON))
             }
             Err(error) => Err(error),
             Ok(()) => match object.kind {
@@ -119,24 +119,33 @@ impl Reconciler {
                 Kind::ErasureRequest => self.erasure(object).await,
             },
         };
-        let verdict = verdict.unwrap_or_else(|error| self.after_failure(object, &error));
-        (status::next(object, &verdict, self.engine.now()).filter(|status| *status != object.status), verdict.again_in)
+        let reconciled = reconciled.unwrap_or_else(|error| self.after_failure(object, &error));
+        (
+            status::next(object, &reconciled, self.engine.now()).filter(|status| *status != object.status),
+            reconciled.again_in,
+        )
     }
 
     /// Errors are classed by what happens next, here alone.
-    fn after_failure(&self, object: &Object, error: &Error) -> Verdict {
+    fn after_failure(&self, object: &Object, error: &Error) -> Reconciled {
         if error.code == Code::ValidationFailed {
             let effect = if object.kind == Kind::LegalHold { "Not obeyed until it is mended: " } else { "" };
-            return Verdict::only(Condition::stalled("Invalid", &format!("{effect}{}", error.message)), 60 * SOON);
+            return Reconciled::only(
+                Condition::stalled(Cause::Invalid, &format!("{effect}{}", error.message)),
+                60 * SOON,
+            );
         }
         if self.engine.is_halted() {
-            return Verdict::only(Condition::stalled("StoreRolledBack", crate::audit::rollback::ROLLED_BACK), 5 * SOON);
+            return Reconciled::only(
+                Condition::stalled(Cause::StoreRolledBack, crate::audit::rollback::ROLLED_BACK),
+                5 * SOON,
+            );
         }
         tracing::warn!(kind = ?object.kind, scope = object.scope, %error, "cannot reconcile a resource");
         // A passing failure does not unsettle what was Ready.
         if error.is_transient() && status::is_ready(object) {
-            return Verdict { conditions: None, fields: None, again_in: 5 * SOON };
+            return Reconciled { conditions: None, fields: None, again_in: 5 * SOON };
         }
-        Verdict::only(Condition::reconciling("Retrying", &format!("Will keep trying: {error}")), 2 * SOON)
+        Reconciled::only(Condition::reconciling(Cause::Retrying, &format!("Will keep trying: {error}")), 2 * SOON)
     }
 }

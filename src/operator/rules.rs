@@ -5,7 +5,7 @@ use std::time::Duration;
 use tokio::time::Instant;
 
 use super::{
-    Object, Reconciler, SOON, Verdict,
+    Object, Reconciled, Reconciler, SOON,
     resources::{
         Kind,
         hold::{LegalHoldSpec, LegalHoldStatus},
@@ -15,8 +15,8 @@ use super::{
 };
 use crate::{
     engine::{lock, rules::SETTLES_IN},
-    erasure::Condition,
     model::{
+        condition::{Cause, Condition, Truth},
         count,
         error::{Code, Error, Result},
         time::rfc3339,
@@ -35,15 +35,15 @@ impl Reconciler {
         change.await
     }
 
-    pub(super) async fn policy(&self, object: &Object) -> Result<Verdict> {
+    pub(super) async fn policy(&self, object: &Object) -> Result<Reconciled> {
         self.policy_among(object, &self.source.list(Kind::RetentionPolicy, &object.scope).await?).await
     }
 
-    async fn policy_among(&self, object: &Object, all: &[Object]) -> Result<Verdict> {
+    async fn policy_among(&self, object: &Object, all: &[Object]) -> Result<Reconciled> {
         let engine = &self.engine;
         // A watch can be behind the list, and an edit or a deletion must not be undone.
         if !all.iter().any(|other| other.name == object.name && other.spec == object.spec) {
-            return Ok(Verdict { conditions: None, fields: None, again_in: SOON });
+            return Ok(Reconciled { conditions: None, fields: None, again_in: SOON });
         }
         let spec: RetentionPolicySpec = object.spec()?;
         let terms = spec.terms()?;
@@ -54,8 +54,8 @@ impl Reconciler {
         if let Some(holder) = holder.filter(|holder| holder.name != object.name) {
             let message =
                 format!("The older policy {} already covers {}. Remove one of them.", holder.name, spec.purpose);
-            return Ok(Verdict::new(
-                Condition::stalled("DuplicatePurpose", &message),
+            return Ok(Reconciled::new(
+                Condition::stalled(Cause::DuplicatePurpose, &message),
                 RetentionPolicyStatus::default(),
                 5 * SOON,
             ));
@@ -65,11 +65,14 @@ impl Reconciler {
         let caller = object.caller(engine);
         let declared = retention::declare_policy(engine, &caller, &object.name, &spec.purpose, &terms, confirmed);
         let (conditions, again_in) = match self.in_turn(declared).await? {
-            PolicyState::Settling => (Condition::reconciling("Settling", SETTLING), SOON),
+            PolicyState::Settling => (Condition::reconciling(Cause::Settling, SETTLING), SOON),
             PolicyState::Assessing { scanned } => {
                 status.records_scanned = Some(scanned);
                 (
-                    Condition::reconciling("Assessing", "Counting the records that the shorter period would make due."),
+                    Condition::reconciling(
+                        Cause::Assessing,
+                        "Counting the records that the shorter period would make due.",
+                    ),
                     SOON,
                 )
             }
@@ -79,21 +82,21 @@ impl Reconciler {
                 let message = format!(
                     "The shorter period would make {due} due now, and is not applied. To apply it, annotate this policy with {CONFIRM_ANNOTATION}={confirmation}"
                 );
-                (Condition::stalled("WouldPurgeRecords", &message), RESYNC)
+                (Condition::stalled(Cause::WouldPurgeRecords, &message), RESYNC)
             }
             PolicyState::Rescheduling { scanned, changed } => {
                 (status.records_scanned, status.records_rescheduled) = (Some(scanned), Some(changed));
                 (
                     Condition::reconciling(
-                        "Rescheduling",
+                        Cause::Rescheduling,
                         "In force. The due times of existing records are being brought up to date.",
                     ),
                     SOON,
                 )
             }
-            PolicyState::InForce => (Condition::ready("InForce", &terms.in_words()), RESYNC),
+            PolicyState::InForce => (Condition::ready(Cause::InForce, &terms.in_words()), RESYNC),
         };
-        Ok(Verdict::new(conditions, status, again_in))
+        Ok(Reconciled::new(conditions, status, again_in))
     }
 
     /// The object as its source has it now. Acting on an older one could release a hold that has been renewed.
@@ -107,32 +110,32 @@ impl Reconciler {
     }
 
     async fn store_hold(&self, object: &Object) -> Result<crate::model::rules::Hold> {
-        let hold = object.spec::<LegalHoldSpec>()?.hold(&self.engine, &object.scope, &object.name)?;
+        let hold = object.spec::<LegalHoldSpec>()?.hold(&self.engine, &object.scope, &object.name).await?;
         self.in_turn(retention::declare_hold(&self.engine, &object.caller(&self.engine), hold)).await
     }
 
-    pub(super) async fn hold(&self, object: &Object) -> Result<Verdict> {
+    pub(super) async fn hold(&self, object: &Object) -> Result<Reconciled> {
         let (engine, now) = (&self.engine, self.engine.now());
-        let wanted = object.spec::<LegalHoldSpec>()?.hold(engine, &object.scope, &object.name)?;
+        let wanted = object.spec::<LegalHoldSpec>()?.hold(engine, &object.scope, &object.name).await?;
         let stored = engine.current_rules(&object.scope).await?.holds.get(&object.name).cloned();
         let hold = match stored.filter(|stored| stored.declares_the_same(&wanted)) {
             Some(stored) => stored,
             None if wanted.in_force(now) || self.is_current(object).await? => self.store_hold(object).await?,
-            None => return Ok(Verdict { conditions: None, fields: None, again_in: SOON }),
+            None => return Ok(Reconciled { conditions: None, fields: None, again_in: SOON }),
         };
         let status = LegalHoldStatus {
             subject_ref: hold.subject_ref.as_ref().map(ToString::to_string),
             ..LegalHoldStatus::default()
         };
         if now < hold.stored_at + SETTLES_IN {
-            return Ok(Verdict::new(Condition::reconciling("Settling", SETTLING), status, SOON));
+            return Ok(Reconciled::new(Condition::reconciling(Cause::Settling, SETTLING), status, SOON));
         }
         let conditions = match hold.until {
             _ if hold.released => {
-                Condition::ready("Released", "The hold has been released, and this resource can be deleted.")
+                Condition::ready(Cause::Released, "The hold has been released, and this resource can be deleted.")
             }
             Some(until) if until <= now => {
-                Condition::ready("Expired", &format!("The hold ended at {}.", rfc3339(until)))
+                Condition::ready(Cause::Expired, &format!("The hold ended at {}.", rfc3339(until)))
             }
             until => {
                 let mut message = format!(
@@ -148,10 +151,10 @@ impl Reconciler {
                 if let Some(unknown) = hold.purposes.iter().find(|purpose| !rules.policies.contains_key(*purpose)) {
                     message += &format!(" No policy has the purpose {unknown}: check its spelling.");
                 }
-                Condition::ready("InForce", &message)
+                Condition::ready(Cause::InForce, &message)
             }
         };
-        Ok(Verdict::new(conditions, status, RESYNC))
+        Ok(Reconciled::new(conditions, status, RESYNC))
     }
 
     async fn store_target(&self, object: &Object) -> Result<crate::model::target::Target> {
@@ -160,35 +163,35 @@ impl Reconciler {
         Ok(target)
     }
 
-    pub(super) async fn target(&self, object: &Object) -> Result<Verdict> {
+    pub(super) async fn target(&self, object: &Object) -> Result<Reconciled> {
         let target = self.store_target(object).await?;
         let mut status = DataTargetStatus { kind: Some(target.kind.name().into()), ..DataTargetStatus::default() };
         let (conditions, again_in) = match targets::check(&self.engine, &object.scope, &target).await {
             Err(error) if error.code == Code::ValidationFailed => {
-                (Condition::stalled("Invalid", &error.message), 10 * SOON)
+                (Condition::stalled(Cause::Invalid, &error.message), 10 * SOON)
             }
             Err(error) => {
-                (Condition::reconciling("Unreachable", &format!("Erasures will wait for it: {error}")), 10 * SOON)
+                (Condition::reconciling(Cause::Unreachable, &format!("Erasures will wait for it: {error}")), 10 * SOON)
             }
             Ok(warnings) => {
                 let message = format!("It can be reached, and is as declared. {}", warnings.join(" "));
                 status.warnings = Some(warnings).filter(|warnings| !warnings.is_empty());
-                (Condition::ready("Reachable", message.trim_end()), 10 * RESYNC)
+                (Condition::ready(Cause::Reachable, message.trim_end()), 10 * RESYNC)
             }
         };
         // A replica that has not yet seen the target would leave it out of an erasure.
         let id = format!("target {} {} {}", object.scope, object.name, object.generation);
         if !super::status::is_ready(object)
-            && conditions[0].status == "True"
+            && conditions[0].status == Truth::True
             && !self.has_waited(&id, Duration::from_millis(SETTLES_IN as u64))
         {
-            return Ok(Verdict::new(
-                Condition::reconciling("Settling", SETTLING),
+            return Ok(Reconciled::new(
+                Condition::reconciling(Cause::Settling, SETTLING),
                 status,
                 Duration::from_millis(SETTLES_IN as u64),
             ));
         }
-        Ok(Verdict::new(conditions, status, again_in))
+        Ok(Reconciled::new(conditions, status, again_in))
     }
 
     /// Whether `wait` has passed since this was first asked about `id`.

@@ -2,13 +2,11 @@
 
 use serde_json::{Value, json};
 
-use super::{Object, Verdict, resources::StatusCondition};
-use crate::{
-    erasure::Condition,
-    model::{
-        text::clip,
-        time::{Millis, rfc3339},
-    },
+use super::{Object, Reconciled, resources::StatusCondition};
+use crate::model::{
+    condition::{Condition, ConditionKind, Truth},
+    text::clip,
+    time::{Millis, rfc3339},
 };
 
 pub fn conditions(status: &Value) -> Vec<StatusCondition> {
@@ -17,7 +15,7 @@ pub fn conditions(status: &Value) -> Vec<StatusCondition> {
 
 pub fn is_ready(object: &Object) -> bool {
     let ready = |old: &StatusCondition| {
-        old.kind == "Ready" && old.status == "True" && old.observed_generation == object.generation
+        old.kind == ConditionKind::Ready && old.status == Truth::True && old.observed_generation == object.generation
     };
     conditions(&object.status).iter().any(ready)
 }
@@ -34,11 +32,16 @@ fn drop_nulls(value: &mut Value) {
     }
 }
 
-pub fn next(object: &Object, verdict: &Verdict, now: Millis) -> Option<Value> {
-    let (mut new, old) = (verdict.conditions.clone()?, conditions(&object.status));
-    if verdict.fields.is_none() {
-        let complete = old.iter().filter(|old| old.kind == "Complete");
-        new.extend(complete.map(|old| Condition::new(&old.kind, old.status == "True", &old.reason, &old.message)));
+pub fn next(object: &Object, reconciled: &Reconciled, now: Millis) -> Option<Value> {
+    let (mut new, old) = (reconciled.conditions.clone()?, conditions(&object.status));
+    if reconciled.fields.is_none() {
+        let complete = old.iter().filter(|old| old.kind == ConditionKind::Complete);
+        new.extend(complete.map(|old| Condition {
+            kind: old.kind,
+            status: old.status,
+            reason: old.reason,
+            message: old.message.clone(),
+        }));
     }
     let stamp = |Condition { kind, status, reason, message }| {
         let since =
@@ -46,8 +49,9 @@ pub fn next(object: &Object, verdict: &Verdict, now: Millis) -> Option<Value> {
         let (message, last_transition_time) = (clip(&message, 1000).into(), since.unwrap_or_else(|| rfc3339(now)));
         StatusCondition { kind, status, reason, message, observed_generation: object.generation, last_transition_time }
     };
-    let mut status =
-        Some(verdict.fields.as_ref().unwrap_or(&object.status).clone()).filter(Value::is_object).unwrap_or(json!({}));
+    let mut status = Some(reconciled.fields.as_ref().unwrap_or(&object.status).clone())
+        .filter(Value::is_object)
+        .unwrap_or(json!({}));
     status["conditions"] = json!(new.into_iter().map(stamp).collect::<Vec<_>>());
     status["observedGeneration"] = object.generation.into();
     drop_nulls(&mut status);
@@ -56,8 +60,8 @@ pub fn next(object: &Object, verdict: &Verdict, now: Millis) -> Option<Value> {
 
 /// What is worth an Event or a log line: the new Ready condition if its reason changed, and whether it is a stall.
 pub fn news(old: &Value, new: &Value) -> Option<(StatusCondition, bool)> {
-    let ready = |status| conditions(status).into_iter().find(|condition| condition.kind == "Ready");
-    let stalled = conditions(new).iter().any(|condition| condition.kind == "Stalled");
+    let ready = |status| conditions(status).into_iter().find(|condition| condition.kind == ConditionKind::Ready);
+    let stalled = conditions(new).iter().any(|condition| condition.kind == ConditionKind::Stalled);
     let is_news = |new: &StatusCondition| {
         ready(old).is_none_or(|old| old.reason != new.reason || stalled && old.message != new.message)
     };

@@ -4,7 +4,7 @@ use serde_json::json;
 
 use crate::{
     engine::{About, Engine, Tx},
-    model::{error::Result, record::Record, rules::Fate, time::Millis},
+    model::{action::Action, error::Result, record::Record, rules::Fate, time::Millis},
 };
 
 /// False if the record is already as it should be.
@@ -17,16 +17,16 @@ pub fn apply(tx: &mut Tx, record: &Record, fate: &Fate) -> Result<bool> {
     let details = json!({ "version": record.version, "purge_due_at": fate.next.purge_due_at });
     let mut events = Vec::new();
     if record.tombstoned_at.is_none() && fate.next.tombstoned_at.is_some() {
-        events.push((if fate.expired { "RECORD_EXPIRED" } else { "DELETE_ITEM_SUCCESSFUL" }, details.clone()));
+        events.push((if fate.expired { Action::RecordExpired } else { Action::DeleteItemSuccessful }, details.clone()));
     }
     if fate.purge {
         tx.purge_record(&record.id);
-        events.push(("PURGE_CANDIDATE_IDENTIFIED", json!({})));
-        events.push(("PURGE_CANDIDATE_SUCCESSFUL", json!({ "version": record.version })));
+        events.push((Action::PurgeCandidateIdentified, json!({})));
+        events.push((Action::PurgeCandidateSuccessful, json!({ "version": record.version })));
     } else {
         tx.put_record(fate.next.clone());
         if events.is_empty() {
-            events.push(("RECORD_RESCHEDULED", details));
+            events.push((Action::RecordRescheduled, details));
         }
     }
     tx.log(About::record(record), events)?;

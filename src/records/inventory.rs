@@ -7,7 +7,7 @@ use serde_json::json;
 use super::subjects::{self, SubjectView};
 use crate::{
     engine::{Engine, Op, Tx},
-    model::{caller::Caller, error::Result, names::SubjectRef, record::Partition, time::Millis},
+    model::{action::Action, caller::Caller, error::Result, names::SubjectRef, record::Partition, time::Millis},
 };
 
 /// It stops counting after this many pages, since the subject's other operations wait for it.
@@ -29,22 +29,21 @@ pub struct Inventory {
 }
 
 pub async fn inventory(engine: &Engine, caller: &Caller, subject: &SubjectRef) -> Result<Inventory> {
-    let op = Op::on(caller, subject).audited("INVENTORY_REQUESTED", "INVENTORY_FAILURE").alone();
+    let op = Op::on(caller, subject).audited(Action::InventoryRequested, Action::InventoryFailure).alone();
     engine.commit(op, (), |tx, ()| Box::pin(take(tx))).await
 }
 
 async fn take(tx: &mut Tx) -> Result<Inventory> {
     let mut inventory = Inventory { subject: subjects::view(tx)?, by_purpose: BTreeMap::new(), whole: true };
-    let active = tx.subject.as_ref().and_then(|subject| subject.active());
-    let partitions = active.map(|generation| Partition::both(tx.subject_ref(), &generation.id));
-    for partition in partitions.into_iter().flatten() {
+    // What is still kept of an earlier life counts as hidden.
+    for partition in tx.generations().iter().flat_map(|life| Partition::both(tx.subject_ref(), &life.id)) {
         let mut after = None;
         for _ in 0..MOST_PAGES {
             let page = tx.engine.store.records_after(&partition, "", after.as_deref(), 1000).await?;
             for record in page.items.iter().filter(|record| tx.caller().may_use(&record.purpose)) {
                 let holding = inventory.by_purpose.entry(record.purpose.clone()).or_default();
                 let policy = tx.rules.policy(&record.purpose)?;
-                match if tx.is_blocked() { record.tombstoned_at } else { tx.rules.hidden_at(record, tx.now)? } {
+                match tx.hidden_at(record, tx.now)? {
                     Some(at) => {
                         holding.hidden += 1;
                         holding.last_purge = holding.last_purge.max(Some(policy.purge_due_at(record, at)));
@@ -62,6 +61,6 @@ async fn take(tx: &mut Tx) -> Result<Inventory> {
         }
         inventory.whole &= after.is_none();
     }
-    tx.done("INVENTORY_SUCCESS", json!({ "purposes": Vec::from_iter(inventory.by_purpose.keys()) }))?;
+    tx.done(Action::InventorySuccess, json!({ "purposes": Vec::from_iter(inventory.by_purpose.keys()) }))?;
     Ok(inventory)
 }

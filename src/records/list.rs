@@ -9,12 +9,13 @@ use super::{Found, Opener, found, no_subject, op, usable};
 use crate::{
     engine::{Engine, Tx},
     model::{
+        action::Action,
         caller::Caller,
         error::{Code, Result},
         names::check_record_key,
         page::{Listing, Paging},
         record::{Partition, Record},
-        subject::Life,
+        subject::LifeStage,
     },
 };
 
@@ -87,7 +88,7 @@ pub async fn list(
     prefix: &str,
     paging: &Paging,
 ) -> Result<Listing<Found>> {
-    let op = op(engine, caller, subject_id)?.audited("LIST_REQUESTED", "LIST_FAILURE").listing();
+    let op = op(engine, caller, subject_id)?.audited(Action::ListRequested, Action::ListFailure).listing();
     if !prefix.is_empty() {
         check_record_key(prefix)?;
     }
@@ -100,7 +101,7 @@ pub async fn list(
             let partition = usable(tx, Code::ReadSuppressedTombstone)?;
             let mut opener = Opener::new(tx);
             let pick = |record: Record| {
-                if !tx.caller().may_use(&record.purpose) || tx.rules.hidden_at(&record, tx.now)?.is_some() {
+                if !tx.caller().may_use(&record.purpose) || tx.hidden_at(&record, tx.now)?.is_some() {
                     return Ok(None);
                 }
                 let found = found(&mut opener, subject_id, record)?;
@@ -108,7 +109,7 @@ pub async fn list(
                 Ok(Some((found, size)))
             };
             let (items, next) = walk(tx, &[partition], prefix, range.clone(), pick).await?;
-            tx.done("LIST_SUCCESS", summary(items.iter()))?;
+            tx.done(Action::ListSuccess, summary(items.iter()))?;
             Ok((items, next))
         })
     });
@@ -123,7 +124,8 @@ pub async fn retained(
     subject_id: &str,
     paging: &Paging,
 ) -> Result<Listing<RetainedRecord>> {
-    let op = op(engine, caller, subject_id)?.audited("LIST_RETAINED_REQUESTED", "LIST_RETAINED_FAILURE").alone();
+    let op =
+        op(engine, caller, subject_id)?.audited(Action::ListRetainedRequested, Action::ListRetainedFailure).alone();
     let subject = op.subject.clone();
     let name = ["retained", subject.as_str()];
     let from: Option<Place> = engine.open_cursor(&name, paging.cursor.as_deref())?;
@@ -136,10 +138,9 @@ pub async fn retained(
             let mut opener = Opener::new(tx);
             let pick = |record: Record| {
                 let erased =
-                    tx.generation(&record.id.partition.generation).is_some_and(|found| found.life != Life::Active);
-                let expired = !tx.is_blocked() && tx.rules.hidden_at(&record, tx.now)?.is_some();
-                let wanted =
-                    (erased || expired || record.tombstoned_at.is_some()) && tx.caller().may_use(&record.purpose);
+                    tx.generation(&record.id.partition.generation).is_some_and(|found| found.life != LifeStage::Active);
+                let hidden = erased || tx.hidden_at(&record, tx.now)?.is_some();
+                let wanted = hidden && tx.caller().may_use(&record.purpose);
                 let Some(protection) = tx.rules.protection(&record, tx.now)?.filter(|_| wanted) else {
                     return Ok(None);
                 };
@@ -152,7 +153,7 @@ pub async fn retained(
                 )))
             };
             let (items, next) = walk(tx, &partitions, "", range.clone(), pick).await?;
-            tx.done("LIST_RETAINED_SUCCESS", summary(items.iter().map(|item| &item.record)))?;
+            tx.done(Action::ListRetainedSuccess, summary(items.iter().map(|item| &item.record)))?;
             Ok((items, next))
         })
     });

@@ -1,6 +1,4 @@
-//! Finding a subject by an identifier, through keyed hashes that are unique within a scope.
-
-use std::collections::BTreeSet;
+//! Finding the person who is in use under a name. Someone who was erased is never found this way.
 
 use serde::{Deserialize, Serialize};
 use serde_json::json;
@@ -8,27 +6,17 @@ use serde_json::json;
 use super::{active, no_subject};
 use crate::{
     engine::{Engine, Op, Tx},
+    identity,
     model::{
+        action::Action,
         caller::Caller,
         error::{Code, Error, Result},
-        identifier::{Identifier, MAX_IDENTIFIERS},
-        names::{SubjectRef, check_subject_id},
-        subject::Life,
+        identifier::Identifier,
+        identity::Meant,
+        names::SubjectRef,
+        subject::{Generation, LifeStage},
     },
-    store::control::{Doc, Document},
 };
-
-const NAME: &str = "owner";
-
-#[derive(Debug, Serialize, Deserialize)]
-struct Lookup {
-    subject_ref: SubjectRef,
-    generation: String,
-}
-
-impl Document for Lookup {
-    const KIND: &'static str = "lookup";
-}
 
 #[derive(Debug, Serialize, Deserialize, utoipa::ToSchema)]
 pub struct Match {
@@ -36,88 +24,48 @@ pub struct Match {
     pub subject_ref: SubjectRef,
 }
 
-pub(super) fn hashes(engine: &Engine, scope: &str, identifiers: &[Identifier]) -> Result<BTreeSet<String>> {
-    if identifiers.len() > MAX_IDENTIFIERS {
-        return Err(Error::invalid(format!("a subject has at most {MAX_IDENTIFIERS} identifiers")));
-    }
-    if identifiers
-        .iter()
-        .any(|identifier| [Identifier::SUBJECT_ID, Identifier::SUBJECT_REF].contains(&identifier.kind.as_str()))
-    {
-        return Err(Error::invalid("subject_id and subject_ref are always known, and cannot be added as identifiers"));
-    }
-    identifiers.iter().map(|identifier| engine.keys.lookup_hash(scope, identifier)).collect()
+/// A subject, and if an identifier led to them, the life that has it.
+#[derive(Debug, Clone)]
+pub struct Person {
+    pub subject_ref: SubjectRef,
+    generation: Option<String>,
 }
 
-/// Makes `wanted` the generation's lookups.
-pub async fn set(tx: &mut Tx, generation: &str, wanted: BTreeSet<String>) -> Result<()> {
-    let engine = tx.engine.clone();
-    let had = tx.generation(generation).map(|generation| generation.lookups.clone()).unwrap_or_default();
-    for hash in had.difference(&wanted) {
-        if let Some(doc) =
-            engine.settled_doc::<Lookup>(hash, NAME).await?.filter(|doc| doc.body.generation == generation)
-        {
-            tx.write(doc.delete());
+impl Person {
+    /// Their active life. An identifier of an earlier life does not lead to someone who has come back without it.
+    pub fn active<'a>(&self, tx: &'a Tx) -> Result<&'a Generation> {
+        let newest = tx.generations().last().map(|newest| &newest.id);
+        if self.generation.as_ref().is_some_and(|generation| Some(generation) != newest) {
+            return Err(no_subject());
         }
-    }
-    for hash in wanted.difference(&had) {
-        let taken = engine.doc::<Lookup>(hash, NAME).await?;
-        if let Some(Lookup { subject_ref, generation }) = taken.as_ref().map(|doc| &doc.body) {
-            // An identifier is free again as soon as its owner could sign up again.
-            let owner = engine.store.settled_subject(subject_ref).await?;
-            let owner = owner.as_ref().and_then(|owner| owner.generation(generation));
-            if owner.is_some_and(|owner| owner.life < Life::Tombstoned && owner.lookups.contains(hash)) {
-                return Err(Code::IdentifierTaken.because("another subject in this scope has one of these identifiers"));
-            }
-        }
-        let lookup = Lookup { subject_ref: tx.subject_ref().clone(), generation: generation.into() };
-        tx.save(&Doc { version: taken.map_or(0, |doc| doc.version), ..Doc::new(hash, NAME, lookup) });
-    }
-    if let Some(generation) = tx.generation_mut(generation) {
-        generation.lookups = wanted;
-    }
-    Ok(())
-}
-
-/// An identifier that is still being erased does not lead to someone who has signed up again without it.
-async fn owner(engine: &Engine, hash: &str) -> Result<Option<SubjectRef>> {
-    let Some(lookup) = engine.settled_doc::<Lookup>(hash, NAME).await? else { return Ok(None) };
-    let Lookup { subject_ref, generation } = lookup.body;
-    let subject = engine.store.settled_subject(&subject_ref).await?;
-    let newest = subject.as_ref().and_then(|subject| subject.generations.last());
-    Ok(newest.is_some_and(|newest| newest.id == generation).then_some(subject_ref))
-}
-
-/// The ref that an identifier stands for. A miss goes into the scope's own trail.
-pub async fn resolve(engine: &Engine, caller: &Caller, identifier: &Identifier) -> Result<Option<SubjectRef>> {
-    match identifier.kind.as_str() {
-        Identifier::SUBJECT_ID => {
-            check_subject_id(&identifier.value)?;
-            Ok(Some(engine.keys.subject_ref(&caller.scope, &identifier.value)))
-        }
-        Identifier::SUBJECT_REF => Ok(Some(engine.keys.own_ref(&caller.scope, &identifier.value.clone().try_into()?))),
-        _ => {
-            if let Some(subject) = owner(engine, &engine.keys.lookup_hash(&caller.scope, identifier)?).await? {
-                return Ok(Some(subject));
-            }
-            let op =
-                Op::on(caller, &engine.keys.scope_ref(&caller.scope)).audited("LOOKUP_REQUESTED", "LOOKUP_FAILURE");
-            let details = json!({ "type": identifier.kind, "code": Code::SubjectNotFound });
-            engine
-                .commit(op, details, |tx, details| Box::pin(async { tx.done("LOOKUP_FAILURE", details.clone()) }))
-                .await?;
-            Ok(None)
-        }
+        active(tx, Code::ReadSuppressedTombstone)
     }
 }
 
-pub async fn lookup(engine: &Engine, caller: &Caller, identifier: &Identifier) -> Result<Match> {
-    let subject = resolve(engine, caller, identifier).await?.ok_or_else(no_subject)?;
-    let op = Op::on(caller, &subject).audited("LOOKUP_REQUESTED", "LOOKUP_FAILURE");
-    let matched = engine.commit(op, identifier.kind.clone(), |tx, kind| {
+pub fn several_people() -> Error {
+    Code::Ambiguous.because("this identifier leads to more than one person: use the subject id")
+}
+
+pub async fn find(engine: &Engine, caller: &Caller, name: &Identifier) -> Result<Person> {
+    let resolved = identity::resolve_for(engine, caller, name).await?;
+    let generation = match resolved.meant {
+        Meant::Subject => None,
+        Meant::Living(owner) | Meant::Successor(owner) => Some(owner.life.generation),
+        // Until its erasure has closed, a life answers that it is being erased.
+        Meant::Erased(owner) if owner.stage == Some(LifeStage::Tombstoned) => Some(owner.life.generation),
+        Meant::Erased(_) | Meant::Nobody | Meant::SeveralErased => return Err(no_subject()),
+        Meant::Several => return Err(several_people()),
+    };
+    Ok(Person { subject_ref: resolved.subject_ref, generation })
+}
+
+pub async fn lookup(engine: &Engine, caller: &Caller, name: &Identifier) -> Result<Match> {
+    let person = find(engine, caller, name).await?;
+    let op = Op::on(caller, &person.subject_ref).audited(Action::LookupRequested, Action::LookupFailure);
+    let matched = engine.commit(op, (person, name.kind.clone()), |tx, (person, kind)| {
         Box::pin(async move {
-            let profile = tx.keys(active(tx, Code::ReadSuppressedTombstone)?).profile()?.ok_or_else(no_subject)?;
-            tx.done("LOOKUP_SUCCESS", json!({ "type": kind }))?;
+            let profile = tx.keys(person.active(tx)?).profile()?.ok_or_else(no_subject)?;
+            tx.done(Action::LookupSuccess, json!({ "type": kind }))?;
             Ok(Match { subject_id: profile.subject_id, subject_ref: tx.subject_ref().clone() })
         })
     });

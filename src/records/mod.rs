@@ -16,11 +16,12 @@ use crate::{
     engine::{About, Engine, Op, Tx},
     keys::ulid,
     model::{
+        action::Action,
         caller::Caller,
         error::{Code, Error, Result},
         names::{check_label, check_record_key, check_subject_id, check_value},
         record::{Partition, Record, RecordId},
-        subject::{Generation, Life},
+        subject::{Generation, LifeStage},
         time::Millis,
     },
 };
@@ -107,7 +108,11 @@ pub fn no_subject() -> Error {
 /// The active generation. `erasing` is the answer while the subject is being erased.
 pub fn active(tx: &Tx, erasing: Code) -> Result<&Generation> {
     let generation = tx.subject.as_ref().and_then(|subject| subject.current()).ok_or_else(no_subject)?;
-    if generation.life == Life::Active { Ok(generation) } else { Err(erasing.because("this subject is being erased")) }
+    if generation.life == LifeStage::Active {
+        Ok(generation)
+    } else {
+        Err(erasing.because("this subject is being erased"))
+    }
 }
 
 fn usable(tx: &Tx, erasing: Code) -> Result<Partition> {
@@ -118,13 +123,12 @@ fn usable(tx: &Tx, erasing: Code) -> Result<Partition> {
     Ok(Partition::current(tx.subject_ref(), &generation.id))
 }
 
-/// The stored row, and when it was deleted or expired.
+/// The stored row, and when it was deleted or expired. To a caller who is not allowed its purpose, there is none.
 fn stored(tx: &mut Tx, id: &RecordId) -> Result<(Record, Option<Millis>)> {
-    let record =
-        tx.record(id).cloned().ok_or_else(|| Code::RecordNotFound.because("there is no record with this key"))?;
+    let record = tx.record(id).filter(|record| tx.caller().may_use(&record.purpose)).cloned();
+    let record = record.ok_or_else(|| Code::RecordNotFound.because("there is no record with this key"))?;
     tx.purpose = Some(record.purpose.clone());
-    tx.caller().check_purpose(&record.purpose)?;
-    let hidden_at = tx.rules.hidden_at(&record, tx.now)?;
+    let hidden_at = tx.hidden_at(&record, tx.now)?;
     Ok((record, hidden_at))
 }
 
@@ -135,7 +139,7 @@ fn found(opener: &mut Opener, subject_id: &str, record: Record) -> Result<Found>
 }
 
 pub async fn get(engine: &Engine, caller: &Caller, address: Address) -> Result<Found> {
-    let op = address.op(engine, caller)?.audited("GET_REQUESTED", "GET_FAILURE");
+    let op = address.op(engine, caller)?.audited(Action::GetRequested, Action::GetFailure);
     let found = engine.commit(op, address, |tx, address| Box::pin(async { get_in(tx, address) })).await?;
     engine.metrics().records_read(&caller.scope, 1);
     Ok(found)
@@ -149,7 +153,7 @@ fn get_in(tx: &mut Tx, address: &Address) -> Result<Found> {
     }
     address.check(Some(record.version), false)?;
     let found = found(&mut Opener::new(tx), &address.subject_id, record)?;
-    tx.done("GET_SUCCESS", json!({ "version": found.version }))?;
+    tx.done(Action::GetSuccess, json!({ "version": found.version }))?;
     Ok(found)
 }
 
@@ -160,7 +164,7 @@ pub async fn put(
     purpose: String,
     value: Box<RawValue>,
 ) -> Result<Written> {
-    let op = address.op(engine, caller)?.audited("PUT_REQUESTED", "PUT_FAILED");
+    let op = address.op(engine, caller)?.audited(Action::PutRequested, Action::PutFailed);
     check_label("purpose", &purpose)
         .map_err(|error| if purpose.is_empty() { error } else { Code::InvalidPurpose.because(error.message) })?;
     check_value(value.get())?;
@@ -175,11 +179,17 @@ fn put_in(tx: &mut Tx, address: &Address, purpose: &str, value: &RawValue) -> Re
     let id = usable(tx, Code::ErasureInProgress)?.record(&address.key);
     let (rules, now) = (tx.rules.clone(), tx.now);
     rules.policy_for_writing(purpose)?;
-    let old = if tx.record(&id).is_some() { Some(stored(tx, &id)?) } else { None };
+    let old_purpose = tx.record(&id).map(|record| record.purpose.clone());
+    let visible = old_purpose.as_ref().is_some_and(|purpose| tx.caller().may_use(purpose));
+    let old = if visible { Some(stored(tx, &id)?) } else { None };
     tx.purpose = Some(purpose.into());
     tx.caller().check_purpose(purpose)?;
     let live = old.as_ref().filter(|(_, hidden_at)| hidden_at.is_none()).map(|(record, _)| record);
     address.check(live.map(|record| record.version), true)?;
+    // Last, since this refusal shows that the key is in use.
+    if let Some(old_purpose) = &old_purpose {
+        tx.caller().check_purpose(old_purpose)?;
+    }
 
     let version = old.as_ref().map_or(1, |(record, _)| record.version + 1);
     let mut record = Record {
@@ -200,7 +210,7 @@ fn put_in(tx: &mut Tx, address: &Address, purpose: &str, value: &RawValue) -> Re
     };
     values::seal(tx, &mut record, value.get())?;
     tx.put_record(rules.scheduled(record, now)?);
-    let outcome = if old.is_some() { "PUT_UPDATE_ITEM_SUCCESS" } else { "PUT_NEW_ITEM_SUCCESS" };
+    let outcome = if old.is_some() { Action::PutUpdateItemSuccess } else { Action::PutNewItemSuccess };
     tx.done(outcome, json!({ "version": version, "size": value.get().len() }))?;
     if let Some((old, hidden_at)) = old
         && rules.protection(&old, now)?.is_some()
@@ -213,7 +223,7 @@ fn put_in(tx: &mut Tx, address: &Address, purpose: &str, value: &RawValue) -> Re
 /// An overwrite must not get round a hold or a minimum retention, so the old version becomes a tombstone of its own.
 fn keep_replaced(tx: &mut Tx, old: Record, hidden_at: Option<Millis>) -> Result<()> {
     let (key, value) = Opener::new(tx).open(&old)?;
-    tx.log(About::record(&old), [("RECORD_VERSION_RETAINED", json!({ "version": old.version }))])?;
+    tx.log(About::record(&old), [(Action::RecordVersionRetained, json!({ "version": old.version }))])?;
     let id = Partition { replaced: true, ..old.id.partition.clone() }.record(&ulid(tx.now).to_string());
     let mut kept = Record { id, tombstoned_at: hidden_at.or(Some(tx.now)), purge_bucket: None, ..old };
     values::seal(tx, &mut kept, &format!("{key}\n{}", value.get()))?;
@@ -223,7 +233,7 @@ fn keep_replaced(tx: &mut Tx, old: Record, hidden_at: Option<Millis>) -> Result<
 }
 
 pub async fn delete(engine: &Engine, caller: &Caller, address: Address) -> Result<Deleted> {
-    let op = address.op(engine, caller)?.audited("DELETE_ITEM_REQUESTED", "DELETE_ITEM_FAILURE");
+    let op = address.op(engine, caller)?.audited(Action::DeleteItemRequested, Action::DeleteItemFailure);
     engine.commit(op, address, |tx, address| Box::pin(async { delete_in(tx, address) })).await
 }
 
@@ -237,10 +247,10 @@ fn delete_in(tx: &mut Tx, address: &Address) -> Result<Deleted> {
     let purge_due_at = record.purge_due_at.unwrap_or(tombstoned_at);
     let details = json!({ "version": record.version, "purge_due_at": purge_due_at });
     if hidden_at.is_some() {
-        tx.done("DELETE_ITEM_ALREADY_TOMBSTONED", details)?;
+        tx.done(Action::DeleteItemAlreadyTombstoned, details)?;
     } else {
         tx.put_record(record);
-        tx.done("DELETE_ITEM_SUCCESSFUL", details)?;
+        tx.done(Action::DeleteItemSuccessful, details)?;
     }
     let Address { subject_id, key: record_key, .. } = address.clone();
     Ok(Deleted { subject_id, record_key, tombstoned: true, tombstoned_at, purge_due_at })

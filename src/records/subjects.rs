@@ -1,22 +1,23 @@
 //! Creating, reading and changing a subject.
 
-use std::collections::BTreeSet;
-
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
-use super::{active, lookups, no_subject, op};
+use super::{active, no_subject, op};
 use crate::{
     engine::{Engine, Tx},
+    identity::{former, lookups},
     keys::random_id,
     model::{
+        action::Action,
         caller::Caller,
         error::{Code, Result},
         identifier::{Identifier, list_or_map},
         names::{SubjectRef, check_text},
-        subject::{Flags, Generation, Life, Profile, Subject, UNKNOWN_RESIDENCY},
+        subject::{Flags, Generation, LifeStage, Profile, Subject, UNKNOWN_RESIDENCY},
     },
     notices,
+    targets::updates,
 };
 
 #[derive(Debug, Clone, Default, Deserialize, utoipa::ToSchema)]
@@ -68,8 +69,8 @@ pub struct SubjectView {
 pub fn view(tx: &Tx) -> Result<SubjectView> {
     let subject = tx.subject.as_ref().ok_or_else(no_subject)?;
     let generation = subject.current().ok_or_else(no_subject)?;
-    let Profile { subject_id, identifiers } = tx.keys(generation).profile()?.ok_or_else(no_subject)?;
-    let erasing = generation.life != Life::Active;
+    let Profile { subject_id, identifiers } = profile(tx, generation)?;
+    let erasing = generation.life != LifeStage::Active;
     let Subject { subject_ref, created_at, residency, flags, .. } = subject.clone();
     Ok(SubjectView {
         created: Created { subject_id, subject_ref, created_at, residency },
@@ -80,18 +81,23 @@ pub fn view(tx: &Tx) -> Result<SubjectView> {
     })
 }
 
-fn checked(
-    engine: &Engine,
-    caller: &Caller,
-    residency: Option<&str>,
-    identifiers: Option<&[Identifier]>,
-) -> Result<BTreeSet<String>> {
+fn check(residency: Option<&str>, identifiers: Option<&[Identifier]>) -> Result<()> {
     residency.map_or(Ok(()), |residency| check_text("residency", residency, 63))?;
-    lookups::hashes(engine, &caller.scope, identifiers.unwrap_or_default())
+    lookups::check(identifiers.unwrap_or_default())
 }
 
-async fn set_profile(tx: &mut Tx, generation: &str, profile: &Profile, hashes: &BTreeSet<String>) -> Result<()> {
-    lookups::set(tx, generation, hashes.clone()).await?;
+fn profile(tx: &Tx, generation: &Generation) -> Result<Profile> {
+    tx.keys(generation).profile()?.ok_or_else(no_subject)
+}
+
+/// In whatever order and spelling.
+fn has_the_same_identifiers(tx: &Tx, one: &Profile, other: &Profile) -> bool {
+    let region = tx.engine.settings.phone_region;
+    one.identifiers_beyond(other, region).is_empty() && other.identifiers_beyond(one, region).is_empty()
+}
+
+async fn set_profile(tx: &mut Tx, generation: &str, profile: &Profile) -> Result<()> {
+    lookups::set(tx, generation, &profile.identifiers).await?;
     let key = tx.keys(tx.generation(generation).ok_or_else(no_subject)?).trail_key()?;
     tx.generation_mut(generation).ok_or_else(no_subject)?.profile = key.map(|key| key.seal_profile(profile));
     Ok(())
@@ -99,24 +105,29 @@ async fn set_profile(tx: &mut Tx, generation: &str, profile: &Profile, hashes: &
 
 /// Also gives whether the subject is new.
 pub async fn create(engine: &Engine, caller: &Caller, new: NewSubject) -> Result<(Created, bool)> {
-    let op = op(engine, caller, &new.subject_id)?.audited("CREATE_SUBJECT_REQUESTED", "CREATE_SUBJECT_FAILED").alone();
-    let hashes = checked(engine, caller, new.residency.as_deref(), new.identifiers.as_deref())?;
-    engine.commit(op, (new, hashes), |tx, (new, hashes)| Box::pin(create_in(tx, new, hashes))).await
+    let op = op(engine, caller, &new.subject_id)?
+        .audited(Action::CreateSubjectRequested, Action::CreateSubjectFailed)
+        .alone();
+    check(new.residency.as_deref(), new.identifiers.as_deref())?;
+    engine.commit(op, new, |tx, new| Box::pin(create_in(tx, new))).await
 }
 
-async fn create_in(tx: &mut Tx, new: &NewSubject, hashes: &BTreeSet<String>) -> Result<(Created, bool)> {
+async fn create_in(tx: &mut Tx, new: &NewSubject) -> Result<(Created, bool)> {
+    let wanted =
+        Profile { subject_id: new.subject_id.clone(), identifiers: new.identifiers.clone().unwrap_or_default() };
     let (residency, flags) = (new.residency.as_deref().unwrap_or(UNKNOWN_RESIDENCY), new.flags.unwrap_or_default());
     if let Some((subject, last)) = tx.subject.as_ref().zip(tx.generations().last()) {
-        if last.life == Life::Active {
-            if (subject.residency.as_str(), subject.flags, &last.lookups) != (residency, flags, hashes) {
+        if last.life == LifeStage::Active {
+            let same_details = subject.residency == residency && subject.flags == flags;
+            if !same_details || !has_the_same_identifiers(tx, &profile(tx, last)?, &wanted) {
                 return Err(
                     Code::SubjectConflict.because("this subject exists with other details: change it with PATCH")
                 );
             }
-            tx.done("CREATE_SUBJECT_COMPLETED", json!({ "created": false }))?;
+            tx.done(Action::CreateSubjectCompleted, json!({ "created": false }))?;
             return Ok((view(tx)?.created, false));
         }
-        if last.life < Life::Tombstoned {
+        if last.life < LifeStage::Tombstoned {
             return Err(Code::ErasureInProgress.because("this subject is being erased"));
         }
     }
@@ -139,19 +150,17 @@ async fn create_in(tx: &mut Tx, new: &NewSubject, hashes: &BTreeSet<String>) -> 
         flags,
         generations: [tx.generations(), &[generation]].concat(),
     });
-    let profile =
-        Profile { subject_id: new.subject_id.clone(), identifiers: new.identifiers.clone().unwrap_or_default() };
-    set_profile(tx, &id, &profile, hashes).await?;
-    tx.done("CREATE_SUBJECT_COMPLETED", json!({ "created": true, "generation": id }))?;
+    set_profile(tx, &id, &wanted).await?;
+    tx.done(Action::CreateSubjectCompleted, json!({ "created": true, "generation": id }))?;
     Ok((view(tx)?.created, true))
 }
 
 pub async fn get(engine: &Engine, caller: &Caller, subject_id: &str) -> Result<SubjectView> {
-    let op = op(engine, caller, subject_id)?.audited("GET_SUBJECT_REQUESTED", "GET_SUBJECT_FAILURE");
+    let op = op(engine, caller, subject_id)?.audited(Action::GetSubjectRequested, Action::GetSubjectFailure);
     let read = engine.commit(op, (), |tx, ()| {
         Box::pin(async {
             let view = view(tx)?;
-            tx.done("GET_SUBJECT_SUCCESS", json!({}))?;
+            tx.done(Action::GetSubjectSuccess, json!({}))?;
             Ok(view)
         })
     });
@@ -159,23 +168,30 @@ pub async fn get(engine: &Engine, caller: &Caller, subject_id: &str) -> Result<S
 }
 
 pub async fn patch(engine: &Engine, caller: &Caller, subject_id: &str, patch: SubjectPatch) -> Result<SubjectView> {
-    let op = op(engine, caller, subject_id)?.audited("UPDATE_SUBJECT_REQUESTED", "UPDATE_SUBJECT_FAILED").alone();
-    let hashes = checked(engine, caller, patch.residency.as_deref(), patch.identifiers.as_deref())?;
-    let args = (subject_id.to_owned(), patch, hashes);
-    let view = engine.commit(op, args, |tx, (id, patch, hashes)| Box::pin(patch_in(tx, id, patch, hashes))).await?;
+    let op =
+        op(engine, caller, subject_id)?.audited(Action::UpdateSubjectRequested, Action::UpdateSubjectFailed).alone();
+    check(patch.residency.as_deref(), patch.identifiers.as_deref())?;
+    let view = engine.commit(op, patch, |tx, patch| Box::pin(patch_in(tx, patch))).await?;
     engine.wake_workers();
     Ok(view)
 }
 
-async fn patch_in(
-    tx: &mut Tx,
-    subject_id: &str,
-    patch: &SubjectPatch,
-    hashes: &BTreeSet<String>,
-) -> Result<SubjectView> {
-    let (generation, was_blocked) = (active(tx, Code::ErasureInProgress)?.id.clone(), tx.is_blocked());
+async fn change_identifiers(tx: &mut Tx, generation: &Generation, identifiers: Vec<Identifier>) -> Result<()> {
+    let (old, region) = (profile(tx, generation)?, tx.engine.settings.phone_region);
+    let new = Profile { subject_id: old.subject_id.clone(), identifiers };
+    set_profile(tx, &generation.id, &new).await?;
+    if !new.identifiers_beyond(&old, region).is_empty() {
+        tx.generation_mut(&generation.id).ok_or_else(no_subject)?.identifier_added_at = tx.now;
+    }
+    former::note(tx, &generation.id, &old.identifiers_beyond(&new, region)).await?;
+    updates::queue(tx, generation, &old, &new).await
+}
+
+async fn patch_in(tx: &mut Tx, patch: &SubjectPatch) -> Result<SubjectView> {
+    let generation = active(tx, Code::ErasureInProgress)?.clone();
+    let was_blocked = tx.is_blocked();
     if let Some(identifiers) = patch.identifiers.clone() {
-        set_profile(tx, &generation, &Profile { subject_id: subject_id.into(), identifiers }, hashes).await?;
+        change_identifiers(tx, &generation, identifiers).await?;
     }
     let subject = tx.subject.as_mut().ok_or_else(no_subject)?;
     subject.flags = patch.flags.unwrap_or(subject.flags);
@@ -183,12 +199,15 @@ async fn patch_in(
     if tx.is_blocked() != was_blocked {
         notices::restriction_changed(tx);
     }
+    if was_blocked && !tx.is_blocked() {
+        tx.generation_mut(&generation.id).ok_or_else(no_subject)?.restriction_lifted_at = tx.now;
+    }
     let fields = [
         ("residency", patch.residency.is_some()),
         ("flags", patch.flags.is_some()),
         ("identifiers", patch.identifiers.is_some()),
     ];
     let fields: Vec<&str> = fields.into_iter().filter_map(|(name, given)| given.then_some(name)).collect();
-    tx.done("UPDATE_SUBJECT_COMPLETED", json!({ "fields": fields, "blocked": tx.is_blocked() }))?;
+    tx.done(Action::UpdateSubjectCompleted, json!({ "fields": fields, "blocked": tx.is_blocked() }))?;
     view(tx)
 }

@@ -15,13 +15,14 @@ use crate::{
     engine::{About, Engine, Op, Tx},
     erasure,
     model::{
+        action::Action,
         count,
+        erasure::Erasure,
         error::Result,
         evidence::ReceiptState,
         names::SubjectRef,
         record::{Partition, Record},
-        request::Stage,
-        subject::{Life, Subject},
+        subject::{LifeStage, Subject},
     },
     records::fate,
     store::{Table, paged, trail::TrailRow},
@@ -47,7 +48,7 @@ pub struct Finding {
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Ailment {
+enum RowFault {
     /// An erasure destroyed its key.
     Erased,
     /// The trail shows that it was purged.
@@ -61,7 +62,7 @@ struct Doctor<'a> {
     engine: &'a Engine,
     repair: bool,
     erased: BTreeSet<(SubjectRef, String)>,
-    rows: BTreeMap<(SubjectRef, Ailment, Level), u64>,
+    rows: BTreeMap<(SubjectRef, RowFault, Level), u64>,
     findings: Vec<Finding>,
 }
 
@@ -136,8 +137,9 @@ impl Doctor<'_> {
     async fn subject(&mut self, subject: &Subject) -> Result<()> {
         let (engine, subject_ref) = (self.engine, &subject.subject_ref);
         let erased = |id: &String| self.erased.contains(&(subject_ref.clone(), id.clone()));
-        let back =
-            |subject: &Subject| subject.generations.iter().any(|found| found.life < Life::Erasing && erased(&found.id));
+        let back = |subject: &Subject| {
+            subject.generations.iter().any(|found| found.life < LifeStage::Erasing && erased(&found.id))
+        };
         if back(subject) && engine.store.settled_subject(subject_ref).await?.is_some_and(|now| back(&now)) {
             self.note(
                 Level::Fault,
@@ -173,8 +175,10 @@ impl Doctor<'_> {
             (BTreeMap::new(), std::pin::pin!(audit::rows(self.engine, &subject.subject_ref, since, u64::MAX >> 16)));
         while let Some(row) = rows.try_next().await? {
             let TrailRow::Genuine(commit) = row else { continue };
-            for event in
-                commit.events().into_iter().filter(|(event, _)| event.event_type == "PURGE_CANDIDATE_SUCCESSFUL")
+            for event in commit
+                .events()
+                .into_iter()
+                .filter(|(event, _)| event.event_type == Action::PurgeCandidateSuccessful.name())
             {
                 if event.0.sealed.as_ref().is_some_and(|sealed| sealed.key == generation) {
                     purges.extend(keys.open(event)?.item_key.map(|key| (key, commit.seq)));
@@ -193,10 +197,7 @@ impl Doctor<'_> {
         let mut erased = self.erased.contains(&(partition.subject.clone(), partition.generation.clone()));
         if !erased && records.iter().any(keyless) {
             let requests = erasure::of_subject(engine, scope, &partition.subject).await?;
-            let begun = |request: &&crate::model::request::Erasure| {
-                request.evidence.is_some()
-                    || request.receipt.is_some() && !request.is_finished() && request.stage != Stage::Accepted
-            };
+            let begun = |request: &&Erasure| request.evidence.is_some() || request.state().is_under_way();
             erased = requests.iter().filter(begun).any(|request| request.generations.contains(&partition.generation));
         }
         // A generation that a receipt covers may also have been lost with its retained records still wanted.
@@ -214,20 +215,20 @@ impl Doctor<'_> {
             _ => BTreeMap::new(),
         };
         let rules = engine.rules(scope).await?;
-        let active = generation.is_some_and(|generation| generation.life == Life::Active);
+        let active = generation.is_some_and(|generation| generation.life == LifeStage::Active);
         let due = |record: &Record| rules.policies.get(&record.purpose).and_then(|policy| policy.next_due(record));
         let diagnose = |record: &Record| match () {
-            () if keyless(record) => Some(if erased { Ailment::Erased } else { Ailment::Orphaned }),
-            () if purges.get(&record.id.key).is_some_and(|seq| *seq > record.seq) => Some(Ailment::Purged),
+            () if keyless(record) => Some(if erased { RowFault::Erased } else { RowFault::Orphaned }),
+            () if purges.get(&record.id.key).is_some_and(|seq| *seq > record.seq) => Some(RowFault::Purged),
             () if active
                 && due(record).is_some()
                 && (record.purge_bucket.is_none() || record.purge_due_at.is_none()) =>
             {
-                Some(Ailment::Unindexed)
+                Some(RowFault::Unindexed)
             }
             () => None,
         };
-        let sick: Vec<(Record, Ailment)> =
+        let sick: Vec<(Record, RowFault)> =
             records.iter().filter_map(|record| Some((record.clone(), diagnose(record)?))).collect();
         for batch in sick.chunks(8) {
             // A row that has changed or gone since the scan was only being worked on.
@@ -237,30 +238,30 @@ impl Doctor<'_> {
                 .await?;
             let batch: Vec<_> = batch.iter().filter(|(record, _)| now.contains(record)).cloned().collect();
             let op = Op::on(&engine.system(scope), &partition.subject).alone();
-            let curable = self.repair && batch.iter().any(|(_, ailment)| *ailment != Ailment::Orphaned);
+            let curable = self.repair && batch.iter().any(|(_, fault)| *fault != RowFault::Orphaned);
             let cured = match curable {
                 true => {
                     engine.commit(op, batch.clone(), |tx, batch| Box::pin(cure(tx, batch))).await.unwrap_or_default()
                 }
                 false => vec![],
             };
-            for (position, (_, ailment)) in batch.iter().enumerate() {
+            for (position, (_, fault)) in batch.iter().enumerate() {
                 let level = if cured.contains(&position) { Level::Repaired } else { Level::Fault };
-                *self.rows.entry((partition.subject.clone(), *ailment, level)).or_default() += 1;
+                *self.rows.entry((partition.subject.clone(), *fault, level)).or_default() += 1;
             }
         }
         Ok(())
     }
 
     fn report(mut self) -> Vec<Finding> {
-        for ((subject, ailment, level), rows) in self.rows {
-            let (kind, what) = match ailment {
-                Ailment::Erased => ("resurrected", "of an erased subject came back; --repair deletes such rows"),
-                Ailment::Purged => ("resurrected", "came back after being purged; --repair deletes such rows"),
-                Ailment::Orphaned => {
+        for ((subject, fault, level), rows) in self.rows {
+            let (kind, what) = match fault {
+                RowFault::Erased => ("resurrected", "of an erased subject came back; --repair deletes such rows"),
+                RowFault::Purged => ("resurrected", "came back after being purged; --repair deletes such rows"),
+                RowFault::Orphaned => {
                     ("orphaned", "without a key, and no receipt covers them: restore a newer subjects table")
                 }
-                Ailment::Unindexed => ("index-gap", "missing from the purge index; --repair puts such rows back"),
+                RowFault::Unindexed => ("index-gap", "missing from the purge index; --repair puts such rows back"),
             };
             let message = format!("{} {what}", count(rows, "row"));
             self.findings.push(Finding { level, kind, subject_ref: Some(subject), rows, message });
@@ -270,13 +271,13 @@ impl Doctor<'_> {
 }
 
 /// Gives the positions of the rows that it dealt with.
-async fn cure(tx: &mut Tx, batch: &[(Record, Ailment)]) -> Result<Vec<usize>> {
+async fn cure(tx: &mut Tx, batch: &[(Record, RowFault)]) -> Result<Vec<usize>> {
     let ids: Vec<_> = batch.iter().map(|(record, _)| record.id.clone()).collect();
     let (now, mut cured) = (tx.engine.store.records(&ids).await?, Vec::new());
-    for (position, (record, ailment)) in batch.iter().enumerate().filter(|(_, (record, _))| now.contains(record)) {
-        match ailment {
-            Ailment::Orphaned => continue,
-            Ailment::Unindexed => {
+    for (position, (record, fault)) in batch.iter().enumerate().filter(|(_, (record, _))| now.contains(record)) {
+        match fault {
+            RowFault::Orphaned => continue,
+            RowFault::Unindexed => {
                 let next = tx.rules.scheduled(Record { purge_bucket: None, ..record.clone() }, tx.now)?;
                 fate::apply(
                     tx,
@@ -284,13 +285,13 @@ async fn cure(tx: &mut Tx, batch: &[(Record, Ailment)]) -> Result<Vec<usize>> {
                     &crate::model::rules::Fate { next, expired: false, purge: false, protection: None },
                 )?;
             }
-            Ailment::Erased | Ailment::Purged => {
+            RowFault::Erased | RowFault::Purged => {
                 tx.found(record);
                 tx.purge_record(&record.id);
-                let evidence = if *ailment == Ailment::Erased { "receipt" } else { "purge_event" };
+                let evidence = if *fault == RowFault::Erased { "receipt" } else { "purge_event" };
                 tx.log(
                     About::record(record),
-                    [("RESURRECTED_RECORD_REMOVED", json!({ "version": record.version, "evidence": evidence }))],
+                    [(Action::ResurrectedRecordRemoved, json!({ "version": record.version, "evidence": evidence }))],
                 )?;
             }
         }

@@ -8,13 +8,14 @@ use futures::{StreamExt, TryStreamExt, stream};
 
 use crate::{
     engine::Engine,
-    erasure::{self, Amendment},
+    erasure::{self, Amendment, Surviving, receipts::is_a_certificate},
     keys::jws,
     model::{
         caller::Caller,
+        erasure::Erasure,
         error::Result,
-        evidence::{Receipt, ReceiptState},
-        request::Erasure,
+        evidence::{Certificate, Receipt, ReceiptState},
+        time::Millis,
     },
 };
 
@@ -22,6 +23,8 @@ use crate::{
 #[derive(Default)]
 pub struct Receipts {
     pub latest: BTreeMap<(String, String), Receipt>,
+    /// The newest certificate of each, where one was given beside its receipt.
+    certificates: BTreeMap<(String, String), (Millis, String)>,
     /// Where something was found that is not a receipt of this installation, and why not.
     pub rejected: Vec<String>,
 }
@@ -34,7 +37,7 @@ impl Receipts {
             found = true;
             match jwks.verify::<Receipt>(jws) {
                 Ok(receipt) => {
-                    let rank = |receipt: &Receipt| receipt.state as u8;
+                    let rank = |receipt: &Receipt| (receipt.state, receipt.starts_at);
                     let known = self
                         .latest
                         .entry((receipt.scope.clone(), receipt.request_id.clone()))
@@ -46,17 +49,29 @@ impl Receipts {
                 Err(error) => self.rejected.push(format!("{source}: {error}")),
             }
         }
+        for jws in jws::find_in::<Certificate>(text) {
+            let Ok(Certificate { scope, request_id, completed_at, .. }) = jwks.verify(jws) else { continue };
+            found |= is_a_certificate(source);
+            let newest = self.certificates.entry((scope, request_id)).or_default();
+            *newest = (completed_at, jws.to_owned()).max(std::mem::take(newest));
+        }
         if !found {
             self.rejected.push(format!("{source}: it holds no receipt"));
         }
     }
 
-    /// Adds those that the installation has filed.
+    /// What was given for a request besides its receipt.
+    pub fn surviving(&self, receipt: &Receipt) -> Surviving {
+        let certificate = self.certificates.get(&(receipt.scope.clone(), receipt.request_id.clone()));
+        Surviving { certificate: certificate.map(|(_, jws)| jws.clone()), ..Surviving::default() }
+    }
+
+    /// Adds those that the installation has filed. A filed certificate is read only if its request needs it.
     pub async fn add_filed(&mut self, engine: &Engine) -> Result<()> {
-        let shelf = &engine.settings.receipts;
-        let names = shelf.names().await?.into_iter().filter(|name| name.ends_with(".jws"));
+        let store = &engine.settings.receipts;
+        let names = store.names().await?.into_iter().filter(|name| name.ends_with(".jws") && !is_a_certificate(name));
         let mut files = stream::iter(names)
-            .map(|name| async { Ok::<_, crate::model::error::Error>((shelf.get(&name).await?, name)) })
+            .map(|name| async { Ok::<_, crate::model::error::Error>((store.get(&name).await?, name)) })
             .buffered(16);
         while let Some((text, name)) = files.try_next().await? {
             self.add(engine, &name, &text.unwrap_or_default());
@@ -66,10 +81,10 @@ impl Receipts {
 }
 
 /// Brings the store back in line with a receipt. Gives the request if that changed anything.
-pub async fn replay(engine: &Engine, actor: &str, receipt: &Receipt) -> Result<Option<Erasure>> {
+pub async fn replay(engine: &Engine, actor: &str, receipt: &Receipt, surviving: Surviving) -> Result<Option<Erasure>> {
     let caller = Caller::new(&receipt.scope, actor, &receipt.request_id);
     if receipt.state != ReceiptState::Cancelled {
-        return erasure::reopen(engine, &caller, receipt.clone()).await;
+        return erasure::replay(engine, &caller, receipt.clone(), surviving).await;
     }
     if erasure::find(engine, &receipt.scope, &receipt.request_id).await?.is_none_or(|known| known.is_finished()) {
         return Ok(None);

@@ -11,12 +11,13 @@ use crate::{
         jobs::Job,
         rules::{Change, SETTLES_IN},
     },
-    erasure,
+    erasure::{self, TargetCalls},
     model::{
+        action::Action,
         caller::Caller,
+        erasure::Erasure,
         error::{Error, Result},
         policy::Policy,
-        request::Erasure,
         rules::{Hold, Rules},
         target::Target,
     },
@@ -39,9 +40,11 @@ impl Job for RulesChanged {
     async fn step(engine: &Engine, mut job: Doc<Self>) -> Result<()> {
         let scope = job.key.group().to_owned();
         let page = engine.store.docs_after::<Erasure>(&engine.keys, &scope, job.body.after.as_deref(), 200).await?;
-        for request in page.items.iter().filter(|request| !request.body.is_finished() && !request.body.ask.preview) {
+        for request in page.items.iter().filter(|request| !request.body.is_finished() && !request.body.options.preview)
+        {
+            TargetCalls::wake(engine, &scope, &request.body.id).await?;
             erasure::wake(engine, &scope, &request.body.id).await?;
-            engine.stir();
+            engine.note_news();
         }
         job.body.after = page.next;
         if job.body.after.is_some() {
@@ -82,14 +85,20 @@ async fn store_in(tx: &mut Tx, version: u64, change: &Change, reschedule: bool) 
             let terms = &policy.terms;
             let minimum = terms.minimum_retention.as_ref().map(|minimum| minimum.period);
             let details = json!({ "name": policy.resource, "retention_days": terms.retention_days, "expire_after": terms.expire_after, "minimum_retention": minimum });
-            (Some(policy.purpose.as_str()), if policy.retired { "POLICY_RETIRED" } else { "POLICY_STORED" }, details)
+            (
+                Some(policy.purpose.as_str()),
+                if policy.retired { Action::PolicyRetired } else { Action::PolicyStored },
+                details,
+            )
         }
         Change::Hold(hold) => {
             let details = json!({ "name": hold.name, "subject_ref": hold.subject_ref, "purposes": hold.purposes, "until": hold.until });
-            (None, if hold.released { "HOLD_RELEASED" } else { "HOLD_STORED" }, details)
+            (None, if hold.released { Action::HoldReleased } else { Action::HoldStored }, details)
         }
-        Change::Target(target) => (None, "TARGET_STORED", json!({ "name": target.name, "kind": target.kind.name() })),
-        Change::TargetRemoved(name) => (None, "TARGET_REMOVED", json!({ "name": name })),
+        Change::Target(target) => {
+            (None, Action::TargetStored, json!({ "name": target.name, "kind": target.kind.name() }))
+        }
+        Change::TargetRemoved(name) => (None, Action::TargetRemoved, json!({ "name": name })),
     };
     if let Some(purpose) = purpose.filter(|_| reschedule) {
         scan::queue_reschedule(tx, purpose).await?;

@@ -9,6 +9,7 @@ use crate::{
     model::{
         error::Result,
         policy::Terms,
+        subject::Restriction,
         time::{HOUR, MINUTE, Millis},
     },
     store::{
@@ -95,7 +96,7 @@ impl Job for PolicyScan {
             let due = |at: Option<Millis>| at.is_some_and(|at| at <= now);
             // A record that has expired and waits for the sweeper is as good as a tombstone.
             for mut record in records {
-                record.tombstoned_at = rules.hidden_at(&record, now)?;
+                record.tombstoned_at = rules.hidden_at(&record, Restriction::default(), now)?;
                 scan.hits += u64::from(due(proposed.next_due(&record)) && !due(policy.next_due(&record)));
             }
         } else {

@@ -10,10 +10,11 @@ use serde_json::json;
 use crate::{
     engine::{About, Engine, Op, Tx},
     model::{
+        action::Action,
         error::{Error, Result},
         names::SubjectRef,
         record::{PURGE_SHARDS, RecordId, bucket, start_of_hour},
-        subject::Life,
+        subject::LifeStage,
         time::{DAY, HOUR, MINUTE, Millis, SECOND},
     },
     records::fate,
@@ -225,17 +226,10 @@ async fn settle_in(tx: &mut Tx, ids: &[RecordId]) -> Result<Settled> {
             break;
         }
         done.seen += 1;
-        let active = tx.generation(&id.partition.generation).is_some_and(|generation| generation.life == Life::Active);
+        let active =
+            tx.generation(&id.partition.generation).is_some_and(|generation| generation.life == LifeStage::Active);
         let Some(record) = records.iter().find(|record| active && record.id == *id) else { continue };
-        let fate = match tx.rules.fate(record, tx.now, None) {
-            // Expiry is paused: the record stays live, and only its due time is kept up to date.
-            Ok(fate) if fate.expired && tx.is_blocked() => tx
-                .rules
-                .scheduled(record.clone(), tx.now)
-                .map(|next| crate::model::rules::Fate { next, expired: false, purge: false, ..fate }),
-            other => other,
-        };
-        match fate {
+        match tx.fate(record, None) {
             Ok(fate) if fate::apply(tx, record, &fate)? => {
                 done.changed += 1;
                 done.purged.extend(fate.next.purge_due_at.filter(|_| fate.purge));
@@ -244,8 +238,8 @@ async fn settle_in(tx: &mut Tx, ids: &[RecordId]) -> Result<Settled> {
             Err(error) => {
                 done.failed += 1;
                 let events = [
-                    ("PURGE_CANDIDATE_IDENTIFIED", json!({})),
-                    ("PURGE_CANDIDATE_FAILED", json!({ "code": error.code })),
+                    (Action::PurgeCandidateIdentified, json!({})),
+                    (Action::PurgeCandidateFailed, json!({ "code": error.code })),
                 ];
                 tx.log(About::record(record), events)?;
             }

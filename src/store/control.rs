@@ -25,6 +25,11 @@ pub const DUE_INDEX: &str = "control_by_due";
 pub trait Document: Serialize + DeserializeOwned + Send + Sync {
     /// Starts its partition key, and names its queue.
     const KIND: &'static str;
+
+    /// A kind whose stored form has changed reads the earlier one here too.
+    fn from_json(json: &str) -> Option<Self> {
+        serde_json::from_str(json).ok()
+    }
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -114,9 +119,12 @@ impl<T: Document> Doc<T> {
 
     fn read(keys: &Keyring, item: Item) -> Result<Self> {
         let Row { key, version, due_at, body, mac, .. } = decode(Table::Control, item)?;
-        let body = keys.mac().mac_matches(&mac_input(&key, &body), &mac).then(|| serde_json::from_str(&body).ok());
-        let damaged = || Error::internal(format!("the control row {} {} was changed outside Efface", key.pk, key.sk));
-        Ok(Self { body: body.flatten().ok_or_else(damaged)?, key, version, due_at })
+        let unusable = |why| Error::internal(format!("the control row {} {} {why}", key.pk, key.sk));
+        if !keys.mac().mac_matches(&mac_input(&key, &body), &mac) {
+            return Err(unusable("was changed outside Efface"));
+        }
+        let body = T::from_json(&body).ok_or_else(|| unusable("was written by a newer Efface: upgrade this one"))?;
+        Ok(Self { body, key, version, due_at })
     }
 }
 
@@ -134,6 +142,12 @@ impl Store {
     pub async fn settled_doc<T: Document>(&self, keys: &Keyring, group: &str, name: &str) -> Result<Option<Doc<T>>> {
         let item = self.snapshot(Table::Control, vec![encode(&DocKey::of::<T>(group, name))]).await?.pop();
         item.map(|item| Doc::read(keys, item)).transpose()
+    }
+
+    /// Those of up to 100 that exist, as of one moment.
+    pub async fn settled_docs<T: Document>(&self, keys: &Keyring, wanted: &[DocKey]) -> Result<Vec<Doc<T>>> {
+        let items = self.snapshot(Table::Control, wanted.iter().map(encode).collect()).await?;
+        items.into_iter().map(|item| Doc::read(keys, item)).collect()
     }
 
     /// Those that exist, in no order. A damaged one is an error of its own, and does not hide the rest.

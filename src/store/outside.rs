@@ -11,7 +11,7 @@ use crate::model::error::{Error, Result, chain};
 
 /// A place for small named texts. Writing a name again replaces its text.
 #[async_trait]
-pub trait Shelf: Send + Sync {
+pub trait ObjectStore: Send + Sync {
     async fn put(&self, name: &str, text: &str) -> Result<()>;
     async fn get(&self, name: &str) -> Result<Option<String>>;
     async fn names(&self) -> Result<Vec<String>>;
@@ -47,7 +47,7 @@ impl Folder {
 }
 
 #[async_trait]
-impl Shelf for Folder {
+impl ObjectStore for Folder {
     async fn put(&self, name: &str, text: &str) -> Result<()> {
         let (name, text) = (name.to_owned(), format!("{text}\n"));
         self.run(move |folder| write_file(&folder.join(name), text.as_bytes())).await
@@ -85,7 +85,7 @@ impl Bucket {
 }
 
 #[async_trait]
-impl Shelf for Bucket {
+impl ObjectStore for Bucket {
     async fn put(&self, name: &str, text: &str) -> Result<()> {
         let call = self.client.put_object().bucket(&self.bucket).key(format!("{}{name}", self.prefix));
         call.body(text.as_bytes().to_vec().into()).send().await.map(drop).map_err(|error| self.failed(&error))

@@ -13,7 +13,7 @@ use crate::{
     model::{
         error::{Result, to_json},
         names::SubjectRef,
-        subject::{Life, Subject},
+        subject::{LifeStage, Subject},
         time::Millis,
     },
 };
@@ -36,6 +36,7 @@ struct Row<'a> {
 
 #[derive(Deserialize)]
 struct SecretsRow {
+    subject_id: String,
     sealed: Bytes,
 }
 
@@ -43,7 +44,7 @@ struct SecretsRow {
 pub fn write(subject_ref: &SubjectRef, version: u64, subject: Option<&Subject>) -> Write {
     let expect = Expect::version("version", version);
     let Some(subject) = subject else { return Write::delete(Table::Subjects, key(subject_ref.as_str()), expect) };
-    let erasing = subject.current().filter(|generation| generation.life != Life::Active);
+    let erasing = subject.current().filter(|generation| generation.life != LifeStage::Active);
     let erasure_requested_at = erasing.and_then(|generation| generation.claims.first()).map(|claim| claim.requested_at);
     Write::put(
         Table::Subjects,
@@ -81,9 +82,19 @@ impl Store {
     }
 
     pub async fn secret<T: DeserializeOwned>(&self, keys: &Keyring, job: &str) -> Result<Option<T>> {
-        let Some(item) = self.snapshot(Table::Subjects, vec![key(&format!("{JOB_PREFIX}{job}"))]).await?.pop() else {
-            return Ok(None);
+        Ok(self.secrets(keys, &[job.to_owned()]).await?.pop())
+    }
+
+    /// Those of up to 100 that exist.
+    pub async fn secrets<T: DeserializeOwned>(&self, keys: &Keyring, jobs: &[String]) -> Result<Vec<T>> {
+        if jobs.is_empty() {
+            return Ok(vec![]);
+        }
+        let wanted = jobs.iter().map(|job| key(&format!("{JOB_PREFIX}{job}"))).collect();
+        let open = |item| {
+            let SecretsRow { subject_id, sealed } = decode(Table::Subjects, item)?;
+            keys.derived(&["job", subject_id.strip_prefix(JOB_PREFIX).unwrap_or_default()]).open_json(&[], &sealed)
         };
-        keys.derived(&["job", job]).open_json(&[], &decode::<SecretsRow>(Table::Subjects, item)?.sealed).map(Some)
+        self.snapshot(Table::Subjects, wanted).await?.into_iter().map(open).collect()
     }
 }

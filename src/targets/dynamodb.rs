@@ -12,7 +12,7 @@ use futures::{Stream, TryStreamExt};
 use serde_json::Value;
 
 use super::{
-    Answer, Connector, Errand, Items,
+    Answer, CallContext, Connector, Items,
     aws::{self, Access, LimitReplies, failed, unbuildable},
 };
 use crate::{
@@ -188,16 +188,16 @@ impl Connector for Table {
         Ok(self.spec.index.iter().map(|_| lag.to_owned()).collect())
     }
 
-    async fn preview(&self, errand: &Errand) -> Result<Answer> {
-        let (mut found, mut items) = (0, self.items(&errand.profile.subject_id));
+    async fn preview(&self, context: &CallContext) -> Result<Answer> {
+        let (mut found, mut items) = (0, self.items(&context.profile.subject_id));
         while let Some(item) = items.try_next().await? {
             found += u64::from(self.current(item).await?.is_some());
         }
         Ok(Answer::Done(found))
     }
 
-    async fn export(&self, errand: &Errand, out: &Items) -> Result<()> {
-        let mut items = self.items(&errand.profile.subject_id);
+    async fn export(&self, context: &CallContext, out: &Items) -> Result<()> {
+        let mut items = self.items(&context.profile.subject_id);
         while let Some(item) = items.try_next().await? {
             if let Some(item) = self.current(item).await? {
                 out.send(plain(AttributeValue::M(item))).await?;
@@ -206,8 +206,8 @@ impl Connector for Table {
         Ok(())
     }
 
-    async fn erase(&self, errand: &Errand) -> Result<Answer> {
-        let (mut erased, mut batch, mut items) = (0, Vec::new(), self.items(&errand.profile.subject_id));
+    async fn erase(&self, context: &CallContext) -> Result<Answer> {
+        let (mut erased, mut batch, mut items) = (0, Vec::new(), self.items(&context.profile.subject_id));
         while let Some(item) = items.try_next().await? {
             let Some(item) = self.current(item).await? else { continue };
             erased += 1;

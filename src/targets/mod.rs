@@ -7,6 +7,7 @@ mod dynamodb;
 mod hosts;
 mod postgres;
 mod s3;
+pub mod updates;
 pub mod webhook;
 
 use std::{collections::BTreeMap, time::Duration};
@@ -19,6 +20,8 @@ use crate::{
     engine::Engine,
     model::{
         error::{Error, Result},
+        guard::Permit,
+        identifier::Identifier,
         names::SubjectRef,
         request::Mode,
         subject::Profile,
@@ -34,7 +37,7 @@ const CALL_TIMEOUT: Duration = Duration::from_secs(10);
 const ATTEMPT_TIMEOUT: Duration = Duration::from_secs(600);
 
 /// Whom a call is about, and for which request.
-pub struct Errand<'a> {
+pub struct CallContext<'a> {
     pub request_id: &'a str,
     pub subject_ref: &'a SubjectRef,
     pub profile: &'a Profile,
@@ -52,6 +55,8 @@ pub enum Answer {
         until: Option<Millis>,
         erased: u64,
     },
+    /// It cannot search by the names that it was given.
+    CannotSearch,
 }
 
 pub struct Items(pub mpsc::Sender<Value>);
@@ -66,13 +71,13 @@ impl Items {
 trait Connector: Send + Sync {
     /// Whether it can be reached and is as declared. Gives warnings.
     async fn check(&self) -> Result<Vec<String>>;
-    async fn preview(&self, errand: &Errand) -> Result<Answer>;
-    async fn export(&self, errand: &Errand, items: &Items) -> Result<()>;
-    async fn erase(&self, errand: &Errand) -> Result<Answer>;
+    async fn preview(&self, context: &CallContext) -> Result<Answer>;
+    async fn export(&self, context: &CallContext, items: &Items) -> Result<()>;
+    async fn erase(&self, context: &CallContext) -> Result<Answer>;
 
     /// Counts what is left after an erasure.
-    async fn verify(&self, errand: &Errand) -> Result<Answer> {
-        self.preview(errand).await
+    async fn verify(&self, context: &CallContext) -> Result<Answer> {
+        self.preview(context).await
     }
 }
 
@@ -122,23 +127,35 @@ pub async fn check(engine: &Engine, scope: &str, target: &Target) -> Result<Vec<
     bounded(2 * CALL_TIMEOUT, async { connect(engine, scope, target).await?.check().await }).await
 }
 
-pub async fn preview(engine: &Engine, scope: &str, target: &Target, errand: &Errand<'_>) -> Result<Answer> {
-    bounded(ATTEMPT_TIMEOUT, async { connect(engine, scope, target).await?.preview(errand).await }).await
+pub async fn preview(engine: &Engine, scope: &str, target: &Target, context: &CallContext<'_>) -> Result<Answer> {
+    bounded(ATTEMPT_TIMEOUT, async { connect(engine, scope, target).await?.preview(context).await }).await
 }
 
-pub async fn export(engine: &Engine, scope: &str, target: &Target, errand: &Errand<'_>, items: &Items) -> Result<()> {
-    bounded(6 * ATTEMPT_TIMEOUT, async { connect(engine, scope, target).await?.export(errand, items).await }).await
+pub async fn export(
+    engine: &Engine,
+    scope: &str,
+    target: &Target,
+    context: &CallContext<'_>,
+    items: &Items,
+) -> Result<()> {
+    bounded(6 * ATTEMPT_TIMEOUT, async { connect(engine, scope, target).await?.export(context, items).await }).await
 }
 
-/// Done only if a second look finds nothing.
-pub async fn erase(engine: &Engine, scope: &str, target: &Target, errand: &Errand<'_>) -> Result<Answer> {
+/// The one destructive call, which needs the guard's permit. It is done only if a second look finds nothing.
+pub async fn erase(
+    engine: &Engine,
+    scope: &str,
+    target: &Target,
+    context: &CallContext<'_>,
+    _: Permit,
+) -> Result<Answer> {
     let work = async {
         let connector = connect(engine, scope, target).await?;
-        let answer = connector.erase(errand).await?;
+        let answer = connector.erase(context).await?;
         if !matches!(answer, Answer::Done(_)) {
             return Ok(answer);
         }
-        match connector.verify(errand).await? {
+        match connector.verify(context).await? {
             Answer::Done(0) => Ok(answer),
             Answer::Done(left) => {
                 Err(Error::unavailable(format!("a second look still found {}", crate::model::count(left, "item"))))
@@ -149,7 +166,24 @@ pub async fn erase(engine: &Engine, scope: &str, target: &Target, errand: &Erran
     bounded(ATTEMPT_TIMEOUT, work).await
 }
 
-pub async fn restrict(engine: &Engine, scope: &str, target: &Target, errand: &Errand<'_>, blocked: bool) -> Result<()> {
+pub async fn restrict(
+    engine: &Engine,
+    scope: &str,
+    target: &Target,
+    context: &CallContext<'_>,
+    blocked: bool,
+) -> Result<()> {
     let TargetKind::Webhook(spec) = &target.kind else { return Ok(()) };
-    webhook::Hook::connect(engine, scope, &target.name, spec).await?.restrict(errand, blocked).await
+    webhook::Hook::connect(engine, scope, &target.name, spec).await?.restrict(context, blocked).await
+}
+
+async fn announce_update(
+    engine: &Engine,
+    scope: &str,
+    target: &Target,
+    context: &CallContext<'_>,
+    former: &[Identifier],
+) -> Result<()> {
+    let TargetKind::Webhook(spec) = &target.kind else { return Ok(()) };
+    webhook::Hook::connect(engine, scope, &target.name, spec).await?.announce_update(context, former).await
 }

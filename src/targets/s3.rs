@@ -10,7 +10,7 @@ use futures::{Stream, TryStreamExt};
 use serde_json::json;
 
 use super::{
-    Answer, Connector, Errand, Items,
+    Answer, CallContext, Connector, Items,
     aws::{self, Access, LimitReplies, MOST_REPLY_BYTES, failed, unbuildable},
 };
 use crate::{
@@ -68,8 +68,9 @@ impl Bucket {
     }
 
     /// The subject's prefix. For an id that has none of its own, the answer to give instead.
-    async fn prefix(&self, errand: &Errand<'_>) -> Result<Result<String, Answer>> {
-        let (template, id) = (Template::prefix(&self.spec.prefix).map_err(Error::invalid)?, &errand.profile.subject_id);
+    async fn prefix(&self, context: &CallContext<'_>) -> Result<Result<String, Answer>> {
+        let (template, id) =
+            (Template::prefix(&self.spec.prefix).map_err(Error::invalid)?, &context.profile.subject_id);
         if let Some(prefix) = template.render_prefix(id) {
             return Ok(Ok(prefix));
         }
@@ -170,15 +171,15 @@ impl Connector for Bucket {
             .map(|_| vec![])
     }
 
-    async fn preview(&self, errand: &Errand) -> Result<Answer> {
-        match self.prefix(errand).await? {
+    async fn preview(&self, context: &CallContext) -> Result<Answer> {
+        match self.prefix(context).await? {
             Ok(prefix) => self.count(&prefix).await.map(Answer::Done),
             Err(answer) => Ok(answer),
         }
     }
 
-    async fn export(&self, errand: &Errand, out: &Items) -> Result<()> {
-        let prefix = match self.prefix(errand).await? {
+    async fn export(&self, context: &CallContext, out: &Items) -> Result<()> {
+        let prefix = match self.prefix(context).await? {
             Ok(prefix) => prefix,
             Err(Answer::Done(_)) => return Ok(()),
             Err(_) => return out.send(json!({ "omitted": AMBIGUOUS })).await,
@@ -202,8 +203,8 @@ impl Connector for Bucket {
         Ok(())
     }
 
-    async fn erase(&self, errand: &Errand) -> Result<Answer> {
-        let prefix = match self.prefix(errand).await? {
+    async fn erase(&self, context: &CallContext) -> Result<Answer> {
+        let prefix = match self.prefix(context).await? {
             Ok(prefix) => prefix,
             Err(answer) => return Ok(answer),
         };

@@ -7,12 +7,13 @@ use base64::{Engine as _, prelude::BASE64_STANDARD};
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::{Answer, CALL_TIMEOUT, Connector, Errand, Items, hosts, secret, secret_key};
+use super::{Answer, CALL_TIMEOUT, CallContext, Connector, Items, hosts, secret, secret_key};
 use crate::{
     engine::Engine,
     keys::{hmac_sha256, random_id},
     model::{
         error::{Error, Result, chain, to_json},
+        identifier::Identifier,
         target::Webhook,
         text::clip,
         time::{DAY, Millis, SECOND, parse_rfc3339, rfc3339},
@@ -72,6 +73,7 @@ enum Reply {
     Done { count: Option<u64>, items: Option<Vec<Value>>, next_cursor: Option<String> },
     Accepted { retry_after: Option<u32> },
     Refused { ground: String, until: Option<String> },
+    Skipped,
 }
 
 pub(super) struct Hook {
@@ -95,21 +97,25 @@ impl Hook {
         let (now, parts) = (self.engine.now(), [&["webhook", &self.scope, &self.name, kind], identity].concat());
         (data["scope"], data["target"]) = (self.scope.as_str().into(), self.name.as_str().into());
         let event = json!({ "type": kind, "timestamp": rfc3339(now), "data": data });
+        #[cfg(test)]
+        if let Some(services) = &self.engine.settings.services {
+            return services.post(&event);
+        }
         post(&self.url, &self.secret, &format!("msg_{}", self.engine.keys.pseudonym(&parts)), &event, now).await
     }
 
-    async fn about(&self, kind: &str, errand: &Errand<'_>, identity: &str, cursor: Option<&str>) -> Result<Vec<u8>> {
-        let Errand { request_id, subject_ref, profile, mode } = errand;
-        let subject_id = Some(&profile.subject_id).filter(|id| !id.is_empty());
-        let data = json!({
-            "request_id": request_id, "subject_ref": subject_ref, "subject_id": subject_id,
-            "identifiers": profile.identifiers, "mode": mode, "cursor": cursor,
-        });
-        self.send(kind, &[request_id, identity], data).await
+    async fn about(
+        &self,
+        kind: &str,
+        context: &CallContext<'_>,
+        identity: &str,
+        cursor: Option<&str>,
+    ) -> Result<Vec<u8>> {
+        self.send(kind, &[context.request_id, identity], data_about(context, cursor)).await
     }
 
-    async fn ask(&self, kind: &str, errand: &Errand<'_>, identity: &str) -> Result<Answer> {
-        Ok(match parse(&self.about(kind, errand, identity, None).await?)? {
+    async fn ask(&self, kind: &str, context: &CallContext<'_>, identity: &str) -> Result<Answer> {
+        Ok(match parse(&self.about(kind, context, identity, None).await?)? {
             // Silence must never be taken for "nothing is left".
             Reply::Done { count, .. } => {
                 Answer::Done(count.ok_or_else(|| Error::unavailable("its reply has no count"))?)
@@ -118,30 +124,39 @@ impl Hook {
             Reply::Refused { ground, until } => {
                 let until = until.map(|until| parse_rfc3339(&until)).transpose();
                 let until = until.map_err(|error| Error::unavailable(format!("its `until` is not a time: {error}")))?;
-                Answer::Refused { ground: without_names(&ground, errand), until, erased: 0 }
+                // A ground goes into the certificate, which must name nobody.
+                let ground = clip(&context.profile.redact(clip(&ground, 2000)), 200).to_owned();
+                Answer::Refused { ground, until, erased: 0 }
             }
+            Reply::Skipped => Answer::CannotSearch,
         })
     }
 
-    pub async fn restrict(&self, errand: &Errand<'_>, blocked: bool) -> Result<()> {
-        self.about(if blocked { "subject.restricted" } else { "subject.unrestricted" }, errand, "", None)
+    pub async fn announce_update(&self, context: &CallContext<'_>, former: &[Identifier]) -> Result<()> {
+        let mut data = data_about(context, None);
+        data["former_identifiers"] = json!(former);
+        self.send("subject.updated", &[context.request_id], data).await.map(drop)
+    }
+
+    pub async fn restrict(&self, context: &CallContext<'_>, blocked: bool) -> Result<()> {
+        self.about(if blocked { "subject.restricted" } else { "subject.unrestricted" }, context, "", None)
             .await
             .map(drop)
     }
 }
 
-fn parse(reply: &[u8]) -> Result<Reply> {
-    serde_json::from_slice(reply)
-        .map_err(|_| Error::unavailable("its reply is not JSON with a status of done, accepted or refused"))
+fn data_about(context: &CallContext, cursor: Option<&str>) -> Value {
+    let CallContext { request_id, subject_ref, profile, mode } = context;
+    let subject_id = Some(&profile.subject_id).filter(|id| !id.is_empty());
+    json!({
+        "request_id": request_id, "subject_ref": subject_ref, "subject_id": subject_id,
+        "identifiers": profile.identifiers, "mode": mode, "cursor": cursor,
+    })
 }
 
-/// A ground goes into the certificate, which must name nobody.
-fn without_names(ground: &str, errand: &Errand) -> String {
-    let names =
-        errand.profile.identifiers.iter().map(|identifier| &identifier.value).chain([&errand.profile.subject_id]);
-    let plain =
-        names.filter(|name| name.len() > 2).fold(ground.to_owned(), |text, name| text.replace(name, "the subject"));
-    clip(&plain.replace(char::is_control, " "), 200).to_owned()
+fn parse(reply: &[u8]) -> Result<Reply> {
+    serde_json::from_slice(reply)
+        .map_err(|_| Error::unavailable("its reply is not JSON with a status of done, accepted, refused or skipped"))
 }
 
 #[async_trait]
@@ -156,22 +171,22 @@ impl Connector for Hook {
             .collect())
     }
 
-    async fn preview(&self, errand: &Errand) -> Result<Answer> {
-        self.ask("subject.preview", errand, &random_id()).await
+    async fn preview(&self, context: &CallContext) -> Result<Answer> {
+        self.ask("subject.preview", context, &random_id()).await
     }
 
-    async fn erase(&self, errand: &Errand) -> Result<Answer> {
-        self.ask("subject.erase", errand, "").await
+    async fn erase(&self, context: &CallContext) -> Result<Answer> {
+        self.ask("subject.erase", context, "").await
     }
 
-    async fn verify(&self, errand: &Errand) -> Result<Answer> {
-        self.ask("subject.verify", errand, &random_id()).await
+    async fn verify(&self, context: &CallContext) -> Result<Answer> {
+        self.ask("subject.verify", context, &random_id()).await
     }
 
-    async fn export(&self, errand: &Errand, out: &Items) -> Result<()> {
+    async fn export(&self, context: &CallContext, out: &Items) -> Result<()> {
         let mut cursor = None;
         for _ in 0..MOST_EXPORT_PAGES {
-            let reply = parse(&self.about("subject.export", errand, &random_id(), cursor.as_deref()).await?)?;
+            let reply = parse(&self.about("subject.export", context, &random_id(), cursor.as_deref()).await?)?;
             let Reply::Done { items: Some(items), next_cursor, .. } = reply else {
                 return Err(Error::unavailable("it did not answer the export with done and items"));
             };

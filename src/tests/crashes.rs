@@ -8,12 +8,9 @@ use serde_json::json;
 use super::world::{Replica, SCOPE, World};
 use crate::{
     engine::jobs::{self, Job},
-    erasure::{self, Order},
-    model::{
-        error::Result,
-        request::{Erasure, Mode},
-        time::DAY,
-    },
+    erasure::{self, NewRequest},
+    identity::Resolved,
+    model::{erasure::Erasure, error::Result, request::Mode, time::DAY},
     retention::sweep::sweep,
     store::control::DocKey,
 };
@@ -30,7 +27,10 @@ async fn stocked() -> World {
 
 async fn start(replica: &Replica, mode: Mode) -> Result<Erasure> {
     let engine = &replica.engine;
-    let order = Order { id: "request".into(), ..Order::new(engine, engine.keys.subject_ref(SCOPE, "ada"), mode) };
+    let order = NewRequest {
+        id: "request".into(),
+        ..NewRequest::new(engine, Resolved::subject(engine.keys.subject_ref(SCOPE, "ada")), mode)
+    };
     erasure::start(engine, &engine.system(SCOPE), order).await
 }
 

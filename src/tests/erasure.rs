@@ -6,8 +6,7 @@ use super::world::{START, World};
 use crate::{
     engine::lock,
     model::{
-        evidence::TrailFate,
-        request::{Counts, Outcome},
+        request::{Counts, Outcome, TrailFate},
         time::{DAY, HOUR},
     },
 };
@@ -227,8 +226,9 @@ async fn no_certificate_is_signed_until_the_receipt_is_outside_the_store() {
     *lock(&world.receipts.broken) = false;
     world.settle().await;
     assert!(world.certificate(&request).await.is_final);
+    let done = world.get(&request).await;
     assert_eq!(
         Vec::from_iter(lock(&world.receipts.texts).values().map(String::as_str)),
-        [waiting["receipt"].as_str().unwrap()]
+        [&done["evidence"]["certificate"], &waiting["receipt"]].map(|jws| jws.as_str().unwrap())
     );
 }

@@ -11,7 +11,7 @@ use crate::{
 
 const YEARS: i64 = 366 * DAY;
 
-async fn patrol(world: &World) -> u64 {
+async fn verify_a_round(world: &World) -> u64 {
     loop {
         if let Some(report) = rounds::advance(&world.engine, 1000).await.unwrap() {
             return report.fault_count;
@@ -36,7 +36,7 @@ async fn a_trimmed_trail_verifies_and_cutting_further_does_not() {
     world.put("ada", "recent", "ORDERS").await;
     world.verify().await;
     world.pass(3 * YEARS);
-    assert_eq!(patrol(&world).await, 0);
+    assert_eq!(verify_a_round(&world).await, 0);
     let events = world.get("/subjects/ada/audit-events").await["items"].take();
     let marker: TrimMarker = world.engine.keys.jwks().verify(events[2]["details"]["marker"].as_str().unwrap()).unwrap();
     assert_eq!((&events[0]["seq"], &events[0]["prev_hash"], marker.floor), (&json!(5), &json!(marker.prev_hash), 5));
@@ -45,7 +45,7 @@ async fn a_trimmed_trail_verifies_and_cutting_further_does_not() {
 
     world.delete_row("audit_events", &trail(&world, "ada")[0]);
     assert_eq!(world.verify().await.faults[0].seq, 5);
-    assert!(patrol(&world).await > 0 && world.engine.metrics().audit_faults.get() > 0);
+    assert!(verify_a_round(&world).await > 0 && world.engine.metrics().audit_faults.get() > 0);
 }
 
 #[tokio::test(start_paused = true)]
@@ -55,7 +55,7 @@ async fn a_hold_keeps_the_trail_from_being_trimmed() {
     world.person("bob", &["NEWS"]).await;
     world.hold(None, &["ORDERS"], false).await;
     world.pass(6 * YEARS);
-    assert_eq!(patrol(&world).await, 0);
+    assert_eq!(verify_a_round(&world).await, 0);
     assert_eq!(world.event_types("ada").await.len(), 4);
     assert_eq!(world.event_types("bob").await, ["TRAIL_TRIMMED"]);
 }

@@ -9,7 +9,7 @@ use tokio::time::sleep;
 use super::{network::Faults, world::World};
 use crate::{
     engine::jobs::{Aborting, work},
-    model::request::Erasure,
+    model::erasure::Erasure,
 };
 
 #[tokio::test(start_paused = true)]

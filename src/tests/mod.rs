@@ -1,5 +1,6 @@
 //! Tests that need a clock that moves, or a store that misbehaves. Those of the built binary are in `tests/`.
 
+mod backups;
 mod crashes;
 mod erasure;
 mod evidence;
@@ -7,6 +8,7 @@ mod faults;
 mod network;
 mod retention;
 mod rights;
+pub mod services;
 mod simulation;
 mod world;
 

@@ -1,10 +1,22 @@
-//! Export, restriction and identifiers.
+//! Export, restriction and previews.
 
+use futures::TryStreamExt;
 use http_body_util::BodyExt;
-use serde_json::json;
+use serde_json::{Value, json};
 
-use super::{network::Faults, world::World};
-use crate::model::time::{DAY, HOUR};
+use super::{
+    network::Faults,
+    world::{SCOPE, World},
+};
+use crate::{
+    audit::actors::{self, Question},
+    model::{
+        caller::Caller,
+        error::Code,
+        time::{DAY, HOUR},
+    },
+    records::{self, Address, Versions},
+};
 
 #[tokio::test(start_paused = true)]
 async fn a_blocked_subject_is_frozen_and_can_still_be_exported_and_erased() {
@@ -94,16 +106,110 @@ async fn the_hourly_limit_is_counted_across_replicas_and_starts_again() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn an_erased_identifier_does_not_find_someone_who_signed_up_again_without_it() {
-    let (world, email) = (World::new().await, json!({ "type": "email", "value": "ada@example.com" }));
-    world.person("ada", &["ORDERS"]).await;
-    world.ok("PATCH /subjects/ada", json!({ "identifiers": [email] })).await;
+async fn a_record_that_would_have_expired_under_a_restriction_is_hidden_from_its_end() {
+    for erased in [false, true] {
+        let world = World::new().await;
+        world.person("ada", &["SESSIONS"]).await;
+        world.ok("PATCH /subjects/ada", json!({ "flags": { "blocked": true } })).await;
+        world.pass(100 * DAY);
+        world.settle().await;
+        world.ok("PATCH /subjects/ada", json!({ "flags": { "blocked": false } })).await;
+        assert_eq!(world.status("GET /subjects/ada/records/sessions").await, 410);
+        if erased {
+            world.erase("ada", json!({})).await;
+        }
+        for (wait, left) in [(5 * DAY - 1, 1), (1, 0)] {
+            world.pass(wait);
+            world.settle().await;
+            assert_eq!(world.record_keys().len(), left);
+        }
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_erasure_breaks_off_an_export_that_is_being_downloaded() {
+    for format in ["json", "csv"] {
+        let world = World::new().await;
+        world.person("ada", &[]).await;
+        for n in 0..12 {
+            let record = json!({ "purpose": "NEWS", "value": "x".repeat(70_000) });
+            world.ok(&format!("PUT /subjects/ada/records/k{n}"), record).await;
+        }
+        let mut body = world.raw(&format!("GET /subjects/ada/export?format={format}"), &json!({})).await.into_body();
+        body.frame().await.unwrap().unwrap();
+        tokio::time::sleep(std::time::Duration::from_secs(1)).await;
+        world.replica(0).await.erase("ada", json!({})).await;
+        assert!(body.frame().await.unwrap().is_err(), "more was sent after the erasure was acknowledged");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_trail_says_that_a_link_was_used_and_whose() {
+    let world = World::new().await;
+    world.person("ada", &["NEWS"]).await;
+    let who = json!({ "subject_identifier": { "type": "subject_id", "value": "ada" } });
+    let export = world.ok("POST /data-requests/export", who).await;
+    world.get(export["download_url"].as_str().unwrap()).await;
+    let trail = world.get("/subjects/ada/audit-events").await;
+    let actor_of =
+        |name| &trail["items"].as_array().unwrap().iter().find(|e| e["event_type"] == name).unwrap()["actor"];
+    assert_eq!(actor_of("EXPORT_LINK_ISSUED"), "key:test");
+    for name in ["EXPORT_STARTED", "EXPORT_RECORDS_READ", "EXPORT_SUCCESS"] {
+        assert_eq!(actor_of(name), "link:key:test");
+    }
+
+    let question = Question { actor: "key:test".into(), scope: None, from: 0, to: world.now() };
+    let touched: Vec<_> = actors::touched(&world.engine, &question).try_collect().await.unwrap();
+    assert_eq!(touched[0].events["EXPORT_SUCCESS"], 1, "a search after a breach includes the actor's links");
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_export_lists_what_is_kept_of_an_earlier_life() {
+    let world = World::new().await;
+    world.person("ada", &["INVOICES", "ORDERS"]).await;
     world.erase("ada", json!({})).await;
     world.settle().await;
     world.person("ada", &["NEWS"]).await;
-    assert_eq!(world.send("POST /lookups", email.clone()).await.1["error"], "SUBJECT_NOT_FOUND");
-    let request =
-        world.ok("POST /data-requests/delete", json!({ "subject_identifier": email, "confirm_deletion": true })).await;
-    assert!(request["warnings"][0].as_str().unwrap().contains("found only by subject id"), "{request}");
-    assert_eq!(world.status("GET /subjects/ada/records/news").await, 200);
+    let export = world.get("/subjects/ada/export").await;
+    let listed = |section: &str, field: &str| -> Value {
+        export[section].as_array().unwrap().iter().map(|row| row[field].clone()).collect()
+    };
+    assert_eq!(listed("records", "record_key"), json!(["news"]));
+    assert_eq!(listed("deleted_but_held", "record_key"), json!(["invoices", "orders"]));
+    assert_eq!(listed("deleted_but_held", "value"), json!([null, null]));
+    assert_eq!(listed("retention", "purpose"), json!(["INVOICES", "NEWS", "ORDERS"]));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_record_of_another_purpose_cannot_be_told_from_one_that_does_not_exist() {
+    let world = World::new().await;
+    world.person("ada", &["ORDERS", "SESSIONS"]).await;
+    world.ok("DELETE /subjects/ada/records/sessions", json!({})).await;
+    let engine = &world.engine;
+    let caller = Caller { purposes: Some(["NEWS".into()].into()), ..Caller::new(SCOPE, "news", "call") };
+    let refusals = async |key: &str| {
+        let at =
+            Address { subject_id: "ada".into(), key: key.into(), if_match: Some(Versions::Any), if_none_match: None };
+        let value = serde_json::value::to_raw_value(&1).unwrap();
+        [
+            records::get(engine, &caller, at.clone()).await.unwrap_err(),
+            records::delete(engine, &caller, at.clone()).await.unwrap_err(),
+            records::put(engine, &caller, at, "NEWS".into(), value).await.unwrap_err(),
+        ]
+    };
+    let absent = refusals("absent").await;
+    assert_eq!(absent[0].code, Code::RecordNotFound);
+    assert_eq!([refusals("orders").await, refusals("sessions").await], [absent.clone(), absent]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_preview_and_the_result_name_the_profile_too() {
+    let world = World::new().await;
+    world.customer("ada", &[]).await;
+    let request = world.erase("ada", json!({ "confirm_deletion": false })).await;
+    let summary = async || world.get(&request).await["conditions"][0]["message"].as_str().unwrap().to_owned();
+    assert!(summary().await.contains("the profile: the subject id and 1 identifier."), "{}", summary().await);
+    world.ok(&format!("POST {request}/confirm"), json!({})).await;
+    world.settle().await;
+    assert!(summary().await.contains("the subject id and 1 identifier"), "{}", summary().await);
 }

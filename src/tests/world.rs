@@ -14,7 +14,10 @@ use http_body_util::BodyExt;
 use serde_json::{Value, json};
 use tower::ServiceExt;
 
-use super::network::{Change, Link, Network, key_of};
+use super::{
+    network::{Change, Link, Network, key_of},
+    services::Services,
+};
 use crate::{
     api::{self, App},
     audit::{
@@ -31,16 +34,18 @@ use crate::{
     erasure::TargetCalls,
     keys::{Key, Root},
     model::{
+        erasure::Erasure,
         error::{Error, Result},
         evidence::Certificate,
         policy::{MinimumRetention, Terms},
-        request::Erasure,
         rules::Hold,
         time::{Clock, Millis},
     },
     notices::Notice,
+    operator::resources::target::DataTargetSpec,
     retention::{self, PolicyScan, PolicyState, RulesChanged, sweep::sweep},
-    store::{Store, embedded::config_for, outside::Shelf},
+    store::{Store, embedded::config_for, outside::ObjectStore},
+    targets::updates::Update,
 };
 
 /// 2026-01-31T09:00:00Z.
@@ -48,13 +53,13 @@ pub const START: Millis = 1_769_850_000_000;
 pub const SCOPE: &str = "default";
 
 #[derive(Default)]
-pub struct MemoryShelf {
+pub struct MemoryStore {
     pub texts: Mutex<BTreeMap<String, String>>,
     pub broken: Mutex<bool>,
 }
 
 #[async_trait]
-impl Shelf for MemoryShelf {
+impl ObjectStore for MemoryStore {
     async fn put(&self, name: &str, text: &str) -> Result<()> {
         if *lock(&self.broken) {
             return Err(Error::unavailable("a full disk"));
@@ -81,7 +86,8 @@ pub struct Replica {
 
 pub struct World {
     pub network: Network,
-    pub receipts: Arc<MemoryShelf>,
+    pub receipts: Arc<MemoryStore>,
+    pub services: Arc<Services>,
     pub settings: Settings,
     clock: Clock,
     moved: Arc<AtomicI64>,
@@ -112,22 +118,42 @@ impl World {
     /// ORDERS are purged 30 days after their deletion, and NEWS at once. SESSIONS expire after 10 days, and are purged
     /// 5 days later. INVOICES are kept for 200 days.
     pub async fn with(change: impl FnOnce(&mut Settings)) -> Self {
-        let (moved, began) = (Arc::new(AtomicI64::new(START)), tokio::time::Instant::now());
-        let clock = Clock::new({
-            let moved = moved.clone();
-            move || moved.load(Relaxed) + began.elapsed().as_millis() as Millis
-        });
-        let receipts = Arc::new(MemoryShelf::default());
-        let mut settings = Settings::new(receipts.clone(), Arc::new(MemoryShelf::default()));
-        change(&mut settings);
-        let root = Root::File(Key::generate());
-        let mut world = Self { network: Network::new(&clock), receipts, settings, clock, moved, root, first: None };
-        world.first = Some(world.replica(0).await);
+        let mut world = Self::empty(Root::File(Key::generate()));
+        change(&mut world.settings);
+        world.restart().await;
         world.policy("ORDERS", terms(30, None, None), "").await;
         world.policy("NEWS", terms(0, None, None), "").await;
         world.policy("SESSIONS", terms(5, Some("10d"), None), "").await;
         world.policy("INVOICES", terms(0, None, Some("200d")), "").await;
         world
+    }
+
+    /// It has no tables and no replica yet.
+    pub fn empty(root: Root) -> Self {
+        let (moved, began) = (Arc::new(AtomicI64::new(START)), tokio::time::Instant::now());
+        let clock = Clock::new({
+            let moved = moved.clone();
+            move || moved.load(Relaxed) + began.elapsed().as_millis() as Millis
+        });
+        let receipts = Arc::new(MemoryStore::default());
+        let services = Arc::new(Services::default());
+        let settings = Settings {
+            secrets: Some(services.clone()),
+            services: Some(services.clone()),
+            target_hosts: vec!["127.0.0.1".into()],
+            ..Settings::new(receipts.clone(), Arc::new(MemoryStore::default()))
+        };
+        Self { network: Network::new(&clock), receipts, services, settings, clock, moved, root, first: None }
+    }
+
+    /// Replaces the replica that the world's own calls go to.
+    pub async fn restart(&mut self) {
+        self.first = Some(self.replica(0).await);
+    }
+
+    pub fn store(&self) -> Store {
+        let link = Link { network: self.network.clone(), calls_left: Arc::new(AtomicI64::new(i64::MAX)) };
+        Store::new(config_for(link), "", &self.clock)
     }
 
     /// A process that has just started, with a clock that is `skew` ahead.
@@ -238,11 +264,49 @@ impl Replica {
         self.ok(&format!("PUT /subjects/{id}/records/{key}"), json!({ "purpose": purpose, "value": key })).await
     }
 
+    /// A person whose email address is their id at example.com.
+    pub async fn customer(&self, id: &str, purposes: &[&str]) {
+        self.person(id, purposes).await;
+        self.set_email(id, &format!("{id}@example.com")).await;
+    }
+
+    pub async fn set_email(&self, id: &str, email: &str) {
+        self.ok(&format!("PATCH /subjects/{id}"), json!({ "identifiers": { "email": email } })).await;
+    }
+
     /// Gives the request's path.
-    pub async fn erase(&self, id: &str, mut options: Value) -> String {
-        options["subject_identifier"] = json!({ "type": "subject_id", "value": id });
+    pub async fn erase(&self, id: &str, options: Value) -> String {
+        self.erase_by("subject_id", id, options).await
+    }
+
+    pub async fn erase_by(&self, kind: &str, value: &str, mut options: Value) -> String {
+        options["subject_identifier"] = json!({ "type": kind, "value": value });
         options.as_object_mut().unwrap().entry("confirm_deletion").or_insert(true.into());
         format!("/data-requests/{}", self.ok("POST /data-requests/delete", options).await["id"].as_str().unwrap())
+    }
+
+    pub async fn change(&self, request: &str, fields: Value) -> Value {
+        self.ok(&format!("PATCH {request}"), fields).await
+    }
+
+    /// The reason of a request's condition, or nothing if the condition is not true.
+    pub async fn reason(&self, request: &str, kind: &str) -> String {
+        let request = self.get(request).await;
+        let mut conditions = request["conditions"].as_array().unwrap().iter();
+        let condition = conditions.find(|condition| condition["type"] == kind && condition["status"] == "True");
+        condition.map(|condition| condition["reason"].as_str().unwrap().into()).unwrap_or_default()
+    }
+
+    /// Declares a webhook target, which the service of that name answers. `spec` adds to its manifest.
+    pub async fn try_target(&self, name: &str, mut spec: Value) -> Result<()> {
+        spec["webhook"]["url"] = "http://127.0.0.1/".into();
+        spec["webhook"]["secretRef"] = json!({ "name": "keys" });
+        let target = serde_json::from_value::<DataTargetSpec>(spec).unwrap().target(name)?;
+        retention::declare_target(&self.engine, &self.engine.system(SCOPE), target).await
+    }
+
+    pub async fn target(&self, name: &str) {
+        self.try_target(name, json!({})).await.unwrap();
     }
 
     pub async fn certificate(&self, request: &str) -> Certificate {
@@ -286,7 +350,8 @@ impl Replica {
         let engine = &self.engine;
         for _ in 0..50 {
             let rules = drain::<RulesChanged>(engine).await? + drain::<PolicyScan>(engine).await?;
-            let requests = drain::<Erasure>(engine).await? + drain::<TargetCalls>(engine).await?;
+            let requests =
+                drain::<Erasure>(engine).await? + drain::<TargetCalls>(engine).await? + drain::<Update>(engine).await?;
             if rules + requests + drain::<Notice>(engine).await? + drain::<Removal>(engine).await? == 0 {
                 return sweep(engine, false).await?.trouble.map_or(Ok(()), Err);
             }

@@ -44,6 +44,7 @@ labels:
   "EFFACE_ALLOWED_ERASURE_MODES" (join "," $v.erasure.allowedModes)
   "EFFACE_AUDIT_RETENTION" $v.auditRetention
   "EFFACE_REQUEST_RETENTION" $v.requestRetention
+  "EFFACE_PHONE_REGION" $v.phoneRegion
   "EFFACE_SWEEP_INTERVAL" $v.sweepInterval
   "EFFACE_PUBLIC_URL" $v.publicUrl
   "EFFACE_CONSOLE" (toString $v.console.enabled)

@@ -13,7 +13,7 @@ use serde::Serialize;
 use serde_json::{Value, json};
 
 use super::{
-    Who,
+    TargetChoices, Who,
     http::{Api, Connection, code_of},
     in_words,
     list::{self, Entry},
@@ -26,8 +26,10 @@ use crate::{
     },
     erasure::RequestView,
     model::{
+        condition::{Cause, ConditionKind},
         error::Code,
         identifier::Identifier,
+        name_of,
         period::Period,
         request::{Mode, Phase, Reason},
         time::{Clock, Millis, parse_rfc3339, rfc3339, utc},
@@ -72,6 +74,8 @@ pub struct Erase {
     /// If they are not found, certify that nothing is held
     #[arg(long, env = "EFFACE_ALLOW_MISSING")]
     allow_missing: bool,
+    #[command(flatten)]
+    targets: TargetChoices,
     /// Mail the certificate to this address
     #[arg(long, env = "EFFACE_NOTIFY", value_name = "ADDRESS", conflicts_with = "emit_manifest")]
     notify: Option<String>,
@@ -111,23 +115,58 @@ pub fn agrees(preview: &RequestView) -> anyhow::Result<bool> {
 struct Reported {
     line: u64,
     value: String,
-    result: &'static str,
+    result: Ending,
     message: String,
     request: Option<RequestView>,
 }
 
-/// The result, and whether it is as the asker hoped.
-fn judge(request: &RequestView) -> (&'static str, bool) {
-    let reason = |kind| request.condition(kind).map(|condition| condition.reason.as_str());
-    match (reason("Stalled"), reason("Complete"), request.phase) {
-        (Some("SubjectNotFound"), ..) => ("not_found", false),
-        (Some(_), ..) | (_, Some("SubjectRecreated"), _) => ("recreated", false),
-        (_, _, Some(Phase::Cancelled)) => ("cancelled", false),
-        (_, _, None | Some(Phase::Previewed)) => ("previewed", true),
-        (_, Some("ErasedExceptRetained"), _) => ("retained", true),
-        (_, Some("NothingHeld"), _) => ("nothing_held", true),
-        (_, Some(_), _) => ("erased", true),
-        _ => ("accepted", true),
+/// What became of a request, or of a row of a list that made none.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Ending {
+    Accepted,
+    Ambiguous,
+    Cancelled,
+    Duplicate,
+    Erased,
+    Failed,
+    Invalid,
+    NeedsConfirmation,
+    NotFound,
+    NothingHeld,
+    Partial,
+    Previewed,
+    Recreated,
+    Retained,
+}
+
+impl Ending {
+    pub fn of(request: &RequestView) -> Self {
+        match (request.cause(ConditionKind::Stalled), request.cause(ConditionKind::Complete), request.phase) {
+            (Some(Cause::SubjectNotFound), ..) => Self::NotFound,
+            (Some(Cause::SubjectRecreated), ..) => Self::Recreated,
+            (Some(Cause::Ambiguous), ..) => Self::Ambiguous,
+            (Some(Cause::ConfirmationNeeded), ..) => Self::NeedsConfirmation,
+            (Some(_), ..) => Self::Failed,
+            _ if request.is_partial() => Self::Partial,
+            (_, _, Some(Phase::Cancelled)) => Self::Cancelled,
+            (_, _, None | Some(Phase::Previewed)) => Self::Previewed,
+            (_, None, _) => Self::Accepted,
+            (_, Some(Cause::SubjectRecreated), _) => Self::Recreated,
+            (_, Some(Cause::ErasedExceptRetained), _) => Self::Retained,
+            (_, Some(Cause::NothingHeld), _) => Self::NothingHeld,
+            (_, Some(Cause::Erased | Cause::AlreadyErased), _) => Self::Erased,
+            // An outcome of a later release is not taken for a good one.
+            (_, Some(_), _) => Self::Failed,
+        }
+    }
+
+    /// Any other makes the exit status 1.
+    pub fn is_as_asked(self) -> bool {
+        matches!(
+            self,
+            Self::Accepted | Self::Duplicate | Self::Erased | Self::NothingHeld | Self::Previewed | Self::Retained
+        )
     }
 }
 
@@ -141,6 +180,9 @@ impl Erase {
             received_at: self.received_at,
             allow_missing: self.allow_missing,
             notification_email: self.notify.clone().filter(|_| !self.preview),
+            waive_targets: self.targets.waive_target.clone(),
+            confirm_targets: self.targets.confirm_target.clone(),
+            attest_targets: self.targets.attested(),
             idempotency_key: batch.filter(|_| self.yes).map(str::to_owned),
             ..DeleteRequest::preview_of(who)
         };
@@ -160,7 +202,7 @@ impl Erase {
             return Ok(true);
         }
         let mut request = api.settled(self.ask(&api, who, None).await?, self.wait.duration()).await?;
-        if !self.yes && !self.preview && judge(&request).1 {
+        if !self.yes && !self.preview && Ending::of(&request).is_as_asked() {
             if !agrees(&request)? {
                 api.post::<Value>(&["data-requests", &request.id, "cancel"], &()).await?;
                 return Ok(false);
@@ -169,7 +211,8 @@ impl Erase {
             request = api.settled(confirmed, self.wait.duration()).await?;
         }
         self.output.print(&request, || in_words(&request));
-        if let Some(path) = self.certificate.as_ref().filter(|_| judge(&request).1) {
+        let ending = Ending::of(&request);
+        if let Some(path) = self.certificate.as_ref().filter(|_| ending.is_as_asked() || ending == Ending::Partial) {
             let later = format!("`efface requests certificate {}`", request.id);
             let evidence = request
                 .evidence
@@ -178,7 +221,7 @@ impl Erase {
             std::fs::write(path, format!("{}\n", evidence.certificate))
                 .with_context(|| format!("cannot write {} (get the certificate with {later})", path.display()))?;
         }
-        Ok(judge(&request).1)
+        Ok(ending.is_as_asked())
     }
 
     fn manifest(&self, found: &Value) -> Value {
@@ -187,8 +230,11 @@ impl Erase {
         let mut spec = json!({
             "subjectRef": found["subject_ref"], "receivedAt": rfc3339(received_at), "mode": self.mode, "reason": self.reason,
             "gracePeriod": self.grace_period, "allowMissing": self.allow_missing, "preview": self.preview,
+            "waiveTargets": self.targets.waive_target, "confirmTargets": self.targets.confirm_target, "attestTargets": self.targets.attested(),
         });
-        spec.as_object_mut().into_iter().for_each(|spec| spec.retain(|_, value| !value.is_null() && *value != false));
+        spec.as_object_mut()
+            .into_iter()
+            .for_each(|spec| spec.retain(|_, value| ![json!(null), json!(false), json!([])].contains(value)));
         let name = format!("erase-{}-{short}", utc(received_at).strftime("%Y%m%d"));
         json!({ "apiVersion": API_VERSION, "kind": "ErasureRequest", "metadata": { "name": name, "namespace": found["scope"] }, "spec": spec })
     }
@@ -198,13 +244,18 @@ impl Erase {
             .map_err(|error| anyhow!("{}: {error}", path.display()))?;
         list.notes.iter().for_each(|note| eprintln!("{}", plain(note)));
         let batch = self.batch.clone().unwrap_or_else(|| path.file_name().unwrap_or_default().to_string_lossy().into());
-        let (mut rows, mut passed, progress) = (Vec::new(), true, spinner());
+        let (mut rows, progress) = (Vec::new(), spinner());
         for (done, Entry { line, kind, value, fault, same_as }) in list.entries.iter().cloned().enumerate() {
             progress.set_message(format!("Row {} of {}", done + 1, list.entries.len()));
-            let mut row =
-                Reported { line, value, result: "invalid", message: fault.clone().unwrap_or_default(), request: None };
+            let mut row = Reported {
+                line,
+                value,
+                result: Ending::Invalid,
+                message: fault.clone().unwrap_or_default(),
+                request: None,
+            };
             if let Some(first) = same_as {
-                (row.result, row.message) = ("duplicate", format!("The same as line {first}."));
+                (row.result, row.message) = (Ending::Duplicate, format!("The same as line {first}."));
             } else if fault.is_none() {
                 match async { self.ask(api, api.identify(kind.as_deref(), &row.value).await?, Some(&batch)).await }
                     .await
@@ -222,35 +273,33 @@ impl Erase {
                             error.context(format!("stopped at line {line}; running the same command again is safe"))
                         );
                     }
-                    Err(error) => (row.result, row.message) = ("failed", error.to_string()),
+                    Err(error) => (row.result, row.message) = (Ending::Failed, error.to_string()),
                 }
             }
-            passed &= row.request.is_some() || same_as.is_some();
             rows.push(row);
         }
         drop(progress);
-        let (started, mut totals) = (std::time::Instant::now(), BTreeMap::<&str, u64>::new());
+        let (started, mut totals) = (std::time::Instant::now(), BTreeMap::<Ending, u64>::new());
         for row in &mut rows {
             if let Some(request) = row.request.take() {
                 let request = api.settled(request, self.wait.duration().saturating_sub(started.elapsed())).await?;
-                let (result, hoped_for) = judge(&request);
-                passed &= hoped_for;
+                let result = Ending::of(&request);
                 row.message = match result {
-                    "recreated" => "They have been created again since, and were not touched. If they have asked again, name a new --batch.".into(),
+                    Ending::Recreated => "They have been created again since, and were not touched. If they have asked again, name a new --batch.".into(),
                     _ => request.summary().into(),
                 };
                 (row.result, row.request) = (result, Some(request));
             }
             *totals.entry(row.result).or_default() += 1;
             if !self.output.is_json() {
-                say!("line {}\t{}\t{}\t{}", row.line, plain(&row.value), row.result, plain(&row.message));
+                say!("line {}\t{}\t{}\t{}", row.line, plain(&row.value), name_of(&row.result), plain(&row.message));
             }
         }
         self.output.print(&json!({ "preview": !self.yes, "totals": totals, "rows": rows }), || {
             let totals: Vec<_> =
-                totals.iter().map(|(result, rows)| format!("{rows} {}", result.replace('_', " "))).collect();
+                totals.iter().map(|(result, rows)| format!("{rows} {}", name_of(result).replace('_', " "))).collect();
             format!("{}. {}", totals.join(", "), if self.yes { "" } else { "Nothing was erased: add --yes to erase." })
         });
-        Ok(passed)
+        Ok(totals.keys().all(|ending| ending.is_as_asked()))
     }
 }

@@ -21,6 +21,7 @@ use crate::{
     },
     erasure::RequestView,
     model::{
+        condition::ConditionKind,
         error::{Code, Error, chain},
         identifier::Identifier,
         page::Listing,
@@ -112,7 +113,7 @@ impl Api {
     /// Follows a request until it has done all that it can do now, or `patience` runs out.
     pub async fn settled(&self, mut request: RequestView, patience: Duration) -> anyhow::Result<RequestView> {
         let (started, progress) = (Instant::now(), spinner());
-        while request.condition("Reconciling").is_some() && started.elapsed() < patience {
+        while request.condition(ConditionKind::Reconciling).is_some() && started.elapsed() < patience {
             progress.set_message(format!(
                 "{} {} of {} purged",
                 request.summary(),

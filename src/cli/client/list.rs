@@ -195,7 +195,8 @@ pub fn read(bytes: &[u8], column: Option<&str>, kind: Option<&str>) -> Result<Li
         let (value, kind) = cells.into_iter().find(|(value, _)| !value.is_empty()).unwrap_or_default();
         let fault = fault(kind.as_deref(), &value);
         // Subject ids are compared exactly, so only a value of a stated type is brought to its normal form.
-        let normal = kind.as_deref().and_then(|kind| Identifier::new(kind, &value).normal_form().ok());
+        let normal =
+            kind.as_deref().and_then(|kind| Identifier::new(kind, &value).normal_form().ok()).map(|form| form.exact());
         let first = *seen.entry((kind.clone(), normal.unwrap_or_else(|| value.clone()))).or_insert(row.line);
         Entry {
             line: row.line,

@@ -18,14 +18,16 @@ use super::{
     wrong_use,
 };
 use crate::{
-    erasure::RequestView,
+    erasure::{AttestedTarget, RequestView},
     model::{
+        condition::{Cause, ConditionKind},
         count,
         identifier::Identifier,
         name_of,
         page::Listing,
         request::Phase,
         time::{date, rfc3339},
+        words,
     },
 };
 
@@ -50,6 +52,27 @@ impl Who {
             (None, Some(value)) => api.identify(self.kind.as_deref(), value).await,
             (None, None) => Err(wrong_use("name the person: give their subject id, or --email ADDRESS")),
         }
+    }
+}
+
+/// What a person has decided about some targets.
+#[derive(Args)]
+pub struct TargetChoices {
+    /// Give up on this target. The outcome is then Partial
+    #[arg(long, env = "EFFACE_WAIVE_TARGET", value_name = "NAME", value_delimiter = ',')]
+    waive_target: Vec<String>,
+    /// Erase this target despite the doubts that there are now
+    #[arg(long, env = "EFFACE_CONFIRM_TARGET", value_name = "NAME", value_delimiter = ',')]
+    confirm_target: Vec<String>,
+    /// You have erased the person in this target by hand. The note goes into the certificate
+    #[arg(long, env = "EFFACE_ATTEST_TARGET", value_name = "NAME=NOTE")]
+    attest_target: Vec<String>,
+}
+
+impl TargetChoices {
+    fn attested(&self) -> Vec<AttestedTarget> {
+        let parts = self.attest_target.iter().map(|given| given.split_once('=').unwrap_or((given, "")));
+        parts.map(|(name, note)| AttestedTarget { name: name.into(), note: note.into() }).collect()
     }
 }
 
@@ -154,6 +177,12 @@ enum Action {
         #[arg(long, short, env = "EFFACE_YES")]
         yes: bool,
     },
+    /// Confirms, attests or waives an erasure's targets
+    Decide {
+        id: String,
+        #[command(flatten)]
+        targets: TargetChoices,
+    },
     /// Cancels a preview, or an erasure within its grace period
     Cancel { id: String },
     /// Prints a request's certificate
@@ -172,7 +201,26 @@ impl Requests {
                 if !yes && preview.phase != Some(Phase::Cancelled) && !erase::agrees(&preview)? {
                     return Ok(false);
                 }
-                api.settled(api.post(&["data-requests", &id, "confirm"], &()).await?, erase::WAIT).await?
+                return follow(&api, api.post(&["data-requests", &id, "confirm"], &()).await?, &self.output).await;
+            }
+            Action::Decide { id, targets } => {
+                if targets.waive_target.is_empty()
+                    && targets.confirm_target.is_empty()
+                    && targets.attest_target.is_empty()
+                {
+                    return Err(wrong_use("give --confirm-target, --attest-target or --waive-target"));
+                }
+                // The API takes a waiver of any name, and the request would then go on waiting.
+                let known = api.data_request(&id).await?.targets;
+                let is_known = |name: &&String| known.iter().any(|target| target.name == **name);
+                if let Some(unknown) = targets.waive_target.iter().find(|name| !is_known(name)) {
+                    anyhow::bail!(words::status::unknown_target(unknown));
+                }
+                let decisions = json!({
+                    "waive_targets": targets.waive_target, "confirm_targets": targets.confirm_target, "attest_targets": targets.attested(),
+                });
+                let decided = api.json(api.request(Method::PATCH, &["data-requests", &id]).json(&decisions)).await?;
+                return follow(&api, decided, &self.output).await;
             }
             Action::Certificate { id } => {
                 let request = api.data_request(&id).await?;
@@ -185,6 +233,16 @@ impl Requests {
         self.output.print(&request, || in_words(&request));
         Ok(true)
     }
+}
+
+/// Waits for an erasure to do what it can, and shows it.
+async fn follow(api: &Api, request: RequestView, output: &Output) -> Passed {
+    let request = api.settled(request, erase::WAIT).await?;
+    output.print(&request, || in_words(&request));
+    // A request that has erased one life has done as asked, also if the person has signed up again since.
+    let has_returned = request.cause(ConditionKind::Complete) == Some(Cause::SubjectRecreated);
+    let is_done = has_returned && request.cause(ConditionKind::Stalled).is_none() && !request.is_partial();
+    Ok(is_done || erase::Ending::of(&request).is_as_asked())
 }
 
 async fn list_requests(api: &Api, output: &Output) -> Passed {
@@ -222,13 +280,10 @@ fn in_words(request: &RequestView) -> String {
     lines.extend(request.scheduled.iter().map(|due| {
         ("To be purged", format!("{}: {}, by {}", due.purpose, count(due.records, "record"), rfc3339(due.purge_at)))
     }));
-    lines.extend(request.retained.iter().map(|kept| ("Kept", kept.in_words())));
+    lines.extend(request.retained.iter().map(|kept| ("Kept", words::kept(kept))));
     lines.extend(request.targets.iter().map(|target| {
-        let found = target.found.map_or("?".into(), |found| found.to_string());
-        (
-            "Target",
-            format!("{}: {:?}, {} of {found} erased. {}", target.name, target.state, target.erased, target.message),
-        )
+        let counts = target.found.map(|found| format!("; {} of {found} erased", target.erased)).unwrap_or_default();
+        ("Target", format!("{}: {}{counts}. {}", target.name, words::targets::state(target.state), target.message))
     }));
     lines.extend(request.warnings.iter().map(|warning| ("Warning", warning.clone())));
     lines.extend(request.download_url.clone().map(|url| ("Download", url)));

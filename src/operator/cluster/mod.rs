@@ -27,7 +27,7 @@ use super::{Object, Source, resources::Kind};
 use crate::{
     engine::{SecretSource, lock},
     model::error::{Error, Result, chain},
-    store::outside::Shelf,
+    store::outside::ObjectStore,
 };
 
 const CALL_TIMEOUT: Duration = Duration::from_secs(10);
@@ -166,12 +166,12 @@ impl SecretSource for Cluster {
     }
 }
 
-pub struct ConfigMapShelf {
+pub struct ConfigMapStore {
     api: Api<ConfigMap>,
     name: String,
 }
 
-impl ConfigMapShelf {
+impl ConfigMapStore {
     pub fn new(client: Client, namespace: &str, name: &str) -> Self {
         Self { api: Api::namespaced(client, namespace), name: name.into() }
     }
@@ -185,7 +185,7 @@ impl ConfigMapShelf {
 }
 
 #[async_trait]
-impl Shelf for ConfigMapShelf {
+impl ObjectStore for ConfigMapStore {
     async fn put(&self, name: &str, text: &str) -> Result<()> {
         let map = json!({ "apiVersion": "v1", "kind": "ConfigMap", "metadata": { "name": self.name }, "data": { name: text } });
         // Each key has a manager of its own, so that writing one leaves the others.

@@ -22,6 +22,7 @@ use crate::{
     engine::{Engine, jobs::Aborting},
     model::{
         error::{Error, Result, chain},
+        name_of,
         text::clip,
     },
     operator::{Reconciler, Source, resources::Kind, status},
@@ -75,8 +76,8 @@ async fn reconcile(kind: Kind, resource: Arc<Cached>, context: Arc<Context>) -> 
         let api = context.cluster.api(kind, Some(&object.scope));
         call("write a status", api.replace_status(&object.name, &PostParams::default(), &updated)).await?;
         if let Some((ready, stalled)) = news {
-            publish(&context.recorder, &resource.object_ref(&kind.resource()), stalled, &ready.reason, &ready.message)
-                .await;
+            let reason = name_of(&ready.reason);
+            publish(&context.recorder, &resource.object_ref(&kind.resource()), stalled, &reason, &ready.message).await;
         }
     }
     Ok(Action::requeue(again_in))
@@ -84,11 +85,11 @@ async fn reconcile(kind: Kind, resource: Arc<Cached>, context: Arc<Context>) -> 
 
 /// Ticks after a change of rules has woken requests, and when a rollback is found or is over.
 fn stirrings(engine: Engine) -> impl futures::Stream<Item = ()> + Send {
-    stream::unfold((engine.stirred_at(), engine), async |(was, engine)| {
-        while engine.stirred_at() == was {
+    stream::unfold((engine.news_at(), engine), async |(was, engine)| {
+        while engine.news_at() == was {
             sleep(Duration::from_secs(1)).await;
         }
-        Some(((), (engine.stirred_at(), engine)))
+        Some(((), (engine.news_at(), engine)))
     })
 }
 

@@ -148,7 +148,7 @@ impl Folder {
             } else {
                 &object.name
             };
-            let line = format!("{:?} {}/{name}: {}. {}", object.kind, object.scope, ready.reason, ready.message);
+            let line = format!("{:?} {}/{name}: {:?}. {}", object.kind, object.scope, ready.reason, ready.message);
             if stalled { tracing::warn!("{line}") } else { tracing::info!("{line}") }
         }
         let (name, saved) = (name_of(object), json!({ "createdAt": object.created_at, "status": status }));
@@ -175,7 +175,7 @@ impl Folder {
         let mut looked: BTreeMap<Name, (Object, Option<Instant>)> = BTreeMap::new();
         let (mut running, mut poll) = (FuturesUnordered::new(), tokio::time::interval(POLL));
         poll.set_missed_tick_behavior(MissedTickBehavior::Delay);
-        let (mut pruned, mut changed_at, mut version, mut stirred_at) = (None, Instant::now(), 0, 0);
+        let (mut pruned, mut changed_at, mut version, mut news_at) = (None, Instant::now(), 0, 0);
         loop {
             tokio::select! {
                 Some((name, again_in)) = running.next() => {
@@ -187,7 +187,7 @@ impl Folder {
                     continue;
                 }
             }
-            let everything = std::mem::replace(&mut stirred_at, engine.stirred_at()) != stirred_at;
+            let everything = std::mem::replace(&mut news_at, engine.news_at()) != news_at;
             let whole = {
                 let state = lock(&self.state);
                 looked.retain(|name, (_, due)| due.is_none() || !everything && state.objects.contains_key(name));

@@ -6,16 +6,18 @@ use kube::CustomResource;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{Column, Observed, Rule, check_length, immutable, subject, time};
+use super::{Column, Observed, Rule, check_length, immutable, subject_name, time};
 use crate::{
     engine::Engine,
-    erasure::{Order, RequestView},
+    erasure::{AttestedTarget, NewRequest, RequestView, TargetDecisions},
+    identity,
     model::{
+        erasure::Options,
         error::{Error, Result},
         name_of,
         names::SubjectRef,
         period::Period,
-        request::{Ask, Counts, Mode, Phase, Reason},
+        request::{Counts, Mode, Phase, Reason},
         subject::Profile,
         target::TargetState,
         time::{Millis, rfc3339},
@@ -71,7 +73,8 @@ pub struct ErasureRequestSpec {
     /// If the subject is found nowhere, certify that nothing is held instead of stalling.
     #[serde(default)]
     pub allow_missing: bool,
-    /// The subject is hidden at once, and the request can be cancelled for this long, such as 7d.
+    /// The subject is hidden at once, and the request can be cancelled for this long, such as 7d. It can be changed
+    /// until it ends.
     #[schemars(with = "Option<String>", pattern(Period::PATTERN))]
     pub grace_period: Option<Period>,
     /// Count only. Setting it to false confirms the erasure.
@@ -84,38 +87,58 @@ pub struct ErasureRequestSpec {
     #[serde(default)]
     #[schemars(length(max = 250))]
     pub extension_reason: String,
-    /// Targets to give up on. The certificate lists them as not erased.
+    /// Targets to give up on. The certificate lists them as not erased, and its outcome is Partial.
     #[serde(default)]
     #[schemars(length(max = 500))]
     pub waive_targets: Vec<String>,
+    /// Targets to erase despite the doubts that there are when they are added here. It never overrides a hold. For a
+    /// later doubt, take the name out and add it again.
+    #[serde(default)]
+    #[schemars(length(max = 500))]
+    pub confirm_targets: Vec<String>,
+    /// Targets in which a person has erased the subject by hand. The certificate lists them as Attested.
+    #[serde(default)]
+    #[schemars(length(max = 500))]
+    pub attest_targets: Vec<AttestedTarget>,
 }
 
 impl ErasureRequestSpec {
     /// The same manifest always gives the same id. The mode is the default one if none is given, and is not checked.
-    pub fn order(&self, engine: &Engine, scope: &str, name: &str, created_at: Millis) -> Result<Order> {
-        let subject_ref = subject(engine, scope, self.subject_id.as_ref(), self.subject_ref.as_ref())?
-            .ok_or_else(|| Error::invalid(ONE_SUBJECT))?;
+    pub async fn request(&self, engine: &Engine, scope: &str, name: &str, created_at: Millis) -> Result<NewRequest> {
+        let subject = subject_name(self.subject_id.as_ref(), self.subject_ref.as_ref())?;
+        let subject = subject.ok_or_else(|| Error::invalid(ONE_SUBJECT))?;
+        let whom = identity::resolve(engine, scope, &subject).await?;
         let received_at = time("receivedAt", self.received_at.as_ref())?;
         check_length("extensionReason", &self.extension_reason, 250)?;
         let id = engine.keys.pseudonym(&[
             "request",
             scope,
             name,
-            subject_ref.as_str(),
+            whom.subject_ref.as_str(),
             &received_at.map(|at| at.to_string()).unwrap_or_default(),
         ]);
-        let ask = Ask {
+        let options = Options {
             mode: self.mode.unwrap_or(engine.settings.default_mode),
             reason: self.reason.unwrap_or_default(),
             received_at: received_at.unwrap_or(created_at),
             grace: self.grace_period,
             allow_missing: self.allow_missing,
             preview: self.preview || self.cancel,
-            extension_reason: self.extension_reason.clone(),
-            waived: self.waive_targets.clone(),
         };
-        let known_as = self.subject_id.clone().map(|subject_id| Profile { subject_id, identifiers: vec![] });
-        Ok(Order { id, subject_ref, known_as, ask, email: None })
+        Ok(NewRequest {
+            id,
+            whom,
+            given: Profile::given(&subject),
+            options,
+            first_asked_at: None,
+            extension_reason: self.extension_reason.clone(),
+            targets: TargetDecisions {
+                waive: self.waive_targets.clone(),
+                confirm: self.confirm_targets.clone(),
+                attest: self.attest_targets.clone(),
+            },
+            notification_email: None,
+        })
     }
 }
 
@@ -148,6 +171,8 @@ pub struct ErasureRequestStatus {
     pub targets: Option<Vec<TargetStatus>>,
     /// How many targets are in each state.
     pub target_counts: Option<BTreeMap<String, u64>>,
+    /// The names in spec.confirmTargets that the request has been given. Each counts once, also across a restore.
+    pub confirmed_targets: Option<Vec<String>>,
     /// The proof, once there is one.
     pub evidence: Option<EvidenceStatus>,
 }
@@ -176,17 +201,20 @@ pub struct RetainedStatus {
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
 pub struct TargetStatus {
     /// The DataTarget's name.
     pub name: String,
-    /// Pending, Erased, Refused, Skipped or Waived.
+    /// Pending, Erased, Attested, Refused, Skipped or Waived.
     pub state: TargetState,
     /// Items that it held.
     pub found: Option<u64>,
     /// Items that it erased.
     pub erased: u64,
-    /// What stops it, or the ground of its refusal.
+    /// What stops it, the ground of its refusal, or the note of an attestation.
     pub message: Option<String>,
+    /// Efface has a doubt, and erases nothing here until it is in spec.confirmTargets.
+    pub needs_confirmation: Option<bool>,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
@@ -247,8 +275,10 @@ impl From<RequestView> for ErasureRequestStatus {
                 found: target.found,
                 erased: target.erased,
                 message: Some(target.message).filter(|message| !message.is_empty()),
+                needs_confirmation: target.needs_confirmation.then_some(true),
             }),
             target_counts: Some(target_counts).filter(|counts| !counts.is_empty()),
+            confirmed_targets: None,
             evidence: view.evidence.map(|evidence| EvidenceStatus {
                 audit_head: HeadStatus { seq: evidence.audit_head.seq, hash: evidence.audit_head.hash },
                 completed_at: rfc3339(evidence.completed_at),

@@ -4,9 +4,10 @@ use kube::CustomResource;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{Column, Observed, Rule, check_length, immutable, purposes, subject, time};
+use super::{Column, Observed, Rule, check_length, immutable, purposes, subject_name, time};
 use crate::{
     engine::Engine,
+    identity,
     model::{
         error::{Error, Result},
         names::SubjectRef,
@@ -69,8 +70,11 @@ pub struct LegalHoldStatus {
 }
 
 impl LegalHoldSpec {
-    pub fn hold(&self, engine: &Engine, scope: &str, name: &str) -> Result<Hold> {
-        let subject_ref = subject(engine, scope, self.subject_id.as_ref(), self.subject_ref.as_ref())?;
+    pub async fn hold(&self, engine: &Engine, scope: &str, name: &str) -> Result<Hold> {
+        let subject_ref = match subject_name(self.subject_id.as_ref(), self.subject_ref.as_ref())? {
+            Some(subject) => Some(identity::resolve(engine, scope, &subject).await?.subject_ref),
+            None => None,
+        };
         if subject_ref.is_none() && self.purposes.is_empty() {
             return Err(Error::invalid(COVERS_SOMETHING));
         }

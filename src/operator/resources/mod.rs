@@ -12,13 +12,12 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use crate::{
-    engine::Engine,
-    model::{
-        error::{Error, Result},
-        names::{SubjectRef, check_label, check_subject_id},
-        time::{Millis, parse_rfc3339},
-    },
+use crate::model::{
+    condition::{Cause, ConditionKind, Truth},
+    error::{Error, Result},
+    identifier::Identifier,
+    names::check_label,
+    time::{Millis, parse_rfc3339},
 };
 
 pub const API_VERSION: &str = "efface.dev/v1alpha1";
@@ -125,11 +124,14 @@ fn immutable(field: &str) -> Rule {
 pub struct StatusCondition {
     /// Ready, Reconciling or Stalled; for an erasure also Complete and DeadlineAtRisk.
     #[serde(rename = "type")]
-    pub kind: String,
+    #[schemars(with = "String")]
+    pub kind: ConditionKind,
     /// True or False.
-    pub status: String,
+    #[schemars(with = "String")]
+    pub status: Truth,
     /// Why, in one word.
-    pub reason: String,
+    #[schemars(with = "String")]
+    pub reason: Cause,
     /// Why, in a sentence.
     pub message: String,
     /// The generation of the resource that this describes.
@@ -148,18 +150,12 @@ pub struct Observed {
     pub conditions: Vec<StatusCondition>,
 }
 
-fn subject(
-    engine: &Engine,
-    scope: &str,
-    id: Option<&String>,
-    given_ref: Option<&String>,
-) -> Result<Option<SubjectRef>> {
+/// The name by which a resource gives its subject, if it does.
+fn subject_name(id: Option<&String>, given_ref: Option<&String>) -> Result<Option<Identifier>> {
     match (id, given_ref) {
         (Some(_), Some(_)) => Err(Error::invalid("give subjectId or subjectRef, not both")),
-        (Some(id), None) => check_subject_id(id).map(|()| Some(engine.keys.subject_ref(scope, id))),
-        (None, given_ref) => {
-            given_ref.map(|text| Ok(engine.keys.own_ref(scope, &text.clone().try_into()?))).transpose()
-        }
+        (Some(id), None) => Ok(Some(Identifier::new(Identifier::SUBJECT_ID, id))),
+        (None, given_ref) => Ok(given_ref.map(|text| Identifier::new(Identifier::SUBJECT_REF, text))),
     }
 }
 

@@ -67,7 +67,8 @@ pub struct DataTargetStatus {
 }
 
 impl DataTargetSpec {
-    pub fn target(self, name: &str) -> Result<Target> {
+    pub fn target(mut self, name: &str) -> Result<Target> {
+        let updates = self.webhook.as_mut().is_some_and(|webhook| std::mem::take(&mut webhook.updates));
         let kinds = [
             self.webhook.map(TargetKind::Webhook),
             self.dynamodb.map(TargetKind::Dynamodb),
@@ -83,6 +84,7 @@ impl DataTargetSpec {
             order: self.order,
             description: self.description,
             purposes: purposes(&self.purposes)?,
+            updates,
             kind,
         })
     }

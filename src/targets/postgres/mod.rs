@@ -11,7 +11,7 @@ use serde_json::{Value, json};
 use tokio_postgres::{Client, Config, config::Host};
 
 use self::catalog::{Table, quoted};
-use super::{Answer, CALL_TIMEOUT, Connector, Errand, Items, bounded, hosts, secret, secret_key};
+use super::{Answer, CALL_TIMEOUT, CallContext, Connector, Items, bounded, hosts, secret, secret_key};
 use crate::{
     engine::{Engine, jobs::Aborting},
     keys::Key,
@@ -196,16 +196,16 @@ impl Connector for Database {
             .collect())
     }
 
-    async fn preview(&self, errand: &Errand) -> Result<Answer> {
-        let (id, mut found) = (&errand.profile.subject_id, 0);
+    async fn preview(&self, context: &CallContext) -> Result<Answer> {
+        let (id, mut found) = (&context.profile.subject_id, 0);
         for table in self.tables_for(id).await? {
             found += self.count(table, id).await?;
         }
         Ok(Answer::Done(found))
     }
 
-    async fn export(&self, errand: &Errand, out: &Items) -> Result<()> {
-        let id = &errand.profile.subject_id;
+    async fn export(&self, context: &CallContext, out: &Items) -> Result<()> {
+        let id = &context.profile.subject_id;
         // The reader of an export sets its pace.
         self.client.batch_execute("SET statement_timeout = '1h'").await.map_err(failed)?;
         for table in self.tables_for(id).await? {
@@ -223,8 +223,8 @@ impl Connector for Database {
     }
 
     /// A failure drops the connection, which rolls the transaction back.
-    async fn erase(&self, errand: &Errand) -> Result<Answer> {
-        let (id, mut erased) = (&errand.profile.subject_id, 0);
+    async fn erase(&self, context: &CallContext) -> Result<Answer> {
+        let (id, mut erased) = (&context.profile.subject_id, 0);
         let tables = self.tables_for(id).await?;
         self.client.batch_execute("BEGIN; SET CONSTRAINTS ALL DEFERRED").await.map_err(failed)?;
         for table in tables {

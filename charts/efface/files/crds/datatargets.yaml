@@ -193,6 +193,9 @@ spec:
                     required:
                     - name
                     type: object
+                  updates:
+                    description: Also send it subject.updated when a subject's identifiers change.
+                    type: boolean
                   url:
                     description: Where to POST. The installation must allow its host.
                     type: string

@@ -17,12 +17,14 @@ use super::{any_faults, for_each_seed, pick, rest};
 use crate::{
     audit::ledger::Ledger,
     engine::{Engine, jobs::work, lock},
-    erasure::{self, Amendment, Order},
+    erasure::{self, Amendment, NewRequest},
+    identity::Resolved,
     model::{
         caller::Caller,
+        erasure::Erasure,
         error::{Code, Result},
         page::Paging,
-        request::{Erasure, Mode},
+        request::Mode,
         time::{DAY, MINUTE},
     },
     records::{self, Address, subjects::NewSubject},
@@ -86,8 +88,9 @@ async fn perform(engine: &Engine, caller: &Caller, subject: &str, ask: &Ask) -> 
         Ask::Retained => records::retained(engine, caller, subject, &Paging::default()).await.map(|_| Answer::Done)?,
         Ask::Erase(mode) => erasure::erase_now(engine, caller, subject, Some(*mode)).await.map(|_| Answer::Done)?,
         Ask::EraseLater => {
-            let mut order = Order::new(engine, engine.keys.subject_ref(SCOPE, subject), Mode::Tombstone);
-            (order.id, order.ask.grace) = (caller.request_id.clone(), Some("2d".parse().unwrap()));
+            let mut order =
+                NewRequest::new(engine, Resolved::subject(engine.keys.subject_ref(SCOPE, subject)), Mode::Tombstone);
+            (order.id, order.options.grace) = (caller.request_id.clone(), Some("2d".parse().unwrap()));
             erasure::start(engine, caller, order).await.map(|_| Answer::Done)?
         }
         Ask::Cancel(id) => erasure::amend(engine, caller, id, Amendment { cancel: true, ..Amendment::default() })

@@ -8,10 +8,11 @@ use serde_json::Value;
 use crate::{
     engine::Engine,
     model::{
+        erasure::Erasure,
         error::Code,
         event::Entry,
         evidence::Certificate,
-        request::{Erasure, Mode},
+        request::Mode,
         time::{DAY, Millis},
     },
     tests::{network::Change, world::SCOPE},
@@ -284,7 +285,7 @@ impl<'a> Model<'a> {
             let known = |id: &String| erasures.iter().any(|erasure| erasure.id == *id);
             assert!(generation.claims.keys().all(known), "a request was lost");
         }
-        for erasure in erasures.iter().filter(|erasure| !erasure.is_cancelled() && erasure.stall.is_none()) {
+        for erasure in erasures.iter().filter(|erasure| !erasure.is_cancelled() && erasure.state().stall().is_none()) {
             let evidence = erasure.evidence.as_ref().unwrap_or_else(|| panic!("no certificate: {erasure:?}"));
             let certificate: Certificate = self.engine.keys.jwks().verify(&evidence.certificate).unwrap();
             let mut erased = BTreeMap::new();

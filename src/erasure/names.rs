@@ -1,0 +1,138 @@
+//! The names by which a request asks its targets: gathering them, keeping them sealed, and destroying every copy.
+
+use std::collections::BTreeSet;
+
+use futures::future::try_join_all;
+
+use super::stored::{load, op, others_of_subject};
+use crate::{
+    engine::{Engine, Tx},
+    identity,
+    model::{
+        erasure::{Erasure, Extension},
+        error::Result,
+        life_cycle::State,
+        subject::{Profile, Subject},
+        words::status::NAMES_DROPPED,
+    },
+    notices,
+    store::subjects::{destroy_secret, keep_secret},
+    targets::updates,
+};
+
+fn secret_name(request: &str) -> String {
+    format!("profile#{request}")
+}
+
+/// The request's own sealed copy.
+pub(super) async fn kept(engine: &Engine, erasure: &Erasure) -> Result<Option<Profile>> {
+    if !erasure.keeps_names {
+        return Ok(None);
+    }
+    engine.store.secret(&engine.keys, &secret_name(&erasure.id)).await
+}
+
+/// What the covered lives' own profiles say, the newest first.
+pub(super) fn in_row(engine: &Engine, subject: Option<&Subject>, erasure: &Erasure) -> Result<Profile> {
+    let mut names = Profile::default();
+    let Some(subject) = subject else { return Ok(names) };
+    for generation in erasure.generations.iter().rev().filter_map(|id| subject.generation(id)) {
+        names.merge(engine.keys.of(&subject.scope, &subject.subject_ref, generation).profile()?.unwrap_or_default());
+    }
+    Ok(names)
+}
+
+/// Every name that Efface still has of the covered lives, wherever it is.
+pub(super) async fn gather(engine: &Engine, subject: Option<&Subject>, erasure: &Erasure) -> Result<Profile> {
+    let mut names = in_row(engine, subject, erasure)?;
+    names.merge(kept(engine, erasure).await?.unwrap_or_default());
+    let Some(subject) = subject else { return Ok(names) };
+    for generation in erasure.generations.iter().filter_map(|id| subject.generation(id)) {
+        if generation.profile.is_some() {
+            let identifiers = updates::untold(engine, subject, generation).await?;
+            names.merge(Profile { subject_id: String::new(), identifiers });
+            continue;
+        }
+        // An earlier request has closed this life, and may still have its names for a target that is waiting.
+        let others = generation.claims.iter().filter(|claim| claim.request != erasure.id);
+        let secrets: Vec<String> = others.map(|claim| secret_name(&claim.request)).collect();
+        engine.store.secrets(&engine.keys, &secrets).await?.into_iter().for_each(|theirs| names.merge(theirs));
+    }
+    Ok(names)
+}
+
+/// What the targets are asked by. Once a request has its own copy, that is all.
+pub(super) async fn for_targets(engine: &Engine, subject: Option<&Subject>, erasure: &Erasure) -> Result<Profile> {
+    match kept(engine, erasure).await? {
+        Some(names) if !erasure.options.preview => Ok(names),
+        _ => gather(engine, subject, erasure).await,
+    }
+}
+
+pub(super) fn keep(tx: &mut Tx, erasure: &mut Erasure, names: &Profile) {
+    if !names.is_empty() {
+        tx.write(keep_secret(&tx.engine.keys, &secret_name(&erasure.id), names));
+        erasure.keeps_names = true;
+    }
+}
+
+/// The hashes outlast the names, so that the last request to end can find every other that has them.
+pub(super) fn note_hashes(tx: &Tx, erasure: &mut Erasure, names: &Profile) -> Result<()> {
+    erasure.name_hashes.extend(identity::hashes(&tx.engine, tx.scope(), &names.identifiers)?);
+    Ok(())
+}
+
+pub(super) fn forget(tx: &mut Tx, erasure: &mut Erasure) {
+    if std::mem::take(&mut erasure.keeps_names) {
+        tx.write(destroy_secret(&secret_name(&erasure.id)));
+    }
+}
+
+pub(super) fn forget_with_address(tx: &mut Tx, erasure: &mut Erasure) {
+    forget(tx, erasure);
+    if std::mem::take(&mut erasure.keeps_address) {
+        tx.write(notices::forget_address(&erasure.id));
+    }
+}
+
+pub(super) fn digest(engine: &Engine, reason: &str) -> String {
+    engine.keys.pseudonym(&["extension", reason])
+}
+
+/// None for an empty reason.
+pub(super) fn extension(engine: &Engine, reason: &str, names: &Profile) -> Option<Extension> {
+    (!reason.is_empty()).then(|| Extension { reason: names.redact(reason), digest: digest(engine, reason) })
+}
+
+/// A preview or a stalled request would keep its names until request retention ends. An erasure that is under way
+/// needs its own, and drops them when it ends.
+fn keeps_names_idly(erasure: &Erasure) -> bool {
+    let is_idle = matches!(erasure.state(), State::Counting(_) | State::Previewed | State::Stalled(_));
+    is_idle && (erasure.keeps_names || erasure.keeps_address)
+}
+
+/// Takes the names of a person who has been erased out of every other request that has no more use for them.
+pub(super) async fn forget_in_other_requests(engine: &Engine, erasure: &Erasure) -> Result<()> {
+    let scope = &erasure.caller.scope;
+    let by_hash =
+        try_join_all(erasure.name_hashes.iter().map(|hash| identity::refs_of_hash(engine, scope, hash))).await?;
+    let refs: BTreeSet<_> = by_hash.into_iter().flatten().chain([erasure.subject_ref.clone()]).collect();
+    let others =
+        try_join_all(refs.iter().map(|subject| others_of_subject(engine, scope, subject, &erasure.id))).await?;
+    for other in others.iter().flatten().filter(|other| keeps_names_idly(other)) {
+        engine.commit(op(other), other.id.clone(), |tx, id| Box::pin(forget_if_idle(tx, id))).await?;
+    }
+    Ok(())
+}
+
+async fn forget_if_idle(tx: &mut Tx, id: &str) -> Result<()> {
+    let mut request = load(tx, id).await?;
+    let active = tx.subject.as_ref().and_then(Subject::active);
+    let is_for_the_living = active.is_some_and(|active| request.body.generations.contains(&active.id));
+    if keeps_names_idly(&request.body) && !is_for_the_living {
+        forget_with_address(tx, &mut request.body);
+        request.body.warnings.push(NAMES_DROPPED.into());
+        tx.save(&request);
+    }
+    Ok(())
+}

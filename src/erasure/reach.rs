@@ -1,0 +1,72 @@
+//! Gathering for the guard: to whom a request's names lead now, and what there is to doubt.
+
+use futures::future::try_join_all;
+
+use super::{names, receipts};
+use crate::{
+    audit::rollback,
+    engine::{Engine, Tx},
+    identity::{self, former},
+    model::{
+        erasure::Erasure,
+        error::Result,
+        guard::{Doubt, Reach},
+        identity::{LifeId, present_owners},
+        subject::{Profile, Subject},
+    },
+    targets::updates,
+};
+
+/// `subject` is the row of the request's own subject, read just now.
+pub(super) async fn of(
+    engine: &Engine,
+    subject: Option<&Subject>,
+    erasure: &Erasure,
+    names: &Profile,
+) -> Result<Reach> {
+    let scope = &erasure.caller.scope;
+    let mut reach = Reach { subjects: [erasure.subject_ref.clone()].into(), ..Reach::default() };
+    // A life is in its subject's row until its erasure is final, and the id and the ref are its names too.
+    let own_lives = subject.iter().flat_map(|subject| &subject.generations);
+    let mut lives: Vec<LifeId> =
+        own_lives.map(|own| LifeId { subject_ref: erasure.subject_ref.clone(), generation: own.id.clone() }).collect();
+
+    let forms = names.identifiers.iter().map(|identifier| identifier.normal_form()).collect::<Result<Vec<_>>>()?;
+    for owners in try_join_all(forms.iter().map(|form| identity::owners(engine, scope, form))).await? {
+        reach.subjects.extend(owners.iter().map(|owner| owner.life.subject_ref.clone()));
+        let present = present_owners(&owners).into_iter().filter(|owner| !owner.is_gone());
+        lives.extend(present.map(|owner| owner.life.clone()));
+    }
+    // In this order, someone who gives an identifier up meanwhile is seen as one kind of owner or the other.
+    let mut former_owners = former::owners(engine, scope, &names.identifiers).await?;
+    former_owners.retain(|owner| !erasure.covers(&owner.life));
+    reach.subjects.extend(former_owners.iter().map(|owner| owner.life.subject_ref.clone()));
+    reach.targets_behind = updates::targets_behind(engine, names, &former_owners).await?;
+    let came_and_went = former_owners.iter().filter(|owner| owner.gave_up_at > erasure.created_at);
+    for life in erasure.other_lives.iter().chain(came_and_went.map(|owner| &owner.life)) {
+        reach.subjects.insert(life.subject_ref.clone());
+        if identity::stage_of(engine, life).await?.is_some() {
+            lives.push(life.clone());
+        }
+    }
+    reach.doubts.extend(lives.into_iter().filter(|life| !erasure.covers(life)).map(Doubt::AnotherLife));
+
+    // A request that was open in the backup knows no more of what has happened since than one that was replayed.
+    let accepted_at = receipts::accepted_at(erasure);
+    let restores = rollback::acknowledgements(engine).await?.into_iter().map(|restore| restore.acknowledged_at);
+    let since_accepted =
+        restores.filter(|restored_at| accepted_at.is_some_and(|accepted_at| *restored_at > accepted_at));
+    reach.doubts.extend(since_accepted.chain(erasure.replayed_at).max().map(Doubt::Restored));
+    Ok(reach)
+}
+
+/// As a commit sees it.
+pub(super) async fn now(tx: &Tx, erasure: &Erasure) -> Result<Reach> {
+    let names = names::for_targets(&tx.engine, tx.subject.as_ref(), erasure).await?;
+    of(&tx.engine, tx.subject.as_ref(), erasure, &names).await
+}
+
+/// For a request that found nobody: whether someone has its name now.
+pub(super) async fn is_taken_since(tx: &Tx, erasure: &Erasure) -> Result<bool> {
+    Ok(now(tx, erasure).await?.other_lives().next().is_some())
+}

@@ -1,0 +1,178 @@
+//! The job that takes a request from one state to the next.
+
+use std::{sync::Mutex, time::Duration};
+
+use async_trait::async_trait;
+
+use super::{
+    accept, certify,
+    close::Effects,
+    lives, names,
+    pass::{self, Ahead},
+    receipts,
+    stored::{Request, find, load, no_request, op, rest, wake},
+    target_calls::{self, TargetCalls},
+};
+use crate::{
+    engine::{
+        Engine, SYSTEM, Tx,
+        jobs::{self, Job},
+        lock,
+    },
+    model::{
+        erasure::Erasure,
+        error::{Error, Result},
+        life_cycle::{Move, State},
+        names::ERASED,
+        time::Millis,
+    },
+    records::fate::count_purges,
+    store::control::{Doc, DocKey},
+};
+
+const COMMITS_IN_A_STEP: usize = 8;
+
+/// Works on a request for up to `patience`, so that a small one is answered at once, and gives it as it then is.
+pub async fn work_on(engine: &Engine, scope: &str, id: &str, patience: Duration) -> Result<Erasure> {
+    let work = async {
+        jobs::drive::<Erasure>(engine, &DocKey::of::<Erasure>(scope, id)).await?;
+        jobs::drive::<TargetCalls>(engine, &target_calls::preview_key(scope, id)).await
+    };
+    // Whatever is cut short or fails here is the workers' to finish.
+    let _ = tokio::time::timeout(patience, work).await;
+    find(engine, scope, id).await?.ok_or_else(no_request)
+}
+
+#[async_trait]
+impl Job for Erasure {
+    const PARALLEL: usize = 16;
+
+    async fn step(engine: &Engine, request: Request) -> Result<()> {
+        let erasure = &request.body;
+        let filed = match receipts::file(engine, erasure).await {
+            // A receipt that cannot be filed holds back the certificate, and not the purge.
+            Err(_) if matches!(erasure.state(), State::GracePeriod | State::Erasing { .. } | State::Waiting(_)) => None,
+            filed => filed?,
+        };
+        if let Some(closing) = erasure.state().closing() {
+            return certify::certify(engine, erasure, closing, filed).await;
+        }
+        if erasure.is_cancelled() && filed.is_some() && were_all_erased(engine, erasure).await? {
+            names::forget_in_other_requests(engine, erasure).await?;
+            engine.store.scrub().await?;
+        }
+        let mut known = Some(Known { request, ahead: None });
+        for _ in 0..COMMITS_IN_A_STEP {
+            let Some(next) = known else { break };
+            known = commit_next(engine, next, filed.clone()).await?;
+        }
+        Ok(())
+    }
+
+    async fn failed(engine: &Engine, key: &DocKey, error: &Error) {
+        if let Ok(Some(mut request)) = engine.doc::<Self>(key.group(), key.name()).await
+            && request.body.trouble.replace(error.message.clone()).as_ref() != Some(&error.message)
+        {
+            let _ = engine.save(&request).await;
+        }
+    }
+}
+
+/// Whether other requests have erased the lives that a cancelled one covered, so that it was the last to end.
+async fn were_all_erased(engine: &Engine, erasure: &Erasure) -> Result<bool> {
+    let subject = engine.store.settled_subject(&erasure.subject_ref).await?;
+    let is_gone = |id: &String| subject.as_ref().is_none_or(|subject| subject.generation(id).is_none());
+    Ok(!erasure.generations.is_empty() && erasure.generations.iter().all(is_gone))
+}
+
+/// A request as it was last read or written, and perhaps its next page of records.
+struct Known {
+    request: Request,
+    ahead: Option<Ahead>,
+}
+
+/// Gives the request as it now is, if it is in the middle of a pass.
+async fn commit_next(engine: &Engine, known: Known, filed: Option<String>) -> Result<Option<Known>> {
+    let erasure = &known.request.body;
+    let (op, scope) = (op(erasure), erasure.caller.scope.clone());
+    // Saving the request is conditional on its version, so it is read again only for a second attempt.
+    let args = (erasure.id.clone(), Mutex::new(Some(known)), filed);
+    let committed = engine.commit(op, args, |tx, (id, known, filed)| {
+        Box::pin(async move {
+            let known = lock(known).take();
+            let known = match known {
+                Some(known) => known,
+                None => Known { request: load(tx, id).await?, ahead: None },
+            };
+            advance(tx, known, filed.as_ref()).await
+        })
+    });
+    let (effects, next) = committed.await?;
+    count_purges(engine, &effects.purged);
+    if effects.scrub {
+        engine.store.scrub().await?;
+    }
+    for other in &effects.wake_requests {
+        wake(engine, &scope, other).await?;
+    }
+    if effects.wake_workers {
+        engine.wake_workers();
+    }
+    Ok(next)
+}
+
+async fn advance(tx: &mut Tx, known: Known, filed: Option<&String>) -> Result<(Effects, Option<Known>)> {
+    let Known { mut request, mut ahead } = known;
+    let mut effects = Effects::default();
+    if request.due_at.is_none_or(|due| due > tx.now) {
+        return Ok((effects, None));
+    }
+    request.due_at = Some(tx.now);
+    let erasure = &mut request.body;
+    erasure.trouble = None;
+    let was_unfiled = erasure.unfiled_receipt.is_some();
+    erasure.unfiled_receipt.take_if(|receipt| Some(&*receipt) == filed);
+    match erasure.state().clone() {
+        State::GracePeriod if tx.now < erasure.starts_at => {
+            let retry_filing = erasure.unfiled_receipt.as_ref().map(|_| tx.now + jobs::retry_delay(6));
+            request.due_at = Some(erasure.starts_at.min(retry_filing.unwrap_or(Millis::MAX)));
+        }
+        State::GracePeriod => {
+            accept::end_grace_period(tx, erasure).await?;
+            effects.wake_workers = true;
+        }
+        State::Waiting(_) => erasure.take(Move::Continue(lives::new_pass(tx, erasure)))?,
+        State::Counting(pass) | State::Erasing { pass, .. } => {
+            pass::advance(tx, &mut request, pass, &mut ahead, &mut effects).await?;
+        }
+        // The next step signs.
+        State::Certifying(_) => {}
+        // It was due for its receipt's sake, and not because request retention has ended.
+        State::New | State::Previewed | State::Finished | State::Stalled(_) | State::Cancelled if was_unfiled => {
+            rest(tx, &mut request);
+        }
+        State::New | State::Previewed | State::Finished | State::Stalled(_) | State::Cancelled => {
+            drop_details(tx, &mut request);
+        }
+    }
+    tx.save(&request);
+    let goes_on = request.body.state().is_in_a_pass();
+    let request = Doc { version: request.version + 1, ..request };
+    Ok((effects, goes_on.then_some(Known { request, ahead })))
+}
+
+/// The end of request retention. The certificate stays, and so does what makes applying the manifest again harmless.
+fn drop_details(tx: &mut Tx, request: &mut Request) {
+    let erasure = &mut request.body;
+    names::forget_with_address(tx, erasure);
+    erasure.caller.actor = SYSTEM.into();
+    erasure.caller.request_id = erasure.id.clone();
+    if let Some(extension) = &mut erasure.extension {
+        extension.reason = ERASED.into();
+    }
+    if erasure.is_finished() {
+        erasure.decisions.attested.values_mut().for_each(|attestation| attestation.by = ERASED.into());
+    }
+    erasure.warnings.clear();
+    request.due_at = None;
+}

@@ -1,0 +1,67 @@
+//! Former owners: from the keyed hash of an identifier to the lives that have given it up.
+//!
+//! A target may still have their rows under it, so the guard has to know of them. They never make a name lead to
+//! anyone, and the identifier itself is not kept.
+
+use serde::{Deserialize, Serialize};
+
+use super::{docs_of, shapes_by_hash};
+use crate::{
+    engine::{Engine, Tx},
+    model::{
+        error::Result,
+        identifier::{Identifier, Shape},
+        identity::LifeId,
+        time::Millis,
+    },
+    store::control::{Doc, Document},
+};
+
+const NAME: &str = "former";
+/// Past this many for one identifier, such as a placeholder that is passed around, the oldest is forgotten.
+const MOST_OWNERS: usize = 32;
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct FormerOwner {
+    pub life: LifeId,
+    pub gave_up_at: Millis,
+    shape: Shape,
+}
+
+/// Oldest first.
+#[derive(Debug, Default, Serialize, Deserialize)]
+struct FormerOwners(Vec<FormerOwner>);
+
+impl Document for FormerOwners {
+    const KIND: &'static str = "former-owners";
+}
+
+/// The lives that have given up any of these identifiers.
+pub async fn owners(engine: &Engine, scope: &str, identifiers: &[Identifier]) -> Result<Vec<FormerOwner>> {
+    let of_one = async |identifier: &Identifier| {
+        let form = identifier.normal_form()?;
+        let mut owners = Vec::new();
+        for (text, FormerOwners(candidates)) in docs_of(engine, scope, &form, NAME).await? {
+            let is_same =
+                |owner: &FormerOwner| form.respelled(&text, owner.shape).is_same(&form, engine.settings.phone_region);
+            owners.extend(candidates.into_iter().filter(is_same));
+        }
+        Result::Ok(owners)
+    };
+    Ok(futures::future::try_join_all(identifiers.iter().map(of_one)).await?.concat())
+}
+
+/// Notes that a life gives these identifiers up in this commit.
+pub async fn note(tx: &mut Tx, generation: &str, identifiers: &[Identifier]) -> Result<()> {
+    let life = LifeId { subject_ref: tx.subject_ref().clone(), generation: generation.into() };
+    for (hash, shapes) in shapes_by_hash(&tx.engine, tx.scope(), identifiers)? {
+        let doc = tx.engine.settled_doc(&hash, NAME).await?;
+        let mut doc = doc.unwrap_or_else(|| Doc::new(&hash, NAME, FormerOwners::default()));
+        let owners = &mut doc.body.0;
+        owners.retain(|owner| owner.life != life || !shapes.contains(&owner.shape));
+        owners.extend(shapes.into_iter().map(|shape| FormerOwner { life: life.clone(), gave_up_at: tx.now, shape }));
+        owners.drain(..owners.len().saturating_sub(MOST_OWNERS));
+        tx.save(&doc);
+    }
+    Ok(())
+}

@@ -1,0 +1,125 @@
+//! From a name to the person who is meant.
+//!
+//! A name is a subject id, a ref or an identifier. An id or a ref stands for a subject. An identifier is found by its
+//! keyed hashes: a *lookup* leads to the life that has it, and a *marker* to a life that had it until its erasure.
+//! Every door comes through `resolve`, and the choice among an identifier's owners is `model::identity`'s.
+
+pub mod former;
+pub mod lookups;
+pub mod markers;
+
+use std::collections::{BTreeMap, BTreeSet};
+
+pub use markers::stage_of;
+use serde_json::json;
+
+use crate::{
+    engine::{Engine, Op},
+    model::{
+        action::Action,
+        caller::Caller,
+        error::{Code, Result},
+        identifier::{Identifier, NormalForm, Shape},
+        identity::{Meant, Owner, who_is_meant},
+        names::{SubjectRef, check_subject_id},
+    },
+    store::control::{DocKey, Document},
+};
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Resolved {
+    /// For an identifier that leads to nobody, or to several people, this is a ref that no subject has.
+    pub subject_ref: SubjectRef,
+    pub meant: Meant,
+}
+
+impl Resolved {
+    pub fn subject(subject_ref: SubjectRef) -> Self {
+        Self { subject_ref, meant: Meant::Subject }
+    }
+}
+
+pub async fn resolve(engine: &Engine, scope: &str, name: &Identifier) -> Result<Resolved> {
+    match name.kind.as_str() {
+        Identifier::SUBJECT_ID => {
+            check_subject_id(&name.value)?;
+            Ok(Resolved::subject(engine.keys.subject_ref(scope, &name.value)))
+        }
+        Identifier::SUBJECT_REF => Ok(Resolved::subject(engine.keys.own_ref(scope, &name.value.clone().try_into()?))),
+        _ => {
+            let form = name.normal_form()?;
+            let meant = who_is_meant(&owners(engine, scope, &form).await?);
+            let subject_ref = match meant.owner() {
+                Some(owner) => owner.life.subject_ref.clone(),
+                None => engine.keys.nobodys_ref(scope, &engine.keys.lookup_hash(scope, &form.kind, &form.text)),
+            };
+            Ok(Resolved { subject_ref, meant })
+        }
+    }
+}
+
+/// As `resolve`, for a caller. An identifier that leads to no living person goes into the scope's own trail.
+pub async fn resolve_for(engine: &Engine, caller: &Caller, name: &Identifier) -> Result<Resolved> {
+    let resolved = resolve(engine, &caller.scope, name).await?;
+    let code = match resolved.meant {
+        Meant::Subject | Meant::Living(_) | Meant::Successor(_) => return Ok(resolved),
+        Meant::Erased(_) | Meant::SeveralErased | Meant::Nobody => Code::SubjectNotFound,
+        Meant::Several => Code::Ambiguous,
+    };
+    let op =
+        Op::on(caller, &engine.keys.scope_ref(&caller.scope)).audited(Action::LookupRequested, Action::LookupFailure);
+    let details = json!({ "type": name.kind, "code": code });
+    engine
+        .commit(op, details, |tx, details| Box::pin(async { tx.done(Action::LookupFailure, details.clone()) }))
+        .await?;
+    Ok(resolved)
+}
+
+/// Every life that has the identifier, or had it until its erasure.
+pub async fn owners(engine: &Engine, scope: &str, form: &NormalForm) -> Result<Vec<Owner>> {
+    // A life gets its marker before it loses its lookup, so in this order it is never missed.
+    let mut owners = lookups::owners(engine, scope, form).await?;
+    for marked in markers::owners(engine, scope, form).await? {
+        if !owners.iter().any(|owner| owner.life == marked.life && owner.is_living()) {
+            owners.retain(|owner| owner.life != marked.life);
+            owners.push(marked);
+        }
+    }
+    Ok(owners)
+}
+
+/// The keyed hash of every spelling of these identifiers.
+pub fn hashes(engine: &Engine, scope: &str, identifiers: &[Identifier]) -> Result<BTreeSet<String>> {
+    let mut hashes = BTreeSet::new();
+    for identifier in identifiers {
+        let spellings = identifier.normal_form()?.spellings(engine.settings.phone_region);
+        hashes.extend(spellings.iter().map(|text| engine.keys.lookup_hash(scope, &identifier.kind, text)));
+    }
+    Ok(hashes)
+}
+
+/// The refs under which a request for an identifier with this hash may have been filed.
+pub async fn refs_of_hash(engine: &Engine, scope: &str, hash: &str) -> Result<Vec<SubjectRef>> {
+    let mut refs = markers::subjects(engine, hash).await?;
+    refs.push(engine.keys.nobodys_ref(scope, hash));
+    Ok(refs)
+}
+
+/// The documents of this name that are filed under a spelling of the identifier, each with that spelling.
+async fn docs_of<T: Document>(engine: &Engine, scope: &str, form: &NormalForm, name: &str) -> Result<Vec<(String, T)>> {
+    let key = |text: &str| DocKey::of::<T>(&engine.keys.lookup_hash(scope, &form.kind, text), name);
+    let spellings: BTreeMap<DocKey, String> =
+        form.spellings(engine.settings.phone_region).into_iter().map(|text| (key(&text), text)).collect();
+    let docs = engine.store.settled_docs::<T>(&engine.keys, &Vec::from_iter(spellings.keys().cloned())).await?;
+    Ok(docs.into_iter().map(|doc| (spellings[&doc.key].clone(), doc.body)).collect())
+}
+
+/// The hashes under which these identifiers are filed. Two phone numbers of different shapes can share one.
+fn shapes_by_hash(engine: &Engine, scope: &str, identifiers: &[Identifier]) -> Result<BTreeMap<String, Vec<Shape>>> {
+    let mut shapes: BTreeMap<String, Vec<Shape>> = BTreeMap::new();
+    for identifier in identifiers {
+        let form = identifier.normal_form()?;
+        shapes.entry(engine.keys.lookup_hash(scope, &form.kind, &form.text)).or_default().push(form.shape);
+    }
+    Ok(shapes)
+}

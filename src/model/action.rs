@@ -1,0 +1,110 @@
+//! What an audit event records.
+
+/// An event's `event_type` is its name in capitals, such as `GET_SUCCESS`. Event hashes cover these names, so none may
+/// change. A stored event keeps its type as text, because a later release may have written one that is not here.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, strum::IntoStaticStr, strum::EnumString)]
+#[strum(serialize_all = "SCREAMING_SNAKE_CASE")]
+pub enum Action {
+    // Subjects
+    CreateSubjectRequested,
+    CreateSubjectCompleted,
+    CreateSubjectFailed,
+    GetSubjectRequested,
+    GetSubjectSuccess,
+    GetSubjectFailure,
+    UpdateSubjectRequested,
+    UpdateSubjectCompleted,
+    UpdateSubjectFailed,
+    LookupRequested,
+    LookupSuccess,
+    LookupFailure,
+    InventoryRequested,
+    InventorySuccess,
+    InventoryFailure,
+
+    // Records
+    GetRequested,
+    GetSuccess,
+    GetFailure,
+    PutRequested,
+    PutNewItemSuccess,
+    PutUpdateItemSuccess,
+    PutFailed,
+    DeleteItemRequested,
+    DeleteItemSuccessful,
+    DeleteItemAlreadyTombstoned,
+    DeleteItemFailure,
+    ListRequested,
+    ListSuccess,
+    ListFailure,
+    ListRetainedRequested,
+    ListRetainedSuccess,
+    ListRetainedFailure,
+
+    // Retention
+    RecordExpired,
+    RecordRescheduled,
+    RecordVersionRetained,
+    PurgeCandidateIdentified,
+    PurgeCandidateSuccessful,
+    PurgeCandidateFailed,
+
+    // Erasure
+    DeleteSubjectRequested,
+    DeleteSubjectSuccess,
+    DeleteSubjectNoSubject,
+    DeleteSubjectFailure,
+    ErasurePreviewRequested,
+    ErasurePreviewed,
+    ErasureStarted,
+    ErasureChangeRequested,
+    ErasureChangeFailed,
+    ErasureDeadlineChanged,
+    ErasureGracePeriodChanged,
+    ErasureCancelled,
+    ErasureReplayed,
+    ErasureCompleted,
+    DataKeysDestroyed,
+    IdentifiersRemoved,
+    TargetErased,
+    TargetRefused,
+    TargetSkipped,
+    TargetNeedsConfirmation,
+    TargetsWaived,
+    TargetsConfirmed,
+    TargetsAttested,
+    TargetDecisionsWithdrawn,
+
+    // Export
+    ExportLinkRequested,
+    ExportLinkIssued,
+    ExportRequested,
+    ExportStarted,
+    ExportContinued,
+    ExportRecordsRead,
+    ExportSuccess,
+    ExportFailure,
+
+    // A scope's rules
+    PolicyStored,
+    PolicyRetired,
+    HoldStored,
+    HoldReleased,
+    TargetStored,
+    TargetRemoved,
+
+    // The trail itself, access and repairs
+    ListAuditRequested,
+    ListAuditSuccess,
+    ListAuditFailure,
+    TrailTrimmed,
+    AccessRefused,
+    RestoreAcknowledged,
+    ResurrectedRecordRemoved,
+}
+
+impl Action {
+    pub fn name(self) -> &'static str {
+        self.into()
+    }
+}

@@ -1,0 +1,258 @@
+//! An erasure request as it is stored, whichever door it came through.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use serde::{Deserialize, Serialize};
+
+use super::{
+    caller::Caller,
+    error::Result,
+    guard::Doubt,
+    identity::LifeId,
+    life_cycle::{Move, State, Wait, transition},
+    names::SubjectRef,
+    period::Period,
+    request::{Counts, Evidence, Mode, Outcome, Phase, ProfileCounts, Reason, Remaining, Retained},
+    rules::Rules,
+    target::TargetOutcome,
+    time::{self, Millis, NEVER},
+};
+
+/// What was asked for.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Options {
+    pub mode: Mode,
+    pub reason: Reason,
+    pub received_at: Millis,
+    pub grace: Option<Period>,
+    pub allow_missing: bool,
+    /// It has not been confirmed.
+    pub preview: bool,
+}
+
+/// Why the deadline is two months later.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Extension {
+    /// With the subject's names taken out.
+    pub reason: String,
+    /// A keyed hash of the reason as it was given, by which the same one is recognised.
+    pub digest: String,
+}
+
+/// What people have decided about targets, by name. A decision can come before the target is one of the request's.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Decisions {
+    pub waived: BTreeSet<String>,
+    pub attested: BTreeMap<String, Attestation>,
+    /// With the doubts that there were at the time. A later doubt needs a confirmation of its own.
+    pub confirmed: BTreeMap<String, BTreeSet<Doubt>>,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Attestation {
+    pub by: String,
+    /// With the subject's names taken out.
+    pub note: String,
+}
+
+/// How far Efface's own records have come.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Progress {
+    pub purged: BTreeMap<String, u64>,
+    /// As the last whole pass left them.
+    pub remaining: Remaining,
+    /// Records tombstoned so far, for showing before the first pass ends.
+    pub marked: u64,
+}
+
+/// Release 1 cannot read this form, and so cannot act on it. Nor does this release act on a field that it lacks.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Erasure {
+    pub id: String,
+    pub caller: Caller,
+    pub created_at: Millis,
+    pub options: Options,
+    pub extension: Option<Extension>,
+    pub(super) state: State,
+    /// The end of the grace period.
+    pub starts_at: Millis,
+
+    pub subject_ref: SubjectRef,
+    /// The lives that it covers, fixed when it is made. It never touches another.
+    pub generations: Vec<String>,
+    /// Nothing was covered, because an earlier request had erased the subject.
+    pub already_erased: bool,
+    /// The names are kept sealed, for the targets.
+    pub keeps_names: bool,
+    /// An address is kept sealed, for the notice.
+    pub keeps_address: bool,
+    /// The keyed hashes of its identifiers, which lead to other requests that may hold them.
+    pub name_hashes: BTreeSet<String>,
+
+    pub profile: Option<ProfileCounts>,
+    pub records: Progress,
+    pub targets: Vec<TargetOutcome>,
+    pub decisions: Decisions,
+    /// Lives that were seen with one of its names. A target may still have their data under it after they drop it.
+    pub other_lives: BTreeSet<LifeId>,
+    /// When it was last taken up again from a receipt.
+    pub replayed_at: Option<Millis>,
+
+    pub receipt: Option<String>,
+    /// The newest receipt has not yet been written outside the store.
+    pub unfiled_receipt: Option<String>,
+    /// What is kept besides records: the trail, and what targets refused.
+    pub also_retained: Vec<Retained>,
+    /// When the records first had gone as far as they may. A trail kept for compliance counts from then.
+    pub closed_at: Option<Millis>,
+    /// Of the newest certificate.
+    pub outcome: Option<Outcome>,
+    pub evidence: Option<Evidence>,
+
+    pub warnings: Vec<String>,
+    /// Why the last step failed.
+    pub trouble: Option<String>,
+    /// Release 1 left no markers, and did not note that it had called a target until the target answered.
+    pub made_by_release_1: bool,
+}
+
+impl Erasure {
+    pub fn new(id: &str, caller: &Caller, subject_ref: &SubjectRef, options: Options, now: Millis) -> Self {
+        Self {
+            id: id.into(),
+            caller: caller.clone(),
+            created_at: now,
+            options,
+            extension: None,
+            state: State::New,
+            starts_at: now,
+            subject_ref: subject_ref.clone(),
+            generations: vec![],
+            already_erased: false,
+            keeps_names: false,
+            keeps_address: false,
+            name_hashes: BTreeSet::new(),
+            profile: None,
+            records: Progress::default(),
+            targets: vec![],
+            decisions: Decisions::default(),
+            other_lives: BTreeSet::new(),
+            replayed_at: None,
+            receipt: None,
+            unfiled_receipt: None,
+            also_retained: vec![],
+            closed_at: None,
+            outcome: None,
+            evidence: None,
+            warnings: vec![],
+            trouble: None,
+            made_by_release_1: false,
+        }
+    }
+
+    pub fn state(&self) -> &State {
+        &self.state
+    }
+
+    /// The only way in which a request's state changes.
+    pub fn take(&mut self, step: Move) -> Result<()> {
+        self.state = transition(&self.state, step)?;
+        Ok(())
+    }
+
+    /// The state as users see it. None until a preview has counted, and while stalled.
+    pub fn phase(&self) -> Option<Phase> {
+        let waiting = |wait: &Wait| match wait {
+            Wait::PurgesOrTargets => Phase::Tombstoned,
+            Wait::Retention => Phase::Retained,
+        };
+        Some(match &self.state {
+            State::New | State::Counting(_) | State::Stalled(_) => return None,
+            State::Previewed => Phase::Previewed,
+            State::GracePeriod | State::Erasing { after: None, .. } => Phase::Suppressed,
+            State::Erasing { after: Some(wait), .. } | State::Waiting(wait) => waiting(wait),
+            State::Certifying(_) => Phase::Tombstoned,
+            State::Finished if self.retained().is_empty() => Phase::Completed,
+            State::Finished => Phase::Retained,
+            State::Cancelled => Phase::Cancelled,
+        })
+    }
+
+    /// Efface knows of nobody by the name, living or erased.
+    pub fn found_nobody(&self) -> bool {
+        self.generations.is_empty() && !self.already_erased
+    }
+
+    pub fn covers(&self, life: &LifeId) -> bool {
+        life.subject_ref == self.subject_ref && self.generations.contains(&life.generation)
+    }
+
+    /// Until an erasure begins, any target of the scope may become one of its own.
+    pub fn may_have_target(&self, name: &str, rules: &Rules) -> bool {
+        self.targets.iter().any(|target| target.name == name) || !self.has_begun() && rules.targets.contains_key(name)
+    }
+
+    /// It has passed the point of cancelling, or was cancelled before it.
+    pub fn has_begun(&self) -> bool {
+        self.is_finished() || self.receipt.is_some() && self.state != State::GracePeriod
+    }
+
+    pub fn has_left_out(&self, name: &str) -> bool {
+        self.targets.iter().any(|target| target.name == name && target.is_left_out())
+    }
+
+    pub fn deadline(&self) -> Millis {
+        time::deadline(self.options.received_at, self.extension.is_some())
+    }
+
+    pub fn is_cancelled(&self) -> bool {
+        self.state == State::Cancelled
+    }
+
+    pub fn is_finished(&self) -> bool {
+        matches!(self.state, State::Finished | State::Cancelled)
+    }
+
+    /// Nothing can change its final certificate any more.
+    pub fn is_sealed(&self) -> bool {
+        self.is_finished() || self.state.closing().is_some_and(|closing| closing.is_final)
+    }
+
+    pub fn is_at_work(&self) -> bool {
+        self.state.is_in_a_pass() || self.state.closing().is_some()
+    }
+
+    pub fn is_in_grace_period(&self, now: Millis) -> bool {
+        self.state == State::GracePeriod && now < self.starts_at
+    }
+
+    /// It has been accepted, and is still to be answered with a certificate.
+    pub fn is_open(&self) -> bool {
+        !self.is_finished() && !self.options.preview && self.evidence.is_none()
+    }
+
+    pub fn needs_a_person(&self) -> bool {
+        let stalled = self.state.stall().is_some() || self.targets.iter().any(|target| target.needs_confirmation);
+        stalled && !self.options.preview
+    }
+
+    pub fn retained(&self) -> Vec<Retained> {
+        [self.records.remaining.retained.as_slice(), &self.also_retained].concat()
+    }
+
+    pub fn last_purge_at(&self) -> Option<Millis> {
+        self.records.remaining.scheduled.iter().map(|scheduled| scheduled.purge_at).max().filter(|at| *at < NEVER)
+    }
+
+    pub fn counts(&self) -> Counts {
+        let Progress { purged, remaining, marked } = &self.records;
+        let purged = purged.values().sum::<u64>();
+        let counted = purged + remaining.by_purpose.values().sum::<u64>();
+        let found = if self.phase() == Some(Phase::Suppressed) { counted.max(*marked) } else { counted };
+        let retained = remaining.retained.iter().map(|retained| retained.records).sum();
+        Counts { found, tombstoned: if self.options.preview { 0 } else { found }, purged, retained }
+    }
+}

@@ -1,0 +1,165 @@
+//! The guard: whether a target may be erased now.
+//!
+//! Efface's own records belong to one life, but a target is asked by name, and destroys whatever has that name. So
+//! the guard looks at everyone to whom the request's names lead. No target can be erased without its `Permit`.
+
+#![deny(clippy::wildcard_enum_match_arm)]
+
+use std::collections::BTreeSet;
+
+use serde::{Deserialize, Serialize};
+
+use super::{
+    identity::LifeId,
+    names::SubjectRef,
+    rules::{Hold, Protection, Rules},
+    target::Target,
+    time::{Millis, NEVER},
+};
+
+/// A reason to think that a target may hold someone else's data under the request's names.
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub enum Doubt {
+    /// One of the names has come to belong to a life that the request does not cover.
+    AnotherLife(LifeId),
+    /// The store was restored at this time, and has forgotten who signed up after its backup.
+    Restored(Millis),
+}
+
+/// Where a request's names lead.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub struct Reach {
+    /// The request's own subject, and every other who has or had one of the names. A hold on any of them binds.
+    pub subjects: BTreeSet<SubjectRef>,
+    pub doubts: BTreeSet<Doubt>,
+    /// The targets that follow changes, and have yet to be told that someone else gave up one of the names.
+    pub targets_behind: BTreeSet<String>,
+}
+
+impl Reach {
+    pub fn other_lives(&self) -> impl Iterator<Item = &LifeId> {
+        self.doubts.iter().filter_map(|doubt| match doubt {
+            Doubt::AnotherLife(life) => Some(life),
+            Doubt::Restored(_) => None,
+        })
+    }
+}
+
+pub struct Facts<'a> {
+    pub now: Millis,
+    /// The end of the request's grace period.
+    pub starts_at: Millis,
+    pub target: &'a Target,
+    pub rules: &'a Rules,
+    pub reach: &'a Reach,
+    /// The doubts that there were when a person last said to erase this target.
+    pub confirmed: &'a BTreeSet<Doubt>,
+}
+
+/// The guard's leave to erase one target. Only `decide` can make one.
+#[derive(Debug, PartialEq, Eq)]
+pub struct Permit(());
+
+#[derive(Debug, PartialEq, Eq)]
+pub enum Decision {
+    Go(Permit),
+    Wait(Protection),
+    /// With the doubts that nobody has confirmed.
+    Ask(BTreeSet<Doubt>),
+}
+
+pub fn decide(facts: &Facts) -> Decision {
+    if let Some(hold) = hold_on(facts) {
+        return Decision::Wait(hold);
+    }
+    if facts.now < facts.starts_at {
+        return Decision::Wait(Protection { ground: "Grace period".into(), until: Some(facts.starts_at), held: false });
+    }
+    if facts.reach.targets_behind.contains(&facts.target.name) {
+        let ground = "It has yet to be told that someone else gave up one of these identifiers".into();
+        return Decision::Wait(Protection { ground, until: None, held: false });
+    }
+    let doubts: BTreeSet<Doubt> = facts.reach.doubts.difference(facts.confirmed).cloned().collect();
+    if doubts.is_empty() { Decision::Go(Permit(())) } else { Decision::Ask(doubts) }
+}
+
+/// Of the holds that cover the target, the one that lasts longest. No purposes, on either side, means all.
+fn hold_on(facts: &Facts) -> Option<Protection> {
+    let purposes = &facts.target.purposes;
+    let covers = |hold: &&Hold| purposes.is_empty() || purposes.iter().any(|purpose| hold.covers_purpose(purpose));
+    let holds = facts.reach.subjects.iter().flat_map(|subject| facts.rules.holds_on(subject, facts.now));
+    holds.filter(covers).max_by_key(|hold| hold.until.unwrap_or(NEVER)).map(Hold::protection)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::model::target::{SecretRef, TargetKind, Webhook};
+
+    const NOW: Millis = 100;
+
+    fn subject(number: u8) -> SubjectRef {
+        SubjectRef::from_bytes([number; 16])
+    }
+
+    fn hold(name: &str, on: Option<u8>, purposes: &[&str], until: Option<Millis>) -> Hold {
+        let purposes = purposes.iter().map(|purpose| (*purpose).to_owned()).collect();
+        let (name, reason) = (name.into(), String::new());
+        Hold { name, subject_ref: on.map(subject), purposes, reason, until, released: false, stored_at: 0 }
+    }
+
+    /// For a target of ORDERS, and names that lead to the subjects 1 and 2.
+    fn decision(holds: &[Hold], starts_at: Millis, doubts: &[&Doubt], confirmed: &[&Doubt]) -> String {
+        let webhook = Webhook { url: String::new(), secret_ref: SecretRef { name: String::new() }, updates: false };
+        let target = Target {
+            name: "crm".into(),
+            order: 0,
+            description: String::new(),
+            purposes: ["ORDERS".into()].into(),
+            kind: TargetKind::Webhook(webhook),
+            updates: false,
+        };
+        let rules =
+            Rules { holds: holds.iter().map(|hold| (hold.name.clone(), hold.clone())).collect(), ..Rules::default() };
+        let set = |doubts: &[&Doubt]| doubts.iter().copied().cloned().collect();
+        let reach = Reach { subjects: [subject(1), subject(2)].into(), doubts: set(doubts), ..Reach::default() };
+        let confirmed = &set(confirmed);
+        match decide(&Facts { now: NOW, starts_at, target: &target, rules: &rules, reach: &reach, confirmed }) {
+            Decision::Go(_) => "go".into(),
+            Decision::Wait(wait) => format!("{} until {:?}", wait.ground, wait.until),
+            Decision::Ask(doubts) => format!("ask about {}", doubts.len()),
+        }
+    }
+
+    #[test]
+    fn it_waits_for_every_hold_that_reaches_the_target_whatever_is_confirmed() {
+        let doubt = Doubt::Restored(1);
+        for (holds, expected) in [
+            (vec![], "go"),
+            (vec![hold("own", Some(1), &[], None)], "Legal hold own until None"),
+            (vec![hold("other", Some(2), &["ORDERS"], Some(101))], "Legal hold other until Some(101)"),
+            (vec![hold("all", None, &["ORDERS"], None)], "Legal hold all until None"),
+            (
+                vec![hold("a", Some(1), &[], Some(300)), hold("b", Some(2), &[], Some(200))],
+                "Legal hold a until Some(300)",
+            ),
+            (vec![hold("stranger", Some(3), &[], None)], "go"),
+            (vec![hold("news", Some(1), &["NEWS"], None)], "go"),
+            (vec![hold("ended", Some(1), &[], Some(NOW))], "go"),
+            (vec![Hold { released: true, ..hold("released", Some(1), &[], None) }], "go"),
+        ] {
+            assert_eq!(decision(&holds, NOW, &[&doubt], &[&doubt]), expected);
+        }
+        assert_eq!(decision(&[], NOW + 1, &[], &[]), "Grace period until Some(101)");
+    }
+
+    #[test]
+    fn it_asks_about_each_doubt_that_came_after_the_confirmation() {
+        let life = Doubt::AnotherLife(LifeId { subject_ref: subject(2), generation: "g".into() });
+        let (restored, again) = (Doubt::Restored(1), Doubt::Restored(2));
+        assert_eq!(decision(&[], NOW, &[&life, &restored], &[]), "ask about 2");
+        assert_eq!(decision(&[], NOW, &[&life, &restored], &[&life]), "ask about 1");
+        assert_eq!(decision(&[], NOW, &[&again], &[&restored]), "ask about 1");
+        assert_eq!(decision(&[], NOW, &[&life], &[&life, &restored]), "go");
+    }
+}

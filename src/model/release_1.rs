@@ -1,0 +1,120 @@
+//! A request as release 1 stored it. It is converted whenever it is read, and stored in today's form once it changes.
+
+use std::collections::BTreeMap;
+
+use serde::Deserialize;
+
+use super::{
+    caller::Caller,
+    erasure::{Decisions, Erasure, Extension, Options, Progress},
+    life_cycle::{Closing, Pass, Stall, State, Wait},
+    names::SubjectRef,
+    period::Period,
+    request::{Evidence, Mode, Outcome, Phase, Reason, Remaining, Retained},
+    target::TargetOutcome,
+    time::Millis,
+};
+
+#[derive(Deserialize)]
+pub struct Request {
+    id: String,
+    caller: Caller,
+    subject_ref: SubjectRef,
+    ask: Ask,
+    created_at: Millis,
+    generations: Vec<String>,
+    already_erased: bool,
+    starts_at: Millis,
+    stage: Stage,
+    phase: Option<Phase>,
+    stall: Option<Stall>,
+    receipt: Option<String>,
+    unfiled_receipt: Option<String>,
+    purged: BTreeMap<String, u64>,
+    remaining: Remaining,
+    marked: u64,
+    also_retained: Vec<Retained>,
+    targets: Vec<TargetOutcome>,
+    closed_at: Option<Millis>,
+    outcome: Option<Outcome>,
+    evidence: Option<Evidence>,
+    keeps_profile: bool,
+    keeps_email: bool,
+    warnings: Vec<String>,
+    trouble: Option<String>,
+}
+
+#[derive(Deserialize)]
+struct Ask {
+    mode: Mode,
+    reason: Reason,
+    received_at: Millis,
+    grace: Option<Period>,
+    allow_missing: bool,
+    preview: bool,
+    extension_reason: String,
+    waived: Vec<String>,
+}
+
+#[derive(Deserialize)]
+enum Stage {
+    Accepted,
+    Passing(Pass),
+    Waiting,
+    Certifying(Closing),
+    /// Cancelled, stalled, finished or previewed.
+    Idle,
+}
+
+impl Request {
+    fn state(&self) -> State {
+        let wait = if self.phase == Some(Phase::Retained) { Wait::Retention } else { Wait::PurgesOrTargets };
+        match &self.stage {
+            Stage::Accepted => State::GracePeriod,
+            Stage::Passing(pass) if self.ask.preview => State::Counting(pass.clone()),
+            Stage::Passing(pass) => {
+                State::Erasing { pass: pass.clone(), after: (self.phase != Some(Phase::Suppressed)).then_some(wait) }
+            }
+            Stage::Waiting => State::Waiting(wait),
+            // Release 1 had no such outcome, and what it was about to sign is not so.
+            Stage::Certifying(closing) if self.targets.iter().any(TargetOutcome::is_left_out) => {
+                State::Certifying(Closing { outcome: Outcome::Partial, ..closing.clone() })
+            }
+            Stage::Certifying(closing) => State::Certifying(closing.clone()),
+            Stage::Idle if self.phase == Some(Phase::Cancelled) => State::Cancelled,
+            Stage::Idle if self.phase == Some(Phase::Previewed) => State::Previewed,
+            Stage::Idle => self.stall.map_or(State::Finished, State::Stalled),
+        }
+    }
+}
+
+impl From<Request> for Erasure {
+    fn from(old: Request) -> Self {
+        let state = old.state();
+        let Ask { mode, reason, received_at, grace, allow_missing, preview, extension_reason, waived } = old.ask;
+        let options = Options { mode, reason, received_at, grace, allow_missing, preview };
+        let extension = Extension { reason: extension_reason, digest: String::new() };
+        Self {
+            state,
+            extension: Some(extension).filter(|extension| !extension.reason.is_empty()),
+            starts_at: old.starts_at,
+            generations: old.generations,
+            already_erased: old.already_erased,
+            keeps_names: old.keeps_profile,
+            keeps_address: old.keeps_email,
+            records: Progress { purged: old.purged, remaining: old.remaining, marked: old.marked },
+            targets: old.targets,
+            decisions: Decisions { waived: waived.into_iter().collect(), ..Decisions::default() },
+            receipt: old.receipt,
+            unfiled_receipt: old.unfiled_receipt,
+            also_retained: old.also_retained,
+            closed_at: old.closed_at,
+            outcome: old.outcome,
+            evidence: old.evidence,
+            warnings: old.warnings,
+            trouble: old.trouble,
+            made_by_release_1: true,
+            ..Self::new(&old.id, &old.caller, &old.subject_ref, options, old.created_at)
+        }
+    }
+}

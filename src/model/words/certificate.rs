@@ -1,0 +1,80 @@
+//! A certificate in words. They come from its signed claims alone.
+
+use super::{kept, outcome, outcome_as_told, profile, targets};
+use crate::model::{
+    count,
+    evidence::Certificate,
+    request::{Outcome, TrailFate},
+    time::date,
+};
+
+/// These two are claims of every certificate.
+pub const KEYED_HASHES: &str = "Keyed hashes of the subject id and of the identifiers are kept as long as this \
+    certificate, so that a later request finds it. They are pseudonyms: only the holder of the installation's keys can \
+    test a name against them.";
+pub const BACKUPS_EXCLUDE: [&str; 3] = [
+    "On-demand backups and exports of the subjects table hold the keys until they are deleted.",
+    "Backups of the records table hold record keys, though no readable value.",
+    "Backups of targets are their owners' to handle.",
+];
+
+fn is_partial(certificate: &Certificate) -> bool {
+    outcome_as_told(certificate.outcome, &certificate.targets) == Outcome::Partial
+}
+
+pub fn result(certificate: &Certificate) -> &'static str {
+    outcome(outcome_as_told(certificate.outcome, &certificate.targets))
+}
+
+pub fn title(certificate: &Certificate) -> &'static str {
+    if is_partial(certificate) { "Certificate of partial erasure" } else { "Certificate of erasure" }
+}
+
+/// For a certificate that lists nothing as retained.
+pub fn nothing_kept(certificate: &Certificate) -> &'static str {
+    if is_partial(certificate) {
+        "Efface keeps no record. It is not known what the stores that were left out still hold."
+    } else {
+        "No record is kept."
+    }
+}
+
+pub fn trail(fate: TrailFate) -> &'static str {
+    match fate {
+        TrailFate::KeyDestroyed => {
+            "A log of when the data was used remains, under the reference below. The name in it can never be read again."
+        }
+        TrailFate::Removed => {
+            "The log of when the data was used has been removed, but for an entry about this erasure."
+        }
+        TrailFate::Readable => {
+            "The log of when the data was used can still be read by auditors, with the subject id in it."
+        }
+    }
+}
+
+/// A label and a text for each thing that was erased, left out or kept.
+pub fn items(certificate: &Certificate) -> Vec<(&'static str, String)> {
+    let mut items = Vec::new();
+    items.extend(certificate.profile.map(|counts| ("Erased", format!("the profile: {}", profile(counts)))));
+    for (purpose, records) in &certificate.erased {
+        items.push(("Erased", format!("{purpose}: {}", count(*records, "record"))));
+    }
+    for target in &certificate.targets {
+        items.push(("Other store", format!("{}: {}", target.name, targets::result(target))));
+    }
+    items.extend(certificate.retained.iter().map(|retained| ("Kept", kept(retained))));
+    items
+}
+
+/// The subject line and the text of the mail that carries a certificate.
+pub fn letter(certificate: &Certificate) -> (String, String) {
+    let how_far = if is_partial(certificate) { "carried out in part" } else { "carried out" };
+    let (id, day) = (&certificate.request_id, date(certificate.completed_at));
+    let mut text = format!("Erasure request {id} was {how_far} on {day}. {}\n\n", result(certificate));
+    for (label, item) in items(certificate) {
+        text += &format!("{label}: {item}.\n");
+    }
+    text += &format!("\n{}\n\nThe signed certificate is attached.\n", certificate.keyed_hashes);
+    (format!("Your erasure request has been {how_far}"), text)
+}

@@ -1,0 +1,61 @@
+//! Every word that tells a person what an erasure did. Status, the CLI, the console and the mail all take theirs from
+//! here, so that they cannot disagree.
+
+pub mod certificate;
+pub mod status;
+pub mod targets;
+
+use super::{
+    count,
+    request::{Outcome, ProfileCounts, Retained},
+    target::TargetOutcome,
+    time::date,
+};
+
+/// Release 1 signed `Erased` or `NothingHeld` beside a target that was left out. That is told as what it is.
+pub fn outcome_as_told(signed: Outcome, targets: &[TargetOutcome]) -> Outcome {
+    if targets.iter().any(TargetOutcome::is_left_out) { Outcome::Partial } else { signed }
+}
+
+pub fn outcome(outcome: Outcome) -> &'static str {
+    match outcome {
+        Outcome::Erased => "The data was erased.",
+        Outcome::ErasedExceptRetained => "The data was erased, except for what has to be kept.",
+        Outcome::AlreadyErased => "This subject had already been erased.",
+        Outcome::NothingHeld => "Nothing is held under the id or identifier that was given.",
+        Outcome::Partial => "The erasure is not complete: data may remain in stores that were left out.",
+    }
+}
+
+/// "the subject id and 2 identifiers"
+pub fn profile(counts: ProfileCounts) -> String {
+    match counts.identifiers {
+        0 => "the subject id".into(),
+        identifiers => format!("the subject id and {}", count(identifiers, "identifier")),
+    }
+}
+
+/// What is kept, for someone who does not know Efface's terms.
+pub fn kept_thing(kept: &Retained) -> String {
+    match kept.purpose.strip_prefix(Retained::TARGET) {
+        Some(target) => format!("Data in {target}"),
+        None if kept.purpose == Retained::TRAIL => "The log of how the data was used".into(),
+        None => kept.purpose.clone(),
+    }
+}
+
+/// Efface hides its own records, and nothing in a target or the trail.
+pub fn how_kept(kept: &Retained) -> &'static str {
+    if kept.purpose.starts_with(Retained::TARGET) || kept.purpose == Retained::TRAIL {
+        "Kept"
+    } else {
+        "Hidden, and kept"
+    }
+}
+
+/// "INVOICES: 1 record (Tax law; until 2036-01-31)"
+pub fn kept(kept: &Retained) -> String {
+    let records = if kept.records == 0 { String::new() } else { format!(": {}", count(kept.records, "record")) };
+    let until = kept.until.map_or("no end date".into(), |until| format!("until {}", date(until)));
+    format!("{}{records} ({}; {until})", kept.purpose, kept.ground)
+}

@@ -1,0 +1,215 @@
+//! Where a request stands: its conditions and its warnings.
+
+use super::{
+    outcome, outcome_as_told, profile,
+    targets::{NO_NAME, listed},
+};
+use crate::model::{
+    condition::{Cause, Condition, ConditionKind},
+    count,
+    erasure::Erasure,
+    life_cycle::{Stall, State, Wait},
+    request::{Outcome, Retained},
+    target::{TargetOutcome, TargetState},
+    time::{DAY, Millis, date, rfc3339},
+};
+
+pub const NO_MAIL: &str = "No mail will be sent: this installation has no mail server.";
+pub const NAMES_DROPPED: &str = "Another request has erased this person, so this one has dropped their names and any \
+    address for its notice. To ask the targets again, make a new request.";
+
+pub fn unknown_identifier(kind: &str) -> String {
+    format!(
+        "No subject is known by this `{kind}`. Someone who was erased before Efface kept markers is found only by subject id."
+    )
+}
+
+pub fn unknown_target(name: &str) -> String {
+    format!("This request has no target named {name}: check its spelling.")
+}
+
+/// `Ready`, and beside it `Reconciling` or `Stalled` if either is true.
+pub fn progress(erasure: &Erasure, now: Millis) -> Vec<Condition> {
+    let state = erasure.state();
+    if let Some(trouble) = erasure.trouble.as_ref().filter(|_| state.stall().is_none() && !erasure.is_cancelled()) {
+        return Condition::reconciling(Cause::Retrying, &format!("Will keep trying: {trouble}"));
+    }
+    match state {
+        State::Stalled(stall) => stalled(erasure, *stall),
+        State::Cancelled => Condition::ready(Cause::Cancelled, "Cancelled. This request erased nothing."),
+        State::New | State::Counting(_) => Condition::reconciling(Cause::Counting, "Counting what would be erased."),
+        State::Previewed => previewed(erasure),
+        State::GracePeriod if now < erasure.starts_at => {
+            let hidden = if erasure.generations.is_empty() { "Nothing has changed" } else { "The subject is hidden" };
+            let message = format!("{hidden}. The erasure can be cancelled until {}.", rfc3339(erasure.starts_at));
+            Condition::ready(Cause::GracePeriod, &message)
+        }
+        State::GracePeriod | State::Erasing { after: None, .. } => {
+            Condition::reconciling(Cause::Erasing, "The subject is hidden, and is being erased.")
+        }
+        State::Erasing { after: Some(Wait::PurgesOrTargets), .. } | State::Waiting(Wait::PurgesOrTargets) => {
+            awaited_targets(erasure).unwrap_or_else(|| purging(erasure, now))
+        }
+        State::Certifying(_) => {
+            Condition::reconciling(Cause::Purging, "All that may go has gone, and is being certified.")
+        }
+        State::Erasing { after: Some(Wait::Retention), .. } | State::Waiting(Wait::Retention) | State::Finished => {
+            let certified =
+                || erasure.outcome.map(|outcome| Condition::ready(outcome.into(), &result(erasure, outcome)));
+            awaited_targets(erasure).or_else(certified).unwrap_or_else(|| purging(erasure, now))
+        }
+    }
+}
+
+fn stalled(erasure: &Erasure, stall: Stall) -> Vec<Condition> {
+    let is_nameless = erasure.targets.iter().any(|target| target.message == NO_NAME);
+    let message = match stall {
+        Stall::SubjectNotFound if is_nameless && erasure.replayed_at.is_some() => "A restore has lost the name that \
+            this request was for, so its targets cannot be asked. Make the request again, and cancel this one."
+            .into(),
+        Stall::SubjectNotFound if erasure.targets.iter().any(TargetOutcome::is_left_out) => format!(
+            "No such subject is held in this scope, and nothing was erased.{} Ask again by subject id; or allow a missing subject, for a partial certificate.",
+            left_out(erasure)
+        ),
+        Stall::SubjectNotFound => "No such subject is held in this scope, and nothing was erased. Check the id; or \
+            allow a missing subject, to certify that nothing is held."
+            .into(),
+        Stall::SubjectRecreated => "The subject was created, or took this identifier, after the request was \
+            received, and nothing was erased. If they have asked themselves, make a new request."
+            .into(),
+        Stall::Ambiguous => "This identifier leads to more than one person, or has changed hands since the request \
+            was received. Nothing was erased. Ask again by subject id."
+            .into(),
+    };
+    Condition::stalled(stall.into(), &message)
+}
+
+/// A sentence that starts with a space, or nothing if no target is `wanted`.
+fn about_targets(erasure: &Erasure, label: &str, wanted: impl Fn(&TargetOutcome) -> bool) -> String {
+    let targets = listed(erasure.targets.iter().filter(|target| wanted(target)));
+    if targets.is_empty() { targets } else { format!(" {label}: {targets}.") }
+}
+
+fn left_out(erasure: &Erasure) -> String {
+    about_targets(erasure, "Targets not erased", TargetOutcome::is_left_out)
+}
+
+fn previewed(erasure: &Erasure) -> Vec<Condition> {
+    let targets = &erasure.targets;
+    let unanswered = listed(targets.iter().filter(|target| !target.is_previewed()));
+    if !unanswered.is_empty() {
+        return Condition::reconciling(Cause::TargetsPending, &format!("Waiting for {unanswered}."));
+    }
+    // Neither Efface nor any target knows the subject, so confirming would stall.
+    let unknown = erasure.found_nobody() && !erasure.options.allow_missing;
+    if unknown && targets.iter().all(|target| target.found == Some(0) || target.state == TargetState::Skipped) {
+        return stalled(erasure, Stall::SubjectNotFound);
+    }
+    let counts = erasure.counts();
+    let going = count(counts.found - counts.retained, "record");
+    let mut message = format!("Nothing has changed. Confirming would erase {going} and keep {}.", counts.retained);
+    if let Some(counts) = erasure.profile {
+        message += &format!(" It would also erase the profile: {}.", profile(counts));
+    }
+    message += &about_targets(erasure, "Not counted", |target| target.found.is_none());
+    let elsewhere: u64 = targets.iter().filter_map(|target| target.found).sum();
+    if elsewhere > 0 {
+        message += &format!(" Other stores hold {}.", count(elsewhere, "item"));
+    }
+    Condition::ready(Cause::Previewed, &message)
+}
+
+fn awaited_targets(erasure: &Erasure) -> Option<Vec<Condition>> {
+    let in_doubt = listed(erasure.targets.iter().filter(|target| target.needs_confirmation));
+    if !in_doubt.is_empty() {
+        let message = format!(
+            "A person has to look at {in_doubt}. To erase all that it holds under these names, add it to confirmTargets. If you erased this person's data there by hand, add it to attestTargets. To give up on it, add it to waiveTargets."
+        );
+        return Some(Condition::stalled(Cause::ConfirmationNeeded, &message));
+    }
+    let pending = listed(erasure.targets.iter().filter(|target| target.state == TargetState::Pending));
+    (!pending.is_empty()).then(|| Condition::reconciling(Cause::TargetsPending, &format!("Waiting for {pending}.")))
+}
+
+fn purging(erasure: &Erasure, now: Millis) -> Vec<Condition> {
+    let nothing_is_due = erasure.records.remaining.next_at.is_some_and(|next| next > now);
+    let Some(last) = erasure.last_purge_at().filter(|_| nothing_is_due) else {
+        return Condition::reconciling(Cause::Purging, "Every record is hidden, and is being purged.");
+    };
+    let counts = erasure.counts();
+    let waiting = count(counts.found - counts.purged - counts.retained, "record");
+    let message =
+        format!("Every record is hidden. {waiting} will be purged by {}.{}", rfc3339(last), left_out(erasure));
+    Condition::ready(Cause::PurgeScheduled, &message)
+}
+
+/// What the newest certificate says.
+fn result(erasure: &Erasure, signed: Outcome) -> String {
+    let mut sentences = Vec::new();
+    match outcome_as_told(signed, &erasure.targets) {
+        told @ (Outcome::NothingHeld | Outcome::AlreadyErased) => return outcome(told).into(),
+        Outcome::Partial => sentences.push(outcome(Outcome::Partial).to_owned()),
+        Outcome::Erased | Outcome::ErasedExceptRetained => {}
+    }
+    let mut kept: Vec<String> = erasure.retained().into_iter().map(|kept| kept.purpose).collect();
+    kept.dedup();
+    kept.truncate(10);
+    if erasure.generations.is_empty() {
+        sentences.push("Efface itself had no record to erase.".into());
+    } else {
+        let keys = if kept.is_empty() { ", and destroyed the subject's keys" } else { "" };
+        sentences.push(format!("Erased {}{keys}.", count(erasure.counts().purged, "record")));
+    }
+    sentences.extend(erasure.profile.map(|counts| format!("Erased the profile: {}.", profile(counts))));
+    let elsewhere: u64 = erasure.targets.iter().map(|target| target.erased).sum();
+    if elsewhere > 0 {
+        sentences.push(format!("Erased {} in other stores.", count(elsewhere, "item")));
+    }
+    if !kept.is_empty() {
+        sentences.push(format!("Kept, with its ground listed: {}.", kept.join(", ")));
+    }
+    if erasure.profile.is_some() && erasure.also_retained.iter().any(|kept| kept.purpose == Retained::TRAIL) {
+        sentences.push("The trail still shows the subject id.".into());
+    }
+    let attested = |target: &TargetOutcome| target.state == TargetState::Attested;
+    sentences.join(" ") + &about_targets(erasure, "Erased by hand, as staff attest", attested) + &left_out(erasure)
+}
+
+/// Whether the subject has come back since the certificate.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Since {
+    StillErased,
+    SignedUpAgain,
+}
+
+pub fn completion(erasure: &Erasure, since: Since) -> Condition {
+    let Some(outcome) = erasure.outcome else {
+        return Condition::fails(ConditionKind::Complete, Cause::NoCertificate, "No certificate has been issued.");
+    };
+    if since == Since::SignedUpAgain && outcome != Outcome::Partial {
+        let message =
+            "The evidence is for an earlier generation. The subject has been created again since, and was not touched.";
+        return Condition::holds(ConditionKind::Complete, Cause::SubjectRecreated, message);
+    }
+    Condition::holds(ConditionKind::Complete, outcome.into(), &result(erasure, outcome))
+}
+
+pub fn deadline_risk(erasure: &Erasure, now: Millis) -> Option<Condition> {
+    let deadline = erasure.deadline();
+    let at_risk = |cause, message: String| Some(Condition::holds(ConditionKind::DeadlineAtRisk, cause, &message));
+    if erasure.is_finished() || erasure.evidence.is_some() {
+        return None;
+    }
+    if now > deadline && erasure.is_open() {
+        return at_risk(Cause::Overdue, format!("The deadline passed on {}.", date(deadline)));
+    }
+    let late = erasure.records.remaining.scheduled.iter().find(|scheduled| scheduled.purge_at > deadline);
+    let cause = match late {
+        Some(late) => format!("retentionDays keeps {} records until {}", late.purpose, date(late.purge_at)),
+        None if *erasure.state() == State::GracePeriod && erasure.starts_at > deadline - DAY => {
+            "The grace period ends too late".into()
+        }
+        None => return None,
+    };
+    at_risk(Cause::PurgeAfterDeadline, format!("{cause}, and the deadline is {}.", date(deadline)))
+}
