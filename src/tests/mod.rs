@@ -6,6 +6,7 @@ mod erasure;
 mod evidence;
 mod faults;
 mod network;
+mod releases;
 mod retention;
 mod rights;
 pub mod services;
