@@ -5,6 +5,7 @@ mod crashes;
 mod erasure;
 mod evidence;
 mod faults;
+mod guard;
 mod network;
 mod releases;
 mod retention;
