@@ -6,6 +6,7 @@ mod erasure;
 mod evidence;
 mod faults;
 mod guard;
+mod moves;
 mod names;
 mod network;
 mod releases;
