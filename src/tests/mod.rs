@@ -10,6 +10,7 @@ mod moves;
 mod names;
 mod network;
 mod releases;
+mod repeats;
 mod retention;
 mod rights;
 pub mod services;
