@@ -1,6 +1,7 @@
 //! Tests that need a clock that moves, or a store that misbehaves. Those of the built binary are in `tests/`.
 
 mod backups;
+mod certificates;
 mod crashes;
 mod erasure;
 mod evidence;
