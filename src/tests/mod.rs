@@ -12,6 +12,7 @@ mod names;
 mod network;
 mod releases;
 mod repeats;
+mod replay;
 mod retention;
 mod rights;
 pub mod services;

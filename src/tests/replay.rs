@@ -1,0 +1,137 @@
+//! After a restore, a request looks in the targets, and erases nothing there unasked.
+
+use serde_json::json;
+
+use super::{guard::with_ada, world::World};
+use crate::model::{request::Outcome, target::TargetState, time::DAY};
+
+/// Gives the number of her new row in `crm`.
+async fn ada_comes_back(world: &World) -> usize {
+    world.customer("ada", &["NEWS"]).await;
+    world.services.add_row("crm", Some("ada"), Some("ada@example.com"))
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_replay_leaves_alone_a_target_that_its_certificate_shows_done() {
+    for (purposes, outcome) in [(["NEWS"], Outcome::Erased), (["INVOICES"], Outcome::ErasedExceptRetained)] {
+        let mut world = with_ada(&purposes).await;
+        let backup = world.backup();
+        let request = world.erase("ada", json!({})).await;
+        world.settle().await;
+        let row = ada_comes_back(&world).await;
+        world.restore(&backup).await;
+        world.settle().await;
+        assert_eq!(world.services.rows("crm"), [row]);
+        let certificate = world.certificate(&request).await;
+        let crm = &certificate.targets[0];
+        assert_eq!((certificate.outcome, crm.state, crm.erased), (outcome, TargetState::Erased, 1));
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_replay_with_no_certificate_asks_about_a_target_that_holds_something() {
+    let mut world = with_ada(&["ORDERS"]).await;
+    world.target("empty").await;
+    let backup = world.backup();
+    let request = world.erase("ada", json!({})).await;
+    world.settle().await;
+    let row = ada_comes_back(&world).await;
+    world.restore(&backup).await;
+    world.pass(31 * DAY);
+    world.settle().await;
+    assert_eq!(world.services.rows("crm"), [row]);
+    assert_eq!(world.reason(&request, "Stalled").await, "ConfirmationNeeded");
+    assert_eq!(world.get(&request).await["targets"][1]["state"], "Erased");
+    assert_eq!(world.services.with("empty", |service| service.destructions.len()), 1);
+
+    world.change(&request, json!({ "confirm_targets": ["crm"] })).await;
+    world.settle().await;
+    assert_eq!((world.services.rows("crm"), world.certificate(&request).await.outcome), (vec![], Outcome::Erased));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_request_that_was_under_way_in_the_backup_is_as_careful() {
+    for (purposes, stalled) in [(["NEWS"], ""), (["ORDERS"], "ConfirmationNeeded")] {
+        let mut world = with_ada(&purposes).await;
+        world.services.set_down("crm", true);
+        let request = world.erase("ada", json!({})).await;
+        world.settle().await;
+        let backup = world.backup();
+        world.services.set_down("crm", false);
+        world.pass(DAY);
+        world.settle().await;
+        let row = ada_comes_back(&world).await;
+        world.restore(&backup).await;
+        world.settle().await;
+        assert_eq!((world.services.rows("crm"), world.reason(&request, "Stalled").await), (vec![row], stalled.into()));
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_grace_period_that_outlasts_a_restore_ends_in_a_question() {
+    let mut world = World::new().await;
+    world.target("crm").await;
+    let request = world.erase_by("email", "ada@example.com", json!({ "grace_period": "7d" })).await;
+    let backup = world.backup();
+    let row = ada_comes_back(&world).await;
+    world.restore(&backup).await;
+    world.pass(7 * DAY);
+    world.settle().await;
+    assert_eq!(world.services.rows("crm"), [row]);
+    assert_eq!(world.reason(&request, "Stalled").await, "ConfirmationNeeded");
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_request_that_is_made_after_the_restore_erases_as_any_other() {
+    let mut world = with_ada(&["NEWS"]).await;
+    world.restore(&world.backup()).await;
+    world.erase("ada", json!({})).await;
+    world.settle().await;
+    assert_eq!(world.services.rows("crm"), [0; 0]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_grace_period_that_was_lengthened_after_the_backup_is_not_cut_short() {
+    let mut world = with_ada(&["NEWS"]).await;
+    let request = world.erase("ada", json!({ "grace_period": "1d" })).await;
+    let backup = world.backup();
+    world.change(&request, json!({ "grace_period": "7d" })).await;
+    world.restore(&backup).await;
+    world.pass(6 * DAY);
+    world.settle().await;
+    world.ok(&format!("POST {request}/cancel"), json!({})).await;
+    assert_eq!(world.status("GET /subjects/ada/records/news").await, 200);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_request_whose_only_name_was_lost_in_a_restore_says_so() {
+    let mut world = with_ada(&[]).await;
+    let backup = world.backup();
+    world.services.set_down("crm", true);
+    let request = world.erase_by("email", "stranger@example.com", json!({})).await;
+    world.restore(&backup).await;
+    world.settle().await;
+    let shown = world.get(&request).await;
+    assert!(shown["conditions"][0]["message"].as_str().unwrap().starts_with("A restore has lost the name"), "{shown}");
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_later_request_is_not_certified_while_the_restore_has_brought_an_earlier_life_back() {
+    let mut world = World::new().await;
+    world.person("ada", &["ORDERS"]).await;
+    let backup = world.backup();
+    world.erase("ada", json!({})).await;
+    world.pass(30 * DAY);
+    world.settle().await;
+    world.person("ada", &["NEWS"]).await;
+    let second = world.erase("ada", json!({})).await;
+    world.settle().await;
+    world.restore(&backup).await;
+    world.settle().await;
+    assert_eq!((world.record_keys(), world.reason(&second, "Complete").await), (vec!["orders".into()], "".into()));
+    for wait in [30 * DAY, DAY] {
+        world.pass(wait);
+        world.settle().await;
+    }
+    assert_eq!((world.record_keys(), world.reason(&second, "Complete").await), (vec![], "AlreadyErased".into()));
+}
