@@ -17,6 +17,7 @@ mod retention;
 mod rights;
 pub mod services;
 mod simulation;
+mod updates;
 mod world;
 
 pub fn seeded() -> proptest::test_runner::Config {
