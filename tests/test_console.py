@@ -10,6 +10,7 @@ import pytest
 import requests
 from harness.product import Installation, claims, eventually, resource, unique
 from harness.services import SECRET, Hook, Issuer
+from harness.targets import Crm, declare, webhook, with_targets
 from selenium import webdriver
 from selenium.common.exceptions import WebDriverException
 from selenium.webdriver import ActionChains, Keys
@@ -269,3 +270,37 @@ def test_full_pages_put_trouble_first_and_show_markup_as_text(site, browser):
     browser.shows("Partly kept", "requests")
     browser.find(f'">{MARKUP}')
     browser.shows("Nobody is known")
+
+
+def test_staff_decide_about_each_target_in_doubt_and_the_certificate_tells_them_apart(embedded, tmp_path):
+    site, services = with_targets(embedded), {name: Crm("ada") for name in ("billing", "crm", "mail")}
+    declare(site, *[webhook(name, service.url) for name, service in services.items()])
+    for service in services.values():
+        service.down = True
+    request = site.api.erase(site.api.person("NEWS", id="ada"))
+    site.api.request_when(request, lambda seen: seen["phase"] == "Tombstoned")
+    site.api.person(id="ada", after_erasure=True)
+    site.api.request_when(request, lambda seen: all(target.get("needs_confirmation") for target in seen["targets"]))
+    for service in services.values():
+        service.down = False
+    with Browser(site.url, tmp_path) as browser:
+        browser.sign_in("admin")
+        for field, name, then in [
+            ("attest", "billing", "as staff attest"),
+            ("waive", "mail", "given up on"),
+            ("confirm_target", "crm", "Erased."),
+        ]:
+            browser.open(f"/requests/{request}")
+            browser.shows("A person has to look at", "request-in-doubt")
+            button = browser.find_element(By.CSS_SELECTOR, f'button[name="{field}"][value="{name}"]')
+            button.find_element(By.XPATH, "ancestor::details/summary").click()
+            for note in button.find_elements(By.XPATH, 'ancestor::form//input[@name="note"]'):
+                note.send_keys(MARKUP)
+            button.click()
+            browser.shows(then)
+        site.api.certified(request)
+        browser.open(f"/requests/{request}")
+        browser.click("View the certificate")
+        browser.shows("Certificate of partial erasure", "certificate-partial")
+        assert MARKUP in browser.text() and "No record is kept" not in browser.text()
+    assert [service.rows for service in services.values()] == [["ada"], [], ["ada"]]
