@@ -1,5 +1,6 @@
 //! Random runs, each held against a model. A seed fixes a whole run, and `EFFACE_SEEDS=0..1000` chooses the seeds.
 
+mod people;
 mod races;
 
 use std::{
