@@ -136,7 +136,7 @@ fn wait(tx: &Tx, request: &mut Request, wait: Wait, also_until: Option<Millis>) 
 }
 
 fn would_remove_trail(erasure: &Erasure) -> bool {
-    erasure.options.mode == Mode::HardDelete && (!erasure.generations.is_empty() || erasure.already_erased)
+    erasure.options.mode == Mode::HardDelete && !erasure.found_nobody()
 }
 
 /// Why the trail has to stay as it is, if the request would otherwise destroy its key or remove it.
