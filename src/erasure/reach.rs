@@ -41,7 +41,14 @@ pub(super) async fn of(
     let mut former_owners = former::owners(engine, scope, &names.identifiers).await?;
     former_owners.retain(|owner| !erasure.covers(&owner.life));
     reach.subjects.extend(former_owners.iter().map(|owner| owner.life.subject_ref.clone()));
-    reach.targets_behind = updates::targets_behind(engine, names, &former_owners).await?;
+    for lag in updates::lags(engine, scope, names, &former_owners).await? {
+        // What holds the update up may be this very request, so a person is asked instead.
+        if lag.is_held_up {
+            lives.push(lag.life);
+        } else {
+            reach.targets_behind.insert(lag.target);
+        }
+    }
     let came_and_went = former_owners.iter().filter(|owner| owner.gave_up_at > erasure.created_at);
     for life in erasure.other_lives.iter().chain(came_and_went.map(|owner| &owner.life)) {
         reach.subjects.insert(life.subject_ref.clone());

@@ -13,6 +13,7 @@ use tokio::sync::mpsc;
 use crate::{
     audit::{self, TrailKeys},
     engine::{Engine, Op, SYSTEM, Tx, jobs::Aborting},
+    identity::earlier,
     model::{
         action::Action,
         caller::Caller,
@@ -24,12 +25,16 @@ use crate::{
         subject::Profile,
         target::Target,
         time::{Millis, rfc3339},
+        words::targets::NOT_EXPORTED,
     },
     records::{
         self, Opener,
         subjects::{self, SubjectView},
     },
-    targets::{self, CallContext, Items, updates},
+    targets::{
+        self, CallContext, Items,
+        updates::{self, Lag},
+    },
 };
 
 const RIGHTS: &str = "You may ask for this data to be corrected, erased or restricted, object to its use, take it to \
@@ -303,6 +308,29 @@ async fn recipients(plan: Arc<Plan>, out: Out) -> Result<()> {
     send(&out, rows).await
 }
 
+/// The targets that may give someone else's rows for these names, or have this person's under others.
+async fn targets_in_doubt(plan: &Plan, profile: &Profile) -> Result<BTreeSet<String>> {
+    let (engine, scope) = (&plan.engine, &plan.caller.scope);
+    let mut targets = plan.targets();
+    targets.retain(|target| targets::goes_by_identifiers(target));
+    if targets.is_empty() {
+        return Ok(BTreeSet::new());
+    }
+    let earlier_owners = earlier::owners(engine, scope, &plan.subject_ref, &profile.identifiers).await?;
+    let mut in_doubt = earlier::targets_to_erase(engine, scope, &earlier_owners).await?;
+    if targets.iter().any(|target| target.updates) {
+        let life = LifeId { subject_ref: plan.subject_ref.clone(), generation: plan.generation.clone() };
+        for Lag { target: name, is_held_up, .. } in updates::catch_up(engine, scope, &life, profile).await? {
+            if !is_held_up && targets.iter().any(|target| target.name == name) {
+                return Err(Error::unavailable(format!("target {name} has yet to be told of changed identifiers")));
+            }
+            in_doubt.insert(name);
+        }
+    }
+    in_doubt.retain(|name| targets.iter().any(|target| target.name == *name));
+    Ok(in_doubt)
+}
+
 async fn other_stores(plan: Arc<Plan>, out: Out) -> Result<()> {
     let profile =
         Profile { subject_id: plan.subject.created.subject_id.clone(), identifiers: plan.subject.identifiers.clone() };
@@ -312,17 +340,13 @@ async fn other_stores(plan: Arc<Plan>, out: Out) -> Result<()> {
         profile: &profile,
         mode: None,
     };
-    if plan.targets().iter().any(|target| target.updates) {
-        let life = LifeId { subject_ref: plan.subject_ref.clone(), generation: plan.generation.clone() };
-        let behind = updates::catch_up(&plan.engine, &plan.caller.scope, &life, &profile).await?;
-        if let Some(target) = plan.targets().iter().find(|target| behind.contains(&target.name)) {
-            return Err(Error::unavailable(format!(
-                "target {} has yet to be told of changed identifiers",
-                target.name
-            )));
-        }
-    }
+    let in_doubt = targets_in_doubt(&plan, &profile).await?;
     for target in plan.targets() {
+        if in_doubt.contains(&target.name) {
+            let note = Some(NOT_EXPORTED.into());
+            send(&out, [Row { name: Some(target.name.clone()), note, ..Row::default() }]).await?;
+            continue;
+        }
         let (items, mut received) = mpsc::channel(1);
         let read =
             async { targets::export(&plan.engine, &plan.caller.scope, target, &context, &{ Items(items) }).await };

@@ -14,8 +14,15 @@ use crate::model::{error::Result, time::date};
 pub struct Summary {
     pub counts: Counts,
     by_purpose: BTreeMap<String, Purpose>,
-    /// Each other store's description, and its number of items.
-    stores: BTreeMap<String, (String, u64)>,
+    stores: BTreeMap<String, OtherStore>,
+}
+
+#[derive(Default)]
+struct OtherStore {
+    description: String,
+    items: u64,
+    /// Why it was not asked.
+    left_out: Option<String>,
 }
 
 #[derive(Default)]
@@ -47,8 +54,9 @@ impl Summary {
                 let entry = self.by_purpose.entry(purpose).or_default();
                 (entry.description, entry.retention) = (name, note);
             }
-            "recipients" => self.stores.entry(name).or_default().0 = note,
-            "other_stores" => self.stores.entry(name).or_default().1 += 1,
+            "recipients" => self.stores.entry(name).or_default().description = note,
+            "other_stores" if row.note.is_some() => self.stores.entry(name).or_default().left_out = Some(note),
+            "other_stores" => self.stores.entry(name).or_default().items += 1,
             _ => {}
         }
     }

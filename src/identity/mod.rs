@@ -4,6 +4,7 @@
 //! keyed hashes: a *lookup* leads to the life that has it, and a *marker* to a life that had it until its erasure.
 //! Every door comes through `resolve`, and the choice among an identifier's owners is `model::identity`'s.
 
+pub mod earlier;
 pub mod former;
 pub mod lookups;
 pub mod markers;

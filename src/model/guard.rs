@@ -69,7 +69,7 @@ pub enum Decision {
 }
 
 pub fn decide(facts: &Facts) -> Decision {
-    if let Some(hold) = hold_on(facts) {
+    if let Some(hold) = hold_on(facts.target, &facts.reach.subjects, facts.rules, facts.now) {
         return Decision::Wait(hold);
     }
     if facts.now < facts.starts_at {
@@ -84,10 +84,10 @@ pub fn decide(facts: &Facts) -> Decision {
 }
 
 /// Of the holds that cover the target, the one that lasts longest. No purposes, on either side, means all.
-fn hold_on(facts: &Facts) -> Option<Protection> {
-    let purposes = &facts.target.purposes;
+pub fn hold_on(target: &Target, subjects: &BTreeSet<SubjectRef>, rules: &Rules, now: Millis) -> Option<Protection> {
+    let purposes = &target.purposes;
     let covers = |hold: &&Hold| purposes.is_empty() || purposes.iter().any(|purpose| hold.covers_purpose(purpose));
-    let holds = facts.reach.subjects.iter().flat_map(|subject| facts.rules.holds_on(subject, facts.now));
+    let holds = subjects.iter().flat_map(|subject| rules.holds_on(subject, now));
     holds.filter(covers).max_by_key(|hold| hold.until.unwrap_or(NEVER)).map(Hold::protection)
 }
 

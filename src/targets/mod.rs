@@ -118,9 +118,13 @@ pub fn validate(kind: &TargetKind) -> Result<()> {
     }
 }
 
-/// A webhook can go by an identifier alone.
+/// The other kinds go by the subject id alone.
+pub fn goes_by_identifiers(target: &Target) -> bool {
+    matches!(target.kind, TargetKind::Webhook(_))
+}
+
 pub fn can_find(target: &Target, profile: &Profile) -> bool {
-    !profile.subject_id.is_empty() || matches!(target.kind, TargetKind::Webhook(_))
+    !profile.subject_id.is_empty() || goes_by_identifiers(target)
 }
 
 pub async fn check(engine: &Engine, scope: &str, target: &Target) -> Result<Vec<String>> {

@@ -109,3 +109,89 @@ async fn an_export_that_overtakes_an_update_has_the_rows_of_its_own_person() {
         assert_eq!(export["other_stores"].as_array().unwrap().len(), rows, "{id}");
     }
 }
+
+async fn days_later(world: &World) {
+    for _ in 0..4 {
+        world.pass(DAY);
+        world.settle().await;
+    }
+}
+
+fn addresses(world: &World) -> Vec<String> {
+    world.services.with("mail", |mail| mail.rows.iter().map(|row| row.email.clone().unwrap()).collect())
+}
+
+#[tokio::test(start_paused = true)]
+async fn addresses_that_change_hands_during_an_outage_leave_each_row_with_its_own_person() {
+    let names = ["ada", "bob", "cy"];
+    for seed in 0..20 {
+        let mut random = fastrand::Rng::with_seed(seed);
+        let world = with_a_follower().await;
+        for name in &names[1..] {
+            world.customer(name, &[]).await;
+            world.services.add_row("mail", None, Some(&format!("{name}@example.com")));
+        }
+        let mut expected = names.map(|name| format!("{name}@example.com"));
+        let mut free = "spare@example.com".to_owned();
+        world.services.set_down("mail", true);
+        for _ in 0..5 {
+            let mover = random.usize(..names.len());
+            std::mem::swap(&mut expected[mover], &mut free);
+            world.set_email(names[mover], &expected[mover]).await;
+            world.settle().await;
+        }
+        world.services.set_down("mail", false);
+        days_later(&world).await;
+        days_later(&world).await;
+        assert_eq!(addresses(&world), expected, "seed {seed}");
+    }
+}
+
+/// Ada's row in `mail` is under a hold, and Bob has signed up with her address after her erasure.
+async fn with_a_held_row(options: Value) -> (World, String) {
+    let world = with_a_follower().await;
+    world.hold(Some("ada"), &[], false).await;
+    let request = world.erase("ada", options).await;
+    world.settle().await;
+    world.person("bob", &[]).await;
+    world.set_email("bob", "ada@example.com").await;
+    world.settle().await;
+    (world, request)
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_next_owner_of_an_address_does_not_take_a_held_row_along_to_another() {
+    for options in [json!({}), json!({ "waive_targets": ["mail"] })] {
+        let (world, _) = with_a_held_row(options).await;
+        world.set_email("bob", "bob@example.com").await;
+        days_later(&world).await;
+        world.erase("bob", json!({})).await;
+        days_later(&world).await;
+        assert_eq!(addresses(&world), ["ada@example.com"]);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_update_waits_for_the_last_owners_erasure_which_asks_a_person_and_does_not_wait_for_it() {
+    let (world, request) = with_a_held_row(json!({})).await;
+    world.set_email("bob", "bob@example.com").await;
+    world.hold(Some("ada"), &[], true).await;
+    days_later(&world).await;
+    assert_eq!(addresses(&world), ["ada@example.com"]);
+    world.change(&request, json!({ "confirm_targets": ["crm", "mail"] })).await;
+    days_later(&world).await;
+    assert_eq!((world.reason(&request, "Complete").await.as_str(), world.services.rows("mail")), ("Erased", vec![]));
+    assert_eq!(updates(&world, "mail").last(), Some(&json!([["bob@example.com"], ["ada@example.com"]])));
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_export_says_so_instead_of_giving_the_rows_that_are_kept_of_an_addresss_last_owner() {
+    let (world, _) = with_a_held_row(json!({})).await;
+    for address in ["ada@example.com", "bob@example.com"] {
+        world.set_email("bob", address).await;
+        let export = world.get("/subjects/bob/export").await;
+        let rows = export["other_stores"].as_array().unwrap().iter().filter(|row| row["name"] == "mail");
+        let rows: Vec<_> = rows.map(|row| (row.get("value"), row["note"].as_str().map(|note| &note[..12]))).collect();
+        assert_eq!(rows, [(None, Some("Not included"))], "{address}");
+    }
+}

@@ -15,6 +15,8 @@ pub const CANNOT_SEARCH: &str = "It cannot search by the names that Efface holds
 pub const WORKING: &str = "It has accepted the erasure, and is working on it";
 pub const NO_COUNT: &str = "It gave no count";
 pub const WAIVED: &str = "Waived, and not erased";
+pub const NOT_EXPORTED: &str = "Not included: this store may hold someone else's data under an identifier of yours. Ask \
+    the organisation to look there by hand.";
 
 pub fn state(state: TargetState) -> &'static str {
     match state {

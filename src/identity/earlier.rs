@@ -1,0 +1,41 @@
+//! The other people who have had an identifier, and whose rows a target may therefore still keep under it.
+
+use std::collections::BTreeSet;
+
+use super::{former, markers};
+use crate::{
+    engine::Engine,
+    model::{erasure::Erasure, error::Result, identifier::Identifier, identity::LifeId, names::SubjectRef},
+};
+
+/// The lives of subjects other than `own` that gave up one of these identifiers, or had it until their erasure.
+pub async fn owners(
+    engine: &Engine,
+    scope: &str,
+    own: &SubjectRef,
+    identifiers: &[Identifier],
+) -> Result<BTreeSet<LifeId>> {
+    let mut lives =
+        BTreeSet::from_iter(former::owners(engine, scope, identifiers).await?.into_iter().map(|owner| owner.life));
+    for identifier in identifiers {
+        let erased = markers::owners(engine, scope, &identifier.normal_form()?).await?;
+        lives.extend(erased.into_iter().map(|owner| owner.life));
+    }
+    lives.retain(|life| life.subject_ref != *own);
+    Ok(lives)
+}
+
+/// The targets that an erasure of one of these lives has still to finish with.
+pub async fn targets_to_erase(engine: &Engine, scope: &str, lives: &BTreeSet<LifeId>) -> Result<BTreeSet<String>> {
+    let mut targets = BTreeSet::new();
+    for life in lives {
+        let Some(subject) = engine.store.settled_subject(&life.subject_ref).await? else { continue };
+        let Some(generation) = subject.generation(&life.generation) else { continue };
+        for claim in &generation.claims {
+            let Some(request) = engine.settled_doc::<Erasure>(scope, &claim.request).await? else { continue };
+            let unsettled = request.body.targets.into_iter().filter(|target| target.is_unsettled());
+            targets.extend(unsettled.map(|target| target.name));
+        }
+    }
+    Ok(targets)
+}
