@@ -20,7 +20,7 @@ use crate::{
         request::{Export, Mode, Phase, Reason},
         subject::Profile,
         time::{Millis, flexible},
-        words::status::Since,
+        words::status::{ASKED_BEFORE, Since},
     },
     store::{Page, paged},
 };
@@ -104,7 +104,8 @@ pub async fn erase(engine: &Engine, caller: &Caller, request: DeleteRequest) -> 
     if let Some(key) = &request.idempotency_key {
         let key = IdempotencyKey::new(engine, &caller.scope, key, name)?;
         new.id = key.request_id(&options).await?;
-        new.first_asked_at = key.first_asked_at().await?;
+        new.batch = Some(key.batch());
+        new.first_asked_at = key.first_asked_at(&new.whom).await?;
     }
     let new = NewRequest {
         given: Profile::given(name),
@@ -118,7 +119,10 @@ pub async fn erase(engine: &Engine, caller: &Caller, request: DeleteRequest) -> 
         notification_email: request.notification_email,
         ..new
     };
-    shown(engine, erasure::start(engine, caller, new).await?).await
+    let is_repeated = new.first_asked_at.is_some();
+    let mut view = shown(engine, erasure::start(engine, caller, new).await?).await?;
+    view.warnings.extend(is_repeated.then(|| ASKED_BEFORE.to_owned()));
+    Ok(view)
 }
 
 /// A preview is of no use without its counts, so it is waited for. An erasure is acknowledged at once.

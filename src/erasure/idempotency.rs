@@ -2,9 +2,10 @@
 
 use std::collections::BTreeSet;
 
-use super::stored::{find, find_all};
+use super::stored::{find, find_all, of_subject};
 use crate::{
     engine::Engine,
+    identity::{self, Resolved},
     model::{
         erasure::Options,
         error::Result,
@@ -60,11 +61,28 @@ impl<'a> IdempotencyKey<'a> {
         spellings
     }
 
-    /// When an erasure of this name was first asked for under the key, in whatever mode and spelling.
-    pub async fn first_asked_at(&self) -> Result<Option<Millis>> {
+    pub fn batch(&self) -> String {
+        self.engine.keys.pseudonym(&["batch", self.scope, self.key])
+    }
+
+    /// When an erasure was first asked for under the key: of this name, in whatever mode and spelling, or by any other
+    /// name of someone who has had this one.
+    pub async fn first_asked_at(&self, whom: &Resolved) -> Result<Option<Millis>> {
         let spellings = self.spellings();
         let in_every_mode = |spelling: &String| Mode::ALL.map(|mode| self.id(spelling, mode, false));
         let ids: Vec<String> = spellings.iter().flat_map(in_every_mode).collect();
-        Ok(find_all(self.engine, self.scope, &ids).await?.iter().map(|request| request.created_at).min())
+        let mut requests = find_all(self.engine, self.scope, &ids).await?;
+
+        let mut subjects = BTreeSet::from([whom.subject_ref.clone()]);
+        if let Some(form) = &self.form {
+            let owners = identity::owners(self.engine, self.scope, form).await?;
+            subjects.extend(owners.into_iter().map(|owner| owner.life.subject_ref));
+        }
+        let batch = Some(self.batch());
+        for subject in &subjects {
+            let theirs = of_subject(self.engine, self.scope, subject).await?;
+            requests.extend(theirs.into_iter().filter(|request| request.batch == batch && !request.options.preview));
+        }
+        Ok(requests.iter().map(|request| request.created_at).min())
     }
 }

@@ -39,7 +39,8 @@ pub struct NewRequest {
     /// What the asker knows the person by. Targets need it if Efface does not know them.
     pub given: Profile,
     pub options: Options,
-    /// When the same thing was asked in another mode or spelling. Whoever has taken the name since is not meant.
+    pub batch: Option<String>,
+    /// When the batch asked for the same person in another mode or by another name. Whoever has come since is not meant.
     pub first_asked_at: Option<Millis>,
     pub extension_reason: String,
     pub targets: TargetDecisions,
@@ -53,6 +54,7 @@ impl NewRequest {
             whom,
             given: Profile::default(),
             options: Options { mode, received_at: engine.now(), ..Options::default() },
+            batch: None,
             first_asked_at: None,
             extension_reason: String::new(),
             targets: TargetDecisions::default(),
@@ -153,6 +155,7 @@ async fn create(tx: &mut Tx, new: &NewRequest) -> Result<Erasure> {
     let erasure = &mut request.body;
     let lives = lives_meant(tx, new, given_up_at(tx, new).await?);
     erasure.generations = lives.clone().unwrap_or_default();
+    erasure.batch.clone_from(&new.batch);
     let mut known = names::in_row(&tx.engine, tx.subject.as_ref(), erasure)?;
     known.merge(new.given.clone());
     erasure.extension = names::extension(&tx.engine, &new.extension_reason, &known);

@@ -75,6 +75,8 @@ pub struct Erasure {
     pub caller: Caller,
     pub created_at: Millis,
     pub options: Options,
+    /// The keyed hash of its idempotency key, which the requests of one batch share.
+    pub batch: Option<String>,
     pub extension: Option<Extension>,
     pub(super) state: State,
     /// The end of the grace period.
@@ -126,6 +128,7 @@ impl Erasure {
             caller: caller.clone(),
             created_at: now,
             options,
+            batch: None,
             extension: None,
             state: State::New,
             starts_at: now,

@@ -52,3 +52,29 @@ async fn a_removed_target_that_the_first_request_waits_for_holds_up_the_second_t
     world.settle().await;
     assert_eq!(world.reason(&second, "Complete").await, "Partial");
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_batch_that_is_run_again_by_another_kind_of_name_spares_whoever_has_come_since() {
+    let (id, email) = (("subject_id", "ada"), ("email", "ada@example.com"));
+    for (first, newcomer, again) in [(email, "ada", id), (id, "ada", email), (id, "bob", email)] {
+        let world = with_ada(&[]).await;
+        world.erase_by(first.0, first.1, json!({ "idempotency_key": "march" })).await;
+        world.settle().await;
+        world.pass(DAY);
+        world.person(newcomer, &[]).await;
+        world.set_email(newcomer, email.1).await;
+        let request = world.erase_by(again.0, again.1, json!({ "idempotency_key": "march" })).await;
+        assert_eq!(world.reason(&request, "Stalled").await, "SubjectRecreated", "{first:?} {newcomer}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_answer_to_a_repeated_key_says_that_it_is_of_the_first_time() {
+    let world = with_ada(&[]).await;
+    let name = json!({ "type": "email", "value": "ada@example.com" });
+    let ask = json!({ "subject_identifier": name, "confirm_deletion": true, "idempotency_key": "march" });
+    for is_repeated in [false, true] {
+        let answer = world.ok("POST /data-requests/delete", ask.clone()).await;
+        assert_eq!(answer["warnings"].to_string().contains("asked for before"), is_repeated);
+    }
+}

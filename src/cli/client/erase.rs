@@ -33,6 +33,7 @@ use crate::{
         period::Period,
         request::{Mode, Phase, Reason},
         time::{Clock, Millis, parse_rfc3339, rfc3339, utc},
+        words::status::ASKED_BEFORE,
     },
     operator::resources::API_VERSION,
     requests::DeleteRequest,
@@ -282,10 +283,12 @@ impl Erase {
         let (started, mut totals) = (std::time::Instant::now(), BTreeMap::<Ending, u64>::new());
         for row in &mut rows {
             if let Some(request) = row.request.take() {
+                let is_repeated = request.warnings.iter().any(|warning| warning == ASKED_BEFORE);
                 let request = api.settled(request, self.wait.duration().saturating_sub(started.elapsed())).await?;
                 let result = Ending::of(&request);
                 row.message = match result {
                     Ending::Recreated => "They have been created again since, and were not touched. If they have asked again, name a new --batch.".into(),
+                    _ if is_repeated => format!("{} {ASKED_BEFORE}", request.summary()),
                     _ => request.summary().into(),
                 };
                 (row.result, row.request) = (result, Some(request));

@@ -17,6 +17,8 @@ use crate::model::{
 pub const NO_MAIL: &str = "No mail will be sent: this installation has no mail server.";
 pub const NAMES_DROPPED: &str = "Another request has erased this person, so this one has dropped their names and any \
     address for its notice. To ask the targets again, make a new request.";
+pub const ASKED_BEFORE: &str = "This person was asked for before, in the same batch or with the same key, and whoever has \
+    taken the name since is not erased. To ask afresh, or with other options, use a new batch or key.";
 
 pub fn unknown_identifier(kind: &str) -> String {
     format!(

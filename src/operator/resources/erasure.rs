@@ -130,6 +130,7 @@ impl ErasureRequestSpec {
             whom,
             given: Profile::given(&subject),
             options,
+            batch: None,
             first_asked_at: None,
             extension_reason: self.extension_reason.clone(),
             targets: TargetDecisions {
