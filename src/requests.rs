@@ -20,7 +20,7 @@ use crate::{
         request::{Export, Mode, Phase, Reason},
         subject::Profile,
         time::{Millis, flexible},
-        words::status::{ASKED_BEFORE, Since},
+        words::status::{ASKED_BEFORE, Since, unknown_target},
     },
     store::{Page, paged},
 };
@@ -88,6 +88,13 @@ pub fn check_extension_reason(reason: &str) -> Result<()> {
     if reason.len() > 1000 { Err(Error::invalid("an extension reason is at most 1000 bytes")) } else { Ok(()) }
 }
 
+/// With a misspelt waiver, a new request would erase the very target that was to be left alone.
+async fn check_waivers(engine: &Engine, scope: &str, names: &[String]) -> Result<()> {
+    let rules = engine.rules(scope).await?;
+    let unknown = names.iter().find(|name| !rules.targets.contains_key(*name));
+    unknown.map_or(Ok(()), |name| Err(Error::invalid(unknown_target(name))))
+}
+
 pub async fn erase(engine: &Engine, caller: &Caller, request: DeleteRequest) -> Result<RequestView> {
     let name = &request.subject_identifier;
     let extension_reason = request.extension_reason.unwrap_or_default();
@@ -106,6 +113,9 @@ pub async fn erase(engine: &Engine, caller: &Caller, request: DeleteRequest) -> 
         new.id = key.request_id(&options).await?;
         new.batch = Some(key.batch());
         new.first_asked_at = key.first_asked_at(&new.whom).await?;
+    }
+    if new.first_asked_at.is_none() {
+        check_waivers(engine, &caller.scope, &request.waive_targets).await?;
     }
     let new = NewRequest {
         given: Profile::given(name),

@@ -62,13 +62,19 @@ impl Amendment {
             || self.new_grace(erasure, engine.now()).is_some()
             || self.reason.is_some_and(|reason| options.preview && reason != options.reason)
             || self.new_extension(engine, erasure).is_some()
-            || self.withdraws(erasure)
+            || !self.withdrawals(erasure).is_empty()
             || !self.targets.new_to(erasure).is_empty();
         changes_something && !erasure.is_sealed()
     }
 
-    fn withdraws(&self, erasure: &Erasure) -> bool {
-        !self.withdrawn.is_empty() && !erasure.has_begun()
+    /// The targets whose decisions are taken back. A waiver alone takes back an attestation, which would outrank it.
+    fn withdrawals(&self, erasure: &Erasure) -> BTreeSet<String> {
+        let is_no_longer_attested = |name: &&String| {
+            erasure.decisions.attested.contains_key(*name)
+                && !self.targets.attest.iter().any(|kept| kept.name == **name)
+        };
+        let overruled = self.targets.waive.iter().filter(is_no_longer_attested);
+        self.withdrawn.iter().chain(overruled).filter(|_| !erasure.has_begun()).cloned().collect()
     }
 
     fn new_grace(&self, erasure: &Erasure, now: Millis) -> Option<Option<Period>> {
@@ -177,8 +183,9 @@ async fn change(tx: &mut Tx, request: &mut Request, amendment: &Amendment) -> Re
     }
 
     let erasure = &mut request.body;
-    if amendment.withdraws(erasure) {
-        decisions::withdraw(tx, erasure, &amendment.withdrawn)?;
+    let withdrawals = amendment.withdrawals(erasure);
+    if !withdrawals.is_empty() {
+        decisions::withdraw(tx, erasure, &withdrawals)?;
     }
     decisions::record(tx, erasure, &amendment.targets, &known).await?;
     if erasure.has_begun() {

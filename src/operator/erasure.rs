@@ -164,8 +164,7 @@ async fn edit(
     }
     targets.confirm.retain(is_known);
     let withdrawn = wanted.targets.left_out_of(erasure);
-    let is_attested = |name: &String| erasure.decisions.attested.contains_key(name) && !withdrawn.contains(name);
-    targets.attest.retain(|attested| is_known(&attested.name) && !is_attested(&attested.name));
+    targets.attest.retain(|attested| is_known(&attested.name));
     if erasure.is_sealed() && targets.attest.iter().any(|attested| erasure.has_left_out(&attested.name)) {
         let message = "This request has ended, so attestTargets is not obeyed. Make a new request that attests it.";
         refusals.push((Cause::SpecChanged, message.into()));

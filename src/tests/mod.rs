@@ -3,6 +3,7 @@
 mod backups;
 mod certificates;
 mod crashes;
+mod decisions;
 mod erasure;
 mod evidence;
 mod faults;

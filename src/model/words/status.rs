@@ -7,7 +7,7 @@ use super::{
 use crate::model::{
     condition::{Cause, Condition, ConditionKind},
     count,
-    erasure::Erasure,
+    erasure::{Decisions, Erasure},
     life_cycle::{Stall, State, Wait},
     request::{Outcome, Retained},
     target::{TargetOutcome, TargetState},
@@ -118,6 +118,9 @@ fn previewed(erasure: &Erasure) -> Vec<Condition> {
     if elsewhere > 0 {
         message += &format!(" Other stores hold {}.", count(elsewhere, "item"));
     }
+    let Decisions { waived, attested, .. } = &erasure.decisions;
+    let is_decided = |target: &TargetOutcome| waived.contains(&target.name) || attested.contains_key(&target.name);
+    message += &about_targets(erasure, "These are waived or attested, and would be left as they are", is_decided);
     Condition::ready(Cause::Previewed, &message)
 }
 
