@@ -172,7 +172,7 @@ async fn change(tx: &mut Tx, request: &mut Request, amendment: &Amendment) -> Re
     let mut known = names::gather(&tx.engine, tx.subject.as_ref(), erasure).await?;
     known.merge(amendment.given.clone());
     if let Some(reason) = amendment.new_extension(&tx.engine, erasure) {
-        erasure.extension = names::extension(&tx.engine, reason, &known);
+        erasure.extension = names::extension(tx, reason, &known).await?;
         log(tx, erasure, Action::ErasureDeadlineChanged, json!({ "deadline": erasure.deadline() }))?;
     }
     if let Some(reason) = amendment.reason.filter(|_| erasure.options.preview) {

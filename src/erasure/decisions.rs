@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
-use super::{reach, stored::log};
+use super::{notes, reach, stored::log};
 use crate::{
     engine::Tx,
     model::{
@@ -93,7 +93,8 @@ pub(super) async fn record(tx: &mut Tx, erasure: &mut Erasure, given: &TargetDec
     }
     if !new.attest.is_empty() {
         for AttestedTarget { name, note } in &new.attest {
-            let attestation = Attestation { by: tx.caller().actor.clone(), note: names.redact(note.trim()) };
+            let note = notes::redact(tx, names, note.trim()).await?;
+            let attestation = Attestation { by: tx.caller().actor.clone(), note };
             erasure.decisions.attested.insert(name.clone(), attestation);
         }
         let targets: Vec<&String> = new.attest.iter().map(|attested| &attested.name).collect();

@@ -16,6 +16,7 @@ mod decisions;
 mod idempotency;
 mod lives;
 mod names;
+mod notes;
 mod pass;
 mod reach;
 pub mod receipts;

@@ -4,7 +4,10 @@ use std::collections::BTreeSet;
 
 use futures::future::try_join_all;
 
-use super::stored::{load, op, others_of_subject};
+use super::{
+    notes,
+    stored::{load, op, others_of_subject},
+};
 use crate::{
     engine::{Engine, Tx},
     identity,
@@ -100,8 +103,11 @@ pub(super) fn digest(engine: &Engine, reason: &str) -> String {
 }
 
 /// None for an empty reason.
-pub(super) fn extension(engine: &Engine, reason: &str, names: &Profile) -> Option<Extension> {
-    (!reason.is_empty()).then(|| Extension { reason: names.redact(reason), digest: digest(engine, reason) })
+pub(super) async fn extension(tx: &Tx, reason: &str, names: &Profile) -> Result<Option<Extension>> {
+    if reason.is_empty() {
+        return Ok(None);
+    }
+    Ok(Some(Extension { reason: notes::redact(tx, names, reason).await?, digest: digest(&tx.engine, reason) }))
 }
 
 /// A preview or a stalled request would keep its names until request retention ends. An erasure that is under way

@@ -158,7 +158,7 @@ async fn create(tx: &mut Tx, new: &NewRequest) -> Result<Erasure> {
     erasure.batch.clone_from(&new.batch);
     let mut known = names::in_row(&tx.engine, tx.subject.as_ref(), erasure)?;
     known.merge(new.given.clone());
-    erasure.extension = names::extension(&tx.engine, &new.extension_reason, &known);
+    erasure.extension = names::extension(tx, &new.extension_reason, &known).await?;
     if let Err(why) = lives {
         tx.log(About::default(), [(Action::DeleteSubjectRequested, json!({}))])?;
         stall(tx, &mut request, why)?;

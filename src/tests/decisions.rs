@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use super::guard::with_ada;
+use super::{guard::with_ada, world::World};
 use crate::model::time::DAY;
 
 #[tokio::test(start_paused = true)]
@@ -33,5 +33,26 @@ async fn a_preview_names_the_targets_that_confirming_would_leave_alone() {
         let preview = world.get(&world.erase("ada", options).await).await;
         let message = preview["conditions"][0]["message"].as_str().unwrap();
         assert!(message.contains("would be left as they are: crm."), "{message}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_note_loses_the_names_of_which_only_keyed_hashes_are_left() {
+    for (kind, name) in [("subject_id", "sub_77"), ("email", "zoë@example.com")] {
+        let world = World::new().await;
+        world.target("crm").await;
+        world.person("sub_77", &[]).await;
+        world.set_email("sub_77", "old@example.com").await;
+        let identifiers = json!({ "email": "zoë@example.com", "phone": "+447700900123" });
+        world.ok("PATCH /subjects/sub_77", json!({ "identifiers": identifiers })).await;
+        world.erase("sub_77", json!({ "waive_targets": ["crm"] })).await;
+        world.settle().await;
+        let note = "sub_77: <zoe\u{308}@example.com>, +44 7700 900123, was old@example.com. By it@example.com, job 7";
+        let request = world.erase_by(kind, name, json!({ "attest_targets": [{ "name": "crm", "note": note }] })).await;
+        world.settle().await;
+        assert_eq!(
+            world.certificate(&request).await.targets[0].message,
+            "the subject: <the subject>, the subject, was the subject. By it@example.com, job 7"
+        );
     }
 }

@@ -1,0 +1,47 @@
+//! Taking a person's names out of free text that will outlast their erasure.
+
+use std::collections::BTreeSet;
+
+use crate::{
+    engine::Tx,
+    identity::{self, former},
+    model::{error::Result, identifier::Identifier, subject::Profile},
+};
+
+/// Each costs a few reads.
+const MOST_CANDIDATES: usize = 20;
+const FEWEST_DIGITS: usize = 7;
+
+/// `known` are the names that Efface still has. Of others it has only keyed hashes, so what looks like a name is tried.
+pub(super) async fn redact(tx: &Tx, known: &Profile, text: &str) -> Result<String> {
+    let (engine, scope, own) = (&tx.engine, tx.scope(), tx.subject_ref());
+    let mut names = known.clone();
+    if let Some(id) = words(text).find(|word| engine.keys.subject_ref(scope, word) == *own) {
+        names.subject_id = id.into();
+    }
+    for candidate in candidates(text).into_iter().take(MOST_CANDIDATES) {
+        let Ok(form) = candidate.normal_form() else { continue };
+        let owners = identity::owners(engine, scope, &form).await?;
+        let former_owners = former::owners(engine, scope, std::slice::from_ref(&candidate)).await?;
+        let mut lives = owners.iter().map(|owner| &owner.life).chain(former_owners.iter().map(|owner| &owner.life));
+        if lives.any(|life| life.subject_ref == *own) {
+            names.identifiers.push(candidate);
+        }
+    }
+    Ok(names.redact(text))
+}
+
+fn words(text: &str) -> impl Iterator<Item = &str> {
+    let words = text.split(|c: char| c.is_whitespace() || ",;<>()[]\"".contains(c));
+    words.map(|word| word.trim_matches(|c| ".:!?'".contains(c)))
+}
+
+/// What could be an email address or a phone number.
+fn candidates(text: &str) -> BTreeSet<Identifier> {
+    let emails = words(text).filter(|word| word.contains('@')).map(|word| word.rsplit(':').next().unwrap_or(word));
+    let runs = text.split(|c: char| !c.is_ascii_digit() && !"+ ()-./".contains(c));
+    let numbers = runs.map(|run| run.trim_matches(|c: char| !c.is_ascii_digit() && c != '+'));
+    let numbers = numbers.filter(|number| number.chars().filter(char::is_ascii_digit).count() >= FEWEST_DIGITS);
+    let emails = emails.map(|email| Identifier::new("email", email));
+    emails.chain(numbers.map(|number| Identifier::new("phone", number))).collect()
+}
