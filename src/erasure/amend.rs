@@ -221,11 +221,12 @@ fn change_grace_period(tx: &mut Tx, request: &mut Request, grace: Option<Period>
     Ok(())
 }
 
-/// Has a request that has asked its targets come to a verdict again, without asking them again.
-fn resume(tx: &Tx, request: &mut Request) -> Result<()> {
+/// Has a request that has asked its targets come to a verdict again.
+fn resume(tx: &mut Tx, request: &mut Request) -> Result<()> {
     if request.body.state().stall() == Some(Stall::SubjectNotFound) {
         let pass = lives::new_pass(tx, &request.body);
         request.body.take(Move::Begin(pass))?;
+        target_calls::ask_afresh(tx, &mut request.body);
     }
     target_calls::look_again(tx, request)
 }

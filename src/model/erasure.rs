@@ -102,6 +102,8 @@ pub struct Erasure {
     pub other_lives: BTreeSet<LifeId>,
     /// When it was last taken up again from a receipt.
     pub replayed_at: Option<Millis>,
+    /// It stalled for finding nobody, and its targets are being asked afresh.
+    pub looks_again: bool,
 
     pub receipt: Option<String>,
     /// The newest receipt has not yet been written outside the store.
@@ -144,6 +146,7 @@ impl Erasure {
             decisions: Decisions::default(),
             other_lives: BTreeSet::new(),
             replayed_at: None,
+            looks_again: false,
             receipt: None,
             unfiled_receipt: None,
             also_retained: vec![],

@@ -56,3 +56,26 @@ async fn a_note_loses_the_names_of_which_only_keyed_hashes_are_left() {
         );
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn allowing_a_missing_subject_looks_at_the_targets_again_and_asks_about_what_has_come() {
+    for a_row_has_come in [false, true] {
+        let world = World::new().await;
+        world.target("crm").await;
+        let request = world.erase_by("email", "ada@example.com", json!({})).await;
+        world.settle().await;
+        world.pass(DAY);
+        if a_row_has_come {
+            world.services.add_row("crm", None, Some("ada@example.com"));
+        }
+        world.change(&request, json!({ "allow_missing": true })).await;
+        world.settle().await;
+        if a_row_has_come {
+            assert_eq!(world.reason(&request, "Stalled").await, "ConfirmationNeeded");
+            assert_eq!(world.services.rows("crm"), [0]);
+            world.change(&request, json!({ "confirm_targets": ["crm"] })).await;
+            world.settle().await;
+        }
+        assert_eq!(world.reason(&request, "Complete").await, if a_row_has_come { "Erased" } else { "NothingHeld" });
+    }
+}
