@@ -195,3 +195,33 @@ async fn an_export_says_so_instead_of_giving_the_rows_that_are_kept_of_an_addres
         assert_eq!(rows, [(None, Some("Not included"))], "{address}");
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn nobodys_rows_are_moved_to_an_address_that_is_still_to_be_erased() {
+    let world = with_a_follower().await;
+    world.customer("bob", &[]).await;
+    world.settle().await;
+    let bobs = world.services.add_row("mail", None, Some("bob@example.com"));
+    world.services.set_down("mail", true);
+    world.set_email("ada", "ada@work.example").await;
+    world.set_email("bob", "ada@example.com").await;
+    let request = world.erase("ada", json!({})).await;
+    world.settle().await;
+    world.services.set_down("mail", false);
+    days_later(&world).await;
+    world.change(&request, json!({ "confirm_targets": ["crm", "mail"] })).await;
+    days_later(&world).await;
+    assert_eq!((world.services.rows("mail"), addresses(&world)), (vec![bobs], vec!["ada@example.com".into()]));
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_update_that_waits_out_a_grace_period_leaves_the_next_owner_with_an_export_and_a_question() {
+    let world = with_an_overtaken_update().await;
+    world.erase("ada", json!({ "grace_period": "90d" })).await;
+    let export = world.get("/subjects/bob/export").await;
+    assert!(export["other_stores"].as_array().unwrap().iter().all(|row| row["note"].is_string()));
+    let request = world.erase("bob", json!({})).await;
+    days_later(&world).await;
+    let targets = world.get(&request).await["targets"].clone();
+    assert_eq!((&targets[1]["needs_confirmation"], world.services.rows("mail")), (&json!(true), vec![0]));
+}

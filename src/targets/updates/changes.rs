@@ -1,7 +1,7 @@
 //! The changes of a life's identifiers that targets have yet to be told of, and what each has to wait for.
 //!
 //! A target that is told moves whatever it has under the former identifiers. So a change waits while that could be
-//! someone else's, or while it would put this person's rows beside those of someone who is still to be moved away.
+//! someone else's, or while it would put this person's rows beside those of someone who is still to be moved or erased.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -37,6 +37,8 @@ pub(super) struct Change {
     pub after: BTreeMap<String, LifeId>,
     /// The other lives that have had one of the former identifiers.
     pub earlier_owners: BTreeSet<LifeId>,
+    /// Those that have had one of the identifiers which it adds. Their erasure would take whatever is moved there.
+    pub predecessors: BTreeSet<LifeId>,
 }
 
 /// For each target that has yet to be told, its changes, oldest first.
@@ -68,6 +70,7 @@ impl Change {
         last.former.extend(self.former);
         last.former.retain(|identifier| !self.present.contains(identifier));
         last.earlier_owners.extend(self.earlier_owners);
+        last.predecessors.extend(self.predecessors);
         (last.call_id, last.present) = (self.call_id, self.present);
     }
 
@@ -78,11 +81,14 @@ impl Change {
                 return Ok(true);
             }
         }
+        if earlier::targets_to_erase(engine, scope, &(&self.earlier_owners | &self.predecessors))
+            .await?
+            .contains(target)
+        {
+            return Ok(true);
+        }
         if self.earlier_owners.is_empty() {
             return Ok(false);
-        }
-        if earlier::targets_to_erase(engine, scope, &self.earlier_owners).await?.contains(target) {
-            return Ok(true);
         }
         let rules = engine.current_rules(scope).await?;
         let subjects = self.earlier_owners.iter().map(|life| life.subject_ref.clone()).collect();

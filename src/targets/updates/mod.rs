@@ -20,6 +20,7 @@ use crate::{
     identity::{
         earlier,
         former::{self, FormerOwner},
+        stage_of,
     },
     keys::random_id,
     model::{
@@ -38,14 +39,15 @@ pub async fn queue(tx: &mut Tx, generation: &Generation, old: &Profile, new: &Pr
     let beyond = |this: &Profile, other: &Profile| {
         Vec::from_iter(this.identifiers.iter().filter(|own| !other.identifiers.contains(own)).cloned())
     };
-    let given_up = beyond(old, new);
-    let changed = Profile { subject_id: String::new(), identifiers: [given_up.clone(), beyond(new, old)].concat() };
+    let (given_up, taken) = (beyond(old, new), beyond(new, old));
+    let changed = Profile { subject_id: String::new(), identifiers: [given_up.clone(), taken.clone()].concat() };
     let Some(key) = tx.keys(generation).trail_key()?.filter(|_| !followers.is_empty() && !changed.is_empty()) else {
         return Ok(());
     };
     let (engine, scope) = (&tx.engine, tx.scope());
     let life = LifeId { subject_ref: tx.subject_ref().clone(), generation: generation.id.clone() };
     let earlier_owners = earlier::owners(engine, scope, &life.subject_ref, &given_up).await?;
+    let predecessors = earlier::owners(engine, scope, &life.subject_ref, &taken).await?;
     let mut others = former::owners(engine, scope, &changed.identifiers).await?;
     others.retain(|owner| owner.life.subject_ref != life.subject_ref);
     let mut first = changes_that_give_up(engine, &changed, &others).await?;
@@ -60,6 +62,7 @@ pub async fn queue(tx: &mut Tx, generation: &Generation, old: &Profile, new: &Pr
             present: new.identifiers.clone(),
             after: first.remove(&name).unwrap_or_default(),
             earlier_owners: earlier_owners.clone(),
+            predecessors: predecessors.clone(),
         };
         change.add_to(untold.entry(name).or_default());
     }
@@ -96,12 +99,12 @@ pub async fn untold(engine: &Engine, subject: &Subject, generation: &Generation)
 pub struct Lag {
     pub target: String,
     pub life: LifeId,
-    /// The change waits for someone else's change, erasure or hold, and not only for the target.
+    /// The change waits for another change, an erasure or a hold, and not only for the target.
     pub is_held_up: bool,
 }
 
 async fn lag(engine: &Engine, scope: &str, life: &LifeId, target: &str) -> Result<Lag> {
-    let mut is_held_up = false;
+    let mut is_held_up = stage_of(engine, life).await? != Some(LifeStage::Active);
     for change in changes::of_life(engine, life).await?.get(target).into_iter().flatten() {
         is_held_up = is_held_up || change.is_held_up(engine, scope, target).await?;
     }
