@@ -101,6 +101,15 @@ pub(super) async fn end_grace_period(tx: &mut Tx, erasure: &mut Erasure) -> Resu
     log(tx, erasure, Action::ErasureStarted, json!({}))
 }
 
+/// For a request that found nobody, perhaps long ago: what the targets held then says nothing of now.
+pub(super) async fn ask_targets_afresh(tx: &mut Tx, erasure: &mut Erasure) -> Result<()> {
+    erasure.looks_again = true;
+    list_targets(tx, erasure).await?;
+    decisions::apply(erasure);
+    target_calls::queue(tx, erasure);
+    Ok(())
+}
+
 /// Passes the point of cancelling.
 fn begin(tx: &mut Tx, erasure: &mut Erasure) -> Result<()> {
     erasure.take(Move::Begin(lives::new_pass(tx, erasure)))?;

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use serde_json::json;
 
 use super::{
-    accept::{accept, stall},
+    accept::{accept, ask_targets_afresh, stall},
     decisions::{self, TargetDecisions},
     lives, names, reach, receipts,
     start::check_length_of_grace,
@@ -192,7 +192,7 @@ async fn change(tx: &mut Tx, request: &mut Request, amendment: &Amendment) -> Re
         let before = erasure.targets.clone();
         decisions::apply(erasure);
         if erasure.targets != before {
-            resume(tx, request)?;
+            resume(tx, request).await?;
         }
     }
 
@@ -222,11 +222,11 @@ fn change_grace_period(tx: &mut Tx, request: &mut Request, grace: Option<Period>
 }
 
 /// Has a request that has asked its targets come to a verdict again.
-fn resume(tx: &mut Tx, request: &mut Request) -> Result<()> {
+async fn resume(tx: &mut Tx, request: &mut Request) -> Result<()> {
     if request.body.state().stall() == Some(Stall::SubjectNotFound) {
         let pass = lives::new_pass(tx, &request.body);
         request.body.take(Move::Begin(pass))?;
-        target_calls::ask_afresh(tx, &mut request.body);
+        ask_targets_afresh(tx, &mut request.body).await?;
     }
     target_calls::look_again(tx, request)
 }
@@ -241,8 +241,9 @@ async fn accept_again(tx: &mut Tx, request: &mut Request, amendment: &Amendment)
         return stall(tx, request, Stall::SubjectRecreated);
     }
     if erasure.receipt.is_some() {
-        return resume(tx, request);
+        return resume(tx, request).await;
     }
+    erasure.looks_again |= erasure.state().stall() == Some(Stall::SubjectNotFound);
     erasure.caller = tx.caller().clone();
     accept(tx, request, &amendment.given).await
 }

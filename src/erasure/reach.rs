@@ -64,7 +64,7 @@ pub(super) async fn of(
     let since_accepted =
         restores.filter(|restored_at| accepted_at.is_some_and(|accepted_at| *restored_at > accepted_at));
     reach.doubts.extend(since_accepted.chain(erasure.replayed_at).max().map(Doubt::Restored));
-    reach.doubts.extend(erasure.looks_again.then_some(Doubt::WasEmpty));
+    reach.doubts.extend(erasure.looks_again.then_some(Doubt::FoundNobodyAtFirst));
     Ok(reach)
 }
 

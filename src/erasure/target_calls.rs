@@ -82,15 +82,6 @@ pub(super) fn look_again(tx: &Tx, request: &mut Request) -> Result<()> {
     Ok(())
 }
 
-/// For a request that found nobody, perhaps long ago: what a target held then says nothing of now.
-pub(super) fn ask_afresh(tx: &mut Tx, erasure: &mut Erasure) {
-    erasure.looks_again = true;
-    for target in erasure.targets.iter_mut().filter(|target| target.state == TargetState::Erased) {
-        *target = TargetOutcome::pending(&target.name);
-    }
-    queue(tx, erasure);
-}
-
 impl TargetCalls {
     /// Has a request's targets that were put off tried again now.
     pub async fn wake(engine: &Engine, scope: &str, id: &str) -> Result<()> {
@@ -312,7 +303,7 @@ impl Turn<'_> {
     async fn ask_a_person(&self, target: &Target, context: &CallContext<'_>, doubts: &BTreeSet<Doubt>) -> Report {
         let mut outcome =
             TargetOutcome { needs_confirmation: true, ..self.old.now(TargetState::Pending, words::doubts(doubts)) };
-        if doubts.iter().any(|doubt| matches!(doubt, Doubt::Restored(_) | Doubt::WasEmpty)) {
+        if doubts.iter().any(|doubt| matches!(doubt, Doubt::Restored(_) | Doubt::FoundNobodyAtFirst)) {
             match self.count(target, context).await {
                 Ok(Answer::Done(0)) => return self.found_empty(),
                 Ok(Answer::Done(found)) => outcome.found = Some(found),

@@ -24,8 +24,8 @@ pub enum Doubt {
     AnotherLife(LifeId),
     /// The store was restored at this time, and has forgotten who signed up after its backup.
     Restored(Millis),
-    /// The target held nothing when the request first looked, so whatever it has now came later.
-    WasEmpty,
+    /// The request found nobody at first, so whatever a target has now may have come later.
+    FoundNobodyAtFirst,
 }
 
 /// Where a request's names lead.
@@ -42,7 +42,7 @@ impl Reach {
     pub fn other_lives(&self) -> impl Iterator<Item = &LifeId> {
         self.doubts.iter().filter_map(|doubt| match doubt {
             Doubt::AnotherLife(life) => Some(life),
-            Doubt::Restored(_) | Doubt::WasEmpty => None,
+            Doubt::Restored(_) | Doubt::FoundNobodyAtFirst => None,
         })
     }
 }

@@ -79,3 +79,21 @@ async fn allowing_a_missing_subject_looks_at_the_targets_again_and_asks_about_wh
         assert_eq!(world.reason(&request, "Complete").await, if a_row_has_come { "Erased" } else { "NothingHeld" });
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn allowing_a_missing_subject_also_looks_at_a_target_that_was_declared_meanwhile() {
+    for had_a_target in [true, false] {
+        let world = World::new().await;
+        if had_a_target {
+            world.target("crm").await;
+        }
+        let request = world.erase_by("email", "ada@example.com", json!({})).await;
+        world.settle().await;
+        world.target("mail").await;
+        world.services.add_row("mail", None, Some("ada@example.com"));
+        world.change(&request, json!({ "allow_missing": true })).await;
+        world.settle().await;
+        assert_eq!(world.reason(&request, "Stalled").await, "ConfirmationNeeded");
+        assert_eq!(world.services.rows("mail"), [0]);
+    }
+}

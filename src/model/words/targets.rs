@@ -43,8 +43,8 @@ pub fn result(target: &TargetOutcome) -> String {
 pub fn doubts(doubts: &BTreeSet<Doubt>) -> &'static str {
     if doubts.iter().any(|doubt| matches!(doubt, Doubt::AnotherLife(_))) {
         "Someone has signed up with this person's id or identifiers since, and erasing could take their data too"
-    } else if doubts.contains(&Doubt::WasEmpty) {
-        "It held nothing under this name at first and holds something now, which may be of someone who has come since"
+    } else if doubts.contains(&Doubt::FoundNobodyAtFirst) {
+        "Nobody was found at first, so what it holds under this name now may be of someone who has come since"
     } else {
         "Efface's tables were restored, so what it holds under these names may be of someone who has signed up since"
     }
