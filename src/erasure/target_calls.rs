@@ -312,7 +312,9 @@ impl Turn<'_> {
                 Err(error) => return self.failed(&error),
             }
         }
-        Report::of(outcome).again_at(self.engine.now() + DAY)
+        // A doubt about another life ends by itself if that life is erased, so it is polled, with backoff.
+        let may_pass = doubts.iter().all(|doubt| matches!(doubt, Doubt::AnotherLife(_)));
+        Report::of(outcome).again_at(if may_pass { 0 } else { self.engine.now() + DAY })
     }
 
     async fn erase(&self, target: &Target, context: &CallContext<'_>, permit: Permit) -> Report {

@@ -94,3 +94,20 @@ async fn a_request_that_was_received_before_the_address_changed_hands_erases_nob
         assert_eq!(world.get("/subjects/bob").await["erasure_in_progress"], false);
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_request_goes_on_within_the_hour_once_the_newcomer_has_been_erased_too() {
+    let world = with_ada(&[]).await;
+    world.services.set_down("crm", true);
+    let request = world.erase("ada", json!({})).await;
+    world.settle().await;
+    world.person("bob", &[]).await;
+    world.set_email("bob", OLD).await;
+    world.services.set_down("crm", false);
+    an_hour_later(&world).await;
+    assert_eq!(world.reason(&request, "Stalled").await, "ConfirmationNeeded");
+    world.erase("bob", json!({})).await;
+    world.settle().await;
+    an_hour_later(&world).await;
+    assert_eq!(world.reason(&request, "Complete").await, "Erased");
+}
