@@ -48,9 +48,7 @@ pub async fn queue(tx: &mut Tx, generation: &Generation, old: &Profile, new: &Pr
     let life = LifeId { subject_ref: tx.subject_ref().clone(), generation: generation.id.clone() };
     let earlier_owners = earlier::owners(engine, scope, &life.subject_ref, &given_up).await?;
     let predecessors = earlier::owners(engine, scope, &life.subject_ref, &taken).await?;
-    let mut others = former::owners(engine, scope, &changed.identifiers).await?;
-    others.retain(|owner| owner.life.subject_ref != life.subject_ref);
-    let mut first = changes_that_give_up(engine, &changed, &others).await?;
+    let mut first = changes_that_give_up(engine, &changed, &(&earlier_owners | &predecessors)).await?;
 
     let stored = engine.settled_doc::<Update>(scope, &generation.id).await?;
     let mut untold = stored.as_ref().map(|stored| open(&key, &stored.body)).transpose()?.unwrap_or_default();
@@ -72,17 +70,17 @@ pub async fn queue(tx: &mut Tx, generation: &Generation, old: &Profile, new: &Pr
     Ok(())
 }
 
-/// For each target, the ids of the untold changes in which one of these owners gives up one of the names.
+/// For each target, the ids of the untold changes in which one of these lives gives up one of the names.
 async fn changes_that_give_up(
     engine: &Engine,
     names: &Profile,
-    owners: &[FormerOwner],
+    lives: &BTreeSet<LifeId>,
 ) -> Result<BTreeMap<String, BTreeMap<String, LifeId>>> {
     let mut found: BTreeMap<String, BTreeMap<String, LifeId>> = BTreeMap::new();
-    for owner in owners {
-        for (target, changes) in changes::of_life(engine, &owner.life).await? {
+    for life in lives {
+        for (target, changes) in changes::of_life(engine, life).await? {
             for change in changes.into_iter().filter(|change| change.gives_up_any(engine, names)) {
-                found.entry(target.clone()).or_default().insert(change.id, owner.life.clone());
+                found.entry(target.clone()).or_default().insert(change.id, life.clone());
             }
         }
     }
@@ -114,7 +112,8 @@ async fn lag(engine: &Engine, scope: &str, life: &LifeId, target: &str) -> Resul
 /// Where a target still takes one of these names for that of a former owner.
 pub async fn lags(engine: &Engine, scope: &str, names: &Profile, owners: &[FormerOwner]) -> Result<Vec<Lag>> {
     let mut lags = Vec::new();
-    for (target, changes) in changes_that_give_up(engine, names, owners).await? {
+    let lives = owners.iter().map(|owner| owner.life.clone()).collect();
+    for (target, changes) in changes_that_give_up(engine, names, &lives).await? {
         for life in BTreeSet::from_iter(changes.into_values()) {
             lags.push(lag(engine, scope, &life, &target).await?);
         }
