@@ -1,0 +1,231 @@
+//! What identifying tables say of a person, and which of it may be used unasked.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use serde::{Deserialize, Serialize};
+
+use crate::model::{identifier::Identifier, phone::Region, subject::Profile};
+
+/// What one target's identifying tables have under some names.
+#[derive(Debug, Clone, Default)]
+pub struct Listed {
+    /// What the rows with the subject id show. None if there is no such row.
+    pub own: Option<Vec<Identifier>>,
+    /// The people with another id who have one of the identifiers.
+    pub others: Vec<Profile>,
+    /// The subject id is of a form that these tables can hold.
+    pub can_hold_id: bool,
+    /// The types of identifier for which they have columns.
+    pub kinds: BTreeSet<String>,
+    /// How the id is stored, where that is not how it was given.
+    pub spellings: BTreeSet<String>,
+    /// One of those is another subject's id, or the rows that have the id are of different people.
+    pub id_is_shared: bool,
+}
+
+/// Who the person is in a target with an identifying table.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Standing {
+    /// It knows them by the request's subject id, if at all.
+    #[default]
+    AsNamed,
+    /// It was asked by an identifier, and has nobody who could be them.
+    Absent,
+    /// It has ids of its own, and this is theirs.
+    OwnId(String),
+    /// Their identifier is on another's row. If a person confirms it, this row is taken for theirs too.
+    InDoubt(Option<Profile>),
+}
+
+/// It is settled before any target is erased, because the rows that it comes from are then gone.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Identified {
+    /// Identifiers that someone else has too.
+    pub shared: Vec<Identifier>,
+    /// The types of which the person's own row has shown all that there is, even if that is nothing.
+    pub shown: BTreeSet<String>,
+    /// By target.
+    pub standings: BTreeMap<String, Standing>,
+    /// Some identifying table had a row of theirs.
+    pub is_known: bool,
+    /// The targets in which the row with their id has other identifiers, and none of theirs. The id may have been
+    /// given to someone else, or the database may count its ids by itself.
+    #[serde(default)]
+    pub unrecognised: BTreeSet<String>,
+}
+
+/// A person's names, and what identifying tables have said of them. It reads as a `Profile` too.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Known {
+    #[serde(flatten)]
+    pub names: Profile,
+    #[serde(default, skip_serializing_if = "crate::model::is_default")]
+    pub identified: Identified,
+}
+
+/// Both have an identifier of some type, and none of that type in common.
+pub fn contradict(one: &Profile, other: &Profile, region: Option<Region>) -> bool {
+    let of_kind = |profile: &Profile, kind: &str| {
+        Vec::from_iter(profile.identifiers.iter().filter(|identifier| identifier.kind == kind).cloned())
+    };
+    one.identifiers.iter().any(|Identifier { kind, .. }| {
+        let theirs = of_kind(other, kind);
+        !theirs.is_empty() && !theirs.iter().any(|identifier| one.has(identifier, region))
+    })
+}
+
+impl Listed {
+    /// The identifiers of the rows with the subject id.
+    pub fn shown(&self) -> Profile {
+        Profile { subject_id: String::new(), identifiers: self.own.clone().unwrap_or_default() }
+    }
+
+    /// Whether nothing but the id ties its row to the names, and one of the `witnesses` has other identifiers for it.
+    pub fn is_unrecognised(&self, names: &Profile, witnesses: &[Profile], region: Option<Region>) -> bool {
+        let shown = self.shown();
+        !shown.identifiers.iter().any(|identifier| names.has(identifier, region))
+            && witnesses.iter().any(|witness| contradict(witness, &shown, region))
+    }
+}
+
+impl Known {
+    pub fn by(names: Profile) -> Self {
+        Self { names, ..Self::default() }
+    }
+
+    /// Adds what was found out earlier about the same person. Doubts are left out, to be looked into again.
+    pub fn merge(&mut self, Self { names, identified: earlier }: Self) {
+        self.names.merge(names);
+        let own = &mut self.identified;
+        earlier.shared.iter().for_each(|identifier| own.share(identifier));
+        own.standings.extend(earlier.standings.into_iter().filter(|(_, was)| matches!(was, Standing::OwnId(_))));
+        own.shown.extend(earlier.shown);
+        own.is_known |= earlier.is_known;
+    }
+
+    /// The names, with the id that this target has for the person.
+    pub fn names_in(&self, target: &str) -> Profile {
+        match self.identified.standings.get(target) {
+            Some(Standing::OwnId(id)) => Profile { subject_id: id.clone(), ..self.names.clone() },
+            Some(_) | None => self.names.clone(),
+        }
+    }
+}
+
+impl Identified {
+    /// Adds one target's answer to the names, and to what is known. Where the names lack an id, `is_their_id` says
+    /// whether a row's id is that of the subject who is asked for.
+    pub fn learn(
+        &mut self,
+        target: &str,
+        mut listed: Listed,
+        names: &mut Profile,
+        is_their_id: impl Fn(&str) -> bool,
+        region: Option<Region>,
+    ) {
+        let known = self.standings.get(target).cloned().unwrap_or_default();
+        let is_theirs = |row: &Profile| names.subject_id.is_empty() && is_their_id(&row.subject_id);
+        if let Some(position) = listed.others.iter().position(is_theirs).filter(|_| listed.own.is_none()) {
+            let row = listed.others.remove(position);
+            names.merge(Profile { subject_id: row.subject_id, identifiers: vec![] });
+            listed.own = Some(row.identifiers);
+        }
+        let mut could_be_them = listed.others.iter().filter(|row| !contradict(names, row, region));
+        let has_own_ids = !names.subject_id.is_empty() && !listed.can_hold_id;
+        let was_asked = names.identifiers.iter().any(|identifier| listed.kinds.contains(&identifier.kind));
+        let standing = match (&listed.own, could_be_them.next().cloned(), could_be_them.next()) {
+            // What the person had there is gone, and whoever has their identifiers now is someone else.
+            (None, ..) if known != Standing::Absent && self.standings.contains_key(target) && self.is_known => known,
+            (Some(_), ..) if listed.id_is_shared => Standing::InDoubt(None),
+            (Some(_), ..) => {
+                let own = listed.shown();
+                let only_anothers = names.identifiers_beyond(&own, region);
+                let is_anothers = |identifier| listed.others.iter().any(|row| row.has(identifier, region));
+                match known {
+                    Standing::OwnId(_) => known,
+                    _ if only_anothers.iter().any(is_anothers) && contradict(names, &own, region) => {
+                        Standing::InDoubt(None)
+                    }
+                    Standing::InDoubt(None) => known,
+                    _ => Standing::AsNamed,
+                }
+            }
+            (None, Some(row), None) if has_own_ids => {
+                listed.others.retain(|other| *other != row);
+                listed.own = Some(row.identifiers);
+                Standing::OwnId(row.subject_id)
+            }
+            (None, Some(row), None) => Standing::InDoubt(Some(row)),
+            (None, Some(_), Some(_)) => Standing::InDoubt(None),
+            (None, None, _) if was_asked => Standing::Absent,
+            (None, None, _) => Standing::AsNamed,
+        };
+        let own = listed.own.filter(|_| !matches!(standing, Standing::InDoubt(_)));
+        self.standings.insert(target.into(), standing);
+        if let Some(identifiers) = own {
+            names.merge(Profile { subject_id: String::new(), identifiers });
+            self.shown.extend(listed.kinds);
+            self.is_known = true;
+        }
+        for identifier in &names.identifiers {
+            if listed.others.iter().any(|row| row.has(identifier, region)) {
+                self.share(identifier);
+            }
+        }
+    }
+
+    pub fn share(&mut self, identifier: &Identifier) {
+        if !self.shared.contains(identifier) {
+            self.shared.push(identifier.clone());
+        }
+    }
+
+    /// The names that are the person's alone.
+    pub fn unshared(&self, names: &Profile) -> Profile {
+        let shared = Profile { subject_id: String::new(), identifiers: self.shared.clone() };
+        Profile { subject_id: names.subject_id.clone(), identifiers: names.identifiers_beyond(&shared, None) }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn person(id: &str, email: &str, phone: &str) -> Profile {
+        let identifiers = [("email", email), ("phone", phone)].into_iter().filter(|(_, value)| !value.is_empty());
+        let identifiers = identifiers.map(|(kind, value)| Identifier::new(kind, value)).collect();
+        Profile { subject_id: id.into(), identifiers }
+    }
+
+    #[test]
+    fn a_row_is_taken_for_the_persons_only_where_nothing_speaks_against_it() {
+        use Standing::{Absent, AsNamed, InDoubt, OwnId};
+        let (ada, bob) = (person("7", "ada@x.example", "111"), person("8", "bob@x.example", "111"));
+        let asked = |id: &str| person(id, "ada@x.example", "");
+        // The names, the row with their id, the other rows with their identifiers, and what follows.
+        for (mut names, own, others, standing, shared) in [
+            (person("7", "", ""), Some(&ada), vec![], AsNamed, ""),
+            (ada.clone(), Some(&ada), vec![&bob], AsNamed, "111"),
+            (asked("8"), Some(&bob), vec![&ada], InDoubt(None), "ada@x.example"),
+            (asked("9"), None, vec![&ada], InDoubt(Some(ada.clone())), "ada@x.example"),
+            (asked(""), None, vec![&ada], InDoubt(Some(ada.clone())), "ada@x.example"),
+            (asked("sub_1"), None, vec![&ada], OwnId("7".into()), ""),
+            (person("sub_1", "cy@x.example", "111"), None, vec![&bob], Absent, "111"),
+            (person("sub_1", "", "111"), None, vec![&ada, &bob], InDoubt(None), "111"),
+            (asked(""), None, vec![], Absent, ""),
+            (person("9", "", ""), None, vec![], AsNamed, ""),
+        ] {
+            let listed = Listed {
+                own: own.map(|row| row.identifiers.clone()),
+                others: others.into_iter().cloned().collect(),
+                can_hold_id: names.subject_id.parse::<u8>().is_ok(),
+                kinds: ["email".into(), "phone".into()].into(),
+                ..Listed::default()
+            };
+            let mut identified = Identified::default();
+            identified.learn("shop", listed, &mut names, |_| false, None);
+            let values: Vec<&str> = identified.shared.iter().map(|identifier| identifier.value.as_str()).collect();
+            assert_eq!((&identified.standings["shop"], values.join(" ").as_str()), (&standing, shared), "{names:?}");
+        }
+    }
+}

@@ -1,0 +1,22 @@
+//! What erasing a person from a relational database means, whichever server it is on.
+//!
+//! A target's `spec` and the database's `catalog` make a `plan`, or faults. A connector follows the plan to gather the
+//! person's `rows` and the references between them, and `fates` decides what becomes of each. Nothing here reads a
+//! database or writes SQL.
+
+mod advice;
+pub mod catalog;
+pub mod fates;
+mod faults;
+pub mod identified;
+pub mod matching;
+mod naming;
+mod order;
+pub mod plan;
+pub mod progress;
+pub mod protection;
+pub mod rows;
+pub mod seeking;
+pub mod sightings;
+pub mod spec;
+pub mod survey;

@@ -1,0 +1,401 @@
+//! The planner: a spec held against the catalogue.
+//!
+//! An *entry* is one listing of a table. A *link* is a reference that has to be followed: a foreign key, or the columns
+//! of a `through`. A *place* is a table that a search can come to, whether it is listed or not.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::{
+    catalog::{Catalog, Column, ColumnId, Dialect, ForeignKey, OnDelete, TableId},
+    naming,
+    spec::{ColumnFate, Database, TableSpec},
+};
+
+pub type EntryId = usize;
+pub type LinkId = usize;
+pub type Masks = BTreeMap<ColumnId, ColumnFate>;
+
+/// An entry of another target that is on the same database.
+pub struct Neighbour {
+    pub target: String,
+    pub table: TableSpec,
+}
+
+#[derive(Debug)]
+pub struct Plan {
+    pub catalog: Catalog,
+    pub entries: Vec<Entry>,
+    pub links: Vec<Link>,
+    pub places: BTreeMap<TableId, Place>,
+    /// The tables that only other targets list: the name of one such target, and its entry.
+    pub elsewhere: BTreeMap<TableId, (String, TableSpec)>,
+}
+
+#[derive(Debug)]
+pub struct Entry {
+    pub spec: TableSpec,
+    pub table: TableId,
+    /// Stands for it among the entries of its table.
+    pub bit: u32,
+    pub subject: Option<ColumnId>,
+    pub identifiers: Vec<(ColumnId, String)>,
+    /// The link, and the end of it that this table is.
+    pub through: Option<(LinkId, End)>,
+    pub time: Option<ColumnId>,
+    pub masks: Masks,
+    /// The rows that it finds are the person's own, and do not merely refer to them.
+    pub owns: bool,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum End {
+    Child,
+    Parent,
+}
+
+#[derive(Debug)]
+pub struct Link {
+    pub child: TableId,
+    pub child_columns: Vec<ColumnId>,
+    pub parent: TableId,
+    pub parent_columns: Vec<ColumnId>,
+    /// None if it is no foreign key.
+    pub on_delete: Option<OnDelete>,
+    pub release: Release,
+}
+
+/// How a child row can outlive its parent.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Release {
+    ByTheDatabase,
+    ByNullifying(Vec<ColumnId>),
+    Never,
+}
+
+#[derive(Debug, Default)]
+pub struct Place {
+    /// Empty for a table that is not listed.
+    pub entries: Vec<EntryId>,
+    /// Tells its rows apart. Without a unique key, it is every column that bears on a row's fate: rows that agree in
+    /// all of those share one.
+    pub key: Vec<ColumnId>,
+    pub has_unique_key: bool,
+    /// The columns that say whose a row is.
+    pub owners: Vec<ColumnId>,
+    /// The links whose parent it is.
+    pub referrers: Vec<LinkId>,
+    /// The bits of its entries that own, and of those that delete.
+    pub owning: u32,
+    pub deleting: u32,
+}
+
+impl Entry {
+    pub fn deletes(&self) -> bool {
+        self.owns && self.masks.is_empty()
+    }
+
+    /// A reference with no masks only makes its table a listed one.
+    pub fn searches(&self) -> bool {
+        self.owns || !self.masks.is_empty()
+    }
+}
+
+impl End {
+    pub fn other(self) -> Self {
+        match self {
+            Self::Child => Self::Parent,
+            Self::Parent => Self::Child,
+        }
+    }
+}
+
+impl Link {
+    pub fn end(&self, end: End) -> (TableId, &[ColumnId]) {
+        match end {
+            End::Child => (self.child, &self.child_columns),
+            End::Parent => (self.parent, &self.parent_columns),
+        }
+    }
+
+    pub fn is_ended_by(&self, masks: &Masks) -> bool {
+        self.child_columns.iter().any(|column| masks.contains_key(column))
+    }
+}
+
+fn column_of(catalog: &Catalog, table: TableId, name: &str) -> Result<ColumnId, String> {
+    let table = &catalog.tables[table];
+    table.column(name).ok_or_else(|| format!("there is no table {} with a column {name}", table.full_name()))
+}
+
+fn table_of(catalog: &Catalog, spec: &TableSpec) -> Result<TableId, String> {
+    catalog.find(spec.schema.as_deref(), &spec.name).ok_or_else(|| {
+        let schema = spec.schema.as_ref().unwrap_or(&catalog.default_schema);
+        let or_hidden = if catalog.may_be_partial { ", or the database user has no privilege on it" } else { "" };
+        format!("there is no table {schema}.{}{or_hidden}", spec.name)
+    })
+}
+
+impl Plan {
+    /// Fails with whatever keeps rows from being found. `faults` has what keeps them from being changed or exported.
+    pub fn new(catalog: Catalog, spec: &Database, neighbours: Vec<Neighbour>) -> Result<Self, Vec<String>> {
+        let mut plan =
+            Self { catalog, entries: vec![], links: vec![], places: BTreeMap::new(), elsewhere: BTreeMap::new() };
+        let faults: Vec<String> = spec.tables.iter().filter_map(|table| plan.add_entry(spec, table).err()).collect();
+        if !faults.is_empty() {
+            return Err(faults);
+        }
+        for Neighbour { target, table } in neighbours {
+            if let Some(id) = table_of(&plan.catalog, &table).ok().filter(|id| !plan.is_listed(*id)) {
+                plan.elsewhere.entry(id).or_insert((target, table));
+            }
+        }
+        for key in plan.keys_to_follow() {
+            plan.add_foreign_key(&key);
+        }
+        plan.note_owners();
+        plan.choose_keys();
+        Ok(plan)
+    }
+
+    fn add_entry(&mut self, database: &Database, spec: &TableSpec) -> Result<(), String> {
+        let table = table_of(&self.catalog, spec)?;
+        let through = match database.source_of(spec) {
+            Some(source) => Some(self.add_through(table, spec, table_of(&self.catalog, source)?)?),
+            None => None,
+        };
+        let column = |name: &String| column_of(&self.catalog, table, name);
+        spec.secret_columns.iter().try_for_each(|name| column(name).map(drop))?;
+        let identifiers = spec.identifier_columns.iter().map(|(name, kind)| Ok((column(name)?, kind.clone())));
+        let masks = spec.columns.iter().map(|(name, fate)| Ok((column(name)?, *fate)));
+        let place = self.places.entry(table).or_default();
+        let entry = Entry {
+            spec: spec.clone(),
+            table,
+            bit: 1u32.checked_shl(place.entries.len() as u32).ok_or(format!("{} is listed too often", spec.label()))?,
+            subject: spec.subject_column.as_ref().map(column).transpose()?,
+            identifiers: identifiers.collect::<Result<_, String>>()?,
+            through,
+            time: spec.time_column.as_ref().map(column).transpose()?,
+            masks: masks.collect::<Result<_, String>>()?,
+            owns: !database.is_reference(spec),
+        };
+        place.owning |= if entry.owns { entry.bit } else { 0 };
+        place.deleting |= if entry.deletes() { entry.bit } else { 0 };
+        place.entries.push(self.entries.len());
+        self.entries.push(entry);
+        Ok(())
+    }
+
+    fn add_through(&mut self, table: TableId, spec: &TableSpec, source: TableId) -> Result<(LinkId, End), String> {
+        let catalog = &self.catalog;
+        let names = spec.through.as_ref().and_then(|through| through.column.as_ref().zip(through.equals.as_ref()));
+        let pair = match names {
+            Some((own, other)) => Some((column_of(catalog, table, own)?, column_of(catalog, source, other)?)),
+            None => None,
+        };
+        let mut found: Vec<(ForeignKey, End)> = Vec::new();
+        for key in &catalog.foreign_keys {
+            let has =
+                |child, parent| key.child_columns.iter().zip(&key.parent_columns).any(|both| both == (child, parent));
+            if (key.child, key.parent) == (table, source) && pair.as_ref().is_none_or(|(own, other)| has(own, other)) {
+                found.push((key.clone(), End::Child));
+            } else if (key.child, key.parent) == (source, table)
+                && pair.as_ref().is_none_or(|(own, other)| has(other, own))
+            {
+                found.push((key.clone(), End::Parent));
+            }
+        }
+        found.dedup_by(|a, b| a.1 == b.1 && a.0.child_columns == b.0.child_columns);
+        let between = format!("between {} and {}", catalog.label(table), catalog.label(source));
+        match (found.as_slice(), pair) {
+            ([(key, end)], _) => Ok((self.add_foreign_key(key), *end)),
+            // A value that several rows of the other table have may be someone else's too, as a parent's may.
+            ([], Some((own, other))) if catalog.tables[source].is_unique(other) => {
+                Ok((self.add_link((table, vec![own]), (source, vec![other]), None), End::Child))
+            }
+            ([], Some((own, other))) => {
+                Ok((self.add_link((source, vec![other]), (table, vec![own]), None), End::Parent))
+            }
+            ([], None) => Err(format!("there is no foreign key {between}: give `through` its column and equals")),
+            _ => Err(format!("there are several foreign keys {between}: give `through` the column and equals of one")),
+        }
+    }
+
+    fn add_foreign_key(&mut self, key: &ForeignKey) -> LinkId {
+        self.add_link(
+            (key.child, key.child_columns.clone()),
+            (key.parent, key.parent_columns.clone()),
+            Some(key.on_delete),
+        )
+    }
+
+    fn add_link(
+        &mut self,
+        (child, child_columns): (TableId, Vec<ColumnId>),
+        (parent, parent_columns): (TableId, Vec<ColumnId>),
+        on_delete: Option<OnDelete>,
+    ) -> LinkId {
+        self.places.entry(child).or_default();
+        let referrers = &mut self.places.entry(parent).or_default().referrers;
+        let is_same = |link: &Link| {
+            (link.child, &link.child_columns, &link.parent_columns) == (child, &child_columns, &parent_columns)
+                && link.on_delete == on_delete
+        };
+        if let Some(known) = referrers.iter().find(|link| is_same(&self.links[**link])) {
+            return *known;
+        }
+        let nullable = self.catalog.columns_to_unlink(child, &child_columns);
+        let release = match on_delete {
+            Some(OnDelete::Unlink) => Release::ByTheDatabase,
+            _ if nullable.is_empty() => Release::Never,
+            _ => Release::ByNullifying(nullable),
+        };
+        referrers.push(self.links.len());
+        self.links.push(Link { child, child_columns, parent, parent_columns, on_delete, release });
+        self.links.len() - 1
+    }
+
+    /// The tables that lose rows by `ON DELETE CASCADE` when these do, with these themselves. A listed table loses none
+    /// that way, since Efface deals with its rows first.
+    pub fn with_cascades(&self, tables: impl Iterator<Item = TableId>) -> BTreeSet<TableId> {
+        let by_parent = self.catalog.keys_by_parent();
+        let mut reached: BTreeSet<TableId> = tables.collect();
+        let mut waiting = Vec::from_iter(reached.iter().copied());
+        while let Some(table) = waiting.pop() {
+            let cascades = by_parent[table].iter().filter(|key| key.on_delete == OnDelete::Cascade);
+            let children = cascades.map(|key| key.child).filter(|child| !self.is_listed(*child));
+            waiting.extend(children.filter(|child| reached.insert(*child)));
+        }
+        reached
+    }
+
+    /// An unlisted table is read only where that matters: if a cascade through it comes to a table that some target
+    /// lists, or if it may share a parent row with the person.
+    fn keys_to_follow(&self) -> Vec<ForeignKey> {
+        let reached = self.with_cascades(self.listed());
+        let mut keys: Vec<&ForeignKey> = self.catalog.foreign_keys.iter().collect();
+        keys.retain(|key| reached.contains(&key.parent));
+        let mut matter: BTreeSet<TableId> = self.listed().chain(self.elsewhere.keys().copied()).collect();
+        let is_followed = |key: &ForeignKey, matter: &BTreeSet<TableId>| {
+            let is_named = self.is_listed(key.child) || self.elsewhere.contains_key(&key.child);
+            is_named || key.on_delete == OnDelete::Cascade && matter.contains(&key.child)
+        };
+        loop {
+            let parents: Vec<TableId> =
+                keys.iter().filter(|key| is_followed(key, &matter)).map(|key| key.parent).collect();
+            let before = matter.len();
+            matter.extend(parents);
+            if matter.len() == before {
+                break;
+            }
+        }
+        keys.into_iter()
+            .filter(|key| is_followed(key, &matter) || self.is_found_as_parent(key.parent))
+            .cloned()
+            .collect()
+    }
+
+    /// The subject columns of owning entries; and foreign keys to a person's id that no entry explains, unless they
+    /// are named like an actor.
+    fn note_owners(&mut self) {
+        let mut owners: BTreeSet<(TableId, ColumnId)> = BTreeSet::new();
+        owners.extend(
+            self.entries.iter().filter(|entry| entry.owns).filter_map(|entry| Some((entry.table, entry.subject?))),
+        );
+        for link in self.links.iter().filter(|link| link.child != link.parent && self.is_listed(link.child)) {
+            let ([child], [parent]) = (link.child_columns.as_slice(), link.parent_columns.as_slice()) else { continue };
+            let is_explained =
+                self.entries_of(link.child).any(|entry| entry.subject == Some(*child) || entry.spec.identifies);
+            if owners.contains(&(link.parent, *parent))
+                && !is_explained
+                && !naming::is_actor(&self.catalog.column(link.child, *child).name)
+            {
+                owners.insert((link.child, *child));
+            }
+        }
+        for (table, column) in owners {
+            self.places.entry(table).or_default().owners.push(column);
+        }
+    }
+
+    fn choose_keys(&mut self) {
+        for table in Vec::from_iter(self.places.keys().copied()) {
+            let unique_key = self.catalog.tables[table].key();
+            let searched = self.searched_columns(table);
+            let place = self.places.entry(table).or_default();
+            place.has_unique_key = unique_key.is_some();
+            place.key = unique_key.unwrap_or_else(|| searched.into_iter().collect());
+        }
+    }
+
+    /// The columns by which a table's rows are found, linked and dated.
+    pub fn searched_columns(&self, table: TableId) -> BTreeSet<ColumnId> {
+        let mut columns = BTreeSet::new();
+        for entry in self.entries_of(table) {
+            columns.extend(entry.identifiers.iter().map(|(column, _)| *column).chain(entry.subject).chain(entry.time));
+        }
+        let ends = self.links.iter().flat_map(|link| [link.end(End::Child), link.end(End::Parent)]);
+        columns.extend(ends.filter(|(own, _)| *own == table).flat_map(|(_, linked)| linked));
+        columns
+    }
+
+    pub fn listed(&self) -> impl Iterator<Item = TableId> {
+        self.places.iter().filter(|(_, place)| !place.entries.is_empty()).map(|(table, _)| *table)
+    }
+
+    pub fn is_listed(&self, table: TableId) -> bool {
+        self.places.get(&table).is_some_and(|place| !place.entries.is_empty())
+    }
+
+    pub fn entries_of(&self, table: TableId) -> impl Iterator<Item = &Entry> + Clone {
+        self.places.get(&table).into_iter().flat_map(|place| &place.entries).map(|entry| &self.entries[*entry])
+    }
+
+    fn is_found_as_parent(&self, table: TableId) -> bool {
+        self.entries_of(table).any(|entry| matches!(entry.through, Some((_, End::Parent))))
+    }
+
+    /// The entries that find this link's child rows through it.
+    pub fn entries_through(&self, link: LinkId) -> impl Iterator<Item = &Entry> {
+        self.entries_of(self.links[link].child).filter(move |entry| entry.through == Some((link, End::Child)))
+    }
+
+    /// Whether the spec says that this link's child rows belong to their parents.
+    pub fn passes_ownership(&self, link: LinkId) -> bool {
+        self.entries_through(link).any(|entry| entry.owns)
+    }
+
+    /// The links through which a table's rows belong to their parents.
+    pub fn owning_links(&self, table: TableId) -> BTreeSet<LinkId> {
+        let through = self.entries_of(table).filter(|entry| entry.owns).filter_map(|entry| entry.through);
+        through.filter(|(_, end)| *end == End::Child).map(|(link, _)| link).collect()
+    }
+
+    /// Whether an entry finds this link's parent rows through it.
+    pub fn is_used_upward(&self, link: LinkId) -> bool {
+        self.entries_of(self.links[link].parent).any(|entry| entry.through == Some((link, End::Parent)))
+    }
+
+    /// A lock on a row takes the privilege to update it, or in MySQL to delete it.
+    pub fn may_lock(&self, table: TableId) -> bool {
+        let table = &self.catalog.tables[table];
+        table.columns.iter().any(|column| column.may_update)
+            || self.catalog.dialect == Dialect::Mysql && table.may_delete
+    }
+
+    /// As the spec writes it, if it is listed.
+    pub fn label(&self, table: TableId) -> String {
+        self.entries_of(table).next().map_or_else(|| self.catalog.label(table), |entry| entry.spec.label())
+    }
+
+    pub fn column(&self, table: TableId, column: ColumnId) -> &Column {
+        self.catalog.column(table, column)
+    }
+
+    /// The columns that an export has of a table.
+    pub fn exported_columns(&self, table: TableId) -> Vec<ColumnId> {
+        let is_secret = |name: &String| self.entries_of(table).any(|entry| entry.spec.secret_columns.contains(name));
+        let columns = self.catalog.tables[table].columns.iter().enumerate();
+        columns.filter(|(_, column)| !is_secret(&column.name)).map(|(id, _)| id).collect()
+    }
+}

@@ -1,0 +1,104 @@
+//! Which holds and minimum retentions bind a table's rows.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use jiff::civil::{DateTime, date};
+
+use super::spec::{Database, TableSpec};
+use crate::model::{
+    identifier::Identifier,
+    names::SubjectRef,
+    policy::MinimumRetention,
+    rules::{Hold, Protection, Rules},
+    target::Target,
+    time::{DAY, Millis, NEVER},
+};
+
+/// An entry with no purpose has those of its target. If the target has none either, it has every purpose that no entry
+/// names.
+pub fn covers_table(hold: &Hold, target: &Target, table: &TableSpec) -> bool {
+    let is_named =
+        |held: &String| target.kind.database().is_some_and(|(_, spec)| spec.purposes().any(|own| own == held));
+    let covers = |held: &String| match &table.purpose {
+        Some(own) => own == held,
+        None => target.purposes.contains(held) || target.purposes.is_empty() && !is_named(held),
+    };
+    hold.purposes.is_empty() || hold.purposes.iter().any(covers)
+}
+
+/// With no policy, nobody can tell whether the rows have to be kept.
+pub fn missing_policies(spec: &Database, rules: &Rules) -> Vec<String> {
+    let dated = spec.tables.iter().filter(|table| table.time_column.is_some());
+    let purposes: BTreeSet<&String> = dated.filter_map(|table| table.purpose.as_ref()).collect();
+    let missing = purposes.into_iter().filter(|purpose| !rules.policies.contains_key(*purpose));
+    missing.map(|purpose| format!("no RetentionPolicy has the purpose {purpose}")).collect()
+}
+
+pub struct Protections<'a> {
+    pub target: &'a Target,
+    pub rules: &'a Rules,
+    pub now: Millis,
+    /// Those to whom the person's names lead. A hold on any of them binds the person's rows.
+    pub subjects: BTreeSet<SubjectRef>,
+    /// The refs under which a hold on a subject id, or on an identifier itself, is filed.
+    pub refs_of: &'a (dyn Fn(&Identifier) -> Vec<SubjectRef> + Sync),
+    /// The request's other targets that still have to deal with their rows, and what each waits for.
+    pub unsettled: BTreeMap<String, Protection>,
+}
+
+impl Protections<'_> {
+    fn longest_hold(&self, table: &TableSpec, is_on_them: impl Fn(&Hold) -> bool) -> Option<Protection> {
+        let in_force = self.rules.holds.values().filter(|hold| hold.in_force(self.now));
+        let binding = in_force.filter(|hold| is_on_them(hold) && covers_table(hold, self.target, table));
+        binding.max_by_key(|hold| hold.until.unwrap_or(NEVER)).map(Hold::protection)
+    }
+
+    pub fn hold_on(&self, subjects: &BTreeSet<SubjectRef>, table: &TableSpec) -> Option<Protection> {
+        self.longest_hold(table, |hold| subjects.iter().any(|subject| hold.covers_subject(subject)))
+    }
+
+    pub fn has_holds(&self) -> bool {
+        self.rules.has_holds(self.now)
+    }
+
+    /// On any row of the table that has these names in it.
+    pub fn hold_on_row(&self, table: &TableSpec, names: &[Identifier]) -> Option<Protection> {
+        let refs: Vec<SubjectRef> = names.iter().flat_map(self.refs_of).collect();
+        self.longest_hold(table, |hold| hold.subject_ref.is_none() || refs.iter().any(|own| hold.covers_subject(own)))
+    }
+
+    pub fn minimum(&self, table: &TableSpec) -> Option<&MinimumRetention> {
+        let policy = self.rules.policies.get(table.purpose.as_ref().filter(|_| table.time_column.is_some())?)?;
+        policy.terms.minimum_retention.as_ref()
+    }
+
+    pub fn may_bind(&self, spec: &Database) -> bool {
+        self.has_holds() || spec.tables.iter().any(|table| self.minimum(table).is_some())
+    }
+}
+
+/// A time as either server writes it in UTC. A date counts from the end of its day.
+pub fn stored_time(text: &str) -> Option<Millis> {
+    let civil: DateTime = text.strip_suffix("+00").unwrap_or(text).parse().ok()?;
+    let time = Millis::try_from(civil.duration_since(date(1970, 1, 1).into()).as_millis()).ok()?;
+    Some(if text.contains(':') { time } else { time + DAY })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_time_that_cannot_be_read_is_not_taken_for_an_old_one() {
+        for (text, expected) in [
+            ("1970-01-01 00:00:01.5+00", Some(1500)),
+            ("1970-01-01 00:00:01.000000", Some(1000)),
+            ("1970-01-01", Some(86_400_000)),
+            ("9999-12-31", Some(253_402_300_800_000)),
+            ("0000-00-00 00:00:00", None),
+            ("infinity", None),
+        ] {
+            assert_eq!(stored_time(text), expected, "{text}");
+        }
+    }
+}
