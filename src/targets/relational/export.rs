@@ -1,0 +1,68 @@
+//! A person's rows as JSON values of their own types.
+
+use std::sync::Arc;
+
+use futures::TryStreamExt;
+use serde_json::value::RawValue;
+
+use super::{
+    reader::Reader,
+    sql::{Parameters, chunks},
+};
+use crate::{
+    model::{
+        error::{Result, to_json},
+        relational::{
+            catalog::{Dialect, Kind},
+            rows::Rows,
+        },
+    },
+    targets::{Item, Items, TableRow},
+};
+
+/// PostgreSQL writes JSON itself. MySQL's text is brought into the same forms.
+fn json_of(dialect: Dialect, kind: Kind, cell: Option<String>) -> String {
+    let Some(text) = cell else { return "null".into() };
+    match kind {
+        _ if dialect == Dialect::Postgres => text,
+        Kind::Integer | Kind::Decimal | Kind::Float | Kind::Json
+            if serde_json::from_str::<&RawValue>(&text).is_ok() =>
+        {
+            text
+        }
+        Kind::Timestamp => to_json(&text.replacen(' ', "T", 1)),
+        Kind::Binary | Kind::BinaryUuid => to_json(&format!("\\x{}", text.to_lowercase())),
+        _ => to_json(&text),
+    }
+}
+
+/// Sends the rows that are certainly the person's, a table at a time and always in the same order.
+pub async fn send(reader: &mut Reader<'_>, rows: &Rows, out: &Items) -> Result<()> {
+    let (plan, dialect) = (reader.plan, reader.plan.catalog.dialect);
+    let own = rows.ids().filter(|id| rows.is_owned(plan, *id) && !rows[*id].is_in_doubt);
+    for (table, mut ids) in rows.by_table(own) {
+        ids.sort_unstable_by_key(|id| (rows.packed_key(*id).len(), rows.packed_key(*id)));
+        let (source, place, columns) = (reader.source(table), &plan.places[&table], plan.exported_columns(table));
+        let selected = columns.iter().map(|id| match dialect {
+            Dialect::Postgres => format!("to_json({})::text", source.name(*id)),
+            Dialect::Mysql => source.text(*id),
+        });
+        let selected = Vec::from_iter(selected.chain(["NULL".into()])).join(", ");
+        let order = Vec::from_iter(place.key.iter().map(|id| source.name(*id))).join(", ");
+        let label: Arc<str> = plan.label(table).into();
+        let names: Arc<[String]> = columns.iter().map(|id| plan.column(table, *id).name.clone()).collect();
+        for chunk in chunks(place, &ids) {
+            let mut parameters = Parameters::new(&plan.catalog);
+            let condition = parameters.has_key(source, place, rows, chunk);
+            let text = format!("SELECT {selected} FROM {} WHERE {condition} ORDER BY {order}", source.declared());
+            let mut read = reader.session.rows(parameters.statement(text)).await?;
+            while let Some(cells) = read.try_next().await? {
+                let values =
+                    columns.iter().zip(cells).map(|(id, cell)| json_of(dialect, plan.column(table, *id).kind, cell));
+                out.put(Item::Row(TableRow { table: label.clone(), columns: names.clone(), values: values.collect() }))
+                    .await?;
+            }
+        }
+    }
+    Ok(())
+}

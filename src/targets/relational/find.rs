@@ -1,0 +1,351 @@
+//! Finding a person's rows, and every other row that their fate depends on.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use fixedbitset::FixedBitSet;
+
+use super::{
+    reader::Reader,
+    sql::{Parameters, chunks},
+};
+use crate::model::{
+    error::{Error, Result},
+    identifier::Identifier,
+    relational::{
+        catalog::TableId,
+        fates::with_dependents,
+        plan::{End, EntryId, LinkId, Place},
+        rows::{Edge, RowId, Rows},
+        sightings::{Sighting, Sightings},
+    },
+};
+
+pub struct Finder<'a, 'b> {
+    reader: &'a mut Reader<'b>,
+    pub seen: Sightings<'a>,
+    /// For each link, the parent rows whose children have been read.
+    expanded: Vec<FixedBitSet>,
+    /// Parents of the person's rows, which are theirs unless another row refers to them. Each has the entry that found
+    /// it, and the child through which.
+    parents: BTreeMap<(EntryId, RowId), RowId>,
+}
+
+/// A row that has one of the identifiers, and also another address, or ids that cannot be compared with the person's.
+struct Unplaced {
+    entry: EntryId,
+    row: RowId,
+    owners: Vec<String>,
+    address: Option<String>,
+}
+
+fn known(rows: &Rows, table: TableId, key: &[Option<String>]) -> Result<RowId> {
+    rows.find(table, key).ok_or_else(|| Error::unavailable("a row changed while it was being read"))
+}
+
+/// Each link with each chunk of the rows.
+fn pairs<'a>(links: impl IntoIterator<Item = LinkId>, place: &Place, ids: &'a [RowId]) -> Vec<(LinkId, &'a [RowId])> {
+    links.into_iter().flat_map(|link| chunks(place, ids).map(move |chunk| (link, chunk))).collect()
+}
+
+impl<'a, 'b> Finder<'a, 'b> {
+    pub fn new(reader: &'a mut Reader<'b>, seen: Sightings<'a>) -> Self {
+        let expanded = vec![FixedBitSet::new(); seen.plan.links.len()];
+        Self { reader, seen, expanded, parents: BTreeMap::new() }
+    }
+
+    /// All that is certainly theirs is found first, so that whatever comes after depends on a name that is in doubt.
+    pub async fn own_rows(&mut self) -> Result<()> {
+        let (plan, seeking) = (self.seen.plan, self.seen.seeking);
+        self.by_id().await?;
+        let mut unplaced = self.by_identifiers(&seeking.identifiers).await?;
+        let owners: BTreeSet<&String> = unplaced.iter().flat_map(|row| &row.owners).collect();
+        let addresses: BTreeSet<&String> = unplaced.iter().flat_map(|row| &row.address).collect();
+        let has_one_id = owners.len() <= usize::from(!plan.entries.iter().any(|entry| entry.spec.identifies));
+        let has_one_address = addresses.len() <= usize::from(seeking.addresses().next().is_none());
+        if has_one_id && has_one_address {
+            self.adopt(std::mem::take(&mut unplaced));
+        }
+        self.follow().await?;
+
+        self.seen.is_doubting = true;
+        unplaced.extend(self.by_identifiers(&seeking.shared).await?);
+        self.adopt(unplaced);
+        self.follow().await?;
+        self.note_contested().await
+    }
+
+    /// For an erasure: also what refers to their rows, and how many rows each key stands for.
+    pub async fn surroundings(&mut self, may_be_protected: bool) -> Result<()> {
+        let plan = self.seen.plan;
+        loop {
+            let rows = &self.seen.rows;
+            let (at_risk, before) =
+                (with_dependents(plan, rows, |id| rows.is_to_be_deleted(plan, id)), self.progress());
+            let matters = |id: &RowId| at_risk[*id as usize] || rows[*id].stay.binds() && rows.is_owned(plan, *id);
+            for (table, ids) in rows.by_table(rows.ids().filter(matters)) {
+                for link in &plan.places[&table].referrers {
+                    self.read_children(*link, &ids).await?;
+                }
+            }
+            if self.progress() == before {
+                break;
+            }
+        }
+        if may_be_protected {
+            self.read_what_others_hang_from().await?;
+        }
+        for edges in &mut self.seen.rows.edges {
+            edges.sort_unstable_by_key(|edge| (edge.child, edge.parent));
+            edges.dedup_by_key(|edge| (edge.child, edge.parent));
+            edges.shrink_to_fit();
+        }
+        self.count_copies().await
+    }
+
+    fn progress(&self) -> usize {
+        self.expanded.iter().map(|parents| parents.count_ones(..)).sum()
+    }
+
+    async fn by_id(&mut self) -> Result<()> {
+        let Self { reader, seen, .. } = self;
+        let (plan, seeking) = (seen.plan, seen.seeking);
+        for (entry_id, entry) in plan.entries.iter().enumerate().filter(|(_, entry)| entry.searches()) {
+            let Some(subject) = entry.subject else { continue };
+            let column = plan.column(entry.table, subject);
+            let values = seeking.id_values(column);
+            if values.is_empty() {
+                continue;
+            }
+            let mut parameters = Parameters::new(&plan.catalog);
+            let condition = parameters.has_name(reader.source(entry.table), subject, values.iter());
+            let query = reader.matching(entry.table, parameters, &condition);
+            let visited = reader.each(query, |_, row| {
+                if seen.has_their_id(row, subject) {
+                    let spelling = row.value(subject).map(|stored| column.name_in(stored));
+                    seen.spellings.extend(spelling.filter(|spelling| !seeking.ids.contains(spelling)));
+                    let id = seen.note(row)?;
+                    seen.claim(id, entry_id, None);
+                }
+                Ok(())
+            });
+            visited.await?;
+        }
+        Ok(())
+    }
+
+    async fn by_identifiers(&mut self, identifiers: &[Identifier]) -> Result<Vec<Unplaced>> {
+        let Self { reader, seen, .. } = self;
+        let (plan, mut unplaced) = (seen.plan, Vec::new());
+        for (entry_id, entry) in plan.entries.iter().enumerate().filter(|(_, entry)| entry.searches()) {
+            let mut parameters = Parameters::new(&plan.catalog);
+            let alternatives =
+                parameters.may_have_any(reader.source(entry.table), entry, identifiers, seen.seeking.region);
+            if alternatives.is_empty() {
+                continue;
+            }
+            let can_tell = seen.can_tell_owners(entry.table);
+            let is_found = |seen: &Sightings, row: Sighting| {
+                row.has_identifier(plan, entry, identifiers, seen.seeking.region)
+                    && !(entry.owns && can_tell && seen.names_another(row))
+            };
+            let mut ids = Vec::new();
+            let query = reader.candidates(entry.table, parameters, &alternatives.join(" OR "));
+            let visited = reader.each(query, |_, row| {
+                if is_found(seen, row) {
+                    ids.push(seen.note(row)?);
+                }
+                Ok(())
+            });
+            visited.await?;
+            ids.sort_unstable();
+            ids.dedup();
+            ids.retain(|id| seen.rows[*id].claims & entry.bit == 0);
+            // Read again with a lock, since a row may have changed hands meanwhile.
+            for chunk in chunks(&plan.places[&entry.table], &ids) {
+                let query = reader.by_key(entry.table, &seen.rows, chunk);
+                let visited = reader.each(query, |_, row| {
+                    let id = seen.note(row)?;
+                    let address = seen.other_address(row).map(|address| address.value.to_lowercase());
+                    match is_found(seen, row) {
+                        true if entry.owns && (seen.names_another(row) || address.is_some()) => {
+                            unplaced.push(Unplaced { entry: entry_id, row: id, owners: row.owners(plan), address });
+                        }
+                        true => seen.claim(id, entry_id, None),
+                        false => {}
+                    }
+                    Ok(())
+                });
+                visited.await?;
+            }
+        }
+        Ok(unplaced)
+    }
+
+    fn adopt(&mut self, unplaced: Vec<Unplaced>) {
+        for Unplaced { entry, row, owners, address } in unplaced {
+            self.seen.adopted.extend(owners);
+            self.seen.other_addresses.extend(address);
+            self.seen.claim(row, entry, None);
+        }
+    }
+
+    /// Goes `through` the rows that have been claimed, until no more are.
+    async fn follow(&mut self) -> Result<()> {
+        let plan = self.seen.plan;
+        loop {
+            while let Some((table, ids)) = self.seen.frontier.pop_first() {
+                for (entry_id, entry) in plan.entries.iter().enumerate().filter(|(_, entry)| entry.searches()) {
+                    match entry.through {
+                        Some((link, end)) if plan.links[link].end(end.other()).0 == table => {
+                            self.go_through(entry_id, link, end, &ids).await?;
+                        }
+                        Some(_) | None => {}
+                    }
+                }
+            }
+            self.claim_unshared_parents().await?;
+            if self.seen.frontier.is_empty() {
+                return Ok(());
+            }
+        }
+    }
+
+    async fn go_through(&mut self, entry_id: EntryId, link: LinkId, end: End, ids: &[RowId]) -> Result<()> {
+        let Self { reader, seen, expanded, parents } = self;
+        let plan = seen.plan;
+        let (origin_table, owns) = (plan.links[link].end(end.other()).0, plan.entries[entry_id].owns);
+        for chunk in chunks(&plan.places[&origin_table], ids) {
+            let query = reader.along(link, end, &seen.rows, chunk);
+            let visited = reader.each(query, |origin, row| {
+                let (origin, id) = (known(&seen.rows, origin_table, origin)?, seen.note(row)?);
+                if end == End::Child {
+                    seen.rows.edges[link].push(Edge { child: id, parent: origin });
+                }
+                let address = seen.other_address(row).filter(|_| seen.seeking.addresses().next().is_some());
+                match end {
+                    _ if owns && seen.names_another(row) => {}
+                    End::Parent if owns => drop(parents.entry((entry_id, id)).or_insert(origin)),
+                    End::Child if owns && address.is_some() => {
+                        seen.other_addresses.extend(address.map(|address| address.value));
+                        seen.claim(id, entry_id, Some(origin));
+                        seen.rows[id].is_in_doubt = true;
+                        seen.contested.insert(row.reading.table);
+                    }
+                    End::Parent | End::Child => seen.claim(id, entry_id, Some(origin)),
+                }
+                Ok(())
+            });
+            visited.await?;
+        }
+        ids.iter().filter(|_| end == End::Child).for_each(|id| expanded[link].grow_and_insert(*id as usize));
+        Ok(())
+    }
+
+    async fn claim_unshared_parents(&mut self) -> Result<()> {
+        let Self { reader, seen, parents, .. } = self;
+        let (plan, mut shared) = (seen.plan, BTreeSet::new());
+        for (table, ids) in seen.rows.by_table(parents.keys().map(|(_, id)| *id)) {
+            let place = &plan.places[&table];
+            for (link, chunk) in pairs(place.referrers.clone(), place, &ids) {
+                let query = reader.along(link, End::Child, &seen.rows, chunk);
+                let visited = reader.each(query, |origin, row| {
+                    let is_theirs =
+                        seen.rows.find(row.reading.table, row.key()).is_some_and(|id| seen.rows.is_owned(plan, id));
+                    let would_be_theirs =
+                        plan.passes_ownership(link) && row.owners(plan).is_empty() && !plan.is_used_upward(link);
+                    if !is_theirs && !would_be_theirs {
+                        shared.insert(known(&seen.rows, table, origin)?);
+                    }
+                    Ok(())
+                });
+                visited.await?;
+            }
+        }
+        for ((entry, id), child) in parents.extract_if(.., |(_, id), _| !shared.contains(id)) {
+            seen.claim(id, entry, Some(child));
+        }
+        Ok(())
+    }
+
+    /// A row that was claimed through one parent may belong to another as well.
+    async fn note_contested(&mut self) -> Result<()> {
+        let Self { reader, seen, .. } = self;
+        let (plan, rows) = (seen.plan, &seen.rows);
+        for table in plan.listed() {
+            let links = plan.owning_links(table);
+            if links.len() < 2 {
+                continue;
+            }
+            let is_inherited =
+                |id: &RowId| rows[*id].found_through != *id && !rows[*id].names_them && rows.is_owned(plan, *id);
+            let ids: Vec<RowId> = rows.ids().filter(|id| rows[*id].table() == table).filter(is_inherited).collect();
+            for (link, chunk) in pairs(links, &plan.places[&table], &ids) {
+                let visited = reader.each(reader.along(link, End::Parent, rows, chunk), |_, parent| {
+                    let is_theirs =
+                        rows.find(parent.reading.table, parent.key()).is_some_and(|id| rows.is_owned(plan, id));
+                    seen.contested.extend((!is_theirs).then_some(table));
+                    Ok(())
+                });
+                visited.await?;
+            }
+        }
+        Ok(())
+    }
+
+    async fn read_children(&mut self, link: LinkId, parents: &[RowId]) -> Result<()> {
+        let expanded = &mut self.expanded[link];
+        let unread: Vec<RowId> = parents.iter().copied().filter(|id| !expanded.contains(*id as usize)).collect();
+        unread.iter().for_each(|id| expanded.grow_and_insert(*id as usize));
+        self.read_edges(link, End::Child, &unread).await
+    }
+
+    async fn read_edges(&mut self, link: LinkId, end: End, origins: &[RowId]) -> Result<()> {
+        let Self { reader, seen, .. } = self;
+        let table = seen.plan.links[link].end(end.other()).0;
+        for chunk in chunks(&seen.plan.places[&table], origins) {
+            let query = reader.along(link, end, &seen.rows, chunk);
+            let visited = reader.each(query, |origin, row| {
+                let (origin, id) = (known(&seen.rows, table, origin)?, seen.note(row)?);
+                let (child, parent) = if end == End::Child { (id, origin) } else { (origin, id) };
+                seen.rows.edges[link].push(Edge { child, parent });
+                Ok(())
+            });
+            visited.await?;
+        }
+        Ok(())
+    }
+
+    /// Another person's row that would change may be a part of a row that is protected.
+    async fn read_what_others_hang_from(&mut self) -> Result<()> {
+        let (plan, mut from) = (self.seen.plan, 0);
+        while from < self.seen.rows.len() {
+            let rows = &self.seen.rows;
+            let others = rows.by_table(rows.ids().skip(from).filter(|id| !rows.is_owned(plan, *id)));
+            from = rows.len();
+            for (table, ids) in others {
+                for link in plan.owning_links(table) {
+                    self.read_edges(link, End::Parent, &ids).await?;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    async fn count_copies(&mut self) -> Result<()> {
+        let Self { reader, seen: Sightings { plan, rows, .. }, .. } = self;
+        let is_keyless = |table: TableId| plan.is_listed(table) && !plan.places[&table].has_unique_key;
+        for (table, ids) in rows.by_table(rows.ids().filter(|id| is_keyless(rows[*id].table()))) {
+            ids.iter().for_each(|id| rows[*id].copies = 0);
+            for chunk in chunks(&plan.places[&table], &ids) {
+                let visited = reader.each(reader.by_key(table, rows, chunk), |_, row| {
+                    let id = known(rows, table, row.key())?;
+                    let is_only_masked = rows.is_to_change(plan, id) && !rows.is_to_be_deleted(plan, id);
+                    rows[id].copies += u32::from(!is_only_masked || rows[id].claims & row.unmasked(plan) != 0);
+                    Ok(())
+                });
+                visited.await?;
+            }
+        }
+        Ok(())
+    }
+}
