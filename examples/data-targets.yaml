@@ -39,7 +39,20 @@ spec:
   postgres:
     secretRef: {name: shop-db}
     tables:
+      - {name: users, subjectColumn: id, identifierColumns: {email: email}, identifies: true, secretColumns: [password]}
       - {name: addresses, subjectColumn: user_id}
       - name: orders
         subjectColumn: user_id
-        columns: {name: Erased, phone: Nullify, user_id: Hash}
+        columns: {name: Erased, phone: Nullify, user_id: Nullify}
+---
+apiVersion: efface.dev/v1alpha1
+kind: DataTarget
+metadata:
+  name: mailing-db
+spec:
+  purposes: [MARKETING]
+  mysql:
+    secretRef: {name: mailing-db}
+    tables:
+      - {name: subscribers, identifierColumns: {address: email}}
+      - {name: clicks, through: {table: subscribers}}

@@ -158,7 +158,7 @@ async fn tell_targets(
         return Ok(());
     };
     let (rules, mut result) = (engine.rules(scope).await?, Ok(()));
-    let context = CallContext { request_id: id, subject_ref: subject, profile: &profile, mode: None };
+    let context = CallContext::new(id, subject, &profile);
     for name in std::mem::take(names) {
         let Some(target) = rules.targets.get(&name) else { continue };
         if let Err(error) = targets::restrict(engine, scope, target, &context, row.flags.blocked).await {

@@ -8,7 +8,8 @@ use serde::{Deserialize, Serialize};
 use crate::{
     engine::Engine,
     erasure::{self, AttestedTarget, IdempotencyKey, NewRequest, RequestKind, RequestView, TargetDecisions},
-    export, identity,
+    export,
+    identity::elsewhere,
     model::{
         caller::Caller,
         erasure::{Erasure, Options},
@@ -18,7 +19,6 @@ use crate::{
         page::{Listing, Paging},
         period::Period,
         request::{Export, Mode, Phase, Reason},
-        subject::Profile,
         time::{Millis, flexible},
         words::status::{ASKED_BEFORE, Since, unknown_target},
     },
@@ -107,7 +107,13 @@ pub async fn erase(engine: &Engine, caller: &Caller, request: DeleteRequest) -> 
         allow_missing: request.allow_missing,
         preview: !request.confirm_deletion,
     };
-    let mut new = NewRequest::new(engine, identity::resolve_for(engine, caller, name).await?, options.mode);
+    let targets = TargetDecisions {
+        waive: request.waive_targets,
+        confirm: request.confirm_targets,
+        attest: request.attest_targets,
+    };
+    let named = elsewhere::resolve_for(engine, caller, name, &targets.waive).await?;
+    let mut new = NewRequest::new(engine, named.whom, options.mode);
     if let Some(key) = &request.idempotency_key {
         let key = IdempotencyKey::new(engine, &caller.scope, key, name)?;
         new.id = key.request_id(&options).await?;
@@ -115,17 +121,13 @@ pub async fn erase(engine: &Engine, caller: &Caller, request: DeleteRequest) -> 
         new.first_asked_at = key.first_asked_at(&new.whom).await?;
     }
     if new.first_asked_at.is_none() {
-        check_waivers(engine, &caller.scope, &request.waive_targets).await?;
+        check_waivers(engine, &caller.scope, &targets.waive).await?;
     }
     let new = NewRequest {
-        given: Profile::given(name),
+        given: named.names,
         options,
         extension_reason,
-        targets: TargetDecisions {
-            waive: request.waive_targets,
-            confirm: request.confirm_targets,
-            attest: request.attest_targets,
-        },
+        targets,
         notification_email: request.notification_email,
         ..new
     };
@@ -151,10 +153,7 @@ pub async fn erase_self(engine: &Engine, caller: &Caller, subject_id: &str) -> R
         Err(error) if error.code == Code::SubjectNotFound => {
             let earlier =
                 erasure::of_subject(engine, &caller.scope, &engine.keys.subject_ref(&caller.scope, subject_id)).await?;
-            earlier
-                .into_iter()
-                .rfind(|erasure| erasure.closed_at.is_some() && !erasure.generations.is_empty())
-                .ok_or(error)
+            earlier.into_iter().rfind(|erasure| erasure.closed_at.is_some() && erasure.found_someone()).ok_or(error)
         }
         started => erasure::work_on(engine, &caller.scope, &started?.id, PATIENCE).await,
     }

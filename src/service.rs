@@ -19,6 +19,7 @@ use crate::{
         jobs::{Aborting, work},
     },
     erasure::{self, TargetCalls},
+    identity::remembered::Remembered,
     model::{erasure::Erasure, request::Export},
     notices::Notice,
     requests,
@@ -68,6 +69,7 @@ pub async fn work_on_jobs(engine: Engine) {
         tokio::spawn(work::<PolicyScan>(engine.clone())),
         tokio::spawn(work::<Removal>(engine.clone())),
         tokio::spawn(work::<Export>(engine.clone())),
+        tokio::spawn(work::<Remembered>(engine.clone())),
         tokio::spawn(work::<Allowance>(engine)),
     ];
     join_all(workers.map(Aborting)).await;

@@ -3,7 +3,9 @@ import os
 import pytest
 from harness.aws import Aws
 from harness.cluster import Cluster, ControlPlane, Release
+from harness.databases import Mariadb, Postgres
 from harness.product import Installation, Process
+from harness.shop import Shop
 
 
 def reaped():
@@ -29,6 +31,35 @@ def aws():
     return Aws()
 
 
+@pytest.fixture(scope="session")
+def postgres_server():
+    with Postgres() as server:
+        yield server
+
+
+@pytest.fixture(scope="session")
+def mariadb_server():
+    with Mariadb() as server:
+        yield server
+
+
+@pytest.fixture
+def postgres(postgres_server):
+    with postgres_server.database() as database:
+        yield database
+
+
+@pytest.fixture
+def mariadb(mariadb_server):
+    with mariadb_server.database() as database:
+        yield database
+
+
+@pytest.fixture(params=["postgres", "mariadb"])
+def database(request):
+    return request.getfixturevalue(request.param)
+
+
 @pytest.fixture
 def embedded(tmp_path):
     return Installation(tmp_path)
@@ -51,3 +82,8 @@ def installed(request, tmp_path_factory, processes_of_a_module):
         return Cluster(tmp_path_factory.mktemp("kind"), os.environ["KUBECONFIG"]), url
     cluster = request.getfixturevalue("control_plane")
     return cluster, Release(cluster, None, embedded={"enabled": True}).pod("api").url
+
+
+@pytest.fixture
+def shop(embedded, database):
+    return Shop(embedded, database)

@@ -143,10 +143,15 @@ def test_the_api_server_refuses_what_is_unsafe_and_takes_the_examples(cluster):
         ("RetentionPolicy", {"purpose": "X"}, "retentionDays"),
         ("RetentionPolicy", {"purpose": "X", "retentionDays": 1, "expireAfter": "6m"}, "expireAfter"),
         ("ErasureRequest", {"subjectId": "a", "subjectRef": "0" * 32}, "exactly one"),
+        ("ErasureRequest", {"subjectId": "a", "subjectIdentifier": {"type": "email", "value": "a@b"}}, "exactly one"),
+        ("LegalHold", {"subjectId": "a", "subjectIdentifier": {"type": "email", "value": "a@b"}}, "only one"),
         ("LegalHold", {"reason": "Everything"}, "name a subject"),
         ("DataTarget", {"order": 1}, "exactly one"),
     ]:
         assert why in cluster.apply(resource(kind, "bad", namespace, **spec), status=1).stderr
+    subjects = [{"subjectId": "a"}, {"subjectRef": "0" * 32}]
+    for kind, specs in {"ErasureRequest": subjects, "LegalHold": [*subjects, {"purposes": ["X"]}]}.items():
+        cluster.apply(*[resource(kind, unique("good"), namespace, **spec) for spec in specs])
     cluster.apply(resource("ErasureRequest", "ticket", namespace, subjectId="a"))
     for field, value in {"subjectId": "b", "mode": "HardDelete", "receivedAt": "2026-01-01T00:00:00Z"}.items():
         assert (

@@ -10,6 +10,7 @@ import pytest
 import requests
 from harness.product import Installation, claims, eventually, resource, unique
 from harness.services import SECRET, Hook, Issuer
+from harness.shop import USERS, Shop
 from harness.targets import Crm, declare, webhook, with_targets
 from selenium import webdriver
 from selenium.common.exceptions import WebDriverException
@@ -269,6 +270,9 @@ def test_full_pages_put_trouble_first_and_show_markup_as_text(site, browser):
     browser.open("/requests")
     browser.shows("Partly kept", "requests")
     browser.find(f'">{MARKUP}')
+    browser.shows("cannot be told whether they are there")
+    hook.script = lambda path, event: (200, {}, {"status": "done", "count": 0})
+    browser.find(f'">{MARKUP}')
     browser.shows("Nobody is known")
 
 
@@ -304,3 +308,26 @@ def test_staff_decide_about_each_target_in_doubt_and_the_certificate_tells_them_
         browser.shows("Certificate of partial erasure", "certificate-partial")
         assert MARKUP in browser.text() and "No record is kept" not in browser.text()
     assert [service.rows for service in services.values()] == [["ada"], [], ["ada"]]
+
+
+def test_someone_who_is_only_in_a_database_is_found_exported_and_erased(embedded, postgres, tmp_path):
+    shop, table = Shop(embedded, postgres), MARKUP.replace('"', '""')
+    shop.run(f"""
+        CREATE TABLE users (id int PRIMARY KEY, email text); INSERT INTO users VALUES (7, 'ada@example.com');
+        CREATE TABLE "{table}" (user_id int); INSERT INTO "{table}" VALUES (7), (7);
+    """)
+    shop.declare(USERS, {"name": MARKUP, "subjectColumn": "user_id"})
+    with Browser(shop.site.url, tmp_path) as browser:
+        browser.sign_in("admin")
+        browser.find("ADA@example.com")
+        browser.shows("Efface itself holds nothing.", "person-elsewhere")
+        browser.click("Download")
+        eventually((browser.downloads / "export.zip").exists)
+        browser.click("Preview the erasure")
+        browser.shows(f"{MARKUP}: 2 deleted", "preview-tables")
+        assert shop.sql("SELECT id FROM users") == ["7"]
+        browser.click("Erase this person")
+        browser.shows("View the certificate")
+        browser.click("View the certificate")
+        browser.shows("users: 1 deleted", "certificate-tables")
+    assert shop.sql("SELECT id FROM users") == []

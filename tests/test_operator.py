@@ -8,6 +8,7 @@ import requests
 from harness.cluster import CHART, Release
 from harness.product import REPO, claims, condition, efface, eventually, resource, unique
 from harness.services import SECRET, Hook
+from harness.shop import USERS, counts, secret
 from joserfc import jwk, jws
 from test_cluster import chart_of
 
@@ -189,3 +190,25 @@ def test_upgrade_and_uninstall_keep_the_crds_and_resources(cluster):
     cluster.helm("uninstall", "efface", "-n", "efface")
     assert cluster.get("efface", "deployments")["items"] == []
     assert "finalizers" not in cluster.get("default", "retentionpolicy/kept")["metadata"]
+
+
+def test_a_database_is_declared_held_and_erased_by_address_through_the_cluster(cluster, release, mariadb):
+    namespace, _ = cluster.team(release.start().api.url)
+    mariadb.run("""
+        CREATE TABLE users (id int PRIMARY KEY, email varchar(60)); INSERT INTO users VALUES (7, 'ada@example.com');
+        CREATE TABLE leads (email varchar(60));
+    """)
+    keys, ada = secret("shop", url=mariadb.url), {"type": "email", "value": "ada@example.com"}
+    keys["metadata"]["namespace"] = namespace
+    cluster.apply(
+        keys,
+        resource("DataTarget", "shop", namespace, mysql={"secretRef": {"name": "shop"}, "tables": [USERS]}),
+        resource("ErasureRequest", "ticket", namespace, subjectIdentifier=ada),
+        resource("LegalHold", "case", namespace, subjectIdentifier=ada),
+    )
+    assert cluster.wait(namespace, "datatarget/shop", "Ready")["uncovered"] == [f"{mariadb.name}.leads"]
+    assert counts(cluster.wait(namespace, "erasurerequest/ticket", "Complete")["targets"][0]) == {"users": (0, 0, 1)}
+    changed = cluster.patch(namespace, "legalhold/case", status=1, subjectIdentifier=ada | {"value": "bob@example.com"})
+    assert "subjectIdentifier is immutable" in changed.stderr
+    cluster.patch(namespace, "legalhold/case", released=True)
+    eventually(lambda: mariadb.sql("SELECT id FROM users") == [])

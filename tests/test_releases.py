@@ -14,6 +14,13 @@ from joserfc import jwk, jws
 
 RELEASES = sorted(path for path in (REPO / "tests" / "releases").iterdir() if path.is_dir())
 pytestmark = pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
+# Each now allows one more field. test_cluster.py shows that the API server takes the others as before.
+WIDENED_RULES = {
+    "give exactly one of subjectId and subjectRef",
+    "give exactly one of webhook, dynamodb, s3 and postgres",
+    "give subjectId or subjectRef, not both",
+    "name a subject, purposes, or both",
+}
 
 
 def stored(data, table):
@@ -73,7 +80,13 @@ def missing(old, new, path=""):
 
 
 def broken(old, new, path=""):
-    """As `missing`, for a schema. Its prose may change, and its enums may grow."""
+    """As `missing`, for a schema. Its prose may change, its enums may grow, and a resource's spec may allow more."""
+    if "/properties/spec/" in path and path.endswith("/maxItems"):
+        return [path] * (new is not None and new < old)
+    if "/properties/spec/" in path and path.endswith("/required"):
+        return [path] * (not set(new or []) <= set(old))
+    if path.endswith("/x-kubernetes-validations"):
+        old = [rule for rule in old if rule["message"] not in WIDENED_RULES]
     if isinstance(old, dict) and isinstance(new, dict):
         prose = [] if path.endswith("/properties") else ["description", "summary"]
         kept = [key for key in old if key not in prose]

@@ -24,7 +24,6 @@ use crate::{
         request::Format,
         words::status::NO_MAIL,
     },
-    records::lookups,
     requests::{self, DeleteRequest, Found},
 };
 
@@ -63,11 +62,10 @@ async fn request_export(session: Session, Body(request): Body<ExportRequest>) ->
     let (engine, caller) = (session.engine(), session.needs(Export, None).await?);
     limits::count_service(engine, &caller).await?;
     let unsent = request.notification_email.is_some() && engine.settings.mail.is_none();
-    let person = lookups::find(engine, &caller, &request.subject_identifier).await?;
     let export = export::requests::create(
         engine,
         &caller,
-        person,
+        &request.subject_identifier,
         request.format.unwrap_or_default(),
         request.notification_email,
     )
@@ -191,5 +189,6 @@ async fn follow_link(
 ) -> Result<Response> {
     let export = export::requests::follow(&app.engine, &link).await?;
     let caller = export.caller.through_link(&id.0);
-    download(&app.engine, &caller, &export.subject_ref, Some(export.generation), export.format).await
+    let whom = export::Whom { subject_ref: export.subject_ref, generation: Some(export.generation), subject_id: None };
+    download(&app.engine, &caller, whom, export.format).await
 }

@@ -14,6 +14,7 @@ use super::{
     subjects::ExportAs,
 };
 use crate::{
+    export::Whom,
     model::{
         caller::Permission::{Erase, Export},
         error::Result,
@@ -33,14 +34,7 @@ pub fn routes() -> OpenApiRouter<App> {
 )]
 async fn export_me(session: Session, Query(how): Query<ExportAs>) -> Result<Response> {
     let (engine, (caller, subject_id)) = (session.engine(), session.as_self(Export).await?);
-    download(
-        engine,
-        &caller,
-        &engine.keys.subject_ref(&caller.scope, &subject_id),
-        None,
-        how.format.unwrap_or_default(),
-    )
-    .await
+    download(engine, &caller, Whom::by_id(engine, &caller, &subject_id), how.format.unwrap_or_default()).await
 }
 
 #[derive(Serialize, ToSchema)]

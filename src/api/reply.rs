@@ -15,7 +15,6 @@ use crate::{
         caller::Caller,
         error::{Code, Error, Result},
         name_of,
-        names::SubjectRef,
         request::Format,
     },
 };
@@ -81,14 +80,8 @@ impl IntoResponse for Error {
     }
 }
 
-pub async fn download(
-    engine: &Engine,
-    caller: &Caller,
-    subject: &SubjectRef,
-    generation: Option<String>,
-    format: Format,
-) -> Result<Response> {
-    let chunks = export::export(engine, caller, subject, generation, format).await?;
+pub async fn download(engine: &Engine, caller: &Caller, whom: export::Whom, format: Format) -> Result<Response> {
+    let chunks = export::export(engine, caller, whom, format).await?;
     let kind = match format {
         Format::Json => "application/json",
         Format::Csv => "text/csv; charset=utf-8",

@@ -13,7 +13,9 @@ use super::{
 };
 use crate::{
     audit::{self, ServedEvent},
-    erasure, identity,
+    erasure,
+    export::Whom,
+    identity::{elsewhere, remembered},
     model::{
         caller::Permission::{Audit, Erase, Export, Read, Write},
         error::{Error, Result},
@@ -21,6 +23,7 @@ use crate::{
         names::{SubjectRef, check_subject_id},
         page::{Listing, Paging},
         request::{Evidence, Format},
+        time::{DAY, Millis},
     },
     records::{
         lookups::{self, Match},
@@ -171,7 +174,9 @@ pub struct ExportAs {
 )]
 async fn export_subject(session: Session, Path(id): Path<String>, Query(how): Query<ExportAs>) -> Result<Response> {
     let caller = session.needs(Export, Some(&id)).await?;
-    download(session.engine(), &caller, &ref_of(&session, &id)?, None, how.format.unwrap_or_default()).await
+    check_subject_id(&id)?;
+    download(session.engine(), &caller, Whom::by_id(session.engine(), &caller, &id), how.format.unwrap_or_default())
+        .await
 }
 
 /// Finds a subject by an identifier.
@@ -186,15 +191,36 @@ struct Ref {
     subject_ref: SubjectRef,
 }
 
+/// How long a manifest that names someone by their ref can take to get through review.
+const NAMES_LAST: Millis = 30 * DAY;
+
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+struct RefOptions {
+    /// Keeps the names sealed for 30 days, so that a request for the ref can ask the targets by them.
+    #[serde(default)]
+    keep: bool,
+}
+
 /// Gives a subject's ref. An id has one whether or not the subject exists. It needs `read`, `erase` or `audit`.
-#[utoipa::path(post, path = "/refs", request_body = Identifier, responses((status = 200, description = "The ref", body = Ref)))]
-async fn find_ref(session: Session, Body(identifier): Body<Identifier>) -> Result<Json<Ref>> {
+#[utoipa::path(post, path = "/refs", params(RefOptions), request_body = Identifier, responses((status = 200, description = "The ref", body = Ref)))]
+async fn find_ref(
+    session: Session,
+    Query(options): Query<RefOptions>,
+    Body(name): Body<Identifier>,
+) -> Result<Json<Ref>> {
     let (engine, caller) = (session.engine(), session.needs_any(&[Read, Erase, Audit], None).await?);
-    let subject_ref = match identifier.kind.as_str() {
-        Identifier::SUBJECT_ID | Identifier::SUBJECT_REF => {
-            identity::resolve(engine, &caller.scope, &identifier).await?.subject_ref
-        }
-        _ => lookups::lookup(engine, &caller, &identifier).await?.subject_ref,
-    };
+    let named = elsewhere::resolve_for(engine, &caller, &name, &[]).await?;
+    if name.is_proper() && !named.is_only_in_targets(engine, &caller).await? {
+        lookups::matched(engine, &caller, lookups::person(named.whom.clone())?, &name).await?;
+    }
+    let subject_ref = named.whom.subject_ref;
+    let has_profile = engine.store.subject(&subject_ref).await?.is_some_and(|row| row.active().is_some());
+    if options.keep && name.kind != Identifier::SUBJECT_REF && !has_profile {
+        let known = elsewhere::known_now(engine, &caller.scope, &subject_ref, &named.names, &[]).await?;
+        let mut names = named.names;
+        names.merge(known.identified.unshared(&known.names));
+        remembered::keep(engine, &caller.scope, &subject_ref, &names, NAMES_LAST).await?;
+    }
     Ok(Json(Ref { scope: caller.scope, subject_ref }))
 }

@@ -14,10 +14,14 @@ use super::{
 use crate::{
     api::reply::download,
     erasure::{self, RequestView},
+    export::Whom,
+    identity::elsewhere,
     model::{
         caller::Permission::{Erase, Export},
         condition::ConditionKind,
-        error::{Code, Error},
+        error::{Code, Error, Result},
+        names::SubjectRef,
+        subject::Profile,
         words::status::Since,
     },
     requests,
@@ -31,14 +35,23 @@ struct MePage {
     request: Option<RequestView>,
 }
 
+async fn is_only_in_targets(visitor: &Visitor, subject: &SubjectRef, id: &str) -> Result<bool> {
+    let (engine, scope) = (visitor.session.engine(), &visitor.session.principal.scope);
+    let names = Profile { subject_id: id.into(), identifiers: vec![] };
+    Ok(!erasure::is_being_erased(engine, scope, subject, engine.now()).await?
+        && elsewhere::is_only_in_targets(engine, &engine.system(scope), subject, &names).await?)
+}
+
 pub async fn show(visitor: Visitor) -> Page {
     let (engine, principal) = (visitor.session.engine(), &visitor.session.principal);
     let id = principal.person().ok_or_else(|| Code::Forbidden.because("this page needs a person's own token"))?;
     let subject = engine.keys.subject_ref(&principal.scope, id);
     let active = engine.store.subject(&subject).await?.is_some_and(|row| row.active().is_some());
+    let active = active || is_only_in_targets(&visitor, &subject, id).await?;
     let erasures = erasure::of_subject(engine, &principal.scope, &subject).await?.into_iter();
     let last = erasures.rev().find(|erasure| {
-        !active && erasure.receipt.is_some() && !erasure.is_cancelled() && !erasure.generations.is_empty()
+        let is_theirs = erasure.found_someone() || erasure.state().is_under_way();
+        !active && erasure.receipt.is_some() && !erasure.is_cancelled() && is_theirs
     });
     match last {
         Some(erasure) if erasure.evidence.is_some() => certificate_of(&visitor, erasure).await,
@@ -52,7 +65,7 @@ pub async fn show(visitor: Visitor) -> Page {
 
 pub async fn export(Posted(visitor, form): Posted<ExportForm>) -> Page {
     let (engine, (caller, id)) = (visitor.session.engine(), visitor.session.as_self(Export).await?);
-    Ok(download(engine, &caller, &engine.keys.subject_ref(&caller.scope, &id), None, form.format).await?)
+    Ok(download(engine, &caller, Whom::by_id(engine, &caller, &id), form.format).await?)
 }
 
 #[derive(Deserialize)]

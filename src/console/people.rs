@@ -19,7 +19,12 @@ use crate::{
     auth::limits,
     engine::Engine,
     erasure::{self, RequestView},
-    identity::{self, Resolved},
+    export::Whom,
+    identity::{
+        Resolved,
+        elsewhere::{self, Named},
+        remembered,
+    },
     model::{
         action::Action,
         caller::{
@@ -33,7 +38,9 @@ use crate::{
         page::Paging,
         request::{Format, Mode, Reason},
         rules::Hold,
-        time::parse_rfc3339,
+        subject::Profile,
+        target::Target,
+        time::{DAY, parse_rfc3339},
         words::status::Since,
     },
     records::inventory::{Inventory, inventory},
@@ -63,6 +70,21 @@ pub async fn ask(visitor: Visitor) -> Page {
     render(&FindPage { frame: visitor.frame("Find a person").await?, search: Search::default(), trouble: None })
 }
 
+/// Whether they are only in targets. Their page then needs their names, since its address has only the ref.
+async fn is_in(
+    engine: &Engine,
+    caller: &Caller,
+    subject: &SubjectRef,
+    names: &Profile,
+    wanted: fn(&Target) -> bool,
+) -> Result<bool> {
+    let is_there = elsewhere::is_only_in(engine, caller, subject, names, wanted).await?;
+    if is_there {
+        remembered::keep(engine, &caller.scope, subject, names, DAY).await?;
+    }
+    Ok(is_there)
+}
+
 /// With no type chosen, the text is tried as each of the usual ones. Two different people are an error.
 async fn search_for(engine: &Engine, caller: &Caller, search: &Search) -> Result<SubjectRef> {
     let (value, other) = (search.value.trim(), search.other.trim());
@@ -70,18 +92,23 @@ async fn search_for(engine: &Engine, caller: &Caller, search: &Search) -> Result
         ("", "") => vec![Identifier::SUBJECT_ID, "email", "phone"],
         ("", kind) | (kind, _) => vec![kind],
     };
-    let mut found = Vec::new();
+    let (mut found, mut unknown) = (Vec::new(), Vec::new());
     for identifier in kinds.iter().map(|kind| Identifier::new(kind, value)) {
         if kinds.len() > 1 && identifier.normal_form().is_err() {
             continue;
         }
-        let Resolved { subject_ref: subject, meant } = identity::resolve_for(engine, caller, &identifier).await?;
+        let Named { whom: Resolved { subject_ref: subject, meant }, names } =
+            elsewhere::resolve_for(engine, caller, &identifier, &[]).await?;
         match meant {
             Meant::Several | Meant::SeveralErased => {
                 return Err(Error::invalid("that leads to more than one person: use the subject id"));
             }
-            Meant::Nobody => continue,
-            Meant::Subject | Meant::Living(_) | Meant::Successor(_) | Meant::Erased(_) => {}
+            Meant::Nobody
+            | Meant::Subject
+            | Meant::Living(_)
+            | Meant::Successor(_)
+            | Meant::Erased(_)
+            | Meant::Identified { .. } => {}
         }
         // An earlier life's identifier must not open the page from which a later life can be exported or erased.
         let row = engine.store.subject(&subject).await?;
@@ -90,8 +117,24 @@ async fn search_for(engine: &Engine, caller: &Caller, search: &Search) -> Result
                 "whoever had that was erased, and their id is in use again without it. Find them by their id",
             ));
         }
-        let known = row.is_some() || !erasure::of_subject(engine, &caller.scope, &subject).await?.is_empty();
-        found.extend(known.then_some(subject));
+        let requests = erasure::of_subject(engine, &caller.scope, &subject).await?;
+        let has_requests = requests.iter().any(|request| meant != Meant::Nobody || request.found_someone());
+        if row.is_some()
+            || is_in(engine, caller, &subject, &names, |target| target.kind.database().is_some()).await?
+            || has_requests
+        {
+            found.push(subject);
+        } else {
+            unknown.push((subject, names));
+        }
+    }
+    // Other services are told of a name only if it has led nowhere.
+    for (subject, names) in unknown {
+        if found.is_empty()
+            && is_in(engine, caller, &subject, &names, |target| target.kind.database().is_none()).await?
+        {
+            found.push(subject);
+        }
     }
     found.dedup();
     match found.as_slice() {
@@ -105,7 +148,7 @@ pub async fn find(Posted(visitor, search): Posted<Search>) -> Page {
     let caller = visitor.session.needs_any(&ANY, None).await?;
     match search_for(visitor.session.engine(), &caller, &search).await {
         Ok(subject) => go_to(&format!("/console/people/{subject}")),
-        Err(error) if matches!(error.code, Code::SubjectNotFound | Code::ValidationFailed) => {
+        Err(error) if matches!(error.code, Code::SubjectNotFound | Code::ValidationFailed | Code::Unavailable) => {
             let trouble = Some(words::sentence(&error.message));
             render(&FindPage { frame: visitor.frame("Find a person").await?, search, trouble })
         }
@@ -147,6 +190,8 @@ struct PersonPage {
     modes: Vec<Mode>,
     can_mail: bool,
     active: bool,
+    /// They are only in targets, by these names. Those are empty without the permission to read.
+    elsewhere: Option<Profile>,
     held: Option<Inventory>,
     holds: Vec<Hold>,
     requests: Vec<RequestView>,
@@ -159,7 +204,9 @@ pub async fn show(visitor: Visitor, Path(subject): Path<SubjectRef>) -> Page {
     let subject = engine.keys.own_ref(&scope, &subject);
     let row = engine.store.subject(&subject).await?;
     let erasures = erasure::of_subject(engine, &scope, &subject).await?;
-    if row.is_none() && erasures.is_empty() {
+    let names = if row.is_none() { remembered::recall(engine, &scope, &subject).await? } else { Profile::default() };
+    let is_elsewhere = !names.is_empty() && !erasure::is_being_erased(engine, &scope, &subject, engine.now()).await?;
+    if row.is_none() && erasures.is_empty() && !is_elsewhere {
         return Err(crate::records::no_subject().into());
     }
     let (reader, may_erase) = (session.has(Read).await?, session.has(Erase).await?.is_some());
@@ -179,7 +226,8 @@ pub async fn show(visitor: Visitor, Path(subject): Path<SubjectRef>) -> Page {
         may_read: reader.is_some(),
         may_export: session.has(Export).await?.is_some(),
         can_mail: engine.settings.mail.is_some(),
-        active: row.is_some_and(|row| row.active().is_some()),
+        active: is_elsewhere || row.is_some_and(|row| row.active().is_some()),
+        elsewhere: is_elsewhere.then(|| if reader.is_some() { names } else { Profile::default() }),
         holds: engine.rules(&scope).await?.holds_on(&subject, engine.now()).cloned().collect(),
         requests: requests.map(|erasure| RequestView::of_erasure(erasure, Since::StillErased, engine.now())).collect(),
         subject,
@@ -197,7 +245,8 @@ pub struct ExportForm {
 pub async fn export(Path(subject): Path<SubjectRef>, Posted(visitor, form): Posted<ExportForm>) -> Page {
     let caller = visitor.session.needs(Export, None).await?;
     let engine = visitor.session.engine();
-    Ok(download(engine, &caller, &engine.keys.own_ref(&caller.scope, &subject), None, form.format).await?)
+    let whom = Whom { subject_ref: engine.keys.own_ref(&caller.scope, &subject), generation: None, subject_id: None };
+    Ok(download(engine, &caller, whom, form.format).await?)
 }
 
 #[derive(Deserialize)]
@@ -222,7 +271,7 @@ pub async fn preview(Path(subject): Path<SubjectRef>, Posted(visitor, form): Pos
         mode: Some(form.mode),
         reason: form.reason,
         // The end of the day, unless that is today. A later day stays as it is, and is refused.
-        received_at: received_at.filter(|end| !(0..crate::model::time::DAY).contains(&(end - engine.now()))),
+        received_at: received_at.filter(|end| !(0..DAY).contains(&(end - engine.now()))),
         grace_period: filled(form.grace).map(|grace| grace.parse()).transpose().map_err(Error::invalid)?,
         notification_email: filled(form.email),
         ..DeleteRequest::preview_of(Identifier::new(Identifier::SUBJECT_REF, subject.as_str()))

@@ -15,13 +15,14 @@ use crate::{
         error::Result,
         evidence::ReceiptState,
         life_cycle::{Move, Stall},
-        subject::{LifeStage, Profile},
+        relational::identified::Known,
+        subject::LifeStage,
         target::TargetOutcome,
     },
 };
 
-/// Starts a preview, or fences the lives that the request covers. `given` is what the asker knows the person by.
-pub(super) async fn accept(tx: &mut Tx, request: &mut Request, given: &Profile) -> Result<()> {
+/// Starts a preview, or fences the lives that the request covers. `given` is what the door knows the person by.
+pub(super) async fn accept(tx: &mut Tx, request: &mut Request, given: &Known) -> Result<()> {
     request.due_at = Some(tx.now);
     let erasure = &mut request.body;
     erasure.generations.retain(|id| tx.generation(id).is_some());
@@ -72,8 +73,8 @@ async fn list_targets(tx: &mut Tx, erasure: &mut Erasure) -> Result<()> {
     Ok(())
 }
 
-async fn keep_names(tx: &mut Tx, erasure: &mut Erasure, given: &Profile) -> Result<()> {
-    names::note_hashes(tx, erasure, given)?;
+async fn keep_names(tx: &mut Tx, erasure: &mut Erasure, given: &Known) -> Result<()> {
+    names::note_hashes(tx, erasure, &given.names)?;
     if erasure.options.preview {
         // A preview reads a known subject's names from their own row, and has no need of a copy.
         if erasure.profile.is_none() {
@@ -95,7 +96,7 @@ pub(super) async fn end_grace_period(tx: &mut Tx, erasure: &mut Erasure) -> Resu
     list_targets(tx, erasure).await?;
     // Release 1 kept no copy unless there was a target at the start.
     if !erasure.keeps_names {
-        keep_names(tx, erasure, &Profile::default()).await?;
+        keep_names(tx, erasure, &Known::default()).await?;
     }
     begin(tx, erasure)?;
     log(tx, erasure, Action::ErasureStarted, json!({}))

@@ -7,7 +7,7 @@ use serde_json::json;
 use super::{
     accept::{accept, ask_targets_afresh, stall},
     decisions::{self, TargetDecisions},
-    lives, names, reach, receipts,
+    identify, lives, names, reach, receipts,
     start::check_length_of_grace,
     stored::{Request, find, load, log, no_request, rest},
     target_calls::{self, TargetCalls},
@@ -22,6 +22,7 @@ use crate::{
         evidence::ReceiptState,
         life_cycle::{Move, Stall, State},
         period::Period,
+        relational::identified::Known,
         request::Reason,
         subject::Profile,
         time::{Millis, rfc3339},
@@ -115,19 +116,25 @@ pub fn check_grace_period(erasure: &Erasure, grace: Option<Period>, now: Millis)
 
 pub async fn amend(engine: &Engine, caller: &Caller, id: &str, amendment: Amendment) -> Result<Erasure> {
     amendment.targets.check()?;
-    let subject = find(engine, &caller.scope, id).await?.ok_or_else(no_request)?.subject_ref;
-    let op = Op::on(caller, &subject).audited(Action::ErasureChangeRequested, Action::ErasureChangeFailed).alone();
+    let found = find(engine, &caller.scope, id).await?.ok_or_else(no_request)?;
+    let mut known = Known::by(amendment.given.clone());
+    if amendment.confirm && found.options.preview {
+        known.merge(identify::at_confirmation(engine, &found).await?);
+    }
+    let op =
+        Op::on(caller, &found.subject_ref).audited(Action::ErasureChangeRequested, Action::ErasureChangeFailed).alone();
     let op = if amendment.cancelled_by_receipt { op.repair() } else { op };
     let confirms_a_target = !amendment.targets.confirm.is_empty();
-    let args = (id.to_owned(), amendment);
-    let amended = engine.commit(op, args, |tx, (id, amendment)| Box::pin(amend_in(tx, id, amendment))).await?;
+    let args = (id.to_owned(), amendment, known);
+    let amended =
+        engine.commit(op, args, |tx, (id, amendment, known)| Box::pin(amend_in(tx, id, amendment, known))).await?;
     if confirms_a_target {
         TargetCalls::wake(engine, &caller.scope, id).await?;
     }
     Ok(receipts::acknowledge(engine, amended).await)
 }
 
-async fn amend_in(tx: &mut Tx, id: &str, amendment: &Amendment) -> Result<Erasure> {
+async fn amend_in(tx: &mut Tx, id: &str, amendment: &Amendment, at_the_door: &Known) -> Result<Erasure> {
     let mut request = load(tx, id).await?;
     let erasure = &request.body;
     if erasure.is_cancelled() && amendment.confirm {
@@ -141,7 +148,7 @@ async fn amend_in(tx: &mut Tx, id: &str, amendment: &Amendment) -> Result<Erasur
         check_cancellable(erasure, if amendment.cancelled_by_receipt { 0 } else { tx.now })?;
         cancel(tx, &mut request)?;
     } else if amendment.changes(&tx.engine, erasure) {
-        change(tx, &mut request, amendment).await?;
+        change(tx, &mut request, amendment, at_the_door).await?;
     } else {
         return Ok(request.body);
     }
@@ -167,9 +174,9 @@ fn cancel(tx: &mut Tx, request: &mut Request) -> Result<()> {
     Ok(())
 }
 
-async fn change(tx: &mut Tx, request: &mut Request, amendment: &Amendment) -> Result<()> {
+async fn change(tx: &mut Tx, request: &mut Request, amendment: &Amendment, at_the_door: &Known) -> Result<()> {
     let erasure = &mut request.body;
-    let mut known = names::gather(&tx.engine, tx.subject.as_ref(), erasure).await?;
+    let mut known = names::gather(&tx.engine, tx.subject.as_ref(), erasure).await?.names;
     known.merge(amendment.given.clone());
     if let Some(reason) = amendment.new_extension(&tx.engine, erasure) {
         erasure.extension = names::extension(tx, reason, &known).await?;
@@ -202,9 +209,9 @@ async fn change(tx: &mut Tx, request: &mut Request, amendment: &Amendment) -> Re
     options.allow_missing |= newly_allowed;
     options.preview &= !newly_confirmed;
     match request.body.state() {
-        State::Counting(_) | State::Previewed if newly_confirmed => accept_again(tx, request, amendment).await,
+        State::Counting(_) | State::Previewed if newly_confirmed => accept_again(tx, request, at_the_door).await,
         State::Stalled(Stall::SubjectNotFound) if newly_confirmed || newly_allowed => {
-            accept_again(tx, request, amendment).await
+            accept_again(tx, request, at_the_door).await
         }
         _ => Ok(()),
     }
@@ -232,7 +239,7 @@ async fn resume(tx: &mut Tx, request: &mut Request) -> Result<()> {
 }
 
 /// A preview that is confirmed, or a request whose subject may now be missing.
-async fn accept_again(tx: &mut Tx, request: &mut Request, amendment: &Amendment) -> Result<()> {
+async fn accept_again(tx: &mut Tx, request: &mut Request, given: &Known) -> Result<()> {
     let erasure = &mut request.body;
     // Someone who has signed up since is not the one who was looked at, and is not this request's to erase.
     let newcomer = tx.generations().last().filter(|last| !erasure.generations.contains(&last.id));
@@ -245,5 +252,5 @@ async fn accept_again(tx: &mut Tx, request: &mut Request, amendment: &Amendment)
     }
     erasure.looks_again |= erasure.state().stall() == Some(Stall::SubjectNotFound);
     erasure.caller = tx.caller().clone();
-    accept(tx, request, &amendment.given).await
+    accept(tx, request, given).await
 }

@@ -7,7 +7,7 @@ use serde_json::json;
 use super::{
     accept::stall,
     lives, names, reach,
-    stored::{Request, log},
+    stored::{Request, log, others_of_subject},
 };
 use crate::{
     audit::trim,
@@ -113,6 +113,12 @@ fn destroy_data_keys(tx: &mut Tx, erasure: &Erasure, in_use: &BTreeSet<(String, 
     Ok(!destroyed.is_empty())
 }
 
+/// Whether another request has erased the rows of someone who is only in targets.
+async fn was_overtaken(tx: &Tx, erasure: &Erasure) -> Result<bool> {
+    let others = others_of_subject(&tx.engine, tx.scope(), &erasure.subject_ref, &erasure.id).await?;
+    Ok(others.iter().any(Erasure::has_erased_rows))
+}
+
 async fn whom(tx: &Tx, erasure: &Erasure) -> Result<Whom> {
     Ok(if !erasure.generations.is_empty() {
         Whom::Covered
@@ -120,7 +126,9 @@ async fn whom(tx: &Tx, erasure: &Erasure) -> Result<Whom> {
         Whom::ErasedEarlier
     } else if reach::is_taken_since(tx, erasure).await? {
         Whom::TakenSince
-    } else if erasure.options.allow_missing {
+    } else if was_overtaken(tx, erasure).await? {
+        Whom::ErasedEarlier
+    } else if erasure.options.allow_missing || erasure.was_identified {
         Whom::NobodyAsAllowed
     } else {
         Whom::Nobody
@@ -231,6 +239,7 @@ async fn close(
         lives::release(tx, erasure);
     }
     tx.rely_on_rules();
+    tx.state.erased |= erasure.has_erased_rows();
     erasure.closed_at.get_or_insert(tx.now);
     log_closing_entry(tx, erasure, &closing)?;
     erasure.take(Move::Close(Closing { head: tx.head(), ..closing }))

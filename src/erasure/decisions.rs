@@ -12,6 +12,7 @@ use crate::{
         action::Action,
         erasure::{Attestation, Decisions, Erasure},
         error::{Error, Result},
+        guard::{Doubt, RowDoubt},
         subject::Profile,
         target::TargetState,
         words,
@@ -43,7 +44,7 @@ pub struct TargetDecisions {
 }
 
 impl TargetDecisions {
-    pub(super) fn check(&self) -> Result<()> {
+    pub fn check(&self) -> Result<()> {
         let too_many = [self.waive.len(), self.confirm.len(), self.attest.len()].iter().any(|n| *n > MOST_TARGETS);
         if too_many || self.waive.iter().chain(self.vouched_for()).any(|name| name.len() > LONGEST_NAME) {
             return Err(Error::invalid(format!("name at most {MOST_TARGETS} targets, in {LONGEST_NAME} bytes each")));
@@ -57,6 +58,11 @@ impl TargetDecisions {
     /// The names that are confirmed or attested.
     pub fn vouched_for(&self) -> impl Iterator<Item = &String> {
         self.confirm.iter().chain(self.attest.iter().map(|attested| &attested.name))
+    }
+
+    /// The names that are waived or attested, and so are never called.
+    pub fn left_out(&self) -> Vec<&String> {
+        self.waive.iter().chain(self.attest.iter().map(|attested| &attested.name)).collect()
     }
 
     /// Those that the request does not have yet. A confirmation is of things as they stand, so it is always new.
@@ -102,7 +108,10 @@ pub(super) async fn record(tx: &mut Tx, erasure: &mut Erasure, given: &TargetDec
     }
     if !new.confirm.is_empty() {
         let doubts = reach::of(&tx.engine, tx.subject.as_ref(), erasure, names).await?.doubts;
-        erasure.decisions.confirmed.extend(new.confirm.iter().map(|name| (name.clone(), doubts.clone())));
+        for name in &new.confirm {
+            let all = row_doubts(erasure, name).into_iter().chain(doubts.clone()).collect();
+            erasure.decisions.confirmed.insert(name.clone(), all);
+        }
         let asked = erasure.targets.iter_mut().filter(|target| target.needs_confirmation);
         for target in asked.filter(|target| new.confirm.contains(&target.name)) {
             *target = target.now(TargetState::Pending, "");
@@ -110,6 +119,18 @@ pub(super) async fn record(tx: &mut Tx, erasure: &mut Erasure, given: &TargetDec
         log(tx, erasure, Action::TargetsConfirmed, json!({ "targets": new.confirm }))?;
     }
     Ok(())
+}
+
+/// The doubts about a target's rows that a confirmation given now answers, with those that earlier ones did.
+fn row_doubts(erasure: &Erasure, target: &str) -> Vec<Doubt> {
+    let earlier = erasure.decisions.confirmed.get(target).into_iter().flatten();
+    let shown = erasure.row_doubts.get(target).into_iter().flatten().copied();
+    let unseen = RowDoubt::AT_FIRST.into_iter().filter(|_| !erasure.has_begun());
+    earlier
+        .filter(|doubt| matches!(doubt, Doubt::Rows(_)))
+        .cloned()
+        .chain(shown.chain(unseen).map(Doubt::Rows))
+        .collect()
 }
 
 /// Takes back every decision about these targets.

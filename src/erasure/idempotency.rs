@@ -29,8 +29,7 @@ pub struct IdempotencyKey<'a> {
 impl<'a> IdempotencyKey<'a> {
     pub fn new(engine: &'a Engine, scope: &'a str, key: &'a str, name: &'a Identifier) -> Result<Self> {
         check_text("idempotency_key", key, 256)?;
-        let is_identifier = ![Identifier::SUBJECT_ID, Identifier::SUBJECT_REF].contains(&name.kind.as_str());
-        let form = is_identifier.then(|| name.normal_form()).transpose()?;
+        let form = name.is_proper().then(|| name.normal_form()).transpose()?;
         Ok(Self { engine, scope, key, name, form })
     }
 

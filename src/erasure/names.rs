@@ -10,11 +10,12 @@ use super::{
 };
 use crate::{
     engine::{Engine, Tx},
-    identity,
+    identity::{self, remembered},
     model::{
         erasure::{Erasure, Extension},
         error::Result,
         life_cycle::State,
+        relational::identified::Known,
         subject::{Profile, Subject},
         words::status::NAMES_DROPPED,
     },
@@ -28,7 +29,7 @@ fn secret_name(request: &str) -> String {
 }
 
 /// The request's own sealed copy.
-pub(super) async fn kept(engine: &Engine, erasure: &Erasure) -> Result<Option<Profile>> {
+pub(super) async fn kept(engine: &Engine, erasure: &Erasure) -> Result<Option<Known>> {
     if !erasure.keeps_names {
         return Ok(None);
     }
@@ -45,11 +46,12 @@ pub(super) fn in_row(engine: &Engine, subject: Option<&Subject>, erasure: &Erasu
     Ok(names)
 }
 
-/// Every name that Efface still has of the covered lives, wherever it is.
-pub(super) async fn gather(engine: &Engine, subject: Option<&Subject>, erasure: &Erasure) -> Result<Profile> {
-    let mut names = in_row(engine, subject, erasure)?;
-    names.merge(kept(engine, erasure).await?.unwrap_or_default());
-    let Some(subject) = subject else { return Ok(names) };
+/// Every name that Efface still has of the covered lives, wherever it is, with what identifying tables have said of them.
+pub(super) async fn gather(engine: &Engine, subject: Option<&Subject>, erasure: &Erasure) -> Result<Known> {
+    let mut known = Known::by(in_row(engine, subject, erasure)?);
+    known.merge(kept(engine, erasure).await?.unwrap_or_default());
+    let Some(subject) = subject else { return Ok(known) };
+    let names = &mut known.names;
     for generation in erasure.generations.iter().filter_map(|id| subject.generation(id)) {
         if generation.profile.is_some() {
             let identifiers = updates::untold(engine, subject, generation).await?;
@@ -61,20 +63,21 @@ pub(super) async fn gather(engine: &Engine, subject: Option<&Subject>, erasure: 
         let secrets: Vec<String> = others.map(|claim| secret_name(&claim.request)).collect();
         engine.store.secrets(&engine.keys, &secrets).await?.into_iter().for_each(|theirs| names.merge(theirs));
     }
-    Ok(names)
+    Ok(known)
 }
 
 /// What the targets are asked by. Once a request has its own copy, that is all.
-pub(super) async fn for_targets(engine: &Engine, subject: Option<&Subject>, erasure: &Erasure) -> Result<Profile> {
+pub(super) async fn for_targets(engine: &Engine, subject: Option<&Subject>, erasure: &Erasure) -> Result<Known> {
     match kept(engine, erasure).await? {
-        Some(names) if !erasure.options.preview => Ok(names),
+        Some(known) if !erasure.options.preview => Ok(known),
         _ => gather(engine, subject, erasure).await,
     }
 }
 
-pub(super) fn keep(tx: &mut Tx, erasure: &mut Erasure, names: &Profile) {
-    if !names.is_empty() {
-        tx.write(keep_secret(&tx.engine.keys, &secret_name(&erasure.id), names));
+pub(super) fn keep(tx: &mut Tx, erasure: &mut Erasure, known: &Known) {
+    erasure.was_identified |= known.identified.is_known;
+    if !known.names.is_empty() {
+        tx.write(keep_secret(&tx.engine.keys, &secret_name(&erasure.id), known));
         erasure.keeps_names = true;
     }
 }
@@ -123,6 +126,7 @@ pub(super) async fn forget_in_other_requests(engine: &Engine, erasure: &Erasure)
     let by_hash =
         try_join_all(erasure.name_hashes.iter().map(|hash| identity::refs_of_hash(engine, scope, hash))).await?;
     let refs: BTreeSet<_> = by_hash.into_iter().flatten().chain([erasure.subject_ref.clone()]).collect();
+    try_join_all(refs.iter().map(|subject| remembered::forget(engine, scope, subject))).await?;
     let others =
         try_join_all(refs.iter().map(|subject| others_of_subject(engine, scope, subject, &erasure.id))).await?;
     for other in others.iter().flatten().filter(|other| keeps_names_idly(other)) {

@@ -31,6 +31,8 @@ pub(super) async fn of(
     let mut lives: Vec<LifeId> =
         own_lives.map(|own| LifeId { subject_ref: erasure.subject_ref.clone(), generation: own.id.clone() }).collect();
 
+    let hashes = identity::hashes(engine, scope, &names.identifiers)?;
+    reach.subjects.extend(hashes.iter().map(|hash| engine.keys.nobodys_ref(scope, hash)));
     let forms = names.identifiers.iter().map(|identifier| identifier.normal_form()).collect::<Result<Vec<_>>>()?;
     for owners in try_join_all(forms.iter().map(|form| identity::owners(engine, scope, form))).await? {
         reach.subjects.extend(owners.iter().map(|owner| owner.life.subject_ref.clone()));
@@ -70,7 +72,7 @@ pub(super) async fn of(
 
 /// As a commit sees it.
 pub(super) async fn now(tx: &Tx, erasure: &Erasure) -> Result<Reach> {
-    let names = names::for_targets(&tx.engine, tx.subject.as_ref(), erasure).await?;
+    let names = names::for_targets(&tx.engine, tx.subject.as_ref(), erasure).await?.names;
     of(&tx.engine, tx.subject.as_ref(), erasure, &names).await
 }
 

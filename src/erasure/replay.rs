@@ -21,6 +21,7 @@ use crate::{
         error::Result,
         evidence::{Certificate, Receipt, ReceiptState},
         life_cycle::State,
+        relational::identified::Known,
         subject::{Generation, LifeStage, Profile},
         target::{TargetOutcome, TargetState},
         time::SECOND,
@@ -139,7 +140,7 @@ async fn make_again(tx: &mut Tx, known: Option<Request>, receipt: &Receipt, surv
     tx.state.erased |= is_binding && !receipt.generations.is_empty();
     log(tx, &erasure, Action::ErasureReplayed, json!({}))?;
     let mut request = Doc { version, ..Doc::new(tx.scope(), &receipt.request_id, erasure) };
-    accept(tx, &mut request, &surviving.given).await?;
+    accept(tx, &mut request, &Known::by(surviving.given.clone())).await?;
     if let Some(certificate) = certificate.filter(|_| request.body.state().is_under_way()) {
         let is_queued = !request.body.targets.is_empty();
         take_over_targets(&mut request.body, &certificate);

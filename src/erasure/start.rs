@@ -6,11 +6,11 @@ use super::{
     accept::{accept, stall},
     decisions::{self, TargetDecisions},
     names, receipts,
-    stored::{load, log, store_new},
+    stored::{load, log, of_subject, store_new},
 };
 use crate::{
     engine::{About, Engine, Op, Tx},
-    identity::{self, Resolved, former},
+    identity::{self, Resolved, elsewhere, former},
     keys::ulid,
     model::{
         action::Action,
@@ -21,7 +21,8 @@ use crate::{
         identity::Meant,
         life_cycle::Stall,
         period::Period,
-        request::Mode,
+        relational::identified::Known,
+        request::{Mode, Outcome},
         subject::Profile,
         time::{DAY, Millis, SECOND},
         words::status::{NO_MAIL, unknown_identifier},
@@ -62,6 +63,13 @@ impl NewRequest {
         }
     }
 
+    async fn known(&self, engine: &Engine, caller: &Caller) -> Result<Known> {
+        if matches!(self.whom.meant, Meant::Erased(_) | Meant::Several | Meant::SeveralErased) {
+            return Ok(Known::by(self.given.clone()));
+        }
+        elsewhere::known_now(engine, &caller.scope, &self.whom.subject_ref, &self.given, &self.targets.left_out()).await
+    }
+
     fn op(&self, caller: &Caller) -> Op {
         Op::on(caller, &self.whom.subject_ref)
             .audited(Action::DeleteSubjectRequested, Action::DeleteSubjectFailure)
@@ -69,7 +77,7 @@ impl NewRequest {
     }
 }
 
-pub(super) fn check_length_of_grace(grace: Option<Period>) -> Result<()> {
+pub fn check_length_of_grace(grace: Option<Period>) -> Result<()> {
     if grace.is_some_and(|grace| grace.after(0) > 366 * DAY) {
         return Err(Error::invalid("a grace period is at most a year"));
     }
@@ -83,33 +91,49 @@ pub async fn start(engine: &Engine, caller: &Caller, new: NewRequest) -> Result<
     check_length_of_grace(new.options.grace)?;
     new.targets.check()?;
     new.notification_email.as_deref().map_or(Ok(()), notices::check_address)?;
-    let started = engine.commit(new.op(caller), new, |tx, new| {
+    let known = new.known(engine, caller).await?;
+    let started = engine.commit(new.op(caller), (new, known), |tx, (new, known)| {
         Box::pin(async move {
             match tx.engine.doc::<Erasure>(tx.scope(), &new.id).await? {
                 Some(request) => Ok(request.body),
-                None => create(tx, new).await,
+                None => create(tx, new, known).await,
             }
         })
     });
     Ok(receipts::acknowledge(engine, started.await?).await)
 }
 
-/// `DELETE`: joins a request that is doing the same, and needs a subject that exists.
+/// `DELETE`: joins a request that is doing the same, and needs a subject that Efface or some target holds.
 pub async fn erase_now(engine: &Engine, caller: &Caller, subject_id: &str, mode: Option<Mode>) -> Result<Erasure> {
-    let whom = identity::resolve(engine, &caller.scope, &Identifier::new(Identifier::SUBJECT_ID, subject_id)).await?;
-    let new = NewRequest::new(engine, whom, engine.settings.mode(mode)?);
-    let started = engine.commit(new.op(caller), new, |tx, new| Box::pin(join_or_create(tx, new))).await?;
+    let named =
+        elsewhere::resolve(engine, &caller.scope, &Identifier::new(Identifier::SUBJECT_ID, subject_id), &[]).await?;
+    let new = NewRequest::new(engine, named.whom.clone(), engine.settings.mode(mode)?);
+    if !engine.rules(&caller.scope).await?.targets.is_empty()
+        && engine.store.subject(&new.whom.subject_ref).await?.is_none()
+    {
+        let is_the_same = |other: &Erasure| other.state().is_under_way() && other.options.mode == new.options.mode;
+        if let Some(open) =
+            of_subject(engine, &caller.scope, &new.whom.subject_ref).await?.into_iter().find(is_the_same)
+        {
+            return Ok(open);
+        }
+        if named.is_only_in_targets(engine, caller).await? {
+            return start(engine, caller, NewRequest { given: named.names, ..new }).await;
+        }
+    }
+    let (op, known) = (new.op(caller), new.known(engine, caller).await?);
+    let started = engine.commit(op, (new, known), |tx, (new, known)| Box::pin(join_or_create(tx, new, known))).await?;
     Ok(receipts::acknowledge(engine, started.ok_or_else(crate::records::no_subject)?).await)
 }
 
-async fn join_or_create(tx: &mut Tx, new: &NewRequest) -> Result<Option<Erasure>> {
+async fn join_or_create(tx: &mut Tx, new: &NewRequest, known: &Known) -> Result<Option<Erasure>> {
     let Some(generation) = tx.subject.as_ref().and_then(|subject| subject.current()) else {
         return tx.done(Action::DeleteSubjectNoSubject, json!({})).map(|()| None);
     };
     let mode = new.options.mode;
     let Some(claim) = generation.claims.iter().find(|claim| claim.immediate && claim.mode == mode) else {
         let options = Options { received_at: tx.now, ..new.options.clone() };
-        return create(tx, &NewRequest { options, ..new.clone() }).await.map(Some);
+        return create(tx, &NewRequest { options, ..new.clone() }, known).await.map(Some);
     };
     let erasure = load(tx, &claim.request).await?.body;
     log(tx, &erasure, Action::DeleteSubjectRequested, json!({ "mode": mode, "repeated": true }))?;
@@ -121,6 +145,39 @@ async fn given_up_at(tx: &Tx, new: &NewRequest) -> Result<Option<Millis>> {
     let owners = former::owners(&tx.engine, tx.scope(), &new.given.identifiers).await?;
     let others = owners.into_iter().filter(|owner| owner.life.subject_ref != new.whom.subject_ref);
     Ok(others.map(|owner| owner.gave_up_at).max())
+}
+
+/// An identifying table does not say since when a row has had its identifier. So its owner is taken for a newcomer if
+/// the request is older than another owner's erasure, or if its batch has asked for this name and found someone else.
+async fn is_a_newcomer(tx: &Tx, new: &NewRequest) -> Result<bool> {
+    let Meant::Identified { predecessor_erased_at } = new.whom.meant else { return Ok(false) };
+    if predecessor_erased_at.is_some_and(|erased_at| new.options.received_at + SECOND <= erased_at) {
+        return Ok(true);
+    }
+    let is_the_first_ask = |earlier: &Erasure| earlier.batch == new.batch && !earlier.is_finished();
+    Ok(new.first_asked_at.is_some()
+        && !of_subject(&tx.engine, tx.scope(), tx.subject_ref()).await?.iter().any(is_the_first_ask))
+}
+
+/// Whether a table has someone under a name whose rows were all erased after this request was received.
+async fn has_a_row_again(tx: &Tx, new: &NewRequest, known: &Known) -> Result<bool> {
+    if !known.identified.is_known || known.names.identifiers.is_empty() {
+        return Ok(false);
+    }
+    let mut refs = vec![new.whom.subject_ref.clone()];
+    for identifier in &new.given.identifiers {
+        refs.push(identity::ref_of_identifier(&tx.engine, tx.scope(), identifier)?);
+    }
+    let came_later = |other: &Erasure| {
+        let is_whole = other.outcome == Some(Outcome::Erased) && other.has_erased_rows();
+        is_whole && other.closed_at.is_some_and(|closed_at| new.options.received_at + SECOND <= closed_at)
+    };
+    for subject_ref in &refs {
+        if of_subject(&tx.engine, tx.scope(), subject_ref).await?.iter().any(came_later) {
+            return Ok(true);
+        }
+    }
+    Ok(false)
 }
 
 /// The lives that the name stands for, or why it cannot be acted on.
@@ -149,11 +206,14 @@ fn lives_meant(tx: &Tx, new: &NewRequest, given_up_at: Option<Millis>) -> Result
     Ok(lives.into_iter().map(|generation| generation.id.clone()).collect())
 }
 
-async fn create(tx: &mut Tx, new: &NewRequest) -> Result<Erasure> {
+async fn create(tx: &mut Tx, new: &NewRequest, at_the_door: &Known) -> Result<Erasure> {
     let erasure = Erasure::new(&new.id, tx.caller(), &new.whom.subject_ref, new.options.clone(), tx.now);
     let mut request = Doc::new(tx.scope(), &new.id, erasure);
     let erasure = &mut request.body;
-    let lives = lives_meant(tx, new, given_up_at(tx, new).await?);
+    let lives = match is_a_newcomer(tx, new).await? || has_a_row_again(tx, new, at_the_door).await? {
+        true => Err(Stall::SubjectRecreated),
+        false => lives_meant(tx, new, given_up_at(tx, new).await?),
+    };
     erasure.generations = lives.clone().unwrap_or_default();
     erasure.batch.clone_from(&new.batch);
     let mut known = names::in_row(&tx.engine, tx.subject.as_ref(), erasure)?;
@@ -172,6 +232,6 @@ async fn create(tx: &mut Tx, new: &NewRequest) -> Result<Erasure> {
         erasure.warnings.extend(new.given.identifiers.iter().map(|identifier| unknown_identifier(&identifier.kind)));
     }
     decisions::record(tx, erasure, &new.targets, &known).await?;
-    accept(tx, &mut request, &new.given).await?;
+    accept(tx, &mut request, at_the_door).await?;
     Ok(store_new(tx, request))
 }

@@ -12,7 +12,7 @@ use crate::{
         life_cycle::State,
         names::SubjectRef,
         release_1,
-        time::NEVER,
+        time::{Millis, NEVER},
     },
     store::{
         control::{Doc, DocKey, Document},
@@ -70,7 +70,16 @@ pub async fn of_subject(engine: &Engine, scope: &str, subject: &SubjectRef) -> R
     others_of_subject(engine, scope, subject, "").await
 }
 
-/// The same, but for the one with this id.
+/// For someone whom Efface does not hold: whether an erasure of them is open, or has ended since this time.
+pub async fn is_being_erased(engine: &Engine, scope: &str, subject: &SubjectRef, since: Millis) -> Result<bool> {
+    let binds = |erasure: &Erasure| match erasure.state() {
+        State::Finished => erasure.closed_at.is_some_and(|closed_at| closed_at > since),
+        state => state.is_under_way() || *state == State::GracePeriod,
+    };
+    Ok(of_subject(engine, scope, subject).await?.iter().any(binds))
+}
+
+/// The same as `of_subject`, but for the one with this id.
 pub(super) async fn others_of_subject(
     engine: &Engine,
     scope: &str,

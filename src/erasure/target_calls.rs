@@ -1,7 +1,4 @@
 //! Calling a request's targets, one at a time and in order. One that fails is put off, and the others go on.
-//!
-//! A target gets two turns. The first only looks, and its count is stored. The second erases. Before each, the guard
-//! decides from what is read just then.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -10,8 +7,9 @@ use serde::{Deserialize, Serialize};
 use serde_json::json;
 
 use super::{
-    lives, names, reach,
+    lives, names, row_turn,
     stored::{Request, load, log, op},
+    turn::Turn,
 };
 use crate::{
     engine::{
@@ -21,22 +19,16 @@ use crate::{
     model::{
         action::Action,
         erasure::Erasure,
-        error::{Error, Result},
-        guard::{self, Decision, Doubt, Facts, Permit},
+        error::Result,
+        guard::RowDoubt,
         identity::LifeId,
         life_cycle::{Move, State},
         request::Retained,
-        rules::Protection,
-        target::{Target, TargetOutcome, TargetState},
-        time::{DAY, MINUTE, Millis, SECOND},
-        words::targets as words,
+        target::{TargetOutcome, TargetState},
+        time::Millis,
     },
     store::control::{Doc, DocKey, Document},
-    targets::{self, Answer, CallContext},
 };
-
-/// If the guard's reads took longer than this, they no longer count as just before the call.
-const FACTS_LAST: Millis = 10 * SECOND;
 
 #[derive(Serialize, Deserialize)]
 pub struct TargetCalls {
@@ -123,6 +115,9 @@ impl Job for TargetCalls {
         let erasure = request.map(|request| request.body).filter(|erasure| job.body.is_for(erasure));
         let Some((erasure, target)) = erasure.as_ref().and_then(|erasure| Some((erasure, job.body.next(erasure)?)))
         else {
+            if let Some(erasure) = erasure.filter(|_| !job.body.preview) {
+                row_turn::drop_progress(engine, &erasure).await?;
+            }
             return engine.write(&[job.delete()]).await.map(drop);
         };
         let due_at = job.body.due_at(target);
@@ -149,200 +144,21 @@ impl Job for TargetCalls {
             *attempts += 1;
             *at = not_before.max(engine.now() + retry_delay(*attempts));
         }
-        if report.outcome != *target || !other_lives.is_subset(&erasure.other_lives) {
-            let seen =
-                Seen { request: erasure.id.clone(), preview: job.body.preview, outcome: report.outcome, other_lives };
+        if report.outcome.erased != target.erased || !report.outcome.is_unsettled() {
+            // Another database's rows may have waited for this one's.
+            let may_go_on = |other: &&TargetOutcome| other.name != target.name && !other.tables.is_empty();
+            for other in erasure.targets.iter().filter(may_go_on) {
+                job.body.put_off.remove(&other.name);
+            }
+        }
+        let has_new_doubts = !report.doubts.iter().eq(erasure.row_doubts.get(&target.name).into_iter().flatten());
+        if report.outcome != *target || has_new_doubts || !other_lives.is_subset(&erasure.other_lives) {
+            let (request, preview) = (erasure.id.clone(), job.body.preview);
+            let seen = Seen { request, preview, outcome: report.outcome, doubts: report.doubts, other_lives };
             engine.commit(op(erasure), seen, |tx, seen| Box::pin(record(tx, seen))).await?;
             engine.wake_workers();
         }
         engine.save(&job.due(engine.now())).await.map(drop)
-    }
-}
-
-/// One turn of one target.
-struct Turn<'a> {
-    engine: &'a Engine,
-    erasure: &'a Erasure,
-    old: &'a TargetOutcome,
-    /// An earlier call may have erased something, and its count never arrived.
-    may_have_erased: bool,
-}
-
-struct Report {
-    outcome: TargetOutcome,
-    /// If the target is put off: the earliest time at which to ask it again.
-    again_at: Option<Millis>,
-    /// It was told to erase, and has not said how much it did.
-    count_is_owed: bool,
-}
-
-impl Report {
-    fn of(outcome: TargetOutcome) -> Self {
-        Self { outcome, again_at: None, count_is_owed: false }
-    }
-
-    fn again_at(self, time: Millis) -> Self {
-        Self { again_at: Some(time), ..self }
-    }
-}
-
-impl Turn<'_> {
-    fn report(&self, state: TargetState, message: &str) -> Report {
-        Report::of(self.old.now(state, message))
-    }
-
-    fn failed(&self, error: &Error) -> Report {
-        self.report(TargetState::Pending, &error.message).again_at(0)
-    }
-
-    fn counted(&self, found: u64, message: &str) -> Report {
-        Report::of(TargetOutcome { found: Some(found), ..self.old.now(TargetState::Pending, message) })
-    }
-
-    /// Also gives the other lives that have the request's names.
-    async fn take(&self) -> Result<(Report, BTreeSet<LifeId>)> {
-        let (engine, erasure) = (self.engine, self.erasure);
-        let began_at = engine.now();
-        let subject = engine.store.settled_subject(&erasure.subject_ref).await?;
-        let names = names::for_targets(engine, subject.as_ref(), erasure).await?;
-        let reach = reach::of(engine, subject.as_ref(), erasure, &names).await?;
-        let rules = engine.current_rules(&erasure.caller.scope).await?;
-        let now = engine.now();
-        if now - began_at > FACTS_LAST {
-            return Err(Error::unavailable("the store was too slow for the guard's reads to be current"));
-        }
-        let other_lives = reach.other_lives().cloned().collect();
-        let Some(target) = rules.targets.get(&self.old.name) else {
-            return Ok((self.report(TargetState::Pending, words::REMOVED).again_at(now + DAY), other_lives));
-        };
-        let no_doubts = BTreeSet::new();
-        let confirmed = erasure.decisions.confirmed.get(&target.name).unwrap_or(&no_doubts);
-        let starts_at = if erasure.options.preview { 0 } else { erasure.starts_at };
-        let decision = guard::decide(&Facts { now, starts_at, target, rules: &rules, reach: &reach, confirmed });
-
-        let mode = Some(erasure.options.mode);
-        let context = CallContext { request_id: &erasure.id, subject_ref: &erasure.subject_ref, profile: &names, mode };
-        let report = match decision {
-            Decision::Wait(protection) if !erasure.options.preview && !erasure.found_nobody() => {
-                self.wait(protection, now)
-            }
-            _ if names.is_empty() => self.report(TargetState::Skipped, words::NO_NAME),
-            _ if !targets::can_find(target, &names) => self.report(TargetState::Skipped, words::NO_SUBJECT_ID),
-            Decision::Wait(protection) if !erasure.options.preview => {
-                self.wait_unless_empty(target, &context, protection, now).await
-            }
-            Decision::Wait(protection) => {
-                let fate = if protection.held { "Would be kept" } else { "Would wait" };
-                self.preview(target, &context, &format!("{fate}: {}", protection.ground)).await
-            }
-            Decision::Ask(doubts) if erasure.options.preview => {
-                self.report(TargetState::Pending, words::doubts(&doubts))
-            }
-            Decision::Ask(doubts) => self.ask_a_person(target, &context, &doubts).await,
-            Decision::Go(_) if erasure.options.preview => self.preview(target, &context, "").await,
-            Decision::Go(_) if self.old.found.is_none() => self.look(target, &context).await,
-            Decision::Go(permit) => self.erase(target, &context, permit).await,
-        };
-        Ok((report, other_lives))
-    }
-
-    fn wait(&self, protection: Protection, now: Millis) -> Report {
-        let state = if protection.held { TargetState::Refused } else { TargetState::Pending };
-        let outcome =
-            TargetOutcome { until: protection.until, held: protection.held, ..self.old.now(state, &protection.ground) };
-        // A hold's release wakes the request. Any other wait with no end is polled, with backoff.
-        let until = protection.until.unwrap_or(if protection.held { Millis::MAX } else { now });
-        Report::of(outcome).again_at(until.min(now + DAY))
-    }
-
-    /// For a name that Efface does not know. It may be a typing mistake, of which nothing can be said to be kept.
-    async fn wait_unless_empty(
-        &self,
-        target: &Target,
-        context: &CallContext<'_>,
-        protection: Protection,
-        now: Millis,
-    ) -> Report {
-        match self.count(target, context).await {
-            Ok(Answer::Done(0)) => self.found_empty(),
-            Ok(Answer::Done(_) | Answer::Refused { .. } | Answer::Later(_)) => self.wait(protection, now),
-            Ok(Answer::CannotSearch) => self.report(TargetState::Skipped, words::CANNOT_SEARCH),
-            Err(error) => self.failed(&error),
-        }
-    }
-
-    fn found_empty(&self) -> Report {
-        Report::of(TargetOutcome { found: self.old.found.or(Some(0)), ..self.old.now(TargetState::Erased, "") })
-    }
-
-    async fn count(&self, target: &Target, context: &CallContext<'_>) -> Result<Answer> {
-        targets::preview(self.engine, &self.erasure.caller.scope, target, context).await
-    }
-
-    async fn preview(&self, target: &Target, context: &CallContext<'_>, message: &str) -> Report {
-        match self.count(target, context).await {
-            Ok(Answer::Done(found)) => self.counted(found, message),
-            Ok(Answer::Refused { ground, .. }) => self.report(TargetState::Pending, &format!("Would refuse: {ground}")),
-            Ok(Answer::Later(_)) => self.report(TargetState::Pending, words::NO_COUNT),
-            Ok(Answer::CannotSearch) => self.report(TargetState::Skipped, words::CANNOT_SEARCH),
-            Err(error) => self.failed(&error),
-        }
-    }
-
-    async fn look(&self, target: &Target, context: &CallContext<'_>) -> Report {
-        match self.count(target, context).await {
-            Ok(Answer::Done(found)) => self.counted(found, ""),
-            // What counts is its answer to the erasure itself.
-            Ok(Answer::Refused { .. } | Answer::Later(_)) => self.counted(0, ""),
-            Ok(Answer::CannotSearch) => self.report(TargetState::Skipped, words::CANNOT_SEARCH),
-            Err(error) => self.failed(&error),
-        }
-    }
-
-    /// A restore or a second look puts every target in doubt, so nobody is troubled about one that holds nothing.
-    async fn ask_a_person(&self, target: &Target, context: &CallContext<'_>, doubts: &BTreeSet<Doubt>) -> Report {
-        let mut outcome =
-            TargetOutcome { needs_confirmation: true, ..self.old.now(TargetState::Pending, words::doubts(doubts)) };
-        if doubts.iter().any(|doubt| matches!(doubt, Doubt::Restored(_) | Doubt::FoundNobodyAtFirst)) {
-            match self.count(target, context).await {
-                Ok(Answer::Done(0)) => return self.found_empty(),
-                Ok(Answer::Done(found)) => outcome.found = Some(found),
-                Ok(Answer::Refused { .. } | Answer::Later(_)) => {}
-                Ok(Answer::CannotSearch) => return self.report(TargetState::Skipped, words::CANNOT_SEARCH),
-                Err(error) => return self.failed(&error),
-            }
-        }
-        // A doubt about another life ends by itself if that life is erased, so it is polled, with backoff.
-        let may_pass = doubts.iter().all(|doubt| matches!(doubt, Doubt::AnotherLife(_)));
-        Report::of(outcome).again_at(if may_pass { 0 } else { self.engine.now() + DAY })
-    }
-
-    async fn erase(&self, target: &Target, context: &CallContext<'_>, permit: Permit) -> Report {
-        let answer = targets::erase(self.engine, &self.erasure.caller.scope, target, context, permit).await;
-        let now = self.engine.now();
-        match answer {
-            Ok(Answer::Done(count)) => {
-                let found = self.old.found.unwrap_or(0);
-                let counted = self.old.erased + count;
-                // What the first look found is gone. If a call's count was lost, that call took it.
-                let erased = if self.may_have_erased { counted.max(found) } else { counted };
-                Report::of(TargetOutcome {
-                    found: Some(found.max(erased)),
-                    erased,
-                    ..self.old.now(TargetState::Erased, "")
-                })
-            }
-            Ok(Answer::Refused { ground, until, erased }) => {
-                let erased = self.old.erased + erased;
-                let outcome = TargetOutcome { until, erased, ..self.old.now(TargetState::Refused, &ground) };
-                Report { again_at: until.map(|until| until.max(now + MINUTE)), ..Report::of(outcome) }
-            }
-            Ok(Answer::CannotSearch) => self.report(TargetState::Skipped, words::CANNOT_SEARCH),
-            Ok(Answer::Later(wait)) => {
-                Report { count_is_owed: true, ..self.report(TargetState::Pending, words::WORKING).again_at(now + wait) }
-            }
-            Err(error) => Report { count_is_owed: true, ..self.failed(&error) },
-        }
     }
 }
 
@@ -351,6 +167,7 @@ struct Seen {
     request: String,
     preview: bool,
     outcome: TargetOutcome,
+    doubts: BTreeSet<RowDoubt>,
     other_lives: BTreeSet<LifeId>,
 }
 
@@ -362,6 +179,8 @@ async fn record(tx: &mut Tx, seen: &Seen) -> Result<()> {
     let Some(target) = target.filter(|_| is_current) else { return Ok(()) };
     let old = std::mem::replace(target, outcome.clone());
     erasure.other_lives.extend(seen.other_lives.iter().cloned());
+    erasure.row_doubts.insert(outcome.name.clone(), seen.doubts.clone());
+    erasure.row_doubts.retain(|_, doubts| !doubts.is_empty());
     if seen.preview {
         tx.save(&request);
         return Ok(());

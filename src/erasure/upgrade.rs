@@ -36,7 +36,7 @@ async fn leave_markers(engine: &Engine, erasure: &Erasure) -> Result<()> {
     let Some(generation) = newest.filter(|generation| generation.life >= LifeStage::Tombstoned) else { return Ok(()) };
     let profile = match engine.keys.of(scope, subject_ref, generation).profile()? {
         Some(profile) => profile,
-        None => names::kept(engine, erasure).await?.unwrap_or_default(),
+        None => names::kept(engine, erasure).await?.unwrap_or_default().names,
     };
     let writes =
         markers::missing(engine, scope, subject_ref, generation, &profile.identifiers, erasure.starts_at).await?;

@@ -3,7 +3,9 @@
 mod render;
 pub mod requests;
 mod sources;
+mod stores;
 mod summary;
+mod tables;
 
 use std::{
     io::Write,
@@ -15,21 +17,27 @@ use bytes::Bytes;
 use futures::Stream;
 use serde_json::json;
 use tokio::sync::{Semaphore, mpsc};
-use zip::{ZipWriter, write::SimpleFileOptions};
+use zip::{
+    ZipWriter,
+    write::{SimpleFileOptions, StreamWriter},
+};
 
 use self::{
     render::{Csv, Json, Render},
     sources::Plan,
     summary::Summary,
+    tables::TableFiles,
 };
 use crate::{
     engine::{Engine, Op, jobs::Aborting, lock},
+    identity::{elsewhere, remembered},
     model::{
         action::Action,
         caller::Caller,
         error::{Error, Result},
         names::SubjectRef,
         request::Format,
+        subject::Profile,
     },
 };
 
@@ -75,20 +83,53 @@ fn unwritable(error: impl std::fmt::Display) -> Error {
     Error::internal(format!("cannot write an export: {error}"))
 }
 
+/// Whose data is to be exported.
+pub struct Whom {
+    pub subject_ref: SubjectRef,
+    /// The life that a download link was made for. It is empty if the link is for someone who is only in targets.
+    pub generation: Option<String>,
+    /// What to ask the targets by, if Efface does not hold them. Without it, the names are those kept for the ref.
+    pub subject_id: Option<String>,
+}
+
+impl Whom {
+    pub fn by_id(engine: &Engine, caller: &Caller, id: &str) -> Self {
+        Self { subject_ref: engine.keys.subject_ref(&caller.scope, id), generation: None, subject_id: Some(id.into()) }
+    }
+
+    /// Their names, if they are only in targets.
+    async fn names_elsewhere(&self, engine: &Engine, caller: &Caller) -> Result<Option<Profile>> {
+        if self.generation.as_ref().is_some_and(|life| !life.is_empty()) {
+            return Ok(None);
+        }
+        let names = match &self.subject_id {
+            Some(id) => Profile { subject_id: id.clone(), identifiers: vec![] },
+            None => remembered::recall(engine, &caller.scope, &self.subject_ref).await?,
+        };
+        Ok(elsewhere::is_only_in_targets(engine, caller, &self.subject_ref, &names).await?.then_some(names))
+    }
+}
+
 /// Fails at once if the subject cannot be exported. After a later failure the stream ends in an error, and what it
 /// gave lacks its ending, so it cannot pass for a whole export.
 pub async fn export(
     engine: &Engine,
     caller: &Caller,
-    subject: &SubjectRef,
-    generation: Option<String>,
+    whom: Whom,
     format: Format,
 ) -> Result<impl Stream<Item = Result<Bytes>> + use<>> {
     let place = AT_ONCE.try_acquire().map_err(|_| Error::unavailable("too many exports are running"))?;
-    let op = Op::on(caller, subject).audited(Action::ExportRequested, Action::ExportFailure);
-    let plan = engine.commit(op, (generation, format), |tx, (generation, format)| {
+    let op = Op::on(caller, &whom.subject_ref).audited(Action::ExportRequested, Action::ExportFailure);
+    let names = whom.names_elsewhere(engine, caller).await?;
+    let plan = engine.commit(op, (whom.generation, names, format), |tx, (generation, names, format)| {
         Box::pin(async move {
-            let plan = Plan::new(tx, generation.as_deref())?;
+            let plan = match names.clone().filter(|_| tx.subject.is_none()) {
+                Some(names) => Plan::of_targets(tx, names)?,
+                None => Plan::new(tx, generation.as_deref())?,
+            };
+            if plan.subject.is_none() {
+                plan.check_still_active().await?;
+            }
             tx.done(Action::ExportStarted, json!({ "format": format }))?;
             Ok(plan)
         })
@@ -143,12 +184,34 @@ async fn write(plan: &Arc<Plan>, format: Format, outlet: &Outlet) -> Result<()> 
             let summary = write_one(plan, Json::default(), &mut zip, outlet).await?;
             zip.start_file("data.csv", options.large_file(true)).map_err(unwritable)?;
             write_one(plan, Csv, &mut zip, outlet).await?;
+            if summary.has_tables {
+                write_tables(plan, &mut zip, options.large_file(true), outlet).await?;
+            }
             zip.start_file("summary.html", options).map_err(unwritable)?;
             zip.write_all(summary.page(plan)?.as_bytes()).map_err(unwritable)?;
             zip.finish().map_err(unwritable)?;
         }
     }
     outlet.send(1).await
+}
+
+async fn write_tables(
+    plan: &Arc<Plan>,
+    zip: &mut ZipWriter<StreamWriter<Buffer>>,
+    options: SimpleFileOptions,
+    outlet: &Outlet,
+) -> Result<()> {
+    let (mut rows, mut files) = (sources::read_databases(plan), TableFiles::default());
+    while let Some(row) = rows.next().await? {
+        let Some((target, row)) = row.name.zip(row.cells) else { continue };
+        if let Some(name) = files.next_file(&target, &row) {
+            zip.start_file(name, options).map_err(unwritable)?;
+            tables::heading(&row).and_then(|heading| zip.write_all(&heading)).map_err(unwritable)?;
+        }
+        tables::line(&row).and_then(|line| zip.write_all(&line)).map_err(unwritable)?;
+        outlet.send(CHUNK_BYTES).await?;
+    }
+    Ok(())
 }
 
 async fn write_one(

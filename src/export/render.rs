@@ -26,10 +26,15 @@ pub struct Json {
 impl Render for Json {
     fn begin(&mut self, out: &mut dyn Write, plan: &Plan) -> Result<()> {
         let metadata = json!({ "format_version": 1, "generated_at": rfc3339(plan.made_at) });
+        let id = Some(&plan.names.subject_id).filter(|id| !id.is_empty());
+        let names = || {
+            json!({ "subject_id": id, "subject_ref": plan.subject_ref, "identifiers": plan.names.identifiers })
+                .to_string()
+        };
         write!(
             out,
             "{{\"metadata\":{metadata},\n\"profile\":{},\n\"notice\":{}",
-            to_json(&plan.subject),
+            plan.subject.as_ref().map_or_else(names, to_json),
             json!(plan.notice())
         )
     }
@@ -53,21 +58,25 @@ impl Render for Json {
 pub struct Csv;
 
 /// A spreadsheet would take these for the start of a formula. Some look past leading space.
-fn as_text(cell: &str) -> String {
+pub fn as_text(cell: &str) -> String {
     let risky = cell.starts_with(['\t', '\r', '\n'])
         || cell.trim_start().starts_with(['=', '+', '-', '@', '＝', '＋', '－', '＠']);
     if risky { format!("'{cell}") } else { cell.into() }
 }
 
 fn line(out: &mut dyn Write, cells: [&str; 8]) -> Result<()> {
+    out.write_all(&csv_line(cells.into_iter().map(as_text))?)
+}
+
+pub fn csv_line(cells: impl Iterator<Item = String>) -> Result<Vec<u8>> {
     let mut builder = csv::WriterBuilder::new();
     let mut writer = builder
         .quote_style(csv::QuoteStyle::Always)
         .terminator(csv::Terminator::CRLF)
         .buffer_capacity(512)
         .from_writer(Vec::new());
-    writer.write_record(cells.map(as_text))?;
-    out.write_all(&writer.into_inner().map_err(|error| error.into_error())?)
+    writer.write_record(cells)?;
+    writer.into_inner().map_err(|error| error.into_error())
 }
 
 fn fact(out: &mut dyn Write, section: &str, name: &str, value: &str) -> Result<()> {
@@ -80,12 +89,13 @@ impl Render for Csv {
         out.write_all("\u{feff}".as_bytes())?;
         line(out, ["section", "record_key", "name", "purpose", "version", "time", "value", "note"])?;
         fact(out, "metadata", "generated_at", &rfc3339(plan.made_at))?;
-        let subject = &plan.subject.created;
-        fact(out, "profile", "subject_id", &subject.subject_id)?;
-        fact(out, "profile", "created_at", &rfc3339(subject.created_at))?;
-        fact(out, "profile", "residency", &subject.residency)?;
-        fact(out, "profile", "blocked", &plan.subject.flags.blocked.to_string())?;
-        plan.subject
+        fact(out, "profile", "subject_id", &plan.names.subject_id)?;
+        if let Some(subject) = &plan.subject {
+            fact(out, "profile", "created_at", &rfc3339(subject.created.created_at))?;
+            fact(out, "profile", "residency", &subject.created.residency)?;
+            fact(out, "profile", "blocked", &subject.flags.blocked.to_string())?;
+        }
+        plan.names
             .identifiers
             .iter()
             .try_for_each(|identifier| fact(out, "profile", &identifier.kind, &identifier.value))?;

@@ -7,7 +7,8 @@ use serde_json::json;
 
 use crate::{
     engine::{Engine, Op, Tx, jobs::Job},
-    erasure::{RequestKind, RequestView},
+    erasure::{self, RequestKind, RequestView},
+    identity::{elsewhere, remembered},
     keys::ulid,
     model::{
         action::Action,
@@ -15,11 +16,12 @@ use crate::{
         condition::{Cause, Condition, ConditionKind},
         error::{Code, Result},
         evidence::DownloadLink,
+        identifier::Identifier,
         request::{Export, Format, Phase},
         time::{HOUR, rfc3339},
     },
     notices::{self, Letter},
-    records::lookups::Person,
+    records::lookups::{self, Person},
     store::control::{Doc, Document},
 };
 
@@ -61,24 +63,37 @@ pub fn view(engine: &Engine, export: &Export, origin: Option<&str>) -> RequestVi
 pub async fn create(
     engine: &Engine,
     caller: &Caller,
-    person: Person,
+    name: &Identifier,
     format: Format,
     email: Option<String>,
 ) -> Result<Export> {
     email.as_deref().map_or(Ok(()), notices::check_address)?;
-    let op = Op::on(caller, &person.subject_ref).audited(Action::ExportLinkRequested, Action::ExportFailure).alone();
+    let named = elsewhere::resolve_for(engine, caller, name, &[]).await?;
+    let subject_ref = named.whom.subject_ref.clone();
+    let person = if named.is_only_in_targets(engine, caller).await? {
+        if erasure::is_being_erased(engine, &caller.scope, &subject_ref, engine.now()).await? {
+            return Err(Code::ReadSuppressedTombstone.because("this subject is being erased"));
+        }
+        remembered::keep(engine, &caller.scope, &subject_ref, &named.names, HOUR).await?;
+        None
+    } else {
+        Some(lookups::person(named.whom)?)
+    };
+    let op = Op::on(caller, &subject_ref).audited(Action::ExportLinkRequested, Action::ExportFailure).alone();
     let export = engine
         .commit(op, (person, format, email), |tx, (person, format, email)| {
-            Box::pin(async { create_in(tx, person, *format, email.as_deref()) })
+            Box::pin(async { create_in(tx, person.as_ref(), *format, email.as_deref()) })
         })
         .await?;
     engine.wake_workers();
     Ok(export)
 }
 
-fn create_in(tx: &mut Tx, person: &Person, format: Format, email: Option<&str>) -> Result<Export> {
+/// There is no `person` for someone who is only in targets.
+fn create_in(tx: &mut Tx, person: Option<&Person>, format: Format, email: Option<&str>) -> Result<Export> {
     let (engine, id) = (tx.engine.clone(), ulid(tx.now).to_string());
-    let generation = person.active(tx)?.id.clone();
+    let generation =
+        person.map(|person| person.active(tx)).transpose()?.map(|life| life.id.clone()).unwrap_or_default();
     let export = Export {
         id: id.clone(),
         caller: tx.caller().clone(),

@@ -10,31 +10,28 @@ use serde::Serialize;
 use serde_json::{json, value::RawValue};
 use tokio::sync::mpsc;
 
+use super::stores;
 use crate::{
     audit::{self, TrailKeys},
     engine::{Engine, Op, SYSTEM, Tx, jobs::Aborting},
-    identity::earlier,
+    erasure,
+    identity::elsewhere,
     model::{
         action::Action,
         caller::Caller,
-        error::{Code, Error, Result, to_json},
-        identity::LifeId,
+        error::{Code, Error, Result},
         names::SubjectRef,
         record::Partition,
         rules::Rules,
         subject::Profile,
         target::Target,
         time::{Millis, rfc3339},
-        words::targets::NOT_EXPORTED,
     },
     records::{
         self, Opener,
         subjects::{self, SubjectView},
     },
-    targets::{
-        self, CallContext, Items,
-        updates::{self, Lag},
-    },
+    targets::TableRow,
 };
 
 const RIGHTS: &str = "You may ask for this data to be corrected, erased or restricted, object to its use, take it to \
@@ -46,11 +43,13 @@ pub struct Plan {
     pub engine: Engine,
     pub caller: Caller,
     pub subject_ref: SubjectRef,
-    pub subject: SubjectView,
+    /// None for someone who is only in targets.
+    pub subject: Option<SubjectView>,
+    pub names: Profile,
     pub rules: Arc<Rules>,
     pub made_at: Millis,
-    /// The life that is exported. An erasure of it ends the export.
-    generation: String,
+    /// The life that is exported. An erasure of it ends the export. It is empty if there is no subject.
+    pub generation: String,
     /// Its records, and those that are still kept of earlier lives, all of which are hidden.
     partitions: Vec<Partition>,
     purposes: BTreeSet<String>,
@@ -77,6 +76,9 @@ pub struct Row {
     pub value: Option<Box<RawValue>>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub note: Option<String>,
+    /// `value` again, for a row of a database.
+    #[serde(skip)]
+    pub cells: Option<TableRow>,
 }
 
 impl Plan {
@@ -87,20 +89,35 @@ impl Plan {
             (Err(error), None) => return Err(error),
             _ => return Err(Code::LinkExpired.because("this link ended with the subject's erasure")),
         };
-        let lives = tx.generations();
+        let (lives, subject) = (tx.generations(), subjects::view(tx)?);
         let purposes = lives.iter().flat_map(|life| life.keys.keys());
+        let names =
+            Profile { subject_id: subject.created.subject_id.clone(), identifiers: subject.identifiers.clone() };
+        Ok(Self {
+            subject: Some(subject),
+            generation: active.id.clone(),
+            partitions: lives.iter().flat_map(|life| Partition::both(tx.subject_ref(), &life.id)).collect(),
+            purposes: purposes.filter(|purpose| tx.caller().may_use(purpose)).cloned().collect(),
+            trail: (active.first_seq.max(tx.state.floor), tx.head().seq),
+            ..Self::of_targets(tx, names)?
+        })
+    }
+
+    /// For someone whom Efface itself does not hold.
+    pub fn of_targets(tx: &Tx, names: Profile) -> Result<Self> {
         Ok(Self {
             engine: tx.engine.clone(),
             caller: tx.caller().clone(),
             subject_ref: tx.subject_ref().clone(),
-            subject: subjects::view(tx)?,
+            subject: None,
+            names,
             rules: tx.rules.clone(),
             made_at: tx.now,
-            generation: active.id.clone(),
-            partitions: lives.iter().flat_map(|life| Partition::both(tx.subject_ref(), &life.id)).collect(),
-            purposes: purposes.filter(|purpose| tx.caller().may_use(purpose)).cloned().collect(),
+            generation: String::new(),
+            partitions: vec![],
+            purposes: BTreeSet::new(),
             trail_keys: TrailKeys::of(&tx.engine.keys, tx.subject.as_ref())?,
-            trail: (active.first_seq.max(tx.state.floor), tx.head().seq),
+            trail: (0, 0),
         })
     }
 
@@ -108,17 +125,8 @@ impl Plan {
         self.engine.settings.rights_notice.as_deref().unwrap_or(RIGHTS)
     }
 
-    /// A credential that is limited to some purposes gets only the targets that hold nothing else.
-    fn targets(&self) -> Vec<&Target> {
-        let allowed = |target: &&Target| {
-            self.caller
-                .purposes
-                .as_ref()
-                .is_none_or(|ours| !target.purposes.is_empty() && target.purposes.is_subset(ours))
-        };
-        let mut targets: Vec<_> = self.rules.targets.values().filter(allowed).collect();
-        targets.sort_by_key(|target| (target.order, &target.name));
-        targets
+    pub fn targets(&self) -> Vec<&Target> {
+        elsewhere::targets_of(&self.caller, &self.rules)
     }
 
     fn op(&self) -> Op {
@@ -134,21 +142,29 @@ impl Plan {
 
     /// An erasure ends an export that is under way.
     fn check(&self, tx: &Tx) -> Result<()> {
+        if self.subject.is_none() {
+            return Ok(());
+        }
         let same = records::active(tx, Code::ReadSuppressedTombstone)?.id == self.generation;
         same.then_some(()).ok_or_else(records::no_subject)
     }
 
     /// The same test as `check`, with no commit, for what was read earlier and is about to be sent.
     pub async fn check_still_active(&self) -> Result<()> {
-        let subject = self.engine.store.subject(&self.subject_ref).await?;
-        if subject.as_ref().and_then(|subject| subject.active()).is_some_and(|active| active.id == self.generation) {
+        let is_active = if self.subject.is_some() {
+            let subject = self.engine.store.subject(&self.subject_ref).await?;
+            subject.as_ref().and_then(|subject| subject.active()).is_some_and(|active| active.id == self.generation)
+        } else {
+            !erasure::is_being_erased(&self.engine, &self.caller.scope, &self.subject_ref, self.made_at).await?
+        };
+        if is_active {
             return Ok(());
         }
         Err(Code::ReadSuppressedTombstone.because("this subject is being erased"))
     }
 }
 
-type Out = mpsc::Sender<Row>;
+pub(super) type Out = mpsc::Sender<Row>;
 
 pub struct Rows {
     rows: mpsc::Receiver<Row>,
@@ -173,7 +189,7 @@ impl Rows {
     }
 }
 
-async fn send(out: &Out, rows: impl IntoIterator<Item = Row>) -> Result<()> {
+pub(super) async fn send(out: &Out, rows: impl IntoIterator<Item = Row>) -> Result<()> {
     for row in rows {
         out.send(row).await.map_err(|_| Error::unavailable("the export was abandoned"))?;
     }
@@ -187,8 +203,12 @@ pub fn read(plan: &Arc<Plan>) -> [(&'static str, Rows); 6] {
         ("trail", Rows::spawn(plan, trail)),
         ("retention", Rows::spawn(plan, retention)),
         ("recipients", Rows::spawn(plan, recipients)),
-        ("other_stores", Rows::spawn(plan, other_stores)),
+        ("other_stores", Rows::spawn(plan, stores::all)),
     ]
+}
+
+pub fn read_databases(plan: &Arc<Plan>) -> Rows {
+    Rows::spawn(plan, stores::databases)
 }
 
 async fn records(plan: Arc<Plan>, out: Out, live: bool) -> Result<()> {
@@ -245,6 +265,7 @@ async fn page(
             time,
             value: live.then_some(value),
             note,
+            cells: None,
         });
     }
     if !rows.is_empty() {
@@ -256,6 +277,9 @@ async fn page(
 
 /// An export's own events are left out, so that the same data gives the same bytes.
 async fn trail(plan: Arc<Plan>, out: Out) -> Result<()> {
+    if plan.subject.is_none() {
+        return Ok(());
+    }
     let mut rows = std::pin::pin!(audit::rows(&plan.engine, &plan.subject_ref, plan.trail.0, plan.trail.1));
     while let Some(row) = rows.try_next().await? {
         for event in row.genuine()?.events() {
@@ -306,59 +330,4 @@ async fn recipients(plan: Arc<Plan>, out: Out) -> Result<()> {
     };
     let rows: Vec<Row> = plan.targets().into_iter().map(row).collect();
     send(&out, rows).await
-}
-
-/// The targets that may give someone else's rows for these names, or have this person's under others.
-async fn targets_in_doubt(plan: &Plan, profile: &Profile) -> Result<BTreeSet<String>> {
-    let (engine, scope) = (&plan.engine, &plan.caller.scope);
-    let mut targets = plan.targets();
-    targets.retain(|target| targets::goes_by_identifiers(target));
-    if targets.is_empty() {
-        return Ok(BTreeSet::new());
-    }
-    let earlier_owners = earlier::owners(engine, scope, &plan.subject_ref, &profile.identifiers).await?;
-    let mut in_doubt = earlier::targets_to_erase(engine, scope, &earlier_owners).await?;
-    if targets.iter().any(|target| target.updates) {
-        let life = LifeId { subject_ref: plan.subject_ref.clone(), generation: plan.generation.clone() };
-        for Lag { target: name, is_held_up, .. } in updates::catch_up(engine, scope, &life, profile).await? {
-            if !is_held_up && targets.iter().any(|target| target.name == name) {
-                return Err(Error::unavailable(format!("target {name} has yet to be told of changed identifiers")));
-            }
-            in_doubt.insert(name);
-        }
-    }
-    in_doubt.retain(|name| targets.iter().any(|target| target.name == *name));
-    Ok(in_doubt)
-}
-
-async fn other_stores(plan: Arc<Plan>, out: Out) -> Result<()> {
-    let profile =
-        Profile { subject_id: plan.subject.created.subject_id.clone(), identifiers: plan.subject.identifiers.clone() };
-    let context = CallContext {
-        request_id: &plan.caller.request_id,
-        subject_ref: &plan.subject_ref,
-        profile: &profile,
-        mode: None,
-    };
-    let in_doubt = targets_in_doubt(&plan, &profile).await?;
-    for target in plan.targets() {
-        if in_doubt.contains(&target.name) {
-            let note = Some(NOT_EXPORTED.into());
-            send(&out, [Row { name: Some(target.name.clone()), note, ..Row::default() }]).await?;
-            continue;
-        }
-        let (items, mut received) = mpsc::channel(1);
-        let read =
-            async { targets::export(&plan.engine, &plan.caller.scope, target, &context, &{ Items(items) }).await };
-        let forward = async {
-            while let Some(item) = received.recv().await {
-                let value = RawValue::from_string(to_json(&item)).ok();
-                send(&out, [Row { name: Some(target.name.clone()), value, ..Row::default() }]).await?;
-            }
-            Ok(())
-        };
-        futures::try_join!(read, forward)
-            .map_err(|error| Error::unavailable(format!("target {}: {error}", target.name)))?;
-    }
-    Ok(())
 }

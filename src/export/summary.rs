@@ -13,6 +13,7 @@ use crate::model::{error::Result, time::date};
 #[derive(Default)]
 pub struct Summary {
     pub counts: Counts,
+    pub has_tables: bool,
     by_purpose: BTreeMap<String, Purpose>,
     stores: BTreeMap<String, OtherStore>,
 }
@@ -21,8 +22,8 @@ pub struct Summary {
 struct OtherStore {
     description: String,
     items: u64,
-    /// Why it was not asked.
-    left_out: Option<String>,
+    /// Why it was not asked, or not for everything.
+    left_out: Vec<String>,
 }
 
 #[derive(Default)]
@@ -46,6 +47,7 @@ struct Page<'a> {
 impl Summary {
     pub fn note(&mut self, section: &'static str, row: &Row) {
         *self.counts.entry(section).or_default() += 1;
+        self.has_tables |= row.cells.is_some();
         let [name, purpose, note] = [&row.name, &row.purpose, &row.note].map(|text| text.clone().unwrap_or_default());
         match section {
             "records" => self.by_purpose.entry(purpose).or_default().live += 1,
@@ -55,14 +57,17 @@ impl Summary {
                 (entry.description, entry.retention) = (name, note);
             }
             "recipients" => self.stores.entry(name).or_default().description = note,
-            "other_stores" if row.note.is_some() => self.stores.entry(name).or_default().left_out = Some(note),
+            "other_stores" if row.note.is_some() => self.stores.entry(name).or_default().left_out.push(note),
             "other_stores" => self.stores.entry(name).or_default().items += 1,
             _ => {}
         }
     }
 
     pub fn page(&self, plan: &Plan) -> Result<String> {
-        let (made_on, since) = (date(plan.made_at), date(plan.subject.created.created_at));
+        let (made_on, since) = (
+            date(plan.made_at),
+            plan.subject.as_ref().map(|subject| date(subject.created.created_at)).unwrap_or_default(),
+        );
         Page { plan, summary: self, made_on, since, events: self.counts.get("trail").copied().unwrap_or(0) }
             .render()
             .map_err(unwritable)

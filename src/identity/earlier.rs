@@ -29,10 +29,14 @@ pub async fn owners(
 pub async fn targets_to_erase(engine: &Engine, scope: &str, lives: &BTreeSet<LifeId>) -> Result<BTreeSet<String>> {
     let mut targets = BTreeSet::new();
     for life in lives {
-        let Some(subject) = engine.store.settled_subject(&life.subject_ref).await? else { continue };
-        let Some(generation) = subject.generation(&life.generation) else { continue };
-        for claim in &generation.claims {
-            let Some(request) = engine.settled_doc::<Erasure>(scope, &claim.request).await? else { continue };
+        let subject = engine.store.settled_subject(&life.subject_ref).await?;
+        let requests = match subject.as_ref().and_then(|subject| subject.generation(&life.generation)) {
+            Some(generation) => generation.claims.iter().map(|claim| &claim.request).collect(),
+            // The life of someone who was only in targets is named after their request.
+            None => vec![&life.generation],
+        };
+        for id in requests {
+            let Some(request) = engine.settled_doc::<Erasure>(scope, id).await? else { continue };
             let unsettled = request.body.targets.into_iter().filter(|target| target.is_unsettled());
             targets.extend(unsettled.map(|target| target.name));
         }

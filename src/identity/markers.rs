@@ -79,6 +79,17 @@ pub async fn missing(
     erased_at: Millis,
 ) -> Result<Vec<Write>> {
     let life = LifeId { subject_ref: subject_ref.clone(), generation: generation.id.clone() };
+    missing_of(engine, scope, life, generation.first_seq, identifiers, erased_at).await
+}
+
+pub async fn missing_of(
+    engine: &Engine,
+    scope: &str,
+    life: LifeId,
+    first_seq: u64,
+    identifiers: &[Identifier],
+    erased_at: Millis,
+) -> Result<Vec<Write>> {
     let mut writes = Vec::new();
     for (hash, shapes) in shapes_by_hash(engine, scope, identifiers)? {
         let mut doc =
@@ -90,7 +101,7 @@ pub async fn missing(
         make_room(engine, markers).await?;
         // Replicas' clocks differ a little, and the order of owners must not.
         let erased_at = markers.last().map_or(erased_at, |last| erased_at.max(last.erased_at + 1));
-        let marker = |shape| Marker { life: life.clone(), first_seq: generation.first_seq, shape, erased_at };
+        let marker = |shape| Marker { life: life.clone(), first_seq, shape, erased_at };
         markers.extend(shapes.into_iter().map(marker));
         writes.push(doc.put(&engine.keys));
     }

@@ -2,12 +2,15 @@
 //!
 //! A name is a subject id, a ref or an identifier. An id or a ref stands for a subject. An identifier is found by its
 //! keyed hashes: a *lookup* leads to the life that has it, and a *marker* to a life that had it until its erasure.
-//! Every door comes through `resolve`, and the choice among an identifier's owners is `model::identity`'s.
+//! Every door comes through `resolve`, and the choice among an identifier's owners is `model::identity`'s. A door that
+//! reaches the targets does so by way of `elsewhere`, which goes on to the identifying tables.
 
 pub mod earlier;
+pub mod elsewhere;
 pub mod former;
 pub mod lookups;
 pub mod markers;
+pub mod remembered;
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -52,28 +55,55 @@ pub async fn resolve(engine: &Engine, scope: &str, name: &Identifier) -> Result<
             let meant = who_is_meant(&owners(engine, scope, &form).await?);
             let subject_ref = match meant.owner() {
                 Some(owner) => owner.life.subject_ref.clone(),
-                None => engine.keys.nobodys_ref(scope, &engine.keys.lookup_hash(scope, &form.kind, &form.text)),
+                None => ref_of_identifier(engine, scope, name)?,
             };
             Ok(Resolved { subject_ref, meant })
         }
     }
 }
 
+/// The ref that stands for the identifier itself, and that no subject has.
+pub fn ref_of_identifier(engine: &Engine, scope: &str, identifier: &Identifier) -> Result<SubjectRef> {
+    let form = identifier.normal_form()?;
+    Ok(engine.keys.nobodys_ref(scope, &engine.keys.lookup_hash(scope, &form.kind, &form.text)))
+}
+
+/// A database may take ids that differ in letter case for one, and any spelling of a UUID.
+fn folded(id: &str) -> String {
+    uuid::Uuid::try_parse(id).map_or_else(|_| id.to_lowercase(), |uuid| uuid.to_string())
+}
+
+fn ref_of_folded(engine: &Engine, scope: &str, id: &str) -> SubjectRef {
+    engine.keys.nobodys_ref(scope, &engine.keys.lookup_hash(scope, Identifier::SUBJECT_ID, &folded(id)))
+}
+
+/// The ref by which a hold on this id is found from its other spellings. None if its own ref serves.
+pub fn folded_ref(engine: &Engine, scope: &str, id: &str) -> Option<SubjectRef> {
+    (folded(id) != id).then(|| ref_of_folded(engine, scope, id))
+}
+
+/// The refs under which a hold on any spelling of this id is filed.
+pub fn refs_of_id(engine: &Engine, scope: &str, id: &str) -> [SubjectRef; 3] {
+    let of = |id: &str| engine.keys.subject_ref(scope, id);
+    [of(id), of(&folded(id)), ref_of_folded(engine, scope, id)]
+}
+
 /// As `resolve`, for a caller. An identifier that leads to no living person goes into the scope's own trail.
 pub async fn resolve_for(engine: &Engine, caller: &Caller, name: &Identifier) -> Result<Resolved> {
     let resolved = resolve(engine, &caller.scope, name).await?;
-    let code = match resolved.meant {
-        Meant::Subject | Meant::Living(_) | Meant::Successor(_) => return Ok(resolved),
+    log_miss(engine, caller, name, &resolved.meant).await.map(|()| resolved)
+}
+
+async fn log_miss(engine: &Engine, caller: &Caller, name: &Identifier, meant: &Meant) -> Result<()> {
+    let code = match meant {
+        Meant::Subject | Meant::Living(_) | Meant::Successor(_) | Meant::Identified { .. } => return Ok(()),
         Meant::Erased(_) | Meant::SeveralErased | Meant::Nobody => Code::SubjectNotFound,
         Meant::Several => Code::Ambiguous,
     };
     let op =
         Op::on(caller, &engine.keys.scope_ref(&caller.scope)).audited(Action::LookupRequested, Action::LookupFailure);
     let details = json!({ "type": name.kind, "code": code });
-    engine
-        .commit(op, details, |tx, details| Box::pin(async { tx.done(Action::LookupFailure, details.clone()) }))
-        .await?;
-    Ok(resolved)
+    engine.commit(op, details, |tx, details| Box::pin(async { tx.done(Action::LookupFailure, details.clone()) })).await
 }
 
 /// Every life that has the identifier, or had it until its erasure.

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::{
     caller::Caller,
     error::Result,
-    guard::Doubt,
+    guard::{Doubt, RowDoubt},
     identity::LifeId,
     life_cycle::{Move, State, Wait, transition},
     names::SubjectRef,
@@ -50,6 +50,12 @@ pub struct Decisions {
     pub confirmed: BTreeMap<String, BTreeSet<Doubt>>,
 }
 
+impl Decisions {
+    pub fn leave_out(&self, target: &str) -> bool {
+        self.waived.contains(target) || self.attested.contains_key(target)
+    }
+}
+
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Attestation {
     pub by: String,
@@ -87,6 +93,9 @@ pub struct Erasure {
     pub generations: Vec<String>,
     /// Nothing was covered, because an earlier request had erased the subject.
     pub already_erased: bool,
+    /// An identifying table had a row of theirs, so the name is no typing mistake.
+    #[serde(default, skip_serializing_if = "super::is_default")]
+    pub was_identified: bool,
     /// The names are kept sealed, for the targets.
     pub keeps_names: bool,
     /// An address is kept sealed, for the notice.
@@ -98,6 +107,9 @@ pub struct Erasure {
     pub records: Progress,
     pub targets: Vec<TargetOutcome>,
     pub decisions: Decisions,
+    /// By target: the doubts that its last turn came upon, which a confirmation of it answers.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub row_doubts: BTreeMap<String, BTreeSet<RowDoubt>>,
     /// Lives that were seen with one of its names. A target may still have their data under it after they drop it.
     pub other_lives: BTreeSet<LifeId>,
     /// When it was last taken up again from a receipt.
@@ -137,6 +149,7 @@ impl Erasure {
             subject_ref: subject_ref.clone(),
             generations: vec![],
             already_erased: false,
+            was_identified: false,
             keeps_names: false,
             keeps_address: false,
             name_hashes: BTreeSet::new(),
@@ -144,6 +157,7 @@ impl Erasure {
             records: Progress::default(),
             targets: vec![],
             decisions: Decisions::default(),
+            row_doubts: BTreeMap::new(),
             other_lives: BTreeSet::new(),
             replayed_at: None,
             looks_again: false,
@@ -190,6 +204,15 @@ impl Erasure {
     /// Efface knows of nobody by the name, living or erased.
     pub fn found_nobody(&self) -> bool {
         self.generations.is_empty() && !self.already_erased
+    }
+
+    /// It covers a life, or some target had data under its names.
+    pub fn found_someone(&self) -> bool {
+        !self.generations.is_empty() || self.targets.iter().any(|target| target.found.is_some_and(|found| found > 0))
+    }
+
+    pub fn has_erased_rows(&self) -> bool {
+        self.targets.iter().any(|target| target.erased > 0 && !target.tables.is_empty())
     }
 
     pub fn covers(&self, life: &LifeId) -> bool {

@@ -12,6 +12,7 @@ use serde::{Deserialize, Serialize};
 use super::{
     identity::LifeId,
     names::SubjectRef,
+    relational::protection::covers_table,
     rules::{Hold, Protection, Rules},
     target::Target,
     time::{Millis, NEVER},
@@ -26,6 +27,35 @@ pub enum Doubt {
     Restored(Millis),
     /// The request found nobody at first, so whatever a target has now may have come later.
     FoundNobodyAtFirst,
+    Rows(RowDoubt),
+}
+
+/// A doubt that comes from what a target holds. Where it has a number, each confirmation serves once.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub enum RowDoubt {
+    /// The database has the subject id for someone who seems to be another person.
+    AnotherId,
+    /// An identifying table's row with the subject id has none of the identifiers that the person is known by.
+    Unrecognised,
+    /// Rows that may be other people's would have to go too.
+    OthersRows(u32),
+    /// Rows are found only by an identifier that someone else has too.
+    SharedIdentifier,
+    /// Rows have no time from which their minimum retention could count.
+    Undated,
+    /// Rows have come since those that are kept were listed.
+    NewerRows(u32),
+}
+
+impl RowDoubt {
+    /// What a confirmation covers that is given before the target has been looked at.
+    pub const AT_FIRST: [Self; 5] =
+        [Self::AnotherId, Self::Unrecognised, Self::OthersRows(0), Self::SharedIdentifier, Self::Undated];
+
+    /// Nothing in the target changes meanwhile. With any other doubt, only the rows that it is about wait.
+    pub fn stops_everything(self) -> bool {
+        matches!(self, Self::AnotherId | Self::Unrecognised | Self::OthersRows(_))
+    }
 }
 
 /// Where a request's names lead.
@@ -42,7 +72,7 @@ impl Reach {
     pub fn other_lives(&self) -> impl Iterator<Item = &LifeId> {
         self.doubts.iter().filter_map(|doubt| match doubt {
             Doubt::AnotherLife(life) => Some(life),
-            Doubt::Restored(_) | Doubt::FoundNobodyAtFirst => None,
+            Doubt::Restored(_) | Doubt::FoundNobodyAtFirst | Doubt::Rows(_) => None,
         })
     }
 }
@@ -85,10 +115,14 @@ pub fn decide(facts: &Facts) -> Decision {
     if doubts.is_empty() { Decision::Go(Permit(())) } else { Decision::Ask(doubts) }
 }
 
-/// Of the holds that cover the target, the one that lasts longest. No purposes, on either side, means all.
+/// Of the holds that cover the whole target, the one that lasts longest. No purposes, on either side, means all. A hold
+/// that covers only some of a database's tables binds their rows.
 pub fn hold_on(target: &Target, subjects: &BTreeSet<SubjectRef>, rules: &Rules, now: Millis) -> Option<Protection> {
     let purposes = &target.purposes;
-    let covers = |hold: &&Hold| purposes.is_empty() || purposes.iter().any(|purpose| hold.covers_purpose(purpose));
+    let covers = |hold: &&Hold| match target.kind.database() {
+        Some((_, spec)) => spec.tables.iter().all(|table| covers_table(hold, target, table)),
+        None => purposes.is_empty() || purposes.iter().any(|purpose| hold.covers_purpose(purpose)),
+    };
     let holds = subjects.iter().flat_map(|subject| rules.holds_on(subject, now));
     holds.filter(covers).max_by_key(|hold| hold.until.unwrap_or(NEVER)).map(Hold::protection)
 }
@@ -107,7 +141,17 @@ mod tests {
     fn hold(name: &str, on: Option<u8>, purposes: &[&str], until: Option<Millis>) -> Hold {
         let purposes = purposes.iter().map(|purpose| (*purpose).to_owned()).collect();
         let (name, reason) = (name.into(), String::new());
-        Hold { name, subject_ref: on.map(subject), purposes, reason, until, released: false, stored_at: 0 }
+        Hold {
+            name,
+            subject_ref: on.map(subject),
+            identifier_ref: None,
+            folded_ref: None,
+            purposes,
+            reason,
+            until,
+            released: false,
+            stored_at: 0,
+        }
     }
 
     /// For a target of ORDERS, and names that lead to the subjects 1 and 2.

@@ -12,8 +12,6 @@ use super::{
 };
 
 pub const MAX_IDENTIFIERS: usize = 20;
-const EMAIL: &str = "email";
-const PHONE: &str = "phone";
 
 /// A way to find a subject.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, utoipa::ToSchema)]
@@ -28,6 +26,8 @@ pub struct Identifier {
 }
 
 impl Identifier {
+    pub const EMAIL: &str = "email";
+    pub const PHONE: &str = "phone";
     pub const SUBJECT_ID: &str = "subject_id";
     pub const SUBJECT_REF: &str = "subject_ref";
 
@@ -38,8 +38,8 @@ impl Identifier {
     pub fn normal_form(&self) -> Result<NormalForm> {
         let as_written = self.as_written()?;
         let (text, shape) = match self.kind.as_str() {
-            EMAIL => (with_domain(&as_written, unicode_domain), Shape::Text),
-            PHONE => match self.phone_shape() {
+            Self::EMAIL => (with_domain(&as_written, unicode_domain), Shape::Text),
+            Self::PHONE => match self.phone_shape() {
                 Shape::International => (phone::international(&as_written), Shape::International),
                 shape => (as_written.clone(), shape),
             },
@@ -64,16 +64,26 @@ impl Identifier {
         }
     }
 
-    /// Release 1 hashed this form, so it must not change.
-    fn as_written(&self) -> Result<String> {
+    /// It is neither a subject id nor a ref.
+    pub fn is_proper(&self) -> bool {
+        ![Self::SUBJECT_ID, Self::SUBJECT_REF].contains(&self.kind.as_str())
+    }
+
+    pub fn check_kind(&self) -> Result<()> {
         check_label("an identifier's type", &self.kind)?;
         if self.kind != self.kind.to_ascii_lowercase() {
             return Err(Error::invalid("an identifier's type is written in lower case"));
         }
+        Ok(())
+    }
+
+    /// Release 1 hashed this form, so it must not change.
+    fn as_written(&self) -> Result<String> {
+        self.check_kind()?;
         let value = self.value.trim();
         check_text("an identifier's value", value, 512)?;
         match self.kind.as_str() {
-            EMAIL => {
+            Self::EMAIL => {
                 let email = folded(value);
                 let whole = email.rsplit_once('@').is_some_and(|(name, host)| !name.is_empty() && !host.is_empty());
                 let bare = !email.ends_with('>') && !email.starts_with("mailto:");
@@ -81,7 +91,7 @@ impl Identifier {
                     .then_some(email)
                     .ok_or_else(|| Error::invalid("an email is name@host, and nothing more"))
             }
-            PHONE => {
+            Self::PHONE => {
                 let kept: String = value.nfkc().filter(|c| c.is_alphanumeric()).collect();
                 let digits = !kept.is_empty() && kept.bytes().all(|b| b.is_ascii_digit());
                 digits.then_some(kept).ok_or_else(|| Error::invalid("a phone number holds digits and punctuation only"))
@@ -171,7 +181,7 @@ impl NormalForm {
     /// Every text under whose hash this identifier may be stored, by this release or by release 1.
     pub fn spellings(&self, region: Option<Region>) -> BTreeSet<String> {
         let mut spellings = BTreeSet::from([self.text.clone(), self.as_written.clone()]);
-        if self.kind == EMAIL {
+        if self.kind == Identifier::EMAIL {
             spellings.insert(with_domain(&self.text, |domain| idna::domain_to_ascii(domain).ok()));
         }
         spellings.extend(self.e164(region).iter().flat_map(|number| phone::spellings(number, region)));

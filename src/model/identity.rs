@@ -55,6 +55,11 @@ pub enum Meant {
     /// They have the identifier of someone who was erased.
     Successor(Owner),
     Erased(Owner),
+    /// No living subject has the identifier, and an identifying table gave an id for it.
+    Identified {
+        /// When someone else who had it was erased.
+        predecessor_erased_at: Option<Millis>,
+    },
     Nobody,
     /// More than one living person has the identifier.
     Several,
@@ -66,7 +71,7 @@ impl Meant {
     pub fn owner(&self) -> Option<&Owner> {
         match self {
             Self::Living(owner) | Self::Successor(owner) | Self::Erased(owner) => Some(owner),
-            Self::Subject | Self::Nobody | Self::Several | Self::SeveralErased => None,
+            Self::Subject | Self::Identified { .. } | Self::Nobody | Self::Several | Self::SeveralErased => None,
         }
     }
 }

@@ -17,6 +17,7 @@ pub mod period;
 pub mod phone;
 pub mod policy;
 pub mod record;
+pub mod relational;
 pub mod release_1;
 pub mod request;
 pub mod rules;

@@ -19,6 +19,12 @@ use super::{
 pub struct Hold {
     pub name: String,
     pub subject_ref: Option<SubjectRef>,
+    /// For a hold that names an identifier: the ref that stands for the identifier itself. Whoever has it is held.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub identifier_ref: Option<SubjectRef>,
+    /// For a hold that names an id: the ref that stands for its other spellings, which only targets go by.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub folded_ref: Option<SubjectRef>,
     /// Empty means all.
     pub purposes: BTreeSet<String>,
     pub reason: String,
@@ -34,6 +40,16 @@ impl Hold {
 
     pub fn declares_the_same(&self, other: &Self) -> bool {
         *self == Self { stored_at: self.stored_at, ..other.clone() }
+    }
+
+    /// It names an identifier that has led to no subject so far.
+    pub fn awaits_its_subject(&self) -> bool {
+        self.identifier_ref.is_some() && self.identifier_ref == self.subject_ref
+    }
+
+    pub fn covers_subject(&self, subject: &SubjectRef) -> bool {
+        self.subject_ref.as_ref().is_none_or(|own| own == subject)
+            || self.identifier_ref.iter().chain(&self.folded_ref).any(|own| own == subject)
     }
 
     pub fn covers_purpose(&self, purpose: &str) -> bool {
@@ -87,9 +103,12 @@ impl Rules {
         self.policies.values().filter(|policy| !policy.retired)
     }
 
+    pub fn has_holds(&self, now: Millis) -> bool {
+        self.holds.values().any(|hold| hold.in_force(now))
+    }
+
     pub fn holds_on<'a>(&'a self, subject: &'a SubjectRef, now: Millis) -> impl Iterator<Item = &'a Hold> {
-        let applies = move |hold: &&Hold| hold.in_force(now) && hold.subject_ref.as_ref().is_none_or(|r| r == subject);
-        self.holds.values().filter(applies)
+        self.holds.values().filter(move |hold| hold.in_force(now) && hold.covers_subject(subject))
     }
 
     /// The hold that keeps a subject's trail: one that names them, or covers a purpose that they have records of.

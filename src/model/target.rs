@@ -1,13 +1,16 @@
 //! Other stores that hold data about subjects, and how an erasure fared in each.
 //!
-//! The comments on the fields of the four kinds are what `kubectl explain` shows.
+//! The comments on the fields of the kinds are what `kubectl explain` shows.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::time::Millis;
+use super::{
+    relational::{catalog::Dialect, spec::Database},
+    time::Millis,
+};
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Target {
@@ -29,7 +32,8 @@ pub enum TargetKind {
     Webhook(Webhook),
     Dynamodb(Dynamodb),
     S3(S3),
-    Postgres(Postgres),
+    Postgres(Database),
+    Mysql(Database),
 }
 
 impl TargetKind {
@@ -39,7 +43,21 @@ impl TargetKind {
             Self::Dynamodb(_) => "dynamodb",
             Self::S3(_) => "s3",
             Self::Postgres(_) => "postgres",
+            Self::Mysql(_) => "mysql",
         }
+    }
+
+    pub fn database(&self) -> Option<(Dialect, &Database)> {
+        match self {
+            Self::Postgres(spec) => Some((Dialect::Postgres, spec)),
+            Self::Mysql(spec) => Some((Dialect::Mysql, spec)),
+            Self::Webhook(_) | Self::Dynamodb(_) | Self::S3(_) => None,
+        }
+    }
+
+    /// It has a table that says who is who.
+    pub fn identifies(&self) -> bool {
+        self.database().is_some_and(|(_, spec)| spec.identifies())
     }
 }
 
@@ -102,41 +120,6 @@ pub struct S3 {
     pub role_arn: Option<String>,
 }
 
-/// Tables in a PostgreSQL database, erased in one transaction.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
-#[serde(rename_all = "camelCase", deny_unknown_fields)]
-pub struct Postgres {
-    /// The Secret whose key `url` holds a postgres:// URL. The installation must allow its host.
-    pub secret_ref: SecretRef,
-    /// The tables that hold the subject's rows, in any order.
-    #[schemars(length(min = 1, max = 100))]
-    pub tables: Vec<PostgresTable>,
-}
-
-/// One table, and what becomes of the subject's rows in it.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
-#[serde(rename_all = "camelCase", deny_unknown_fields)]
-pub struct PostgresTable {
-    /// The table's name, exactly as it is in the catalogue.
-    pub name: String,
-    /// Its schema. The default is `public`.
-    pub schema: Option<String>,
-    /// The column that holds the subject id.
-    pub subject_column: String,
-    /// Keep the rows and overwrite these columns, each with `Erased` (the text *ERASED*), `Nullify` or `Hash`.
-    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
-    pub columns: BTreeMap<String, ColumnFate>,
-}
-
-/// What a column is set to.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
-pub enum ColumnFate {
-    Erased,
-    // `Null` would be read by YAML as no value.
-    Nullify,
-    Hash,
-}
-
 /// How an erasure has fared in a target.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, JsonSchema, utoipa::ToSchema)]
 pub enum TargetState {
@@ -169,6 +152,42 @@ pub struct TargetOutcome {
     /// Efface has a doubt, and erases nothing here until a person names it in `confirm_targets`.
     #[serde(default, skip_serializing_if = "super::is_default")]
     pub needs_confirmation: bool,
+    /// For a database: what was done in each table. In a preview, what would be.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub tables: Vec<TableCounts>,
+    /// Tables that may hold personal data, and that no target lists or ignores.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub uncovered: Vec<String>,
+    /// Listed tables that none of the person's names could be looked for in.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub unasked: Vec<String>,
+}
+
+/// What became of the rows of one table.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize, utoipa::ToSchema)]
+pub struct TableCounts {
+    pub name: String,
+    pub deleted: u64,
+    /// Rows in which columns were overwritten, among them other people's that referred to the person's.
+    pub masked: u64,
+    /// Rows that stay for a hold or a minimum retention.
+    pub retained: u64,
+    /// Other people's rows that could not outlive the person's, and that staff let go.
+    #[serde(default, skip_serializing_if = "super::is_default")]
+    pub others_deleted: u64,
+}
+
+impl TableCounts {
+    pub fn is_empty(&self) -> bool {
+        self.deleted + self.masked + self.retained + self.others_deleted == 0
+    }
+
+    /// Adds what an earlier attempt changed.
+    pub fn add_changes(&mut self, earlier: &Self) {
+        self.deleted += earlier.deleted;
+        self.masked += earlier.masked;
+        self.others_deleted += earlier.others_deleted;
+    }
 }
 
 impl TargetOutcome {
@@ -182,12 +201,19 @@ impl TargetOutcome {
             until: None,
             held: false,
             needs_confirmation: false,
+            tables: vec![],
+            uncovered: vec![],
+            unasked: vec![],
         }
     }
 
     /// In a new state, with its counts as they were.
     pub fn now(&self, state: TargetState, message: &str) -> Self {
-        Self { state, message: message.into(), found: self.found, erased: self.erased, ..Self::pending(&self.name) }
+        let mut tables = self.tables.clone();
+        // What staff have erased by hand is no longer kept.
+        tables.iter_mut().filter(|_| state == TargetState::Attested).for_each(|table| table.retained = 0);
+        let (found, erased, uncovered) = (self.found, self.erased, self.uncovered.clone());
+        Self { state, message: message.into(), found, erased, tables, uncovered, ..Self::pending(&self.name) }
     }
 
     /// It is to be asked again, now or later.
@@ -195,9 +221,15 @@ impl TargetOutcome {
         self.state == TargetState::Pending || self.state == TargetState::Refused && (self.held || self.until.is_some())
     }
 
-    /// The request has gone on without an answer from it.
+    /// A database that has erased what it may. From then on it changes only the rows that it has listed.
+    pub fn has_only_kept_rows_left(&self) -> bool {
+        self.erased > 0 && self.tables.iter().any(|table| table.retained > 0)
+    }
+
+    /// The request has gone on without an answer from it, or from some of its tables.
     pub fn is_left_out(&self) -> bool {
         matches!(self.state, TargetState::Waived | TargetState::Skipped)
+            || self.state == TargetState::Refused && !self.unasked.is_empty()
     }
 
     /// In a preview: it has given a count, or there is a reason why not.

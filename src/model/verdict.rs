@@ -18,7 +18,7 @@ pub enum Whom {
     Covered,
     ErasedEarlier,
     Nobody,
-    /// Nobody, and the asker wants that certified.
+    /// Nobody, and the asker wants that certified, or an identifying table knew the name.
     NobodyAsAllowed,
     /// Nobody, but someone has signed up under the name since.
     TakenSince,
@@ -55,6 +55,7 @@ fn answers(targets: &[TargetOutcome]) -> Answers {
     let mut answers = Answers::default();
     for target in targets {
         answers.erased |= target.erased > 0;
+        answers.not_asked |= !target.unasked.is_empty();
         match target.state {
             TargetState::Pending => answers.awaited = true,
             TargetState::Waived => answers.waived = true,

@@ -10,6 +10,7 @@ use super::{
 use crate::{
     engine::Engine,
     erasure::{self, Amendment, NewRequest, RequestView, Surviving, TargetDecisions},
+    identity::elsewhere,
     model::{
         condition::{Cause, Condition, ConditionKind},
         erasure::Erasure,
@@ -71,7 +72,11 @@ impl Reconciler {
         }
         let mut erasure = match found {
             Some(found) => found,
-            None => erasure::start(engine, &caller, wanted.clone()).await?,
+            None => {
+                let named = elsewhere::resolve(engine, scope, &spec.checked()?.0, &wanted.targets.waive).await?;
+                erasure::start(engine, &caller, NewRequest { whom: named.whom, given: named.names, ..wanted.clone() })
+                    .await?
+            }
         };
         let Edit { amendment, refusal, confirmed } = edit(engine, object, &spec, &wanted, &erasure).await?;
         if amendment.cancel || amendment.changes(engine, &erasure) {

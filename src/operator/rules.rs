@@ -20,13 +20,16 @@ use crate::{
         count,
         error::{Code, Error, Result},
         time::rfc3339,
+        words,
     },
     retention::{self, PolicyState},
-    targets,
+    targets::{self, Checked},
 };
 
 /// Also how soon a row that was edited by hand is put back.
 const RESYNC: Duration = Duration::from_secs(30);
+const MOST_WARNINGS: usize = 200;
+const WARNINGS_IN_A_MESSAGE: usize = 3;
 const SETTLING: &str = "Stored. Every replica obeys it within 5 s.";
 
 impl Reconciler {
@@ -116,7 +119,8 @@ impl Reconciler {
 
     pub(super) async fn hold(&self, object: &Object) -> Result<Reconciled> {
         let (engine, now) = (&self.engine, self.engine.now());
-        let wanted = object.spec::<LegalHoldSpec>()?.hold(engine, &object.scope, &object.name).await?;
+        let spec: LegalHoldSpec = object.spec()?;
+        let wanted = spec.hold(engine, &object.scope, &object.name).await?;
         let stored = engine.current_rules(&object.scope).await?.holds.get(&object.name).cloned();
         let hold = match stored.filter(|stored| stored.declares_the_same(&wanted)) {
             Some(stored) => stored,
@@ -142,12 +146,20 @@ impl Reconciler {
                     "Nothing that it covers is purged until {}.",
                     until.map_or("it is released".into(), rfc3339)
                 );
+                let rules = engine.rules(&object.scope).await?;
                 if let Some(subject) = &hold.subject_ref
                     && engine.store.subject(subject).await?.is_none()
                 {
-                    message += " No such subject is held at present: check the id.";
+                    message += if hold.awaits_its_subject() {
+                        " So far this identifier leads to no subject id, and only what targets have under it is held."
+                    } else if spec.subject_id.is_some_and(|id| id.contains('@')) {
+                        " No such subject is held in Efface itself. Unless your ids are addresses, this hold keeps nothing: use subjectIdentifier."
+                    } else if rules.targets.is_empty() {
+                        " No such subject is held at present: check the id."
+                    } else {
+                        " No such subject is held in Efface itself: check the id, unless they are only in a target."
+                    };
                 }
-                let rules = engine.rules(&object.scope).await?;
                 if let Some(unknown) = hold.purposes.iter().find(|purpose| !rules.policies.contains_key(*purpose)) {
                     message += &format!(" No policy has the purpose {unknown}: check its spelling.");
                 }
@@ -166,16 +178,26 @@ impl Reconciler {
     pub(super) async fn target(&self, object: &Object) -> Result<Reconciled> {
         let target = self.store_target(object).await?;
         let mut status = DataTargetStatus { kind: Some(target.kind.name().into()), ..DataTargetStatus::default() };
-        let (conditions, again_in) = match targets::check(&self.engine, &object.scope, &target).await {
+        let checked = targets::check(&self.engine, &object.scope, &target).await.and_then(|checked| {
+            let Checked { mut warnings, uncovered, fault } = checked;
+            warnings.truncate(MOST_WARNINGS);
+            let mut remarks =
+                Vec::from_iter((!uncovered.is_empty()).then(|| words::targets::uncovered(&uncovered) + "."));
+            remarks.extend(warnings.iter().take(WARNINGS_IN_A_MESSAGE).cloned());
+            remarks.extend((warnings.len() > WARNINGS_IN_A_MESSAGE).then(|| "status.warnings has more.".into()));
+            status.warnings = Some(warnings).filter(|warnings| !warnings.is_empty());
+            status.uncovered = Some(uncovered).filter(|tables| !tables.is_empty());
+            fault.map_or(Ok(remarks), Err)
+        });
+        let (conditions, again_in) = match checked {
             Err(error) if error.code == Code::ValidationFailed => {
                 (Condition::stalled(Cause::Invalid, &error.message), 10 * SOON)
             }
             Err(error) => {
                 (Condition::reconciling(Cause::Unreachable, &format!("Erasures will wait for it: {error}")), 10 * SOON)
             }
-            Ok(warnings) => {
-                let message = format!("It can be reached, and is as declared. {}", warnings.join(" "));
-                status.warnings = Some(warnings).filter(|warnings| !warnings.is_empty());
+            Ok(remarks) => {
+                let message = format!("It can be reached, and is as declared. {}", remarks.join(" "));
                 (Condition::ready(Cause::Reachable, message.trim_end()), 10 * RESYNC)
             }
         };

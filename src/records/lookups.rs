@@ -6,7 +6,7 @@ use serde_json::json;
 use super::{active, no_subject};
 use crate::{
     engine::{Engine, Op, Tx},
-    identity,
+    identity::{self, Resolved},
     model::{
         action::Action,
         caller::Caller,
@@ -46,10 +46,10 @@ pub fn several_people() -> Error {
     Code::Ambiguous.because("this identifier leads to more than one person: use the subject id")
 }
 
-pub async fn find(engine: &Engine, caller: &Caller, name: &Identifier) -> Result<Person> {
-    let resolved = identity::resolve_for(engine, caller, name).await?;
+/// Whom a name has led to, if Efface holds them.
+pub fn person(resolved: Resolved) -> Result<Person> {
     let generation = match resolved.meant {
-        Meant::Subject => None,
+        Meant::Subject | Meant::Identified { .. } => None,
         Meant::Living(owner) | Meant::Successor(owner) => Some(owner.life.generation),
         // Until its erasure has closed, a life answers that it is being erased.
         Meant::Erased(owner) if owner.stage == Some(LifeStage::Tombstoned) => Some(owner.life.generation),
@@ -60,7 +60,10 @@ pub async fn find(engine: &Engine, caller: &Caller, name: &Identifier) -> Result
 }
 
 pub async fn lookup(engine: &Engine, caller: &Caller, name: &Identifier) -> Result<Match> {
-    let person = find(engine, caller, name).await?;
+    matched(engine, caller, person(identity::resolve_for(engine, caller, name).await?)?, name).await
+}
+
+pub async fn matched(engine: &Engine, caller: &Caller, person: Person, name: &Identifier) -> Result<Match> {
     let op = Op::on(caller, &person.subject_ref).audited(Action::LookupRequested, Action::LookupFailure);
     let matched = engine.commit(op, (person, name.kind.clone()), |tx, (person, kind)| {
         Box::pin(async move {

@@ -119,7 +119,9 @@ pub async fn declare_hold(engine: &Engine, caller: &Caller, hold: Hold) -> Resul
             return Ok(old.clone());
         }
         let as_wide = hold.purposes.is_empty() || !old.purposes.is_empty() && hold.purposes.is_superset(&old.purposes);
-        if old.in_force(engine.now()) && (old.subject_ref != hold.subject_ref || !as_wide) {
+        let keeps_its_subject = old.identifier_ref.as_ref().is_none_or(|_| old.identifier_ref == hold.identifier_ref)
+            && (old.subject_ref == hold.subject_ref || old.awaits_its_subject());
+        if old.in_force(engine.now()) && (!keeps_its_subject || !as_wide) {
             return Err(Error::invalid(
                 "a hold of this name is in force, and this would cover less or another subject: release it as it was, or use a new name",
             ));

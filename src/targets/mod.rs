@@ -1,18 +1,21 @@
 //! Other stores that hold data about subjects, behind one small interface.
 //!
+//! A database has an interface of its own, in `relational`, since its rows do not all share one fate.
+//!
 //! An error from here goes into a status, so it carries codes and never a store's own words, which may quote data.
 
 mod aws;
 mod dynamodb;
 mod hosts;
-mod postgres;
+pub mod relational;
 mod s3;
 pub mod updates;
 pub mod webhook;
 
-use std::{collections::BTreeMap, time::Duration};
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use async_trait::async_trait;
+use futures::future::BoxFuture;
 use serde_json::Value;
 use tokio::sync::mpsc;
 
@@ -42,6 +45,23 @@ pub struct CallContext<'a> {
     pub subject_ref: &'a SubjectRef,
     pub profile: &'a Profile,
     pub mode: Option<Mode>,
+    /// The profile has identifiers that an earlier call for the same request left out.
+    pub is_widened: bool,
+}
+
+impl<'a> CallContext<'a> {
+    pub fn new(request_id: &'a str, subject_ref: &'a SubjectRef, profile: &'a Profile) -> Self {
+        Self { request_id, subject_ref, profile, mode: None, is_widened: false }
+    }
+}
+
+/// What a look at a target has shown.
+#[derive(Default)]
+pub struct Checked {
+    pub warnings: Vec<String>,
+    pub uncovered: Vec<String>,
+    /// Why an erasure would fail, or do harm.
+    pub fault: Option<Error>,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -59,11 +79,34 @@ pub enum Answer {
     CannotSearch,
 }
 
-pub struct Items(pub mpsc::Sender<Value>);
+/// One part of a target's export.
+pub enum Item {
+    Json(Value),
+    Row(TableRow),
+    /// Says what was left out.
+    Note(String),
+}
+
+pub struct TableRow {
+    pub table: Arc<str>,
+    pub columns: Arc<[String]>,
+    /// Each is JSON, as text, so that no number loses digits on the way.
+    pub values: Vec<String>,
+}
+
+pub struct Items(pub mpsc::Sender<Item>);
 
 impl Items {
-    async fn send(&self, item: Value) -> Result<()> {
+    async fn put(&self, item: Item) -> Result<()> {
         self.0.send(item).await.map_err(|_| Error::unavailable("the export was abandoned"))
+    }
+
+    async fn send(&self, item: Value) -> Result<()> {
+        self.put(Item::Json(item)).await
+    }
+
+    pub async fn note(&self, note: String) -> Result<()> {
+        self.put(Item::Note(note)).await
     }
 }
 
@@ -95,10 +138,10 @@ fn secret_key(secret: &BTreeMap<String, String>, reference: &SecretRef, key: &st
 async fn connect(engine: &Engine, scope: &str, target: &Target) -> Result<Box<dyn Connector>> {
     validate(&target.kind)?;
     Ok(match &target.kind {
-        TargetKind::Webhook(spec) => Box::new(webhook::Hook::connect(engine, scope, &target.name, spec).await?),
+        TargetKind::Webhook(spec) => Box::new(webhook::Hook::connect(engine, scope, target, spec).await?),
         TargetKind::Dynamodb(spec) => Box::new(dynamodb::Table::connect(engine, scope, spec).await?),
         TargetKind::S3(spec) => Box::new(s3::Bucket::connect(engine, scope, spec).await?),
-        TargetKind::Postgres(spec) => Box::new(postgres::Database::connect(engine, scope, spec).await?),
+        TargetKind::Postgres(_) | TargetKind::Mysql(_) => return Err(Error::internal("a database has no connector")),
     })
 }
 
@@ -108,31 +151,49 @@ async fn bounded<T>(limit: Duration, work: impl Future<Output = Result<T>>) -> R
         .unwrap_or_else(|_| Err(Error::unavailable("it did not answer in time")))
 }
 
+pub fn attempt<'a, T: 'a>(work: impl Future<Output = Result<T>> + Send + 'a) -> BoxFuture<'a, Result<T>> {
+    Box::pin(bounded(ATTEMPT_TIMEOUT, work))
+}
+
+/// For an export, whose reader sets its pace.
+pub fn at_leisure<'a, T: 'a>(work: impl Future<Output = Result<T>> + Send + 'a) -> BoxFuture<'a, Result<T>> {
+    Box::pin(bounded(6 * ATTEMPT_TIMEOUT, work))
+}
+
 /// What can be told to be wrong without calling anything.
 pub fn validate(kind: &TargetKind) -> Result<()> {
     match kind {
         TargetKind::Dynamodb(spec) => Template::key(&spec.key).map(drop).map_err(Error::invalid),
         TargetKind::S3(spec) => Template::prefix(&spec.prefix).map(drop).map_err(Error::invalid),
-        TargetKind::Postgres(spec) if spec.tables.is_empty() => Err(Error::invalid("name at least one table")),
-        TargetKind::Webhook(_) | TargetKind::Postgres(_) => Ok(()),
+        TargetKind::Postgres(spec) => spec.validate("spec.postgres"),
+        TargetKind::Mysql(spec) => spec.validate("spec.mysql"),
+        TargetKind::Webhook(_) => Ok(()),
     }
 }
 
-/// The other kinds go by the subject id alone.
+/// The others go by the subject id alone.
 pub fn goes_by_identifiers(target: &Target) -> bool {
-    matches!(target.kind, TargetKind::Webhook(_))
+    match target.kind.database() {
+        Some((_, spec)) => spec.tables.iter().any(|table| !table.identifier_columns.is_empty()),
+        None => matches!(target.kind, TargetKind::Webhook(_)),
+    }
 }
 
 pub fn can_find(target: &Target, profile: &Profile) -> bool {
-    !profile.subject_id.is_empty() || goes_by_identifiers(target)
+    !profile.subject_id.is_empty() || !profile.identifiers.is_empty() && goes_by_identifiers(target)
 }
 
-pub async fn check(engine: &Engine, scope: &str, target: &Target) -> Result<Vec<String>> {
-    bounded(2 * CALL_TIMEOUT, async { connect(engine, scope, target).await?.check().await }).await
+pub async fn check(engine: &Engine, scope: &str, target: &Target) -> Result<Checked> {
+    if target.kind.database().is_some() {
+        let rules = engine.current_rules(scope).await?;
+        return bounded(6 * CALL_TIMEOUT, relational::Site { engine, scope, target, rules: &rules }.check()).await;
+    }
+    let warnings = bounded(2 * CALL_TIMEOUT, async { connect(engine, scope, target).await?.check().await }).await?;
+    Ok(Checked { warnings, ..Checked::default() })
 }
 
 pub async fn preview(engine: &Engine, scope: &str, target: &Target, context: &CallContext<'_>) -> Result<Answer> {
-    bounded(ATTEMPT_TIMEOUT, async { connect(engine, scope, target).await?.preview(context).await }).await
+    attempt(async { connect(engine, scope, target).await?.preview(context).await }).await
 }
 
 pub async fn export(
@@ -142,7 +203,7 @@ pub async fn export(
     context: &CallContext<'_>,
     items: &Items,
 ) -> Result<()> {
-    bounded(6 * ATTEMPT_TIMEOUT, async { connect(engine, scope, target).await?.export(context, items).await }).await
+    at_leisure(async { connect(engine, scope, target).await?.export(context, items).await }).await
 }
 
 /// The one destructive call, which needs the guard's permit. It is done only if a second look finds nothing.
@@ -167,7 +228,7 @@ pub async fn erase(
             other => Ok(other),
         }
     };
-    bounded(ATTEMPT_TIMEOUT, work).await
+    attempt(work).await
 }
 
 pub async fn restrict(
@@ -178,7 +239,7 @@ pub async fn restrict(
     blocked: bool,
 ) -> Result<()> {
     let TargetKind::Webhook(spec) = &target.kind else { return Ok(()) };
-    webhook::Hook::connect(engine, scope, &target.name, spec).await?.restrict(context, blocked).await
+    webhook::Hook::connect(engine, scope, target, spec).await?.restrict(context, blocked).await
 }
 
 async fn announce_update(
@@ -189,5 +250,5 @@ async fn announce_update(
     former: &[Identifier],
 ) -> Result<()> {
     let TargetKind::Webhook(spec) = &target.kind else { return Ok(()) };
-    webhook::Hook::connect(engine, scope, &target.name, spec).await?.announce_update(context, former).await
+    webhook::Hook::connect(engine, scope, target, spec).await?.announce_update(context, former).await
 }

@@ -1,6 +1,6 @@
 //! Calls signed as Standard Webhooks specifies, and the protocol of a `webhook` target.
 
-use std::sync::LazyLock;
+use std::{collections::BTreeSet, sync::LazyLock};
 
 use async_trait::async_trait;
 use base64::{Engine as _, prelude::BASE64_STANDARD};
@@ -14,7 +14,7 @@ use crate::{
     model::{
         error::{Error, Result, chain, to_json},
         identifier::Identifier,
-        target::Webhook,
+        target::{Target, Webhook},
         text::clip,
         time::{DAY, Millis, SECOND, parse_rfc3339, rfc3339},
     },
@@ -80,16 +80,24 @@ pub(super) struct Hook {
     engine: Engine,
     scope: String,
     name: String,
+    purposes: BTreeSet<String>,
     url: String,
     secret: String,
 }
 
 impl Hook {
-    pub async fn connect(engine: &Engine, scope: &str, name: &str, spec: &Webhook) -> Result<Self> {
+    pub async fn connect(engine: &Engine, scope: &str, target: &Target, spec: &Webhook) -> Result<Self> {
         let url = hosts::checked_url(&engine.settings.target_hosts, &spec.url)?.into();
         let secret = secret_key(&secret(engine, scope, &spec.secret_ref).await?, &spec.secret_ref, "secret")?;
         signing_key(&secret)?;
-        Ok(Self { engine: engine.clone(), scope: scope.into(), name: name.into(), url, secret })
+        Ok(Self {
+            engine: engine.clone(),
+            scope: scope.into(),
+            name: target.name.clone(),
+            purposes: target.purposes.clone(),
+            url,
+            secret,
+        })
     }
 
     /// Calls with the same `identity` have the same id, so a service can tell a retry from something new.
@@ -114,8 +122,21 @@ impl Hook {
         self.send(kind, &[context.request_id, identity], data_about(context, cursor)).await
     }
 
+    /// Only the service knows how old its data is, so it is told what has to be kept, and applies that itself.
+    async fn minimum_retention(&self) -> Result<Value> {
+        let rules = self.engine.rules(&self.scope).await?;
+        let policies = rules
+            .policies
+            .values()
+            .filter(|policy| self.purposes.is_empty() || self.purposes.contains(&policy.purpose));
+        let minimums = policies.filter_map(|policy| Some((&policy.purpose, policy.terms.minimum_retention.as_ref()?)));
+        Ok(minimums.map(|(purpose, minimum)| json!({ "purpose": purpose, "period": minimum.period, "legal_basis": minimum.legal_basis })).collect())
+    }
+
     async fn ask(&self, kind: &str, context: &CallContext<'_>, identity: &str) -> Result<Answer> {
-        Ok(match parse(&self.about(kind, context, identity, None).await?)? {
+        let mut data = data_about(context, None);
+        data["minimum_retention"] = self.minimum_retention().await?;
+        Ok(match parse(&self.send(kind, &[context.request_id, identity], data).await?)? {
             // Silence must never be taken for "nothing is left".
             Reply::Done { count, .. } => {
                 Answer::Done(count.ok_or_else(|| Error::unavailable("its reply has no count"))?)
@@ -146,7 +167,7 @@ impl Hook {
 }
 
 fn data_about(context: &CallContext, cursor: Option<&str>) -> Value {
-    let CallContext { request_id, subject_ref, profile, mode } = context;
+    let CallContext { request_id, subject_ref, profile, mode, .. } = context;
     let subject_id = Some(&profile.subject_id).filter(|id| !id.is_empty());
     json!({
         "request_id": request_id, "subject_ref": subject_ref, "subject_id": subject_id,
@@ -176,7 +197,7 @@ impl Connector for Hook {
     }
 
     async fn erase(&self, context: &CallContext) -> Result<Answer> {
-        self.ask("subject.erase", context, "").await
+        self.ask("subject.erase", context, if context.is_widened { "widened" } else { "" }).await
     }
 
     async fn verify(&self, context: &CallContext) -> Result<Answer> {

@@ -328,6 +328,8 @@ impl Replica {
         let (engine, purposes) = (&self.engine, purposes.iter().map(|purpose| (*purpose).to_owned()).collect());
         let subject_ref = id.map(|id| engine.keys.subject_ref(SCOPE, id));
         let hold = Hold {
+            identifier_ref: None,
+            folded_ref: None,
             name: "case".into(),
             subject_ref,
             purposes,

@@ -207,8 +207,15 @@ class Installation:
         command += ["--manifests", self.manifests, "--api-keys-file", self.keys, *flags]
         self.process = Process(command, self.folder / f"{unique()}.log", self.env)
         self.url = self.process.says(r'"url":"(.+?)"')[1]
-        self.api = self.using("admin")
+        self.api, self.flags = self.using("admin"), flags
         return self
+
+    def restart_in(self, days):
+        """Starts it again with its clock that far ahead of the real one."""
+        self.process.stop()
+        library = run("faketime", "-m", "now", "printenv", "LD_PRELOAD").stdout.strip()
+        self.env |= {"LD_PRELOAD": library, "FAKETIME": f"+{days}d", "FAKETIME_DONT_FAKE_MONOTONIC": "1"}
+        return self.start(*self.flags)
 
     def using(self, token):
         return Api(self.url, token)

@@ -1,23 +1,19 @@
-"""What stands around an installation: a web service, an OIDC issuer, a mail server and PostgreSQL."""
+"""What stands around an installation: a web service, an OIDC issuer and a mail server."""
 
 import base64
 import email
 import hashlib
 import json
-import os
-import shutil
-import tempfile
 import threading
 import time
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
-from pathlib import Path
 from urllib.parse import parse_qsl, urlencode, urlsplit
 
 from aiosmtpd.controller import Controller
 from joserfc import jwk, jwt
 from standardwebhooks import Webhook
 
-from .product import Process, eventually, free_port, run, unique
+from .product import free_port, unique
 
 SECRET = "whsec_" + base64.b64encode(b"a secret for the tests alone").decode()
 
@@ -105,38 +101,3 @@ class Mailbox:
             return "451 Try again later"
         self.letters.append((envelope.rcpt_tos, email.message_from_bytes(envelope.content)))
         return "250 OK"
-
-
-class Postgres:
-    def __init__(self):
-        debian = sorted(Path("/usr/lib/postgresql").glob("*/bin"))
-        self.bin = debian[-1] if debian else Path(shutil.which("initdb")).parent
-        self.folder, port = Path(tempfile.mkdtemp()), free_port()
-        # It refuses to run as root.
-        user = {"user": "nobody", "cwd": "/"} if os.getuid() == 0 else {}
-        if user:
-            shutil.chown(self.folder, "nobody")
-        run(
-            self.bin / "initdb",
-            "-D",
-            self.folder / "data",
-            "-U",
-            "shop",
-            "-A",
-            "trust",
-            "-E",
-            "UTF8",
-            "--no-sync",
-            **user,
-        )
-        command = [self.bin / "postgres", "-D", self.folder / "data", "-h", "127.0.0.1", "-p", port, "-k", "", "-F"]
-        self.process = Process(command, self.folder / "log", **user)
-        self.url = f"postgres://shop@127.0.0.1:{port}/postgres"
-        eventually(lambda: "ready to accept" in self.process.log)
-
-    def sql(self, text):
-        return run(self.bin / "psql", self.url, "-qAt", "-v", "ON_ERROR_STOP=1", input=text).stdout.splitlines()
-
-    def close(self):
-        self.process.kill()
-        shutil.rmtree(self.folder, ignore_errors=True)

@@ -9,6 +9,7 @@ use std::{
 
 use anyhow::{Context, anyhow};
 use clap::Args;
+use reqwest::Method;
 use serde::Serialize;
 use serde_json::{Value, json};
 
@@ -86,7 +87,7 @@ pub struct Erase {
     /// How long to follow the erasure. It goes on in any case
     #[arg(long, env = "EFFACE_WAIT", default_value = "5min", value_name = "PERIOD")]
     wait: Period,
-    /// Erase nothing, and print an ErasureRequest that names the person by their ref
+    /// Erase nothing, and print an ErasureRequest that names the person by their ref. Apply it within 30 days
     #[arg(long, env = "EFFACE_EMIT_MANIFEST", conflicts_with_all = ["yes", "certificate"])]
     emit_manifest: bool,
     #[command(flatten)]
@@ -197,7 +198,8 @@ impl Erase {
         }
         let who = self.who.identifier(&api).await?;
         if self.emit_manifest {
-            let manifest = self.manifest(&api.post(&["refs"], &who).await?);
+            let manifest = self
+                .manifest(&api.json(api.request(Method::POST, &["refs"]).query(&[("keep", true)]).json(&who)).await?);
             let yaml = serde_saphyr::to_string(&manifest)?;
             self.output.print(&manifest, || yaml);
             return Ok(true);

@@ -281,10 +281,15 @@ fn in_words(request: &RequestView) -> String {
         ("To be purged", format!("{}: {}, by {}", due.purpose, count(due.records, "record"), rfc3339(due.purge_at)))
     }));
     lines.extend(request.retained.iter().map(|kept| ("Kept", words::kept(kept))));
-    lines.extend(request.targets.iter().map(|target| {
+    for target in &request.targets {
         let counts = target.found.map(|found| format!("; {} of {found} erased", target.erased)).unwrap_or_default();
-        ("Target", format!("{}: {}{counts}. {}", target.name, words::targets::state(target.state), target.message))
-    }));
+        lines.push((
+            "Target",
+            format!("{}: {}{counts}. {}", target.name, words::targets::state_of(target), target.message),
+        ));
+        let label = if request.receipt.is_some() { "  Table" } else { "  Would be" };
+        lines.extend(words::targets::tables(target).into_iter().map(|line| (label, line)));
+    }
     lines.extend(request.warnings.iter().map(|warning| ("Warning", warning.clone())));
     lines.extend(request.download_url.clone().map(|url| ("Download", url)));
     let lines = lines.iter().map(|(label, text)| format!("\n  {label:<12} {}", plain(text).trim_end()));

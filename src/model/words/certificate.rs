@@ -62,6 +62,7 @@ pub fn items(certificate: &Certificate) -> Vec<(&'static str, String)> {
     }
     for target in &certificate.targets {
         items.push(("Other store", format!("{}: {}", target.name, targets::result(target))));
+        items.extend(targets::tables(target).into_iter().map(|line| ("Table", line)));
     }
     items.extend(certificate.retained.iter().map(|retained| ("Kept", kept(retained))));
     items

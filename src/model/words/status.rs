@@ -7,7 +7,7 @@ use super::{
 use crate::model::{
     condition::{Cause, Condition, ConditionKind},
     count,
-    erasure::{Decisions, Erasure},
+    erasure::Erasure,
     life_cycle::{Stall, State, Wait},
     request::{Outcome, Retained},
     target::{TargetOutcome, TargetState},
@@ -69,6 +69,10 @@ fn stalled(erasure: &Erasure, stall: Stall) -> Vec<Condition> {
         Stall::SubjectNotFound if is_nameless && erasure.replayed_at.is_some() => "A restore has lost the name that \
             this request was for, so its targets cannot be asked. Make the request again, and cancel this one."
             .into(),
+        Stall::SubjectNotFound if is_nameless => "No such subject is held in this scope, and nothing was erased. Efface \
+            has no name for this ref, so its targets cannot be asked: a manifest's names are kept for 30 days. Make the \
+            manifest again; or allow a missing subject, for a partial certificate."
+            .into(),
         Stall::SubjectNotFound if erasure.targets.iter().any(TargetOutcome::is_left_out) => format!(
             "No such subject is held in this scope, and nothing was erased.{} Ask again by subject id; or allow a missing subject, for a partial certificate.",
             left_out(erasure)
@@ -118,8 +122,7 @@ fn previewed(erasure: &Erasure) -> Vec<Condition> {
     if elsewhere > 0 {
         message += &format!(" Other stores hold {}.", count(elsewhere, "item"));
     }
-    let Decisions { waived, attested, .. } = &erasure.decisions;
-    let is_decided = |target: &TargetOutcome| waived.contains(&target.name) || attested.contains_key(&target.name);
+    let is_decided = |target: &TargetOutcome| erasure.decisions.leave_out(&target.name);
     message += &about_targets(erasure, "These are waived or attested, and would be left as they are", is_decided);
     Condition::ready(Cause::Previewed, &message)
 }

@@ -1,22 +1,33 @@
 //! How an erasure has fared in a target.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use crate::model::{
     count,
-    guard::Doubt,
-    target::{TargetOutcome, TargetState},
+    guard::{Doubt, RowDoubt},
+    relational::survey::Tally,
+    rules::Protection,
+    target::{TableCounts, TargetOutcome, TargetState},
 };
 
 pub const REMOVED: &str = "Its DataTarget was removed: apply it again, or waive it";
 pub const NO_NAME: &str = "Not asked: Efface holds no id or identifier of this person to ask it by";
 pub const NO_SUBJECT_ID: &str = "Not asked: it needs the subject id, which Efface does not hold";
 pub const CANNOT_SEARCH: &str = "It cannot search by the names that Efface holds";
+pub const SHARED: &str = "It holds more under an identifier that someone else has too";
 pub const WORKING: &str = "It has accepted the erasure, and is working on it";
 pub const NO_COUNT: &str = "It gave no count";
 pub const WAIVED: &str = "Waived, and not erased";
 pub const NOT_EXPORTED: &str = "Not included: this store may hold someone else's data under an identifier of yours. Ask \
     the organisation to look there by hand.";
+pub const NOT_ALL_EXPORTED: &str = "Not all may be included: what could be someone else's, such as that under a phone number \
+    which you share, was left out. Ask the organisation to look there by hand.";
+pub const NOT_ASKED_FOR_EXPORT: &str =
+    "Not included: this store can only be searched by an id, and none is known for you.";
+const UNRECOGNISED: &str = "An identifying table has this id with other identifiers than the person's. They may have changed \
+    them, or the id may be someone else's there, so nothing was changed";
+/// How many tables or faults a message names.
+const MOST_NAMED: usize = 8;
 
 pub fn state(state: TargetState) -> &'static str {
     match state {
@@ -29,12 +40,112 @@ pub fn state(state: TargetState) -> &'static str {
     }
 }
 
+/// As `state`, but for a database in which only some rows or tables were left.
+pub fn state_of(target: &TargetOutcome) -> &'static str {
+    match target.state {
+        TargetState::Refused if !target.unasked.is_empty() => "Kept in part, and some tables could not be asked",
+        TargetState::Refused if target.erased > 0 && !target.tables.is_empty() => "Erased, except for what is kept",
+        TargetState::Skipped if target.erased > 0 && !target.unasked.is_empty() => {
+            "Erased in part: some tables could not be asked"
+        }
+        other => state(other),
+    }
+}
+
+/// "2 deleted, 1 masked"
+pub fn table(counts: &TableCounts) -> String {
+    let TableCounts { deleted, masked, retained, others_deleted, .. } = *counts;
+    let parts =
+        [(deleted, "deleted"), (masked, "masked"), (retained, "kept"), (others_deleted, "of other people's deleted")];
+    let parts = parts.into_iter().filter(|(rows, _)| *rows > 0).map(|(rows, what)| format!("{rows} {what}"));
+    Vec::from_iter(parts).join(", ")
+}
+
+/// A line for each table in which anything was found, and for those that were not searched.
+pub fn tables(target: &TargetOutcome) -> Vec<String> {
+    let found = target.tables.iter().filter(|counts| !counts.is_empty());
+    let mut lines: Vec<String> = found.map(|counts| format!("{}: {}", counts.name, table(counts))).collect();
+    if target.state == TargetState::Refused && !target.unasked.is_empty() {
+        lines.push(unasked(&target.unasked));
+    }
+    lines.extend((!target.uncovered.is_empty()).then(|| uncovered(&target.uncovered)));
+    lines
+}
+
+fn some_of<'a>(all: impl IntoIterator<Item = &'a String>, separator: &str) -> String {
+    let all: Vec<&str> = all.into_iter().map(String::as_str).collect();
+    let more =
+        if all.len() > MOST_NAMED { format!("{separator}and {} more", all.len() - MOST_NAMED) } else { String::new() };
+    all[..all.len().min(MOST_NAMED)].join(separator) + &more
+}
+
+pub fn faults(mut faults: Vec<String>) -> String {
+    let mut seen = BTreeSet::new();
+    faults.retain(|fault| seen.insert(fault.clone()));
+    some_of(&faults, "; ")
+}
+
+pub fn uncovered(tables: &[String]) -> String {
+    format!("Not searched, since no target lists them: {}", some_of(tables, ", "))
+}
+
+pub fn unasked(tables: &[String]) -> String {
+    format!("Not asked, since no known name of the person's can be looked for in them: {}", some_of(tables, ", "))
+}
+
+pub fn waits_for(target: &str) -> String {
+    format!("Some rows wait until the target {target} has dealt with those that refer to them")
+}
+
+pub fn grounds(grounds: &[Protection]) -> String {
+    some_of(grounds.iter().map(|ground| &ground.ground).collect::<BTreeSet<_>>(), "; ")
+}
+
+pub fn row_doubts(doubts: &BTreeMap<RowDoubt, BTreeSet<String>>) -> String {
+    let described = |(doubt, tables): (&RowDoubt, &BTreeSet<String>)| {
+        let rows = if tables.is_empty() { "Rows".into() } else { format!("Rows in {}", some_of(tables, ", ")) };
+        match doubt {
+            RowDoubt::AnotherId => {
+                "The id and the identifiers seem to be of different people here, so nothing was changed".into()
+            }
+            RowDoubt::Unrecognised => UNRECOGNISED.into(),
+            RowDoubt::OthersRows(_) => {
+                format!(
+                    "{rows} that may be other people's depend on this person's, and would go or be unlinked with them, so nothing was changed"
+                )
+            }
+            RowDoubt::SharedIdentifier => {
+                format!("{rows} are found only by an identifier that someone else seems to have too")
+            }
+            RowDoubt::Undated => format!("{rows} have no time from which to count their minimum retention"),
+            RowDoubt::NewerRows(_) => {
+                format!("{rows} have come since the request listed what it keeps, and may be someone else's")
+            }
+        }
+    };
+    Vec::from_iter(doubts.iter().map(described)).join(". ")
+}
+
+/// What would keep a database from being erased at once.
+pub fn previewed(tally: &Tally) -> String {
+    let mut sentences = Vec::new();
+    if !tally.doubts.is_empty() {
+        sentences.push(format!("Would ask: {}", row_doubts(&tally.doubts).replace(", so nothing was changed", "")));
+    }
+    sentences.extend((!tally.grounds.is_empty()).then(|| format!("Would be kept: {}", grounds(&tally.grounds))));
+    sentences.extend((!tally.unasked.is_empty()).then(|| unasked(&tally.unasked)));
+    sentences.join(". ")
+}
+
 /// What became of a target that has had its turn: "Erased (2 items)".
 pub fn result(target: &TargetOutcome) -> String {
     match (target.state, target.erased) {
         (TargetState::Erased, 0) => "Nothing was found there".into(),
         (TargetState::Erased, erased) => format!("Erased ({})", count(erased, "item")),
-        (other, 0) => state(other).into(),
+        (_, 0) => state_of(target).into(),
+        (TargetState::Refused | TargetState::Skipped, erased) if !target.tables.is_empty() => {
+            format!("{} ({} erased)", state_of(target), count(erased, "item"))
+        }
         (other, erased) => format!("{} ({} erased before that)", state(other), count(erased, "item")),
     }
 }
@@ -43,6 +154,8 @@ pub fn result(target: &TargetOutcome) -> String {
 pub fn doubts(doubts: &BTreeSet<Doubt>) -> &'static str {
     if doubts.iter().any(|doubt| matches!(doubt, Doubt::AnotherLife(_))) {
         "Someone has signed up with this person's id or identifiers since, and erasing could take their data too"
+    } else if doubts.contains(&Doubt::Rows(RowDoubt::Unrecognised)) {
+        UNRECOGNISED
     } else if doubts.contains(&Doubt::FoundNobodyAtFirst) {
         "Nobody was found at first, so what it holds under this name now may be of someone who has come since"
     } else {

@@ -6,7 +6,7 @@ use kube::CustomResource;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{Column, Observed, Rule, check_length, immutable, subject_name, time};
+use super::{Column, NAMES_GIVEN, Observed, Rule, SubjectIdentifier, check_length, immutable, subject_name, time};
 use crate::{
     engine::Engine,
     erasure::{AttestedTarget, NewRequest, RequestView, TargetDecisions},
@@ -14,19 +14,21 @@ use crate::{
     model::{
         erasure::Options,
         error::{Error, Result},
+        identifier::Identifier,
         name_of,
         names::SubjectRef,
         period::Period,
         request::{Counts, Mode, Phase, Reason},
         subject::Profile,
-        target::TargetState,
+        target::{TableCounts, TargetState},
         time::{Millis, rfc3339},
     },
 };
 
-const ONE_SUBJECT: &str = "give exactly one of subjectId and subjectRef";
+const ONE_SUBJECT: &str = "give exactly one of subjectId, subjectRef and subjectIdentifier";
 /// The API and the certificate have the whole lists.
 const MOST_LISTED: usize = 20;
+const MOST_TABLES: usize = 100;
 
 pub(super) const COLUMNS: &[Column] = &[
     ("Phase", "string", ".status.phase"),
@@ -37,8 +39,12 @@ pub(super) const COLUMNS: &[Column] = &[
 ];
 
 pub(super) fn rules() -> Vec<Rule> {
-    let one_subject = ("has(self.subjectId) != has(self.subjectRef)".into(), ONE_SUBJECT.into());
-    ["subjectId", "subjectRef", "mode", "receivedAt"].map(immutable).into_iter().chain([one_subject]).collect()
+    let one_subject = (format!("{NAMES_GIVEN} == 1"), ONE_SUBJECT.into());
+    ["subjectId", "subjectRef", "subjectIdentifier", "mode", "receivedAt"]
+        .map(immutable)
+        .into_iter()
+        .chain([one_subject])
+        .collect()
 }
 
 /// Whom to erase, and how.
@@ -61,6 +67,8 @@ pub struct ErasureRequestSpec {
     /// The subject's ref, from `efface ref`. It keeps the id out of Git and etcd. Immutable.
     #[schemars(pattern(SubjectRef::PATTERN), length(max = 32))]
     pub subject_ref: Option<String>,
+    /// An identifier of the subject's. It then stands in Git and etcd in the clear. Immutable.
+    pub subject_identifier: Option<SubjectIdentifier>,
     /// Tombstone purges after each policy's retentionDays. HardDelete purges now and removes the trail.
     /// RetainPerCompliance is as Tombstone, and keeps the trail readable. The installation has a default. Immutable.
     #[schemars(length(max = 32))]
@@ -103,18 +111,36 @@ pub struct ErasureRequestSpec {
 }
 
 impl ErasureRequestSpec {
-    /// The same manifest always gives the same id. The mode is the default one if none is given, and is not checked.
-    pub async fn request(&self, engine: &Engine, scope: &str, name: &str, created_at: Millis) -> Result<NewRequest> {
-        let subject = subject_name(self.subject_id.as_ref(), self.subject_ref.as_ref())?;
-        let subject = subject.ok_or_else(|| Error::invalid(ONE_SUBJECT))?;
-        let whom = identity::resolve(engine, scope, &subject).await?;
-        let received_at = time("receivedAt", self.received_at.as_ref())?;
+    /// Checks what can be checked offline, and gives the subject's name and the time of receipt.
+    pub fn checked(&self) -> Result<(Identifier, Option<Millis>)> {
+        let name = subject_name(self.subject_id.as_ref(), self.subject_ref.as_ref(), self.subject_identifier.as_ref())?;
         check_length("extensionReason", &self.extension_reason, 250)?;
+        Ok((name.ok_or_else(|| Error::invalid(ONE_SUBJECT))?, time("receivedAt", self.received_at.as_ref())?))
+    }
+
+    pub fn decisions(&self) -> TargetDecisions {
+        TargetDecisions {
+            waive: self.waive_targets.clone(),
+            confirm: self.confirm_targets.clone(),
+            attest: self.attest_targets.clone(),
+        }
+    }
+
+    /// The same manifest always gives the same id, whoever an identifier leads to by then. The mode is the default one if
+    /// none is given, and is not checked. No target is asked who is meant.
+    pub async fn request(&self, engine: &Engine, scope: &str, name: &str, created_at: Millis) -> Result<NewRequest> {
+        let (subject, received_at) = self.checked()?;
+        let whom = identity::resolve(engine, scope, &subject).await?;
+        let lasting_ref = if subject.is_proper() {
+            identity::ref_of_identifier(engine, scope, &subject)?
+        } else {
+            whom.subject_ref.clone()
+        };
         let id = engine.keys.pseudonym(&[
             "request",
             scope,
             name,
-            whom.subject_ref.as_str(),
+            lasting_ref.as_str(),
             &received_at.map(|at| at.to_string()).unwrap_or_default(),
         ]);
         let options = Options {
@@ -133,11 +159,7 @@ impl ErasureRequestSpec {
             batch: None,
             first_asked_at: None,
             extension_reason: self.extension_reason.clone(),
-            targets: TargetDecisions {
-                waive: self.waive_targets.clone(),
-                confirm: self.confirm_targets.clone(),
-                attest: self.attest_targets.clone(),
-            },
+            targets: self.decisions(),
             notification_email: None,
         })
     }
@@ -216,6 +238,33 @@ pub struct TargetStatus {
     pub message: Option<String>,
     /// Efface has a doubt, and erases nothing here until it is in spec.confirmTargets.
     pub needs_confirmation: Option<bool>,
+    /// For a database: what was done in each table. In a preview, what would be. At most 100 are listed.
+    pub tables: Option<Vec<TableStatus>>,
+    /// Tables that may hold personal data, and that no target lists or ignores.
+    pub uncovered: Option<Vec<String>>,
+    /// Listed tables that none of the person's names could be looked for in. At most 20 are listed.
+    pub unasked: Option<Vec<String>>,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct TableStatus {
+    /// The table's name.
+    pub name: String,
+    /// Rows that were deleted.
+    pub deleted: u64,
+    /// Rows in which columns were overwritten, among them other people's that referred to the person's.
+    pub masked: u64,
+    /// Rows that stay for a hold or a minimum retention.
+    pub retained: u64,
+    /// Other people's rows that could not outlive the person's, and that were let go with confirmTargets.
+    pub others_deleted: Option<u64>,
+}
+
+impl From<TableCounts> for TableStatus {
+    fn from(TableCounts { name, deleted, masked, retained, others_deleted }: TableCounts) -> Self {
+        Self { name, deleted, masked, retained, others_deleted: Some(others_deleted).filter(|rows| *rows > 0) }
+    }
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
@@ -277,6 +326,10 @@ impl From<RequestView> for ErasureRequestStatus {
                 erased: target.erased,
                 message: Some(target.message).filter(|message| !message.is_empty()),
                 needs_confirmation: target.needs_confirmation.then_some(true),
+                tables: (!target.tables.is_empty())
+                    .then(|| target.tables.into_iter().take(MOST_TABLES).map(Into::into).collect()),
+                uncovered: Some(target.uncovered).filter(|tables| !tables.is_empty()),
+                unasked: listed(target.unasked, |table| table),
             }),
             target_counts: Some(target_counts).filter(|counts| !counts.is_empty()),
             confirmed_targets: None,

@@ -4,14 +4,20 @@ use kube::CustomResource;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{Column, Observed, Rule, check_length, immutable, purposes, subject_name, time};
+use super::{
+    Column, NAMES_GIVEN, ONE_NAME, Observed, Rule, SubjectIdentifier, check_length, immutable, purposes, subject_name,
+    time,
+};
 use crate::{
     engine::Engine,
-    identity,
+    identity::{self, elsewhere},
     model::{
         error::{Error, Result},
+        identifier::Identifier,
+        identity::Meant,
         names::SubjectRef,
         rules::Hold,
+        subject::Profile,
     },
 };
 
@@ -21,13 +27,11 @@ pub(super) const COLUMNS: &[Column] = &[("Purposes", "string", ".spec.purposes")
 
 pub(super) fn rules() -> Vec<Rule> {
     vec![
-        ("!(has(self.subjectId) && has(self.subjectRef))".into(), "give subjectId or subjectRef, not both".into()),
-        (
-            "has(self.subjectId) || has(self.subjectRef) || has(self.purposes) && size(self.purposes) > 0".into(),
-            COVERS_SOMETHING.into(),
-        ),
+        (format!("{NAMES_GIVEN} <= 1"), ONE_NAME.into()),
+        (format!("{NAMES_GIVEN} > 0 || has(self.purposes) && size(self.purposes) > 0"), COVERS_SOMETHING.into()),
         immutable("subjectId"),
         immutable("subjectRef"),
+        immutable("subjectIdentifier"),
     ]
 }
 
@@ -43,6 +47,8 @@ pub struct LegalHoldSpec {
     /// The subject's ref, which keeps the id out of Git and etcd. Immutable.
     #[schemars(pattern(SubjectRef::PATTERN), length(max = 32))]
     pub subject_ref: Option<String>,
+    /// An identifier of the subject's. It holds whoever it first leads to, and all that targets have under it. Immutable.
+    pub subject_identifier: Option<SubjectIdentifier>,
     /// The purposes that are held; all, if there are none. While the hold is in force the list can only widen.
     #[serde(default)]
     #[schemars(length(max = 100))]
@@ -70,21 +76,68 @@ pub struct LegalHoldStatus {
 }
 
 impl LegalHoldSpec {
-    pub async fn hold(&self, engine: &Engine, scope: &str, name: &str) -> Result<Hold> {
-        let subject_ref = match subject_name(self.subject_id.as_ref(), self.subject_ref.as_ref())? {
-            Some(subject) => Some(identity::resolve(engine, scope, &subject).await?.subject_ref),
-            None => None,
-        };
-        if subject_ref.is_none() && self.purposes.is_empty() {
+    /// Checks what can be checked offline. Gives the subject's name, and the hold without its subject.
+    pub fn checked(&self, name: &str) -> Result<(Option<Identifier>, Hold)> {
+        let subject =
+            subject_name(self.subject_id.as_ref(), self.subject_ref.as_ref(), self.subject_identifier.as_ref())?;
+        if subject.is_none() && self.purposes.is_empty() {
             return Err(Error::invalid(COVERS_SOMETHING));
         }
         check_length("reason", &self.reason, 1000)?;
-        let reason = self
-            .subject_id
-            .as_ref()
-            .filter(|id| id.len() > 2)
-            .map_or(self.reason.clone(), |id| self.reason.replace(id, "the subject"));
-        let (purposes, until) = (purposes(&self.purposes)?, time("until", self.until.as_ref())?);
-        Ok(Hold { name: name.into(), subject_ref, purposes, reason, until, released: self.released, stored_at: 0 })
+        let reason = match &subject {
+            Some(id) if id.kind == Identifier::SUBJECT_ID && id.value.len() > 2 => {
+                self.reason.replace(&id.value, "the subject")
+            }
+            Some(identifier) if identifier.is_proper() => Profile::given(identifier).redact(&self.reason),
+            Some(_) | None => self.reason.clone(),
+        };
+        let (purposes, until, released) =
+            (purposes(&self.purposes)?, time("until", self.until.as_ref())?, self.released);
+        let hold = Hold {
+            name: name.into(),
+            subject_ref: None,
+            identifier_ref: None,
+            folded_ref: None,
+            purposes,
+            reason,
+            until,
+            released,
+            stored_at: 0,
+        };
+        Ok((subject, hold))
+    }
+
+    pub async fn hold(&self, engine: &Engine, scope: &str, name: &str) -> Result<Hold> {
+        let (subject, mut hold) = self.checked(name)?;
+        match subject {
+            Some(identifier) if identifier.is_proper() => {
+                hold.identifier_ref = Some(identity::ref_of_identifier(engine, scope, &identifier)?);
+                hold.subject_ref = owner(engine, scope, &hold, &identifier).await?.or(hold.identifier_ref.clone());
+            }
+            Some(subject) => {
+                hold.subject_ref = Some(identity::resolve(engine, scope, &subject).await?.subject_ref);
+                hold.folded_ref = self.subject_id.as_ref().and_then(|id| identity::folded_ref(engine, scope, id));
+            }
+            None => {}
+        }
+        Ok(hold)
+    }
+}
+
+/// The hold stays with the first subject that its identifier leads to, also if they change it. While a table cannot
+/// be asked, the identifier itself is held, and the table is asked again later.
+async fn owner(engine: &Engine, scope: &str, hold: &Hold, identifier: &Identifier) -> Result<Option<SubjectRef>> {
+    let rules = engine.current_rules(scope).await?;
+    let stored = rules.holds.get(&hold.name).filter(|stored| stored.identifier_ref == hold.identifier_ref);
+    if let Some(stored) = stored.filter(|stored| !stored.awaits_its_subject() || !hold.in_force(engine.now())) {
+        return Ok(stored.subject_ref.clone());
+    }
+    match elsewhere::resolve(engine, scope, identifier, &[]).await {
+        Err(error) if error.message.starts_with(elsewhere::CANNOT_ASK) => Ok(None),
+        Err(error) => Err(error),
+        Ok(named) if matches!(named.whom.meant, Meant::Several | Meant::SeveralErased) => {
+            Err(Error::invalid("spec.subjectIdentifier leads to more than one person: hold each by subjectId"))
+        }
+        Ok(named) => Ok(Some(named.whom.subject_ref)),
     }
 }

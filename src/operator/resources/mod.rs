@@ -16,7 +16,7 @@ use crate::model::{
     condition::{Cause, ConditionKind, Truth},
     error::{Error, Result},
     identifier::Identifier,
-    names::check_label,
+    names::{SubjectRef, check_label, check_subject_id},
     time::{Millis, parse_rfc3339},
 };
 
@@ -150,13 +150,43 @@ pub struct Observed {
     pub conditions: Vec<StatusCondition>,
 }
 
+const ONE_NAME: &str = "give only one of subjectId, subjectRef and subjectIdentifier";
+/// In CEL: how many of them there are.
+const NAMES_GIVEN: &str =
+    "[has(self.subjectId), has(self.subjectRef), has(self.subjectIdentifier)].filter(given, given).size()";
+
+/// Another name of the person's, such as their email address.
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct SubjectIdentifier {
+    /// email, phone, or a type of your own.
+    #[serde(rename = "type")]
+    #[schemars(length(min = 1, max = 64))]
+    pub kind: String,
+    /// The identifier itself.
+    #[schemars(length(min = 1, max = 512))]
+    pub value: String,
+}
+
 /// The name by which a resource gives its subject, if it does.
-fn subject_name(id: Option<&String>, given_ref: Option<&String>) -> Result<Option<Identifier>> {
-    match (id, given_ref) {
-        (Some(_), Some(_)) => Err(Error::invalid("give subjectId or subjectRef, not both")),
-        (Some(id), None) => Ok(Some(Identifier::new(Identifier::SUBJECT_ID, id))),
-        (None, given_ref) => Ok(given_ref.map(|text| Identifier::new(Identifier::SUBJECT_REF, text))),
-    }
+fn subject_name(
+    id: Option<&String>,
+    given_ref: Option<&String>,
+    identifier: Option<&SubjectIdentifier>,
+) -> Result<Option<Identifier>> {
+    let (field, name) = match (id, given_ref, identifier) {
+        (None, None, None) => return Ok(None),
+        (Some(id), None, None) => ("subjectId", Identifier::new(Identifier::SUBJECT_ID, id)),
+        (None, Some(text), None) => ("subjectRef", Identifier::new(Identifier::SUBJECT_REF, text)),
+        (None, None, Some(given)) => ("subjectIdentifier", Identifier::new(&given.kind, &given.value)),
+        _ => return Err(Error::invalid(ONE_NAME)),
+    };
+    let checked = match name.kind.as_str() {
+        Identifier::SUBJECT_ID => check_subject_id(&name.value),
+        Identifier::SUBJECT_REF => SubjectRef::try_from(name.value.clone()).map(drop),
+        _ => name.normal_form().map(drop),
+    };
+    checked.map(|()| Some(name)).map_err(|error| Error::invalid(format!("spec.{field}: {error}")))
 }
 
 fn time(field: &str, text: Option<&String>) -> Result<Option<Millis>> {
@@ -164,7 +194,7 @@ fn time(field: &str, text: Option<&String>) -> Result<Option<Millis>> {
 }
 
 fn purposes(listed: &[String]) -> Result<BTreeSet<String>> {
-    listed.iter().map(|purpose| check_label("a purpose", purpose).map(|()| purpose.clone())).collect()
+    listed.iter().map(|purpose| check_label("spec.purposes: a purpose", purpose).map(|()| purpose.clone())).collect()
 }
 
 fn check_length(field: &str, text: &str, most: usize) -> Result<()> {

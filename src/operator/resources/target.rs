@@ -8,18 +8,19 @@ use super::{Column, Observed, Rule, check_length, purposes};
 use crate::{
     model::{
         error::{Error, Result},
-        target::{Dynamodb, Postgres, S3, Target, TargetKind, Webhook},
+        relational::spec::Database,
+        target::{Dynamodb, S3, Target, TargetKind, Webhook},
     },
     targets,
 };
 
-const ONE_KIND: &str = "give exactly one of webhook, dynamodb, s3 and postgres";
+const ONE_KIND: &str = "give exactly one of webhook, dynamodb, s3, postgres and mysql";
 
 pub(super) const COLUMNS: &[Column] = &[("Type", "string", ".status.type"), ("Order", "integer", ".spec.order")];
 
 pub(super) fn rules() -> Vec<Rule> {
     vec![(
-        "[has(self.webhook), has(self.dynamodb), has(self.s3), has(self.postgres)].exists_one(given, given)".into(),
+        "[has(self.webhook), has(self.dynamodb), has(self.s3), has(self.postgres), has(self.mysql)].exists_one(given, given)".into(),
         ONE_KIND.into(),
     )]
 }
@@ -50,7 +51,9 @@ pub struct DataTargetSpec {
     /// The objects under a prefix in an S3 bucket.
     pub s3: Option<S3>,
     /// Tables in a PostgreSQL database, erased in one transaction.
-    pub postgres: Option<Postgres>,
+    pub postgres: Option<Database>,
+    /// Tables in a MySQL or MariaDB database, erased in one transaction.
+    pub mysql: Option<Database>,
 }
 
 /// Whether the target can be reached and is as declared.
@@ -62,8 +65,10 @@ pub struct DataTargetStatus {
     /// Which kind of store it is.
     #[serde(rename = "type")]
     pub kind: Option<String>,
-    /// What works, but should be looked at, such as a missing index.
+    /// What works, but should be looked at, such as a missing index. At most 200 are listed.
     pub warnings: Option<Vec<String>>,
+    /// Tables that refer to a listed one or have a column like an identifier, and that no target lists or ignores.
+    pub uncovered: Option<Vec<String>>,
 }
 
 impl DataTargetSpec {
@@ -74,6 +79,7 @@ impl DataTargetSpec {
             self.dynamodb.map(TargetKind::Dynamodb),
             self.s3.map(TargetKind::S3),
             self.postgres.map(TargetKind::Postgres),
+            self.mysql.map(TargetKind::Mysql),
         ];
         let [kind] = <[TargetKind; 1]>::try_from(Vec::from_iter(kinds.into_iter().flatten()))
             .map_err(|_| Error::invalid(ONE_KIND))?;

@@ -148,7 +148,7 @@ async fn tell(engine: &Engine, scope: &str, life: &LifeId, subject_id: &str, unt
             continue;
         }
         let profile = &Profile { subject_id: subject_id.into(), identifiers: change.present.clone() };
-        let context = CallContext { request_id: &change.call_id, subject_ref: &life.subject_ref, profile, mode: None };
+        let context = CallContext::new(&change.call_id, &life.subject_ref, profile);
         match announce_update(engine, scope, &rules.targets[name], &context, &change.former).await {
             Ok(()) => {
                 changes.remove(0);

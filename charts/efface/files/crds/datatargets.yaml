@@ -84,17 +84,20 @@ spec:
                 - region
                 - table
                 type: object
-              order:
-                description: Targets are called by this, lowest first, and then by name. The default is 0.
-                format: int32
-                type: integer
-              postgres:
-                description: Tables in a PostgreSQL database, erased in one transaction.
+              mysql:
+                description: Tables in a MySQL or MariaDB database, erased in one transaction.
                 properties:
+                  ignoreTables:
+                    description: >-
+                      Tables that are left out on purpose, as `name` or `schema.name`. Status does
+                      not call them uncovered.
+                    items:
+                      type: string
+                    type: array
                   secretRef:
                     description: >-
-                      The Secret whose key `url` holds a postgres:// URL. The installation must allow
-                      its host.
+                      The Secret whose key `url` holds the database's URL, and whose key `ca.crt` may
+                      hold its certificate authority. The installation must allow its host.
                     properties:
                       name:
                         description: The Secret's name.
@@ -103,9 +106,11 @@ spec:
                     - name
                     type: object
                   tables:
-                    description: The tables that hold the subject's rows, in any order.
+                    description: >-
+                      The tables that hold the subject's rows, in any order. A table may be listed
+                      more than once.
                     items:
-                      description: One table, and what becomes of the subject's rows in it.
+                      description: One way to find the subject's rows in a table, and what becomes of them.
                       properties:
                         columns:
                           additionalProperties:
@@ -119,20 +124,168 @@ spec:
                             Keep the rows and overwrite these columns, each with `Erased` (the text
                             *ERASED*), `Nullify` or `Hash`.
                           type: object
+                        identifierColumns:
+                          additionalProperties:
+                            type: string
+                          description: Columns that hold an identifier, each with its type, such as `email` or `phone`.
+                          type: object
+                        identifies:
+                          description: One row is one person, so the table maps identifiers to the subject id and back.
+                          type: boolean
                         name:
                           description: The table's name, exactly as it is in the catalogue.
                           type: string
-                        schema:
-                          description: Its schema. The default is `public`.
+                        purpose:
+                          description: >-
+                            The holds on this purpose bind the rows, and with `timeColumn` so does its
+                            policy's minimumRetention.
                           type: string
+                        reference:
+                          description: >-
+                            The rows are someone else's, and only refer to the subject. They are masked as
+                            `columns` says, and are neither exported nor followed. This is the default for an
+                            entry that only nullifies the column by which it is found, if the table is
+                            listed again or the column is named like `approved_by`.
+                          type: boolean
+                        schema:
+                          description: Its schema. The default is `public`, or in MySQL the URL's database.
+                          type: string
+                        secretColumns:
+                          description: Columns that are left out of exports, such as a password's hash.
+                          items:
+                            type: string
+                          type: array
                         subjectColumn:
                           description: The column that holds the subject id.
                           type: string
+                        through:
+                          description: Finds the rows that are linked to the subject's rows in another listed table.
+                          properties:
+                            column:
+                              description: A column of this table.
+                              type: string
+                            equals:
+                              description: The column of the other table that it equals.
+                              type: string
+                            table:
+                              description: The other table, as `name` or `schema.name`.
+                              type: string
+                          required:
+                          - table
+                          type: object
+                        timeColumn:
+                          description: The date or timestamp from which the minimum retention counts.
+                          type: string
                       required:
                       - name
-                      - subjectColumn
                       type: object
-                    maxItems: 100
+                    maxItems: 2000
+                    minItems: 1
+                    type: array
+                required:
+                - secretRef
+                - tables
+                type: object
+              order:
+                description: Targets are called by this, lowest first, and then by name. The default is 0.
+                format: int32
+                type: integer
+              postgres:
+                description: Tables in a PostgreSQL database, erased in one transaction.
+                properties:
+                  ignoreTables:
+                    description: >-
+                      Tables that are left out on purpose, as `name` or `schema.name`. Status does
+                      not call them uncovered.
+                    items:
+                      type: string
+                    type: array
+                  secretRef:
+                    description: >-
+                      The Secret whose key `url` holds the database's URL, and whose key `ca.crt` may
+                      hold its certificate authority. The installation must allow its host.
+                    properties:
+                      name:
+                        description: The Secret's name.
+                        type: string
+                    required:
+                    - name
+                    type: object
+                  tables:
+                    description: >-
+                      The tables that hold the subject's rows, in any order. A table may be listed
+                      more than once.
+                    items:
+                      description: One way to find the subject's rows in a table, and what becomes of them.
+                      properties:
+                        columns:
+                          additionalProperties:
+                            description: What a column is set to.
+                            enum:
+                            - Erased
+                            - Nullify
+                            - Hash
+                            type: string
+                          description: >-
+                            Keep the rows and overwrite these columns, each with `Erased` (the text
+                            *ERASED*), `Nullify` or `Hash`.
+                          type: object
+                        identifierColumns:
+                          additionalProperties:
+                            type: string
+                          description: Columns that hold an identifier, each with its type, such as `email` or `phone`.
+                          type: object
+                        identifies:
+                          description: One row is one person, so the table maps identifiers to the subject id and back.
+                          type: boolean
+                        name:
+                          description: The table's name, exactly as it is in the catalogue.
+                          type: string
+                        purpose:
+                          description: >-
+                            The holds on this purpose bind the rows, and with `timeColumn` so does its
+                            policy's minimumRetention.
+                          type: string
+                        reference:
+                          description: >-
+                            The rows are someone else's, and only refer to the subject. They are masked as
+                            `columns` says, and are neither exported nor followed. This is the default for an
+                            entry that only nullifies the column by which it is found, if the table is
+                            listed again or the column is named like `approved_by`.
+                          type: boolean
+                        schema:
+                          description: Its schema. The default is `public`, or in MySQL the URL's database.
+                          type: string
+                        secretColumns:
+                          description: Columns that are left out of exports, such as a password's hash.
+                          items:
+                            type: string
+                          type: array
+                        subjectColumn:
+                          description: The column that holds the subject id.
+                          type: string
+                        through:
+                          description: Finds the rows that are linked to the subject's rows in another listed table.
+                          properties:
+                            column:
+                              description: A column of this table.
+                              type: string
+                            equals:
+                              description: The column of the other table that it equals.
+                              type: string
+                            table:
+                              description: The other table, as `name` or `schema.name`.
+                              type: string
+                          required:
+                          - table
+                          type: object
+                        timeColumn:
+                          description: The date or timestamp from which the minimum retention counts.
+                          type: string
+                      required:
+                      - name
+                      type: object
+                    maxItems: 2000
                     minItems: 1
                     type: array
                 required:
@@ -205,8 +358,8 @@ spec:
                 type: object
             type: object
             x-kubernetes-validations:
-            - message: give exactly one of webhook, dynamodb, s3 and postgres
-              rule: "[has(self.webhook), has(self.dynamodb), has(self.s3), has(self.postgres)].exists_one(given, given)"
+            - message: give exactly one of webhook, dynamodb, s3, postgres and mysql
+              rule: "[has(self.webhook), has(self.dynamodb), has(self.s3), has(self.postgres), has(self.mysql)].exists_one(given, given)"
           status:
             default:
               observedGeneration: -1
@@ -257,8 +410,17 @@ spec:
               type:
                 description: Which kind of store it is.
                 type: string
+              uncovered:
+                description: >-
+                  Tables that refer to a listed one or have a column like an identifier, and that
+                  no target lists or ignores.
+                items:
+                  type: string
+                type: array
               warnings:
-                description: What works, but should be looked at, such as a missing index.
+                description: >-
+                  What works, but should be looked at, such as a missing index. At most 200 are
+                  listed.
                 items:
                   type: string
                 type: array

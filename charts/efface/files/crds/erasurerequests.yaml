@@ -127,6 +127,25 @@ spec:
                 maxLength: 512
                 minLength: 1
                 type: string
+              subjectIdentifier:
+                description: >-
+                  An identifier of the subject's. It then stands in Git and etcd in the clear.
+                  Immutable.
+                properties:
+                  type:
+                    description: email, phone, or a type of your own.
+                    maxLength: 64
+                    minLength: 1
+                    type: string
+                  value:
+                    description: The identifier itself.
+                    maxLength: 512
+                    minLength: 1
+                    type: string
+                required:
+                - type
+                - value
+                type: object
               subjectRef:
                 description: >-
                   The subject's ref, from `efface ref`. It keeps the id out of Git and etcd.
@@ -152,6 +171,10 @@ spec:
               rule: >-
                 has(self.subjectRef) == has(oldSelf.subjectRef) && (!has(self.subjectRef) ||
                 self.subjectRef == oldSelf.subjectRef)
+            - message: subjectIdentifier is immutable
+              rule: >-
+                has(self.subjectIdentifier) == has(oldSelf.subjectIdentifier) &&
+                (!has(self.subjectIdentifier) || self.subjectIdentifier == oldSelf.subjectIdentifier)
             - message: mode is immutable
               rule: >-
                 has(self.mode) == has(oldSelf.mode) && (!has(self.mode) || self.mode ==
@@ -160,8 +183,8 @@ spec:
               rule: >-
                 has(self.receivedAt) == has(oldSelf.receivedAt) && (!has(self.receivedAt) ||
                 self.receivedAt == oldSelf.receivedAt)
-            - message: give exactly one of subjectId and subjectRef
-              rule: has(self.subjectId) != has(self.subjectRef)
+            - message: give exactly one of subjectId, subjectRef and subjectIdentifier
+              rule: "[has(self.subjectId), has(self.subjectRef), has(self.subjectIdentifier)].filter(given, given).size() == 1"
           status:
             default:
               observedGeneration: -1
@@ -383,6 +406,52 @@ spec:
                       - Erased
                       - Attested
                       type: string
+                    tables:
+                      description: "For a database: what was done in each table. In a preview, what would be. At most 100 are listed."
+                      items:
+                        properties:
+                          deleted:
+                            description: Rows that were deleted.
+                            minimum: 0
+                            type: integer
+                          masked:
+                            description: >-
+                              Rows in which columns were overwritten, among them other people's that referred
+                              to the person's.
+                            minimum: 0
+                            type: integer
+                          name:
+                            description: The table's name.
+                            type: string
+                          othersDeleted:
+                            description: >-
+                              Other people's rows that could not outlive the person's, and that were let go
+                              with confirmTargets.
+                            minimum: 0
+                            type: integer
+                          retained:
+                            description: Rows that stay for a hold or a minimum retention.
+                            minimum: 0
+                            type: integer
+                        required:
+                        - deleted
+                        - masked
+                        - name
+                        - retained
+                        type: object
+                      type: array
+                    unasked:
+                      description: >-
+                        Listed tables that none of the person's names could be looked for in. At most
+                        20 are listed.
+                      items:
+                        type: string
+                      type: array
+                    uncovered:
+                      description: Tables that may hold personal data, and that no target lists or ignores.
+                      items:
+                        type: string
+                      type: array
                   required:
                   - erased
                   - name

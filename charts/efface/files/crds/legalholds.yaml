@@ -59,6 +59,25 @@ spec:
                 maxLength: 512
                 minLength: 1
                 type: string
+              subjectIdentifier:
+                description: >-
+                  An identifier of the subject's. It holds whoever it first leads to, and all
+                  that targets have under it. Immutable.
+                properties:
+                  type:
+                    description: email, phone, or a type of your own.
+                    maxLength: 64
+                    minLength: 1
+                    type: string
+                  value:
+                    description: The identifier itself.
+                    maxLength: 512
+                    minLength: 1
+                    type: string
+                required:
+                - type
+                - value
+                type: object
               subjectRef:
                 description: The subject's ref, which keeps the id out of Git and etcd. Immutable.
                 maxLength: 32
@@ -70,12 +89,10 @@ spec:
                 type: string
             type: object
             x-kubernetes-validations:
-            - message: give subjectId or subjectRef, not both
-              rule: "!(has(self.subjectId) && has(self.subjectRef))"
+            - message: give only one of subjectId, subjectRef and subjectIdentifier
+              rule: "[has(self.subjectId), has(self.subjectRef), has(self.subjectIdentifier)].filter(given, given).size() <= 1"
             - message: name a subject, purposes, or both
-              rule: >-
-                has(self.subjectId) || has(self.subjectRef) || has(self.purposes) &&
-                size(self.purposes) > 0
+              rule: "[has(self.subjectId), has(self.subjectRef), has(self.subjectIdentifier)].filter(given, given).size() > 0 || has(self.purposes) && size(self.purposes) > 0"
             - message: subjectId is immutable
               rule: >-
                 has(self.subjectId) == has(oldSelf.subjectId) && (!has(self.subjectId) ||
@@ -84,6 +101,10 @@ spec:
               rule: >-
                 has(self.subjectRef) == has(oldSelf.subjectRef) && (!has(self.subjectRef) ||
                 self.subjectRef == oldSelf.subjectRef)
+            - message: subjectIdentifier is immutable
+              rule: >-
+                has(self.subjectIdentifier) == has(oldSelf.subjectIdentifier) &&
+                (!has(self.subjectIdentifier) || self.subjectIdentifier == oldSelf.subjectIdentifier)
           status:
             default:
               observedGeneration: -1

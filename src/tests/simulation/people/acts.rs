@@ -313,6 +313,8 @@ impl People<'_> {
     pub async fn declare_hold(&self, number: usize) {
         let (engine, hold) = (&self.world.engine, &self.model.rules.holds[number]);
         let hold = Hold {
+            identifier_ref: None,
+            folded_ref: None,
             name: format!("case-{number}"),
             subject_ref: hold.subject.map(|id| engine.keys.subject_ref(SCOPE, id)),
             purposes: hold.purpose.into_iter().map(Into::into).collect(),

@@ -1,0 +1,178 @@
+//! The turn of a database. It needs no first look, since its counts are stored before its transaction commits.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::turn::{Report, Turn};
+use crate::{
+    engine::Engine,
+    model::{
+        erasure::Erasure,
+        error::{Error, Result},
+        guard::{self, Permit},
+        names::SubjectRef,
+        relational::{
+            progress::Progress,
+            survey::{Tally, is_a_turn},
+        },
+        rules::Protection,
+        target::{TableCounts, TargetOutcome, TargetState},
+        time::{DAY, MINUTE, NEVER},
+        words::targets as words,
+    },
+    store::control::{Doc, DocKey, Document},
+    targets::{
+        self,
+        relational::{Person, Site},
+    },
+};
+
+/// Past so many, tables in which nothing was found are left out of the outcome, and uncovered ones go unnamed.
+const MOST_TABLES: usize = 100;
+
+impl Document for Progress {
+    const KIND: &'static str = "row-progress";
+}
+
+fn progress_name(request: &str, target: &str) -> String {
+    format!("{request}#{target}")
+}
+
+/// For a request whose targets are all settled.
+pub(super) async fn drop_progress(engine: &Engine, erasure: &Erasure) -> Result<()> {
+    for target in
+        erasure.targets.iter().filter(|target| !target.tables.is_empty() || target.state == TargetState::Waived)
+    {
+        let key = DocKey::of::<Progress>(&erasure.caller.scope, &progress_name(&erasure.id, &target.name));
+        engine.write(&[key.delete()]).await?;
+    }
+    Ok(())
+}
+
+fn shown(tables: BTreeMap<String, TableCounts>) -> Vec<TableCounts> {
+    let is_short = tables.len() <= MOST_TABLES;
+    let named = tables.into_iter().map(|(name, counts)| TableCounts { name, ..counts });
+    named.filter(|table| is_short || !table.is_empty()).collect()
+}
+
+impl Turn<'_> {
+    /// What keeps each of the request's other databases from being done with its rows.
+    pub(super) fn unsettled_neighbours(
+        &self,
+        site: Site,
+        subjects: &BTreeSet<SubjectRef>,
+    ) -> BTreeMap<String, Protection> {
+        let ground = |other: &TargetOutcome| {
+            if self.erasure.options.preview {
+                return guard::hold_on(site.rules.targets.get(&other.name)?, subjects, site.rules, self.engine.now());
+            }
+            Some(match other.state {
+                TargetState::Refused => {
+                    Protection { ground: other.message.clone(), until: other.until, held: other.held }
+                }
+                _ => Protection { ground: words::waits_for(&other.name), until: None, held: false },
+            })
+        };
+        let others = self.erasure.targets.iter().filter(|other| other.name != self.old.name && other.is_unsettled());
+        others.filter_map(|other| Some((other.name.clone(), ground(other)?))).collect()
+    }
+
+    async fn progress(&self) -> Result<Doc<Progress>> {
+        let (scope, name) = (&self.erasure.caller.scope, progress_name(&self.erasure.id, &self.old.name));
+        let done =
+            self.old.tables.iter().map(|table| (table.name.clone(), TableCounts { retained: 0, ..table.clone() }));
+        let first = || Doc::new(scope, &name, Progress { done: done.collect(), ..Progress::default() });
+        Ok(self.engine.doc(scope, &name).await?.unwrap_or_else(first))
+    }
+
+    async fn save(&self, progress: &mut Doc<Progress>) -> Result<()> {
+        if !self.engine.save(progress).await? {
+            return Err(Error::unavailable("another worker is erasing it"));
+        }
+        progress.version += 1;
+        Ok(())
+    }
+
+    pub(super) async fn preview_rows(&self, site: Site<'_>, person: &Person) -> Result<Report> {
+        let tally = targets::attempt(site.preview(person, &mut Progress::default())).await?;
+        let is_skipped = tally.found() == 0 && tally.doubts.is_empty() && !tally.unasked.is_empty();
+        let state = if is_skipped { TargetState::Skipped } else { TargetState::Pending };
+        let outcome = TargetOutcome {
+            found: Some(tally.found()).filter(|found| *found > 0 || tally.doubts.is_empty() && !is_skipped),
+            tables: shown(tally.counts.clone()),
+            uncovered: tally.uncovered.iter().take(MOST_TABLES).cloned().collect(),
+            unasked: tally.unasked.clone(),
+            ..self.old.now(state, &words::previewed(&tally))
+        };
+        Ok(Report { doubts: tally.doubts.into_keys().collect(), ..Report::of(outcome) })
+    }
+
+    /// Under a hold on every table nothing changes, and the rows that it keeps are listed.
+    pub(super) async fn list_held_rows(&self, site: Site<'_>, person: &Person) -> Result<Report> {
+        let mut progress = self.progress().await?;
+        let tally = targets::attempt(site.preview(person, &mut progress.body)).await?;
+        if tally.changed() > 0 {
+            return Err(Error::unavailable("a hold ended while its rows were being listed"));
+        }
+        progress.body.settle();
+        self.save(&mut progress).await?;
+        Ok(self.report_rows(tally, progress.body))
+    }
+
+    pub(super) async fn erase_rows(&self, site: Site<'_>, person: &Person, permit: Permit) -> Result<Report> {
+        let mut progress = self.progress().await?;
+        let (tally, transaction) = targets::attempt(site.erase(person, &mut progress.body, permit)).await?;
+        if let Some(transaction) = transaction {
+            self.save(&mut progress).await?;
+            // A large erasure takes long enough for a hold to arrive.
+            if self.engine.current_rules(site.scope).await?.version != site.rules.version {
+                return Err(Error::unavailable("the scope's rules changed meanwhile, so nothing was changed"));
+            }
+            targets::attempt(transaction.commit()).await?;
+            progress.body.settle();
+            self.save(&mut progress).await?;
+        }
+        Ok(self.report_rows(tally, progress.body))
+    }
+
+    fn report_rows(&self, tally: Tally, progress: Progress) -> Report {
+        let (now, mut tables) = (self.engine.now(), progress.done);
+        for (name, counts) in &tally.counts {
+            tables.entry(name.clone()).or_default().retained = counts.retained;
+        }
+        let mut erased: u64 = tables.values().map(|table| table.deleted + table.masked).sum();
+        if self.erasure.made_by_release_1 && tally.found() == 0 {
+            erased = erased.max(self.old.found.unwrap_or(0));
+        }
+        let counted = TargetOutcome {
+            found: Some(erased + tally.found() - tally.changed()),
+            erased,
+            tables: shown(tables),
+            uncovered: tally.uncovered.iter().take(MOST_TABLES).cloned().collect(),
+            unasked: tally.unasked.clone(),
+            ..TargetOutcome::pending(&self.old.name)
+        };
+        let first_end = tally.first_end.unwrap_or(NEVER).max(now + MINUTE);
+        let report = if !tally.doubts.is_empty() {
+            let message = words::row_doubts(&tally.doubts);
+            Report::of(TargetOutcome { needs_confirmation: true, message, ..counted })
+                .again_at(first_end.min(now + DAY))
+        } else if let Some(turn) = tally.grounds.iter().find(|ground| is_a_turn(ground)) {
+            Report::of(TargetOutcome { message: turn.ground.clone(), ..counted }).again_at(0)
+        } else if !tally.grounds.is_empty() {
+            let held = tally.grounds.iter().any(|ground| ground.held);
+            let until = tally.grounds.iter().try_fold(0, |latest, ground| Some(ground.until?.max(latest)));
+            let message = words::grounds(&tally.grounds);
+            let outcome = TargetOutcome { state: TargetState::Refused, message, until, held, ..counted };
+            Report::of(outcome).again_at(if held { first_end.min(now + DAY) } else { first_end })
+        } else if !tally.unasked.is_empty() {
+            Report::of(TargetOutcome {
+                state: TargetState::Skipped,
+                message: words::unasked(&tally.unasked),
+                ..counted
+            })
+        } else {
+            Report::of(TargetOutcome { state: TargetState::Erased, ..counted })
+        };
+        Report { doubts: tally.doubts.into_keys().collect(), ..report }
+    }
+}

@@ -1,0 +1,118 @@
+//! The part of an export that comes from the targets.
+
+use std::{collections::BTreeSet, sync::Arc};
+
+use serde_json::value::RawValue;
+use tokio::sync::mpsc;
+
+use super::sources::{Out, Plan, Row, send};
+use crate::{
+    identity::{earlier, elsewhere},
+    model::{
+        error::{Error, Result, to_json},
+        identity::LifeId,
+        relational::identified::Known,
+        subject::Profile,
+        target::Target,
+        words::targets::{NOT_ALL_EXPORTED, NOT_ASKED_FOR_EXPORT, NOT_EXPORTED},
+    },
+    targets::{
+        self, CallContext, Item, Items, TableRow,
+        relational::Site,
+        updates::{self, Lag},
+    },
+};
+
+/// The targets that may give someone else's rows for these names, or have this person's under others.
+async fn targets_in_doubt(plan: &Plan, profile: &Profile) -> Result<BTreeSet<String>> {
+    let (engine, scope) = (&plan.engine, &plan.caller.scope);
+    let mut targets = plan.targets();
+    targets.retain(|target| targets::goes_by_identifiers(target));
+    if targets.is_empty() {
+        return Ok(BTreeSet::new());
+    }
+    let earlier_owners = earlier::owners(engine, scope, &plan.subject_ref, &profile.identifiers).await?;
+    let mut in_doubt = earlier::targets_to_erase(engine, scope, &earlier_owners).await?;
+    if targets.iter().any(|target| target.updates) {
+        let life = LifeId { subject_ref: plan.subject_ref.clone(), generation: plan.generation.clone() };
+        for Lag { target: name, is_held_up, .. } in updates::catch_up(engine, scope, &life, profile).await? {
+            if !is_held_up && targets.iter().any(|target| target.name == name) {
+                return Err(Error::unavailable(format!("target {name} has yet to be told of changed identifiers")));
+            }
+            in_doubt.insert(name);
+        }
+    }
+    in_doubt.retain(|name| targets.iter().any(|target| target.name == *name));
+    Ok(in_doubt)
+}
+
+fn json_of(row: &TableRow) -> String {
+    let fields = row.columns.iter().zip(&row.values).map(|(name, value)| format!("{}:{value}", to_json(name)));
+    format!("{{\"row\":{{{}}},\"table\":{}}}", Vec::from_iter(fields).join(","), to_json(&&*row.table))
+}
+
+fn row_of(target: &Target, item: Item) -> Result<Row> {
+    let named = Row { name: Some(target.name.clone()), ..Row::default() };
+    let value = |json| RawValue::from_string(json).map(Some).map_err(|_| Error::unavailable("a row is not JSON"));
+    Ok(match item {
+        Item::Note(note) => Row { note: Some(note), ..named },
+        Item::Json(item) => Row { value: value(to_json(&item))?, ..named },
+        Item::Row(row) => Row { value: value(json_of(&row))?, cells: Some(row), ..named },
+    })
+}
+
+async fn read(plan: &Plan, site: Site<'_>, known: &Known, items: Items) -> Result<()> {
+    if site.target.kind.database().is_some() {
+        return targets::at_leisure(site.export(&site.person(known), &items)).await;
+    }
+    let names = known.identified.unshared(&known.names);
+    if !targets::can_find(site.target, &names) {
+        return items.note(NOT_ASKED_FOR_EXPORT.into()).await;
+    }
+    let context = CallContext::new(&plan.caller.request_id, &plan.subject_ref, &names);
+    targets::export(site.engine, site.scope, site.target, &context, &items).await?;
+    if names != known.names && targets::goes_by_identifiers(site.target) {
+        items.note(NOT_ALL_EXPORTED.into()).await?;
+    }
+    Ok(())
+}
+
+pub(super) async fn all(plan: Arc<Plan>, out: Out) -> Result<()> {
+    some(&plan, &out, |_| true).await
+}
+
+pub(super) async fn databases(plan: Arc<Plan>, out: Out) -> Result<()> {
+    some(&plan, &out, |target| target.kind.database().is_some()).await
+}
+
+async fn some(plan: &Plan, out: &Out, wanted: fn(&Target) -> bool) -> Result<()> {
+    let site = |target| Site { engine: &plan.engine, scope: &plan.caller.scope, target, rules: &plan.rules };
+    let sites: Vec<Site> = plan.targets().into_iter().map(site).collect();
+    if !sites.iter().any(|site| wanted(site.target)) {
+        return Ok(());
+    }
+    let known = elsewhere::known_in(&sites, &plan.subject_ref, &plan.names).await?;
+    let in_doubt = targets_in_doubt(plan, &known.names).await?;
+    for site in sites.into_iter().filter(|site| wanted(site.target)) {
+        let (target, mut known) = (site.target, known.clone());
+        let is_in_doubt = in_doubt.contains(&target.name);
+        if is_in_doubt {
+            // A database can still give the rows that have their id.
+            known.identified.shared.clone_from(&known.names.identifiers);
+        }
+        if is_in_doubt && target.kind.database().is_none() || known.identified.unrecognised.contains(&target.name) {
+            send(out, [row_of(target, Item::Note(NOT_EXPORTED.into()))?]).await?;
+            continue;
+        }
+        let (items, mut received) = mpsc::channel(8);
+        let forward = async {
+            while let Some(item) = received.recv().await {
+                send(out, [row_of(target, item)?]).await?;
+            }
+            Ok(())
+        };
+        futures::try_join!(read(plan, site, &known, Items(items)), forward)
+            .map_err(|error| Error::unavailable(format!("target {}: {error}", target.name)))?;
+    }
+    Ok(())
+}

@@ -1,0 +1,270 @@
+//! People as the targets know them: what identifying tables say, and whether any target holds someone at all.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    time::Duration,
+};
+
+use super::{Resolved, remembered};
+use crate::{
+    engine::Engine,
+    model::{
+        caller::Caller,
+        error::{Error, Result},
+        identifier::Identifier,
+        identity::Meant,
+        names::SubjectRef,
+        relational::identified::{Known, Listed, contradict},
+        rules::{Hold, Rules},
+        subject::Profile,
+        target::Target,
+        time::Millis,
+    },
+    targets::{self, Answer, CallContext, relational::Site},
+};
+
+/// How an error of an identifying table starts.
+pub const CANNOT_ASK: &str = "cannot ask the target";
+
+const PATIENCE: Duration = Duration::from_secs(3);
+
+/// Who is meant, and the names that the asker has led to.
+#[derive(Debug, Clone)]
+pub struct Named {
+    pub whom: Resolved,
+    pub names: Profile,
+}
+
+fn identifying<'a>(engine: &'a Engine, scope: &'a str, rules: &'a Rules) -> Vec<Site<'a>> {
+    let targets = rules.targets.values().filter(|target| target.kind.identifies());
+    targets.map(|target| Site { engine, scope, target, rules }).collect()
+}
+
+async fn ask(site: Site<'_>, names: &Profile) -> Result<Listed> {
+    let listed = targets::attempt(site.identify(names)).await;
+    listed.map_err(|error| Error::unavailable(format!("{CANNOT_ASK} {} who this is: {error}", site.target.name)))
+}
+
+/// With no answer from the table, nobody can tell whether the identifier is that of someone who is held by their id.
+fn may_do_without(rules: &Rules, target: &Target, waived: &[String], now: Millis) -> bool {
+    let is_on_a_subject = |hold: &Hold| hold.in_force(now) && hold.subject_ref.is_some() && !hold.awaits_its_subject();
+    waived.contains(&target.name) && !rules.holds.values().any(is_on_a_subject)
+}
+
+/// As `identity::resolve`. An identifier that no living subject has is then looked for in the identifying tables. Those
+/// of `waived` targets are asked last, and only if no other knows it.
+pub async fn resolve(engine: &Engine, scope: &str, name: &Identifier, waived: &[String]) -> Result<Named> {
+    let mut named = Named { whom: super::resolve(engine, scope, name).await?, names: Profile::given(name) };
+    if name.kind == Identifier::SUBJECT_REF {
+        named.names = remembered::recall(engine, scope, &named.whom.subject_ref).await?;
+    }
+    if !matches!(named.whom.meant, Meant::Nobody | Meant::Erased(_) | Meant::SeveralErased) {
+        return Ok(named);
+    }
+    let (rules, mut rows) = (engine.rules(scope).await?, BTreeMap::new());
+    let mut sites = identifying(engine, scope, &rules);
+    sites.sort_by_key(|site| waived.contains(&site.target.name));
+    for site in &sites {
+        if waived.contains(&site.target.name) && !rows.is_empty() {
+            break;
+        }
+        match ask(*site, &named.names).await {
+            Ok(listed) => rows.extend(listed.others.into_iter().map(|row| (row.subject_id.clone(), row))),
+            Err(_) if may_do_without(&rules, site.target, waived, engine.now()) => {}
+            Err(error) => return Err(Error::unavailable(format!("{error}. Try again, or ask by subject id"))),
+        }
+    }
+    sites.retain(|site| !waived.contains(&site.target.name));
+    let Some((id, row)) = rows.pop_first() else { return Ok(named) };
+    let subject_ref = engine.keys.subject_ref(scope, &id);
+    if !rows.is_empty() || may_be_someone_else(engine, &sites, &subject_ref, &row).await? {
+        named.whom = Resolved { subject_ref: super::ref_of_identifier(engine, scope, name)?, meant: Meant::Several };
+        return Ok(named);
+    }
+    let predecessor = named.whom.meant.owner().filter(|owner| owner.life.subject_ref != subject_ref);
+    let meant = Meant::Identified { predecessor_erased_at: predecessor.map(|owner| owner.erased_at) };
+    Ok(Named { whom: Resolved { subject_ref, meant }, names: Profile { subject_id: id, ..named.names } })
+}
+
+/// As `resolve`, for a caller. An identifier that leads to no living person goes into the scope's own trail.
+pub async fn resolve_for(engine: &Engine, caller: &Caller, name: &Identifier, waived: &[String]) -> Result<Named> {
+    let named = resolve(engine, &caller.scope, name, waived).await?;
+    super::log_miss(engine, caller, name, &named.whom.meant).await.map(|()| named)
+}
+
+async fn own_profile(engine: &Engine, subject_ref: &SubjectRef) -> Result<Option<Profile>> {
+    let Some(subject) = engine.store.subject(subject_ref).await? else { return Ok(None) };
+    subject.active().map_or(Ok(None), |active| engine.keys.of(&subject.scope, subject_ref, active).profile())
+}
+
+/// Whether Efface has a subject with the row's id, and their own identifiers or another database's row speak against it.
+async fn may_be_someone_else(engine: &Engine, sites: &[Site<'_>], subject: &SubjectRef, row: &Profile) -> Result<bool> {
+    let Some(profile) = own_profile(engine, subject).await? else { return Ok(false) };
+    if contradict(&profile, row, engine.settings.phone_region) {
+        return Ok(true);
+    }
+    Ok(sites.len() > 1 && !known_in(sites, subject, row).await?.identified.unrecognised.is_empty())
+}
+
+/// Adds what these targets' identifying tables know. They are asked twice if they give new names, to see who shares those.
+/// In the targets that a person has `vouched` for, the row with the id is taken for theirs whatever else it has.
+pub async fn learn(sites: &[Site<'_>], subject_ref: &SubjectRef, known: &mut Known, vouched: &[String]) -> Result<()> {
+    let Some(&Site { engine, scope, .. }) = sites.first() else { return Ok(()) };
+    let region = engine.settings.phone_region;
+    let is_their_id = |id: &str| engine.keys.subject_ref(scope, id) == *subject_ref;
+    // Efface's own copy of an address may be out of date, so by itself it speaks against no row.
+    let are_from_a_table = known.identified.is_known || engine.store.subject(subject_ref).await?.is_none();
+    let first_names = Vec::from_iter(are_from_a_table.then(|| known.names.clone()));
+    for _ in 0..2 {
+        let (before, mut answers) = (known.names.clone(), Vec::new());
+        for site in sites {
+            answers.push((&site.target.name, ask(*site, &known.names_in(&site.target.name)).await?));
+        }
+        for (target, listed) in &answers {
+            let elsewhere = answers.iter().filter(|(other, _)| other != target).map(|(_, other)| other.shown());
+            let witnesses = Vec::from_iter(elsewhere.chain(first_names.clone()));
+            if listed.is_unrecognised(&before, &witnesses, region) && !vouched.contains(target) {
+                known.identified.unrecognised.insert((*target).clone());
+            } else {
+                known.identified.unrecognised.remove(*target);
+                known.identified.learn(target, listed.clone(), &mut known.names, is_their_id, region);
+            }
+        }
+        if known.names == before {
+            break;
+        }
+    }
+    Ok(())
+}
+
+/// The subjects who have one of these identifiers, in Efface or in an identifying table, and the identifiers' own refs.
+pub async fn owners(engine: &Engine, scope: &str, rules: &Rules, of: Vec<Identifier>) -> Result<BTreeSet<SubjectRef>> {
+    let mut refs = BTreeSet::new();
+    for identifier in &of {
+        refs.insert(super::ref_of_identifier(engine, scope, identifier)?);
+        let owners = super::owners(engine, scope, &identifier.normal_form()?).await?;
+        refs.extend(owners.into_iter().map(|owner| owner.life.subject_ref));
+    }
+    let names = Profile { subject_id: String::new(), identifiers: of };
+    for site in identifying(engine, scope, rules) {
+        for row in ask(site, &names).await?.others {
+            refs.extend(super::refs_of_id(engine, scope, &row.subject_id));
+            refs.extend(row.identifiers.iter().filter_map(|own| super::ref_of_identifier(engine, scope, own).ok()));
+        }
+    }
+    Ok(refs)
+}
+
+/// The names, with what the identifying tables among these targets add to them.
+pub async fn known_in(sites: &[Site<'_>], subject_ref: &SubjectRef, names: &Profile) -> Result<Known> {
+    let identifying: Vec<Site> = sites.iter().copied().filter(|site| site.target.kind.identifies()).collect();
+    let mut known = Known::by(names.clone());
+    learn(&identifying, subject_ref, &mut known, &[]).await.map(|()| known)
+}
+
+/// What the tables say at the moment of asking, since an application may change a row as soon as it has asked for its
+/// erasure. A door does not wait long for this, and does without it: the tables are asked again before each target.
+pub async fn known_now(
+    engine: &Engine,
+    scope: &str,
+    subject_ref: &SubjectRef,
+    given: &Profile,
+    left_out: &[&String],
+) -> Result<Known> {
+    let (rules, mut known) = (engine.rules(scope).await?, Known::by(given.clone()));
+    let mut sites = identifying(engine, scope, &rules);
+    if sites.is_empty() {
+        return Ok(known);
+    }
+    let mut names = own_profile(engine, subject_ref).await?.unwrap_or_default();
+    names.merge(given.clone());
+    // A target that is left out is not asked later, and may be left out for being down.
+    for _ in 0..if left_out.is_empty() { 1 } else { 2 } {
+        if let Ok(Ok(learnt)) = tokio::time::timeout(PATIENCE, known_in(&sites, subject_ref, &names)).await {
+            known.merge(learnt);
+            break;
+        }
+        sites.retain(|site| !left_out.contains(&&site.target.name));
+    }
+    Ok(known)
+}
+
+/// In the order in which they are called. A credential that is limited to some purposes gets only those that hold
+/// nothing else.
+pub fn targets_of<'a>(caller: &Caller, rules: &'a Rules) -> Vec<&'a Target> {
+    let is_allowed = |target: &&Target| {
+        let of_tables = || target.kind.database().into_iter().flat_map(|(_, spec)| spec.purposes());
+        caller.purposes.is_none()
+            || !target.purposes.is_empty()
+                && target.purposes.iter().chain(of_tables()).all(|purpose| caller.may_use(purpose))
+    };
+    let mut targets: Vec<_> = rules.targets.values().filter(is_allowed).collect();
+    targets.sort_by_key(|target| (target.order, &target.name));
+    targets
+}
+
+async fn has_data(site: Site<'_>, caller: &Caller, subject_ref: &SubjectRef, known: &Known) -> Result<bool> {
+    if site.target.kind.database().is_some() {
+        return targets::attempt(site.has_rows(&site.person(known))).await;
+    }
+    let names = known.identified.unshared(&known.names);
+    if !targets::can_find(site.target, &names) {
+        return Ok(false);
+    }
+    let context = CallContext::new(&caller.request_id, subject_ref, &names);
+    Ok(match targets::preview(site.engine, site.scope, site.target, &context).await? {
+        Answer::Done(count) => count > 0,
+        Answer::Later(_) | Answer::Refused { .. } => true,
+        Answer::CannotSearch => false,
+    })
+}
+
+/// Whether Efface has no row for the subject, and one of the `wanted` targets has data under the names. It fails if none
+/// has, and one could not be asked.
+pub async fn is_only_in(
+    engine: &Engine,
+    caller: &Caller,
+    subject_ref: &SubjectRef,
+    names: &Profile,
+    wanted: fn(&Target) -> bool,
+) -> Result<bool> {
+    let (scope, rules) = (&caller.scope, engine.rules(&caller.scope).await?);
+    let targets = targets_of(caller, &rules).into_iter().filter(|target| wanted(target));
+    let sites: Vec<Site> = targets.map(|target| Site { engine, scope, target, rules: &rules }).collect();
+    if names.is_empty() || sites.is_empty() || engine.store.subject(subject_ref).await?.is_some() {
+        return Ok(false);
+    }
+    let (known, mut answer) = (known_in(&sites, subject_ref, names).await?, Ok(false));
+    if known.identified.is_known || !known.identified.unrecognised.is_empty() {
+        return Ok(true);
+    }
+    for site in sites {
+        match has_data(site, caller, subject_ref, &known).await {
+            Ok(true) => return Ok(true),
+            Ok(false) => {}
+            Err(error) => {
+                let name = &site.target.name;
+                answer = Err(Error::unavailable(format!(
+                    "the target {name} did not answer, so it cannot be told whether they are there: {error}"
+                )));
+            }
+        }
+    }
+    answer
+}
+
+pub async fn is_only_in_targets(
+    engine: &Engine,
+    caller: &Caller,
+    subject_ref: &SubjectRef,
+    names: &Profile,
+) -> Result<bool> {
+    is_only_in(engine, caller, subject_ref, names, |_| true).await
+}
+
+impl Named {
+    pub async fn is_only_in_targets(&self, engine: &Engine, caller: &Caller) -> Result<bool> {
+        let is_one_person = !matches!(self.whom.meant, Meant::Several | Meant::SeveralErased);
+        Ok(is_one_person && is_only_in_targets(engine, caller, &self.whom.subject_ref, &self.names).await?)
+    }
+}
