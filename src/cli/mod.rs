@@ -9,6 +9,7 @@ mod repair;
 mod rotate;
 mod serve;
 mod tables;
+mod target;
 mod terminal;
 
 use std::{path::PathBuf, process::ExitCode};
@@ -40,6 +41,9 @@ enum Command {
     Ref(client::Ref),
     /// Lists, shows, confirms and cancels requests, and decides about their targets
     Requests(client::Requests),
+    /// Drafts a DataTarget from a database
+    #[command(subcommand)]
+    Target(target::Command),
     /// Checks a certificate of erasure, offline
     #[command(subcommand)]
     Certificate(certificate::Command),
@@ -105,6 +109,7 @@ async fn run(command: Command) -> Passed {
         Command::Export(export) => return export.run().await,
         Command::Ref(find) => return find.run().await,
         Command::Requests(requests) => return requests.run().await,
+        Command::Target(command) => return Box::pin(command.run()).await,
         Command::Certificate(command) => return command.run(),
         Command::Audit(command) => return Box::pin(command.run()).await,
         Command::Doctor(doctor) => return Box::pin(doctor.run()).await,

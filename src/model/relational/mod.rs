@@ -6,6 +6,7 @@
 
 mod advice;
 pub mod catalog;
+pub mod draft;
 pub mod fates;
 mod faults;
 pub mod identified;
