@@ -11,6 +11,7 @@ mod serve;
 mod tables;
 mod target;
 mod terminal;
+mod validate;
 
 use std::{path::PathBuf, process::ExitCode};
 
@@ -44,6 +45,8 @@ enum Command {
     /// Drafts a DataTarget from a database
     #[command(subcommand)]
     Target(target::Command),
+    /// Checks manifests, offline
+    Validate(validate::Validate),
     /// Checks a certificate of erasure, offline
     #[command(subcommand)]
     Certificate(certificate::Command),
@@ -110,6 +113,7 @@ async fn run(command: Command) -> Passed {
         Command::Ref(find) => return find.run().await,
         Command::Requests(requests) => return requests.run().await,
         Command::Target(command) => return Box::pin(command.run()).await,
+        Command::Validate(validate) => return Ok(validate.run()),
         Command::Certificate(command) => return command.run(),
         Command::Audit(command) => return Box::pin(command.run()).await,
         Command::Doctor(doctor) => return Box::pin(doctor.run()).await,

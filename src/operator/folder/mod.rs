@@ -1,6 +1,8 @@
 //! A watched folder of manifests in place of a cluster. Each resource's status is kept in a file, and logged.
 
+mod lines;
 mod read;
+pub mod validate;
 
 use std::{
     collections::{BTreeMap, BTreeSet},

@@ -55,12 +55,15 @@ pub fn files(folder: &Path, depth: u8, found: &mut Vec<PathBuf>) -> std::io::Res
     Ok(())
 }
 
-pub fn file(path: &Path) -> Result<Manifests, Broken> {
-    let unread = |why: String| Broken { why, blocks_erasure: true };
+pub fn text_of(path: &Path) -> Result<String, String> {
     if path.metadata().is_ok_and(|metadata| metadata.len() > MOST_FILE_BYTES) {
-        return Err(unread("it is over 8 MiB: split it".into()));
+        return Err("it is over 8 MiB: split it".into());
     }
-    let text = text::decode(&std::fs::read(path).map_err(|error| unread(error.to_string()))?).map_err(unread)?;
+    text::decode(&std::fs::read(path).map_err(|error| error.to_string())?)
+}
+
+pub fn file(path: &Path) -> Result<Manifests, Broken> {
+    let text = text_of(path).map_err(|why| Broken { why, blocks_erasure: true })?;
     let mut manifests = Manifests::default();
     let parsed = text::documents(&text).and_then(|documents| {
         (1..).zip(&documents).try_for_each(|(number, document)| {
@@ -72,10 +75,19 @@ pub fn file(path: &Path) -> Result<Manifests, Broken> {
     parsed.map(|()| manifests).map_err(|why| Broken { why, blocks_erasure })
 }
 
-fn add(manifests: &mut Manifests, document: &Value) -> Result<(), String> {
+/// For a list of manifests: the field that has them, if any, and its items.
+pub fn items(document: &Value) -> Option<(&'static str, &Vec<Value>)> {
+    let is_a_list = document["kind"].as_str().is_some_and(|kind| kind.ends_with("List"));
+    document
+        .as_array()
+        .map(|items| ("", items))
+        .or(document["items"].as_array().filter(|_| is_a_list).map(|items| ("items", items)))
+}
+
+pub fn add(manifests: &mut Manifests, document: &Value) -> Result<(), String> {
     let (kind, version) =
         (document["kind"].as_str().unwrap_or_default(), document["apiVersion"].as_str().unwrap_or_default());
-    if let Some(items) = document.as_array().or(document["items"].as_array().filter(|_| kind.ends_with("List"))) {
+    if let Some((_, items)) = items(document) {
         return items.iter().try_for_each(|item| add(manifests, item));
     }
     if kind.is_empty() {
