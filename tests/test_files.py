@@ -99,16 +99,16 @@ def test_argo_cds_health_checks_follow_the_conditions():
         assert {lua.execute(script).status for script in scripts} == {health}
 
 
-def test_the_tutorial_works_as_written(tmp_path):
-    text = (REPO / "docs" / "tutorial.md").read_text().replace("127.0.0.1:8080", address := f"127.0.0.1:{free_port()}")
+@pytest.mark.parametrize("page", ["tutorial.md", "own-database.md"])
+def test_a_tutorial_works_as_written(tmp_path, postgres, page):
+    text = (REPO / "docs" / page).read_text().replace("127.0.0.1:8080", address := f"127.0.0.1:{free_port()}")
     (tools := tmp_path / "bin").mkdir()
     (tools / "efface").symlink_to(binary())
     script = f"PATH={tools}:$PATH; trap 'kill $(jobs -p) 2>/dev/null || true' EXIT\n" + "".join(
         re.findall(r"(?s)```sh\n(.*?)```", text)
     )
-    output = run(
-        "bash", "-euo", "pipefail", "-c", script, cwd=tmp_path, env={"EFFACE_LISTEN": address}, timeout=300
-    ).stdout
+    env = {"EFFACE_LISTEN": address, "DATABASE_URL": postgres.url}
+    output = run("bash", "-euo", "pipefail", "-c", script, cwd=tmp_path, env=env, timeout=300).stdout
     for line in "".join(re.findall(r"(?s)```text\n(.*?)```", text)).splitlines():
         assert re.search(".*".join(map(re.escape, line.split("…"))), output), f"{line}\nis not in\n{output}"
 
