@@ -190,3 +190,14 @@ def test_the_next_owner_of_an_address_is_not_given_what_is_kept_under_it(shop):
     assert outcome_of(shop.erase(ADA)) == "ErasedExceptRetained"
     shop.run(f"INSERT INTO users VALUES (3, '{ADA}', NULL); INSERT INTO orders VALUES (3, NULL, 'new')")
     assert [row["phone"] for row in shop.exported_rows(ADA)["orders"]] == ["new"]
+
+
+def test_nor_is_someone_who_signs_up_with_the_address_of_a_guest_whose_rows_are_kept(shop):
+    guest = "guest@example.com"
+    shop.run(f"INSERT INTO orders VALUES (NULL, '{guest}', 'kept')")
+    shop.declare(USERS, {"name": "orders", "subjectColumn": "user_id", "purpose": "INVOICES"} | CONTACTS)
+    shop.hold(purposes=["INVOICES"])
+    request = shop.erase(guest)
+    assert outcome_of(request) == "ErasedExceptRetained"
+    shop.run(f"INSERT INTO users VALUES (3, '{guest}', NULL); INSERT INTO orders VALUES (3, NULL, 'new')")
+    assert [row["phone"] for row in shop.exported_rows(3)["orders"]] == ["new"]

@@ -7,7 +7,8 @@ use tokio::sync::mpsc;
 
 use super::sources::{Out, Plan, Row, send};
 use crate::{
-    identity::{earlier, elsewhere},
+    erasure,
+    identity::{self, earlier, elsewhere},
     model::{
         error::{Error, Result, to_json},
         identity::LifeId,
@@ -23,6 +24,25 @@ use crate::{
     },
 };
 
+/// The targets that the erasure of a guest with one of these identifiers has still to finish with. Someone who had no
+/// subject id leaves no marker: their requests are filed under the identifier itself.
+async fn targets_with_guests(plan: &Plan, profile: &Profile) -> Result<BTreeSet<String>> {
+    let (engine, scope, mut targets) = (&plan.engine, &plan.caller.scope, BTreeSet::new());
+    for identifier in &profile.identifiers {
+        let guest = identity::ref_of_identifier(engine, scope, identifier)?;
+        if guest == plan.subject_ref {
+            continue;
+        }
+        for request in erasure::of_subject(engine, scope, &guest).await? {
+            if request.state().is_under_way() {
+                let unsettled = request.targets.into_iter().filter(|target| target.is_unsettled());
+                targets.extend(unsettled.map(|target| target.name));
+            }
+        }
+    }
+    Ok(targets)
+}
+
 /// The targets that may give someone else's rows for these names, or have this person's under others.
 async fn targets_in_doubt(plan: &Plan, profile: &Profile) -> Result<BTreeSet<String>> {
     let (engine, scope) = (&plan.engine, &plan.caller.scope);
@@ -33,6 +53,7 @@ async fn targets_in_doubt(plan: &Plan, profile: &Profile) -> Result<BTreeSet<Str
     }
     let earlier_owners = earlier::owners(engine, scope, &plan.subject_ref, &profile.identifiers).await?;
     let mut in_doubt = earlier::targets_to_erase(engine, scope, &earlier_owners).await?;
+    in_doubt.extend(targets_with_guests(plan, profile).await?);
     if targets.iter().any(|target| target.updates) {
         let life = LifeId { subject_ref: plan.subject_ref.clone(), generation: plan.generation.clone() };
         for Lag { target: name, is_held_up, .. } in updates::catch_up(engine, scope, &life, profile).await? {
