@@ -3,7 +3,7 @@ import os
 import pytest
 from harness.aws import Aws
 from harness.cluster import Cluster, ControlPlane, Release
-from harness.databases import Mariadb, Postgres
+from harness.databases import SERVERS, Mariadb, Mysql, Postgres
 from harness.product import Installation, Process
 from harness.shop import Shop
 
@@ -43,6 +43,12 @@ def mariadb_server():
         yield server
 
 
+@pytest.fixture(scope="session")
+def mysql_server():
+    with Mysql() as server:
+        yield server
+
+
 @pytest.fixture
 def postgres(postgres_server):
     with postgres_server.database() as database:
@@ -55,9 +61,10 @@ def mariadb(mariadb_server):
         yield database
 
 
-@pytest.fixture(params=["postgres", "mariadb"])
+@pytest.fixture(params=list(SERVERS))
 def database(request):
-    return request.getfixturevalue(request.param)
+    with request.getfixturevalue(f"{request.param}_server").database() as database:
+        yield database
 
 
 @pytest.fixture

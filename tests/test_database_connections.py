@@ -3,7 +3,7 @@
 import threading
 
 import pytest
-from harness.databases import PASSWORD, Database, Mariadb, Pgbouncer, Postgres
+from harness.databases import PASSWORD, SERVERS, Database, Mariadb, Pgbouncer, Postgres
 from harness.product import eventually, run
 from harness.shop import USERS, Shop, counts
 
@@ -37,7 +37,7 @@ def certificate(folder, name, *options):
     return files
 
 
-@pytest.mark.parametrize("kind", [Postgres, Mariadb])
+@pytest.mark.parametrize("kind", SERVERS.values())
 @pytest.mark.parametrize("named", ["IP:127.0.0.1", "DNS:db.example"])
 def test_sslmode_means_what_it_does_in_libpq(embedded, tmp_path, kind, named):
     authority, stranger = certificate(tmp_path, "authority"), certificate(tmp_path, "stranger")

@@ -1,6 +1,7 @@
-"""PostgreSQL, PgBouncer and MariaDB, each started in a folder of its own."""
+"""PostgreSQL, PgBouncer, MariaDB and MySQL, each started in a folder of its own."""
 
 import os
+import re
 import shutil
 import signal
 import tempfile
@@ -15,6 +16,8 @@ from .product import Process, free_port, run, unique
 PASSWORD = "hunter2-is-secret"
 # PostgreSQL and PgBouncer refuse to run as root.
 UNPRIVILEGED = {"user": "nobody", "cwd": "/"} if os.getuid() == 0 else {}
+# Debian has no MySQL. Given the path of its `mysqld`, the tests that run on both other servers run on it too.
+MYSQLD = os.environ.get("EFFACE_TEST_MYSQLD")
 
 
 def program(name):
@@ -43,6 +46,9 @@ class Server:
         if UNPRIVILEGED:
             shutil.chown(copy, "nobody")
         return copy
+
+    def spelt(self, sql):
+        return sql
 
     def crash(self):
         self.process.child.send_signal(self.abrupt)
@@ -126,6 +132,35 @@ class Mariadb(Server):
         )
 
 
+class Mysql(Mariadb):
+    def __init__(self, tls=None):
+        Server.__init__(self)
+        common = [MYSQLD, "--no-defaults", f"--datadir={self.folder / 'data'}", "--skip-auto-generate-certs"]
+        common += ["--character-set-server=utf8mb4", "--collation-server=utf8mb4_0900_ai_ci"]
+        run(*common, "--initialize-insecure", **UNPRIVILEGED)
+        first = self.folder / "first.sql"
+        first.write_text(
+            f"CREATE USER IF NOT EXISTS shop@'127.0.0.1' IDENTIFIED BY '{PASSWORD}';\n"
+            "GRANT ALL ON *.* TO shop@'127.0.0.1' WITH GRANT OPTION;\n"
+        )
+        self.command = [*common, "--bind-address=127.0.0.1", f"--port={self.port}", "--mysqlx=OFF"]
+        self.command += [f"--socket={self.folder / 'socket'}", f"--init-file={first}", "--skip-name-resolve"]
+        self.command += ["--innodb-flush-log-at-trx-commit=2", "--sync-binlog=0"]
+        if tls:
+            self.command += [f"--ssl-cert={self.own(tls[0])}", f"--ssl-key={self.own(tls[1])}"]
+        self.start()
+
+    def spelt(self, sql):
+        """MySQL 8 has no type for UUIDs. It takes a foreign key in a column's definition, and ignores it."""
+        column = r'(ADD )?("[^"]+"|\w+) (\w+(?:\(\d+\))?(?: NOT NULL)?) REFERENCES'
+        sql = re.sub(column, r"\1\2 \3, \1FOREIGN KEY (\2) REFERENCES", sql)
+        assert sql.count("REFERENCES") == sql.count("FOREIGN KEY"), sql
+        return sql.replace(" uuid ", " char(36) ")
+
+
+SERVERS = {"postgres": Postgres, "mariadb": Mariadb} | ({"mysql": Mysql} if MYSQLD else {})
+
+
 class Pgbouncer(Server):
     """In transaction mode, with one connection to the server that every client shares."""
 
@@ -169,7 +204,7 @@ class Database:
     def run(self, text, values=None):
         """The rows of the first statement."""
         with self.connection.cursor() as cursor:
-            cursor.execute(text, values)
+            cursor.execute(self.server.spelt(text), values)
             rows = list(cursor.fetchall()) if cursor.description else []
             while cursor.nextset():
                 pass
