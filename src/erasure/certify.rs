@@ -1,7 +1,7 @@
 //! The last look, and the signature.
 
 use super::{
-    lives, names, receipts,
+    lives, names, receipts, row_turn,
     stored::{find, load, op, rest},
     view::RequestView,
 };
@@ -34,6 +34,7 @@ pub(super) async fn certify(
     trim::remove_below(engine, &erasure.subject_ref, closing.floor).await?;
     if closing.is_final {
         names::forget_in_other_requests(engine, erasure).await?;
+        row_turn::drop_progress_of_decided(engine, erasure).await?;
     }
     engine.store.scrub().await?;
     let (residue, backup_days) = futures::join!(residue(engine, erasure), engine.store.backup_days(Table::Subjects));

@@ -11,6 +11,7 @@ use crate::{
         guard::{self, Permit},
         names::SubjectRef,
         relational::{
+            kept::KeptKeys,
             progress::Progress,
             survey::{Tally, is_a_turn},
         },
@@ -19,7 +20,11 @@ use crate::{
         time::{DAY, MINUTE, NEVER},
         words::targets as words,
     },
-    store::control::{Doc, DocKey, Document},
+    store::{
+        Write,
+        control::{Doc, DocKey, Document},
+        subjects::{destroy_secret, keep_secret},
+    },
     targets::{
         self,
         relational::{Person, Site},
@@ -37,13 +42,28 @@ fn progress_name(request: &str, target: &str) -> String {
     format!("{request}#{target}")
 }
 
+fn secret_name(request: &str, target: &str) -> String {
+    format!("rows#{request}#{target}")
+}
+
+fn is_decided(target: &TargetOutcome) -> bool {
+    [TargetState::Waived, TargetState::Attested].contains(&target.state)
+}
+
 /// For a request whose targets are all settled.
 pub(super) async fn drop_progress(engine: &Engine, erasure: &Erasure) -> Result<()> {
-    for target in
-        erasure.targets.iter().filter(|target| !target.tables.is_empty() || target.state == TargetState::Waived)
-    {
+    drop_where(engine, erasure, |target| !target.tables.is_empty() || is_decided(target)).await
+}
+
+/// Before a final certificate. A target that is waived or attested has no last turn in which its rows' keys would go.
+pub(super) async fn drop_progress_of_decided(engine: &Engine, erasure: &Erasure) -> Result<()> {
+    drop_where(engine, erasure, |target| !target.tables.is_empty() && is_decided(target)).await
+}
+
+async fn drop_where(engine: &Engine, erasure: &Erasure, is_wanted: fn(&TargetOutcome) -> bool) -> Result<()> {
+    for target in Vec::from_iter(erasure.targets.iter().filter(|target| is_wanted(target))) {
         let key = DocKey::of::<Progress>(&erasure.caller.scope, &progress_name(&erasure.id, &target.name));
-        engine.write(&[key.delete()]).await?;
+        engine.write(&[key.delete(), destroy_secret(&secret_name(&erasure.id, &target.name))]).await?;
     }
     Ok(())
 }
@@ -84,8 +104,26 @@ impl Turn<'_> {
         Ok(self.engine.doc(scope, &name).await?.unwrap_or_else(first))
     }
 
-    async fn save(&self, progress: &mut Doc<Progress>) -> Result<()> {
-        if !self.engine.save(progress).await? {
+    pub(super) async fn kept_keys(&self) -> Result<KeptKeys> {
+        if self.erasure.options.preview || self.old.tables.is_empty() {
+            return Ok(KeptKeys::default());
+        }
+        let name = secret_name(&self.erasure.id, &self.old.name);
+        Ok(self.engine.store.secret(&self.engine.keys, &name).await?.unwrap_or_default())
+    }
+
+    /// For an attempt that has taken effect. Until then, the keys that were kept before it are still needed.
+    async fn settle(&self, progress: &mut Doc<Progress>, before: &KeptKeys, kept: &KeptKeys) -> Result<()> {
+        progress.body.settle();
+        let name = secret_name(&self.erasure.id, &self.old.name);
+        let write =
+            || if kept.is_empty() { destroy_secret(&name) } else { keep_secret(&self.engine.keys, &name, kept) };
+        self.save(progress, (kept != before).then(write)).await
+    }
+
+    async fn save(&self, progress: &mut Doc<Progress>, also: Option<Write>) -> Result<()> {
+        let writes = Vec::from_iter([progress.put(&self.engine.keys)].into_iter().chain(also));
+        if !self.engine.write(&writes).await? {
             return Err(Error::unavailable("another worker is erasing it"));
         }
         progress.version += 1;
@@ -113,8 +151,7 @@ impl Turn<'_> {
         if tally.changed() > 0 {
             return Err(Error::unavailable("a hold ended while its rows were being listed"));
         }
-        progress.body.settle();
-        self.save(&mut progress).await?;
+        self.settle(&mut progress, &person.kept, &tally.kept).await?;
         Ok(self.report_rows(tally, progress.body))
     }
 
@@ -122,14 +159,13 @@ impl Turn<'_> {
         let mut progress = self.progress().await?;
         let (tally, transaction) = targets::attempt(site.erase(person, &mut progress.body, permit)).await?;
         if let Some(transaction) = transaction {
-            self.save(&mut progress).await?;
+            self.save(&mut progress, None).await?;
             // A large erasure takes long enough for a hold to arrive.
             if self.engine.current_rules(site.scope).await?.version != site.rules.version {
                 return Err(Error::unavailable("the scope's rules changed meanwhile, so nothing was changed"));
             }
             targets::attempt(transaction.commit()).await?;
-            progress.body.settle();
-            self.save(&mut progress).await?;
+            self.settle(&mut progress, &person.kept, &tally.kept).await?;
         }
         Ok(self.report_rows(tally, progress.body))
     }

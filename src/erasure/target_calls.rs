@@ -112,11 +112,13 @@ impl Job for TargetCalls {
     async fn step(engine: &Engine, mut job: Doc<Self>) -> Result<()> {
         // The job can be visible before the request's own change.
         let request = engine.settled_doc::<Erasure>(job.key.group(), &job.body.request).await?;
-        let erasure = request.map(|request| request.body).filter(|erasure| job.body.is_for(erasure));
-        let Some((erasure, target)) = erasure.as_ref().and_then(|erasure| Some((erasure, job.body.next(erasure)?)))
-        else {
-            if let Some(erasure) = erasure.filter(|_| !job.body.preview) {
-                row_turn::drop_progress(engine, &erasure).await?;
+        let stored = request.as_ref().map(|request| &request.body);
+        let erasure = stored.filter(|erasure| job.body.is_for(erasure));
+        let Some((erasure, target)) = erasure.and_then(|erasure| Some((erasure, job.body.next(erasure)?))) else {
+            if let Some(erasure) =
+                erasure.or(stored.filter(|stored| stored.is_finished())).filter(|_| !job.body.preview)
+            {
+                row_turn::drop_progress(engine, erasure).await?;
             }
             return engine.write(&[job.delete()]).await.map(drop);
         };

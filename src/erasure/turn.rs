@@ -131,6 +131,7 @@ impl Turn<'_> {
             let seeking = Seeking::new(&target.name, &known, confirmed, engine.settings.phone_region);
             let person = Person {
                 seeking,
+                kept: self.kept_keys().await?,
                 unsettled: self.unsettled_neighbours(site, &reach.subjects),
                 subjects: reach.subjects,
             };

@@ -45,6 +45,8 @@ pub enum RowDoubt {
     Undated,
     /// Rows have come since those that are kept were listed.
     NewerRows(u32),
+    /// Rows that were kept are still there, and the person's names no longer lead to them.
+    StrayedRows(u32),
 }
 
 impl RowDoubt {

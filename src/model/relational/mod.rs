@@ -10,6 +10,7 @@ pub mod draft;
 pub mod fates;
 mod faults;
 pub mod identified;
+pub mod kept;
 pub mod matching;
 mod naming;
 mod order;

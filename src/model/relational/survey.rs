@@ -5,6 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use super::{
     catalog::TableId,
     fates::{self, Changes, with_dependents},
+    kept::KeptKeys,
     plan::Plan,
     progress::{Attempt, Digest, Listing, Progress},
     rows::{RowId, Rows},
@@ -19,6 +20,8 @@ pub struct Found {
     pub contested: BTreeSet<TableId>,
     /// The person's id is stored in a spelling that is another subject's id.
     pub has_anothers_spelling: bool,
+    /// The rows that only the keys of kept rows have led to.
+    pub strayed: Vec<RowId>,
 }
 
 /// What there is to tell of one attempt.
@@ -35,6 +38,8 @@ pub struct Tally {
     pub first_end: Option<Millis>,
     pub unasked: Vec<String>,
     pub uncovered: Vec<String>,
+    /// What to look for next time, if the changes are committed.
+    pub kept: KeptKeys,
 }
 
 pub struct Survey {
@@ -112,6 +117,12 @@ pub fn survey(
         }
     }
     drop(digests);
+    let strayed = RowDoubt::StrayedRows(progress.confirmations);
+    for id in found.strayed.iter().copied().filter(|_| !seeking.confirmed.contains(&strayed)) {
+        if rows.is_to_change(plan, id) {
+            rows[id].stay = rows[id].stay.longer(rows.stay_in_doubt(strayed));
+        }
+    }
 
     let changes = fates::decide(plan, rows);
     let unasked = seeking.unasked(plan);
@@ -126,6 +137,9 @@ pub fn survey(
     }
 
     let rows = found.rows;
+    known.retain(|id| rows[*id].stay.binds());
+    let has_kept = progress.listing.is_some() || !changes.grounds.iter().all(is_a_turn);
+    let is_their_own = |id: &RowId| has_kept && rows.is_owned(plan, *id) && !rows[*id].is_in_doubt;
     let labels = |tables: BTreeSet<TableId>| tables.into_iter().map(|table| plan.label(table));
     let counted = |table: TableId| {
         let counts = changes.counts.get(&table).cloned().unwrap_or_default();
@@ -139,13 +153,12 @@ pub fn survey(
         first_end: rows.first_end,
         unasked: labels(unasked).collect(),
         uncovered: vec![],
+        kept: KeptKeys::of(plan, &rows, known.iter().copied().filter(is_their_own)),
     };
-    known.retain(|id| rows[*id].stay.binds());
-    let has_kept = progress.listing.is_some() || !changes.grounds.iter().all(is_a_turn);
     let attempt = Attempt {
         counts: tally.counts.clone().into_iter().filter(|(_, counts)| !counts.is_empty()).collect(),
         listing: has_kept.then(|| Listing::of(known.into_iter().map(|id| digest(&rows, id)).collect())),
-        used_a_confirmation: seeking.confirmed.contains(&newer) || seeking.confirmed.contains(&others),
+        used_a_confirmation: [newer, others, strayed].iter().any(|doubt| seeking.confirmed.contains(doubt)),
         witness: changes.changed_rows().find(|id| rows.is_to_change(plan, *id)).map(|id| digest(&rows, id)),
     };
     Survey { rows, changes, tally, attempt }

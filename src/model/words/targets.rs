@@ -93,6 +93,11 @@ pub fn unasked(tables: &[String]) -> String {
     format!("Not asked, since no known name of the person's can be looked for in them: {}", some_of(tables, ", "))
 }
 
+pub fn kept_but_unlisted(tables: &[String]) -> String {
+    let tables = some_of(tables, ", ");
+    format!("Rows were kept in {tables}, which it no longer lists: list that again, or attest or waive the target")
+}
+
 pub fn waits_for(target: &str) -> String {
     format!("Some rows wait until the target {target} has dealt with those that refer to them")
 }
@@ -119,7 +124,14 @@ pub fn row_doubts(doubts: &BTreeMap<RowDoubt, BTreeSet<String>>) -> String {
             }
             RowDoubt::Undated => format!("{rows} have no time from which to count their minimum retention"),
             RowDoubt::NewerRows(_) => {
-                format!("{rows} have come since the request listed what it keeps, and may be someone else's")
+                format!(
+                    "{rows} wait, since some are not among those that the request listed as kept, and may be someone else's"
+                )
+            }
+            RowDoubt::StrayedRows(_) => {
+                format!(
+                    "{rows} were kept as this person's, but their names no longer lead to them. Confirming erases them"
+                )
             }
         }
     };

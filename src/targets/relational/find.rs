@@ -14,6 +14,7 @@ use crate::model::{
     relational::{
         catalog::TableId,
         fates::with_dependents,
+        kept::KeptKeys,
         plan::{End, EntryId, LinkId, Place},
         rows::{Edge, RowId, Rows},
         sightings::{Sighting, Sightings},
@@ -72,6 +73,40 @@ impl<'a, 'b> Finder<'a, 'b> {
         self.adopt(unplaced);
         self.follow().await?;
         self.note_contested().await
+    }
+
+    /// After `own_rows`: claims the kept rows that no name has led to, and what is found through them. Gives all those.
+    pub async fn strayed_rows(&mut self, kept: &KeptKeys) -> Result<Vec<RowId>> {
+        let Self { reader, seen, parents, .. } = self;
+        let (plan, missing) = (seen.plan, kept.missing(seen.plan, &seen.rows)?);
+        if missing.len() == 0 {
+            return Ok(vec![]);
+        }
+        let was_owned = Vec::from_iter(seen.rows.ids().map(|id| seen.rows.is_owned(plan, id)));
+        // A parent that someone else's row has come to refer to is no longer theirs.
+        let shared: BTreeSet<RowId> = parents.keys().map(|(_, id)| *id).collect();
+        seen.is_doubting = false;
+        for (table, ids) in missing.by_table(missing.ids()) {
+            let place = &plan.places[&table];
+            for chunk in chunks(place, &ids) {
+                let visited = reader.each(reader.by_key(table, &missing, chunk), |_, row| {
+                    // A collation can give a row whose key has changed its letter case.
+                    let earlier = missing.find(table, row.key()).map_or(0, |id| missing[id].claims);
+                    let claims = if earlier & place.owning == 0 { place.owning } else { earlier };
+                    let id = seen.note(row)?;
+                    for entry in place.entries.iter().filter(|entry| plan.entries[**entry].bit & claims != 0) {
+                        if !shared.contains(&id) {
+                            seen.claim(id, *entry, None);
+                        }
+                    }
+                    Ok(())
+                });
+                visited.await?;
+            }
+        }
+        self.follow().await?;
+        let rows = &self.seen.rows;
+        Ok(rows.ids().filter(|id| rows.is_owned(plan, *id) && was_owned.get(*id as usize) != Some(&true)).collect())
     }
 
     /// For an erasure: also what refers to their rows, and how many rows each key stands for.

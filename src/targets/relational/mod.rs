@@ -34,6 +34,7 @@ use crate::{
         relational::{
             catalog::{Catalog, Dialect},
             identified::{Known, Listed},
+            kept::KeptKeys,
             plan::{Neighbour, Plan},
             progress::{Digest, Progress},
             protection::{Protections, missing_policies},
@@ -65,6 +66,7 @@ pub struct Site<'a> {
 /// Whose rows are meant, and what binds them besides the scope's rules.
 pub struct Person {
     pub seeking: Seeking,
+    pub kept: KeptKeys,
     /// See `Protections`.
     pub subjects: BTreeSet<SubjectRef>,
     pub unsettled: BTreeMap<String, Protection>,
@@ -95,7 +97,7 @@ impl<'a> Site<'a> {
     /// For reading alone, with no doubt confirmed.
     pub fn person(self, known: &Known) -> Person {
         let seeking = Seeking::new(&self.target.name, known, BTreeSet::new(), self.engine.settings.phone_region);
-        Person { seeking, subjects: BTreeSet::new(), unsettled: BTreeMap::new() }
+        Person { seeking, kept: KeptKeys::default(), subjects: BTreeSet::new(), unsettled: BTreeMap::new() }
     }
 
     fn spec(self) -> Result<(Dialect, &'a spec::Database)> {
@@ -294,6 +296,7 @@ impl Database<'_> {
         let mut reader = Reader { session: self.session.as_mut(), plan: &self.plan, locks: self.locks };
         let mut finder = Finder::new(&mut reader, Sightings::new(&self.plan, &person.seeking, &protections));
         finder.own_rows().await?;
+        let strayed = finder.strayed_rows(&person.kept).await?;
         if is_to_erase {
             let addresses = finder.seen.other_addresses.iter().map(|text| Identifier::new(Identifier::EMAIL, text));
             let in_doubt = Vec::from_iter(addresses.chain(person.seeking.shared.clone()));
@@ -301,11 +304,15 @@ impl Database<'_> {
             finder.surroundings(protections.may_bind(self.spec)).await?;
         }
         let Sightings { rows, contested, spellings, .. } = finder.seen;
-        Ok(Found { rows, contested, has_anothers_spelling: self.site.is_a_subject(&spellings).await? })
+        Ok(Found { rows, contested, strayed, has_anothers_spelling: self.site.is_a_subject(&spellings).await? })
     }
 
     async fn survey(&mut self, person: &Person, progress: &mut Progress) -> Result<Survey> {
         refuse([self.plan.faults_in_erasing(), missing_policies(self.spec, self.site.rules)].concat())?;
+        let unlisted = person.kept.unlisted(&self.plan);
+        if !unlisted.is_empty() {
+            return Err(Error::invalid(words::kept_but_unlisted(&unlisted)));
+        }
         let found = self.find(person, true).await?;
         let key = self.site.engine.keys.derived(&["row digest", self.site.scope]);
         let labels: BTreeMap<_, _> = self.plan.listed().map(|table| (table, self.plan.catalog.label(table))).collect();
