@@ -80,3 +80,23 @@ def test_kept_rows_that_the_application_has_deleted_trouble_nobody(shop):
     request = keep_an_order(shop, USERS, BY_EITHER)
     shop.run("DELETE FROM orders WHERE id = 7")
     assert outcome_of(shop.finished(two_years_on(shop, request))) == "Erased"
+
+
+def test_a_shorter_minimum_retention_has_to_be_confirmed(embedded, postgres):
+    shop = Shop(embedded, postgres)
+    request = keep_an_order(shop, USERS, BY_EITHER)
+    *others, _ = policies()
+    terms = {"retentionDays": 0, "minimumRetention": {"period": "10d", "legalBasis": "Tax law"}}
+    mistyped = resource("RetentionPolicy", "invoices", purpose="INVOICES", **terms)
+    shop.site.apply("policies", *others, mistyped)
+
+    def is_judged(status):
+        return status["observedGeneration"] > 1 and condition(status, "Reconciling").get("status") != "True"
+
+    stalled = condition(shop.site.status_when("retentionpolicies", "invoices", is_judged), "Stalled")
+    assert (stalled.get("reason"), orders_and_lines(shop)[0]) == ("WouldPurgeRecords", ["7", "8"])
+    assert "target shop" in stalled["message"] and stalled["message"].endswith("confirm-shorter=10d")
+    mistyped["metadata"]["annotations"] = {"efface.dev/confirm-shorter": "10d"}
+    shop.site.apply("policies", *others, mistyped)
+    eventually(lambda: orders_and_lines(shop)[0] == ["8"])
+    assert outcome_of(shop.finished(request)) == "Erased"

@@ -79,11 +79,13 @@ impl Reconciler {
                     SOON,
                 )
             }
-            PolicyState::WouldPurge { records, confirmation } => {
+            PolicyState::WouldPurge { records, targets, confirmation } => {
                 status.records_due = Some(records);
-                let due = count(records, "existing record");
+                let own = (records > 0).then(|| format!("make {} due now", count(records, "existing record")));
+                let rows = targets.iter().map(|name| format!("let erasures delete rows that the target {name} keeps"));
+                let harm = Vec::from_iter(own.into_iter().chain(rows)).join(" and ");
                 let message = format!(
-                    "The shorter period would make {due} due now, and is not applied. To apply it, annotate this policy with {CONFIRM_ANNOTATION}={confirmation}"
+                    "The shorter period would {harm}, and is not applied. To apply it, annotate this policy with {CONFIRM_ANNOTATION}={confirmation}"
                 );
                 (Condition::stalled(Cause::WouldPurgeRecords, &message), RESYNC)
             }

@@ -13,6 +13,7 @@ use crate::{
         caller::Caller,
         error::Result,
         policy::{Policy, Terms},
+        relational::protection::has_dated_rows,
     },
 };
 
@@ -27,6 +28,8 @@ pub enum PolicyState {
     /// Waits for `confirmation` to be given.
     WouldPurge {
         records: u64,
+        /// Those with rows that a shorter minimum retention would set free. They are not counted.
+        targets: Vec<String>,
         confirmation: String,
     },
     Rescheduling {
@@ -59,10 +62,15 @@ pub async fn declare_policy(
     let (safe, shorter) = terms.without_shortening(&old.terms);
     let mut held_back = None;
     if !shorter.iter().all(|value| confirmed.split(',').any(|given| given.trim() == value)) {
+        let is_minimum_shorter = safe.minimum_retention != terms.minimum_retention;
+        let bound = rules.targets.values().filter(|target| is_minimum_shorter && has_dated_rows(target, purpose));
+        let targets = Vec::from_iter(bound.map(|target| target.name.clone()));
         held_back = match scan::assess(engine, scope, purpose, terms).await? {
             Assessment::Running { scanned } => Some(PolicyState::Assessing { scanned }),
-            Assessment::Done { due: 0 } => None,
-            Assessment::Done { due } => Some(PolicyState::WouldPurge { records: due, confirmation: shorter.join(",") }),
+            Assessment::Done { due: 0 } if targets.is_empty() => None,
+            Assessment::Done { due } => {
+                Some(PolicyState::WouldPurge { records: due, targets, confirmation: shorter.join(",") })
+            }
         };
     }
     let next = if held_back.is_some() { &safe } else { terms };

@@ -150,7 +150,7 @@ async fn a_shorter_period_that_would_purge_waits_to_be_confirmed() {
     world.pass(8 * DAY);
     assert_eq!(world.policy("ORDERS", shorter.clone(), "").await, PolicyState::Assessing { scanned: 0 });
     world.settle().await;
-    let waiting = PolicyState::WouldPurge { records: 1, confirmation: "7".into() };
+    let waiting = PolicyState::WouldPurge { records: 1, targets: vec![], confirmation: "7".into() };
     assert_eq!(world.policy("ORDERS", shorter.clone(), "14").await, waiting);
     world.settle().await;
     assert_eq!(world.record_keys(), ["orders"]);

@@ -26,6 +26,12 @@ pub fn covers_table(hold: &Hold, target: &Target, table: &TableSpec) -> bool {
     hold.purposes.is_empty() || hold.purposes.iter().any(covers)
 }
 
+/// Whether the purpose's minimum retention binds some of the target's rows.
+pub fn has_dated_rows(target: &Target, purpose: &str) -> bool {
+    let is_bound = |table: &TableSpec| table.time_column.is_some() && table.purpose.as_deref() == Some(purpose);
+    target.kind.database().is_some_and(|(_, spec)| spec.tables.iter().any(is_bound))
+}
+
 /// With no policy, nobody can tell whether the rows have to be kept.
 pub fn missing_policies(spec: &Database, rules: &Rules) -> Vec<String> {
     let dated = spec.tables.iter().filter(|table| table.time_column.is_some());
