@@ -201,3 +201,14 @@ def test_nor_is_someone_who_signs_up_with_the_address_of_a_guest_whose_rows_are_
     assert outcome_of(request) == "ErasedExceptRetained"
     shop.run(f"INSERT INTO users VALUES (3, '{guest}', NULL); INSERT INTO orders VALUES (3, NULL, 'new')")
     assert [row["phone"] for row in shop.exported_rows(3)["orders"]] == ["new"]
+
+
+@pytest.mark.parametrize("held", [{"subjectId": "1"}, {"subjectIdentifier": {"type": "phone", "value": "5550101"}}])
+def test_a_hold_keeps_the_rows_under_an_address_that_its_person_gives_up(shop, held):
+    shop.run(f"INSERT INTO orders VALUES (NULL, '{ADA}', NULL)")
+    shop.hold(**held)
+    shop.run(f"UPDATE users SET email = 'new@example.com' WHERE id = 1; INSERT INTO users VALUES (3, '{ADA}', NULL)")
+    request = shop.erase(3)
+    assert (outcome_of(request), shop.sql("SELECT email FROM orders")) == ("ErasedExceptRetained", [ADA])
+    shop.release(**held)
+    assert outcome_of(shop.finished(request)) == "Erased"

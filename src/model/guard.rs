@@ -148,6 +148,7 @@ mod tests {
             subject_ref: on.map(subject),
             identifier_ref: None,
             folded_ref: None,
+            shown_refs: BTreeSet::new(),
             purposes,
             reason,
             until,

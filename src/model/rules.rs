@@ -25,6 +25,10 @@ pub struct Hold {
     /// For a hold that names an id: the ref that stands for its other spellings, which only targets go by.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub folded_ref: Option<SubjectRef>,
+    /// The refs of the identifiers that identifying tables have shown for its subject. Rows stay under an address that
+    /// its owner has given up.
+    #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
+    pub shown_refs: BTreeSet<SubjectRef>,
     /// Empty means all.
     pub purposes: BTreeSet<String>,
     pub reason: String,
@@ -38,8 +42,9 @@ impl Hold {
         !self.released && self.until.is_none_or(|until| now < until)
     }
 
+    /// Whether `other` adds nothing to it.
     pub fn declares_the_same(&self, other: &Self) -> bool {
-        *self == Self { stored_at: self.stored_at, ..other.clone() }
+        *self == Self { stored_at: self.stored_at, shown_refs: &self.shown_refs | &other.shown_refs, ..other.clone() }
     }
 
     /// It names an identifier that has led to no subject so far.
@@ -50,6 +55,7 @@ impl Hold {
     pub fn covers_subject(&self, subject: &SubjectRef) -> bool {
         self.subject_ref.as_ref().is_none_or(|own| own == subject)
             || self.identifier_ref.iter().chain(&self.folded_ref).any(|own| own == subject)
+            || self.shown_refs.contains(subject)
     }
 
     pub fn covers_purpose(&self, purpose: &str) -> bool {

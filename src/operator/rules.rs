@@ -1,6 +1,6 @@
 //! Reconciling policies, holds and targets.
 
-use std::time::Duration;
+use std::{collections::BTreeMap, sync::MutexGuard, time::Duration};
 
 use tokio::time::Instant;
 
@@ -19,7 +19,8 @@ use crate::{
         condition::{Cause, Condition, Truth},
         count,
         error::{Code, Error, Result},
-        time::rfc3339,
+        rules::Hold,
+        time::{MINUTE, Millis, rfc3339},
         words,
     },
     retention::{self, PolicyState},
@@ -28,6 +29,9 @@ use crate::{
 
 /// Also how soon a row that was edited by hand is put back.
 const RESYNC: Duration = Duration::from_secs(30);
+/// How often the identifying tables are asked for a held person's identifiers, and how many of those a hold takes.
+const LOOK_EVERY: Millis = 5 * MINUTE;
+const MOST_SHOWN: usize = 100;
 const MOST_WARNINGS: usize = 200;
 const WARNINGS_IN_A_MESSAGE: usize = 3;
 const SETTLING: &str = "Stored. Every replica obeys it within 5 s.";
@@ -114,9 +118,28 @@ impl Reconciler {
             .any(|now| now.name == object.name && now.spec == object.spec))
     }
 
-    async fn store_hold(&self, object: &Object) -> Result<crate::model::rules::Hold> {
+    async fn store_hold(&self, object: &Object) -> Result<Hold> {
         let hold = object.spec::<LegalHoldSpec>()?.hold(&self.engine, &object.scope, &object.name).await?;
         self.in_turn(retention::declare_hold(&self.engine, &object.caller(&self.engine), hold)).await
+    }
+
+    /// Adds the identifiers that its subject has in identifying tables, if those have not been asked lately. The hold is
+    /// stored before this, so that a database which is down cannot delay it.
+    async fn with_identifiers(&self, object: &Object, spec: &LegalHoldSpec, mut hold: Hold) -> Result<Hold> {
+        let (engine, now) = (&self.engine, self.engine.now());
+        let tables =
+            engine.rules(&object.scope).await?.targets.values().filter(|target| target.kind.identifies()).count();
+        let look = format!("hold {} {} {:?} {tables} {}", object.scope, hold.name, hold.subject_ref, now / LOOK_EVERY);
+        if tables == 0 || !hold.in_force(now) || hold.shown_refs.len() >= MOST_SHOWN || !self.is_new(&look) {
+            return Ok(hold);
+        }
+        let shown = spec.shown_refs(engine, &object.scope, &hold).await?;
+        // The resource may have been edited while the tables were asked.
+        if shown.is_subset(&hold.shown_refs) || !self.is_current(object).await? {
+            return Ok(hold);
+        }
+        hold.shown_refs.extend(shown);
+        self.in_turn(retention::declare_hold(engine, &object.caller(engine), hold)).await
     }
 
     pub(super) async fn hold(&self, object: &Object) -> Result<Reconciled> {
@@ -129,6 +152,7 @@ impl Reconciler {
             None if wanted.in_force(now) || self.is_current(object).await? => self.store_hold(object).await?,
             None => return Ok(Reconciled { conditions: None, fields: None, again_in: SOON }),
         };
+        let hold = self.with_identifiers(object, &spec, hold).await?;
         let status = LegalHoldStatus {
             subject_ref: hold.subject_ref.as_ref().map(ToString::to_string),
             ..LegalHoldStatus::default()
@@ -218,13 +242,21 @@ impl Reconciler {
         Ok(Reconciled::new(conditions, status, again_in))
     }
 
-    /// Whether `wait` has passed since this was first asked about `id`.
-    pub(super) fn has_waited(&self, id: &str, wait: Duration) -> bool {
+    fn first_seen(&self) -> MutexGuard<'_, BTreeMap<String, Instant>> {
         let mut first_seen = lock(&self.first_seen);
         if first_seen.len() > 10_000 {
             first_seen.retain(|_, at| at.elapsed() < 60 * SOON);
         }
-        first_seen.entry(id.into()).or_insert_with(Instant::now).elapsed() >= wait
+        first_seen
+    }
+
+    /// Whether `wait` has passed since this was first asked about `id`.
+    pub(super) fn has_waited(&self, id: &str, wait: Duration) -> bool {
+        self.first_seen().entry(id.into()).or_insert_with(Instant::now).elapsed() >= wait
+    }
+
+    fn is_new(&self, id: &str) -> bool {
+        self.first_seen().insert(id.into(), Instant::now()).is_none()
     }
 
     /// Stores the scope's holds, policies and targets, unless that was begun very recently. It fails if one that could

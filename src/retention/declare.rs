@@ -112,7 +112,7 @@ async fn store_in(tx: &mut Tx, version: u64, change: &Change, reschedule: bool) 
 }
 
 /// Gives the hold as it is stored.
-pub async fn declare_hold(engine: &Engine, caller: &Caller, hold: Hold) -> Result<Hold> {
+pub async fn declare_hold(engine: &Engine, caller: &Caller, mut hold: Hold) -> Result<Hold> {
     let rules = engine.current_rules(&caller.scope).await?;
     if let Some(old) = rules.holds.get(&hold.name) {
         if old.declares_the_same(&hold) {
@@ -125,6 +125,9 @@ pub async fn declare_hold(engine: &Engine, caller: &Caller, hold: Hold) -> Resul
             return Err(Error::invalid(
                 "a hold of this name is in force, and this would cover less or another subject: release it as it was, or use a new name",
             ));
+        }
+        if old.subject_ref == hold.subject_ref {
+            hold.shown_refs.extend(old.shown_refs.iter().cloned());
         }
     }
     let hold = Hold { stored_at: engine.now(), ..hold };

@@ -330,6 +330,7 @@ impl Replica {
         let hold = Hold {
             identifier_ref: None,
             folded_ref: None,
+            shown_refs: [].into(),
             name: "case".into(),
             subject_ref,
             purposes,

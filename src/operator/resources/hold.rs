@@ -1,5 +1,7 @@
 //! `LegalHold`.
 
+use std::collections::BTreeSet;
+
 use kube::CustomResource;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -10,7 +12,7 @@ use super::{
 };
 use crate::{
     engine::Engine,
-    identity::{self, elsewhere},
+    identity::{self, elsewhere, remembered},
     model::{
         error::{Error, Result},
         identifier::Identifier,
@@ -98,6 +100,7 @@ impl LegalHoldSpec {
             subject_ref: None,
             identifier_ref: None,
             folded_ref: None,
+            shown_refs: BTreeSet::new(),
             purposes,
             reason,
             until,
@@ -121,6 +124,21 @@ impl LegalHoldSpec {
             None => {}
         }
         Ok(hold)
+    }
+
+    /// For `Hold::shown_refs`. It is empty unless an identifying table answers with a row of the subject's.
+    pub async fn shown_refs(&self, engine: &Engine, scope: &str, hold: &Hold) -> Result<BTreeSet<SubjectRef>> {
+        let (Some(name), Some(subject_ref)) = (self.checked(&hold.name)?.0, &hold.subject_ref) else {
+            return Ok(BTreeSet::new());
+        };
+        let names = match name.kind.as_str() {
+            Identifier::SUBJECT_REF => remembered::recall(engine, scope, subject_ref).await?,
+            _ => Profile::given(&name),
+        };
+        let known = elsewhere::known_now(engine, scope, subject_ref, &names, &[]).await?;
+        let own = known.identified.unshared(&known.names).identifiers;
+        let shown = own.iter().filter(|_| known.identified.is_known);
+        shown.map(|identifier| identity::ref_of_identifier(engine, scope, identifier)).collect()
     }
 }
 

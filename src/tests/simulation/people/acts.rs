@@ -315,6 +315,7 @@ impl People<'_> {
         let hold = Hold {
             identifier_ref: None,
             folded_ref: None,
+            shown_refs: BTreeSet::new(),
             name: format!("case-{number}"),
             subject_ref: hold.subject.map(|id| engine.keys.subject_ref(SCOPE, id)),
             purposes: hold.purpose.into_iter().map(Into::into).collect(),
