@@ -212,3 +212,9 @@ def test_a_hold_keeps_the_rows_under_an_address_that_its_person_gives_up(shop, h
     assert (outcome_of(request), shop.sql("SELECT email FROM orders")) == ("ErasedExceptRetained", [ADA])
     shop.release(**held)
     assert outcome_of(shop.finished(request)) == "Erased"
+
+
+def test_a_guest_who_is_found_is_not_said_to_be_unknown(shop):
+    shop.run("INSERT INTO orders VALUES (NULL, 'guest@example.com', NULL)")
+    assert not shop.preview("guest@example.com").get("warnings")
+    assert "No subject is known" in shop.preview("nobody@example.com")["warnings"][0]

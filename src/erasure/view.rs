@@ -109,6 +109,7 @@ impl RequestView {
         let mut conditions = status::progress(erasure, now);
         conditions.push(status::completion(erasure, since));
         let mut warnings = erasure.warnings.clone();
+        warnings.retain(|warning| !(erasure.found_someone() && warning.starts_with(status::NOBODY_KNOWN)));
         let is_a_target = |name: &&String| erasure.targets.iter().any(|target| target.name == **name);
         let strays = erasure.decisions.waived.iter().filter(|name| !is_a_target(name) && !erasure.is_finished());
         warnings.extend(strays.take(3).map(|name| status::unknown_target(name)));

@@ -14,6 +14,7 @@ use crate::model::{
     time::{DAY, Millis, date, rfc3339},
 };
 
+pub const NOBODY_KNOWN: &str = "No subject is known by this";
 pub const NO_MAIL: &str = "No mail will be sent: this installation has no mail server.";
 pub const NAMES_DROPPED: &str = "Another request has erased this person, so this one has dropped their names and any \
     address for its notice. To ask the targets again, make a new request.";
@@ -21,9 +22,7 @@ pub const ASKED_BEFORE: &str = "This person was asked for before, in the same ba
     taken the name since is not erased. To ask afresh, or with other options, use a new batch or key.";
 
 pub fn unknown_identifier(kind: &str) -> String {
-    format!(
-        "No subject is known by this `{kind}`. Someone who was erased before Efface kept markers is found only by subject id."
-    )
+    format!("{NOBODY_KNOWN} `{kind}`. Someone who was erased before Efface kept markers is found only by subject id.")
 }
 
 pub fn unknown_target(name: &str) -> String {
