@@ -293,3 +293,41 @@ def test_one_row_of_thousands_that_a_trigger_puts_back_is_seen(embedded, mariadb
     assert "were still there" in shop.trouble(shop.ask(1))
     assert counts(shop.erase(2)["targets"][0])["visits"] == (6000, 0, 0)
     assert shop.sql("SELECT count(*) FROM visits") == ["6000"]
+
+
+def test_keys_at_the_edge_of_their_types_find_their_own_rows_and_no_others(shop):
+    wide = "decimal(20)" if shop.database.is_postgres else "bigint unsigned"
+    single = "real" if shop.database.is_postgres else "float"
+    shop.run(f"""{PEOPLE}
+        CREATE TABLE trips (id {wide} PRIMARY KEY, user_id int);
+        CREATE TABLE points (trip_id {wide}, lat {single});
+        CREATE TABLE tags (lat {single});
+        INSERT INTO trips VALUES ({2**64 - 2}, 1), ({2**63 - 1}, 2);
+        INSERT INTO points VALUES ({2**64 - 2}, 51.50735), ({2**63 - 1}, 51.50741);
+        INSERT INTO tags VALUES (51.50735), (51.50741);
+    """)
+    shop.declare(
+        {"name": "trips", "subjectColumn": "user_id"},
+        {"name": "points", "through": {"table": "trips", "column": "trip_id", "equals": "id"}},
+        {"name": "tags", "through": {"table": "points", "column": "lat", "equals": "lat"}},
+    )
+    assert shop.exported_rows(1) == {
+        "trips": [{"id": 2**64 - 2, "user_id": 1}],
+        "points": [{"trip_id": 2**64 - 2, "lat": 51.50735}],
+        "tags": [{"lat": 51.50735}],
+    }
+    assert counts(shop.erase(1)["targets"][0]) == dict.fromkeys(["trips", "points", "tags"], (1, 0, 0))
+    assert shop.sql("SELECT user_id FROM trips") == ["2"]
+    assert [shop.sql(f"SELECT count(*) FROM {table} WHERE lat > 51.50738") for table in ["points", "tags"]] == [["1"]] * 2
+    assert [len(shop.database.dump()[table]) for table in ["points", "tags"]] == [1, 1]
+
+
+def test_an_id_that_a_columns_character_set_lacks_is_not_in_it(shop):
+    narrow = "" if shop.database.is_postgres else "CHARACTER SET latin1"
+    shop.run(f"""
+        CREATE TABLE names (id varchar(30)); CREATE TABLE logins (id varchar(30) {narrow});
+        INSERT INTO names VALUES ('łukasz'); INSERT INTO logins VALUES ('?ukasz');
+    """)
+    shop.declare(*({"name": name, "subjectColumn": "id"} for name in ["names", "logins"]))
+    assert shop.exported_rows("łukasz") == {"names": [{"id": "łukasz"}]}
+    assert counts(shop.erase("łukasz")["targets"][0]) == {"names": (1, 0, 0)}

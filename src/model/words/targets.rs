@@ -98,6 +98,10 @@ pub fn kept_but_unlisted(tables: &[String]) -> String {
     format!("Rows were kept in {tables}, which it no longer lists: list that again, or attest or waive the target")
 }
 
+pub fn not_found_again(table: &str) -> String {
+    format!("rows of {table} were found, and could not be read again by their keys")
+}
+
 pub fn waits_for(target: &str) -> String {
     format!("Some rows wait until the target {target} has dealt with those that refer to them")
 }

@@ -18,6 +18,7 @@ use crate::{
             rows::{RowId, Rows},
             spec::ColumnFate,
         },
+        words::targets::not_found_again,
     },
 };
 
@@ -47,6 +48,8 @@ impl<'b> Changer<'_, 'b> {
         let is_postgres = plan.catalog.dialect == Dialect::Postgres;
         if is_postgres {
             self.reader.session.run("SET CONSTRAINTS ALL DEFERRED").await?;
+        } else {
+            self.check_keys(changes).await?;
         }
         for ((table, masks), ids) in changes.updates.iter().chain(&changes.cycle_breaks) {
             for chunk in chunks(&plan.places[table], ids) {
@@ -62,6 +65,16 @@ impl<'b> Changer<'_, 'b> {
         if is_postgres {
             // Deferred triggers run now, so that the second look sees what they do.
             self.reader.session.run("SET CONSTRAINTS ALL IMMEDIATE").await?;
+        }
+        Ok(())
+    }
+
+    /// MySQL converts values without a word. A key that no longer found its row would look like a row that had gone.
+    async fn check_keys(&mut self, changes: &Changes) -> Result<()> {
+        for (table, ids) in &changes.deletes {
+            if self.look_at(*table, ids).await?.0 != ids.len() {
+                return Err(Error::unavailable(not_found_again(&self.reader.plan.label(*table))));
+            }
         }
         Ok(())
     }

@@ -11,20 +11,23 @@ use super::{
 };
 use crate::{
     model::{
-        error::{Result, to_json},
+        error::{Error, Result, to_json},
         relational::{
-            catalog::{Dialect, Kind},
+            catalog::{Column, Dialect, Kind},
             rows::Rows,
         },
+        words::targets::not_found_again,
     },
     targets::{Item, Items, TableRow},
 };
 
 /// PostgreSQL writes JSON itself. MySQL's text is brought into the same forms.
-fn json_of(dialect: Dialect, kind: Kind, cell: Option<String>) -> String {
+fn json_of(dialect: Dialect, column: &Column, cell: Option<String>) -> String {
     let Some(text) = cell else { return "null".into() };
-    match kind {
+    match column.kind {
         _ if dialect == Dialect::Postgres => text,
+        // It was read as a double, which has more digits than were stored.
+        Kind::Float if column.declared_type.starts_with("float") => text.parse::<f32>().map_or(text, |n| to_json(&n)),
         Kind::Integer | Kind::Decimal | Kind::Float | Kind::Json
             if serde_json::from_str::<&RawValue>(&text).is_ok() =>
         {
@@ -55,12 +58,16 @@ pub async fn send(reader: &mut Reader<'_>, rows: &Rows, out: &Items) -> Result<(
             let mut parameters = Parameters::new(&plan.catalog);
             let condition = parameters.has_key(source, place, rows, chunk);
             let text = format!("SELECT {selected} FROM {} WHERE {condition} ORDER BY {order}", source.declared());
-            let mut read = reader.session.rows(parameters.statement(text)).await?;
+            let (mut read, mut sent) = (reader.session.rows(parameters.statement(text)).await?, 0);
             while let Some(cells) = read.try_next().await? {
+                sent += 1;
                 let values =
-                    columns.iter().zip(cells).map(|(id, cell)| json_of(dialect, plan.column(table, *id).kind, cell));
+                    columns.iter().zip(cells).map(|(id, cell)| json_of(dialect, plan.column(table, *id), cell));
                 out.put(Item::Row(TableRow { table: label.clone(), columns: names.clone(), values: values.collect() }))
                     .await?;
+            }
+            if sent < chunk.len() {
+                return Err(Error::unavailable(not_found_again(&label)));
             }
         }
     }

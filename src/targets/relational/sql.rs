@@ -73,6 +73,8 @@ impl<'a> Source<'a> {
             _ if !self.is_mysql() => format!("{name}::text"),
             Kind::Binary | Kind::BinaryUuid => format!("CAST(HEX({name}) AS CHAR)"),
             Kind::Integer | Kind::Decimal => format!("CAST({name} + 0 AS CHAR)"),
+            // A FLOAT would be written with six digits.
+            Kind::Float => format!("CAST({name} + 0e0 AS CHAR)"),
             Kind::Compound => format!("CAST(ST_AsText({name}) AS CHAR)"),
             _ => format!("CAST({name} AS CHAR)"),
         }
@@ -173,18 +175,20 @@ impl Parameters {
         }
     }
 
-    /// A value of the column's own type, so that an index can serve.
+    /// A value of the column's own type, so that an index can serve. MySQL 8 gives a bare parameter the type that it
+    /// guesses from the statement, which may not hold the value, whereas inside `CONCAT` it stays text.
     pub fn value(&mut self, column: &Column, value: &str) -> String {
         let (text, kind) = (self.text(value), &column.compares_as);
         match (self.dialect, column.kind) {
             (Dialect::Postgres, _) => format!("{text}::{kind}"),
             (_, Kind::Binary | Kind::BinaryUuid) => format!("UNHEX({text})"),
-            (_, Kind::Integer) if kind == "unsigned" => format!("CAST({text} AS UNSIGNED)"),
+            (_, Kind::Integer) if kind == "unsigned" => format!("CAST(CONCAT({text}) AS UNSIGNED)"),
             (_, Kind::Integer) => format!("CAST({text} AS SIGNED)"),
             (_, Kind::Decimal) => format!("CAST({text} AS DECIMAL(65, 30))"),
+            (_, Kind::Float) => format!("(CONCAT({text}) + 0e0)"),
             (_, Kind::Text) if !kind.starts_with("utf8mb4") => {
                 let characters = kind.split('_').next().unwrap_or_default();
-                format!("CONVERT({text} USING {characters}) COLLATE {kind}")
+                format!("CONVERT(CONCAT({text}) USING {characters}) COLLATE {kind}")
             }
             _ => text,
         }
