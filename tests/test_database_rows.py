@@ -331,3 +331,22 @@ def test_an_id_that_a_columns_character_set_lacks_is_not_in_it(shop):
     shop.declare(*({"name": name, "subjectColumn": "id"} for name in ["names", "logins"]))
     assert shop.exported_rows("łukasz") == {"names": [{"id": "łukasz"}]}
     assert counts(shop.erase("łukasz")["targets"][0]) == {"names": (1, 0, 0)}
+
+
+def test_a_table_and_one_that_inherits_from_it_count_each_row_once(embedded, postgres):
+    shop = Shop(embedded, postgres)
+    shop.run("""
+        CREATE TABLE logins (user_id int, token text);
+        CREATE TABLE logins_new (device text) INHERITS (logins); CREATE TABLE logins_old () INHERITS (logins);
+        INSERT INTO logins VALUES (1, 'x'); INSERT INTO logins_new VALUES (1, 'x', 'pad');
+        INSERT INTO logins_old VALUES (1, 'x'), (2, 'x');
+    """)
+    logins, new, old = ({"name": name, "subjectColumn": "user_id"} for name in ["logins", "logins_new", "logins_old"])
+    logins["secretColumns"] = ["token"]
+    shop.declare(logins, new, old)
+    own = {"user_id": 1}
+    assert shop.exported_rows(1) == {"logins": [own], "logins_new": [own | {"device": "pad"}], "logins_old": [own]}
+    assert list(counts(shop.erase(1)["targets"][0]).values()) == [(1, 0, 0)] * 3
+    assert "list logins_old" in shop.refusal(logins, new)
+    shop.declare(logins)
+    assert counts(shop.erase(2)["targets"][0]) == {"logins": (1, 0, 0)}

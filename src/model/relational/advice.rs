@@ -28,7 +28,7 @@ impl Plan {
         }
         let has_identifier = |table: &TableId| {
             let table = &catalog.tables[*table];
-            !table.is_heir && table.columns.iter().any(|column| naming::identifier_in(&table.name, column).is_some())
+            !table.is_heir() && table.columns.iter().any(|column| naming::identifier_in(&table.name, column).is_some())
         };
         uncovered.extend((0..catalog.tables.len()).filter(is_left_out).filter(has_identifier));
         let names: BTreeSet<String> = uncovered.into_iter().map(|table| catalog.tables[table].full_name()).collect();

@@ -49,8 +49,10 @@ pub struct Table {
     pub unfit: Option<String>,
     /// Tables inherit from it, and its keys are not unique across them.
     pub has_heirs: bool,
-    /// Its rows are also rows of a table that it inherits from.
-    pub is_heir: bool,
+    /// Its rows are also rows of these tables, and of those that they inherit from.
+    pub inherits: Vec<TableId>,
+    /// Its heirs are listed themselves, so their rows are not read through it.
+    pub is_read_alone: bool,
     pub may_delete: bool,
 }
 
@@ -159,6 +161,17 @@ impl Catalog {
         format!("{}.{}", self.dialect.quoted(&table.schema), self.dialect.quoted(&table.name))
     }
 
+    /// As a statement names it, to read or change its rows.
+    pub fn rows_of(&self, table: TableId) -> String {
+        let only = if self.tables[table].is_read_alone { "ONLY " } else { "" };
+        format!("{only}{}", self.quoted(table))
+    }
+
+    pub fn ancestors(&self, table: TableId) -> Vec<TableId> {
+        let parents = self.tables[table].inherits.iter();
+        parents.flat_map(|parent| [vec![*parent], self.ancestors(*parent)].concat()).collect()
+    }
+
     pub fn column(&self, table: TableId, column: ColumnId) -> &Column {
         &self.tables[table].columns[column]
     }
@@ -205,6 +218,10 @@ impl Table {
         format!("{}.{}", self.schema, self.name)
     }
 
+    pub fn is_heir(&self) -> bool {
+        !self.inherits.is_empty()
+    }
+
     pub fn column(&self, name: &str) -> Option<ColumnId> {
         self.columns.iter().position(|column| column.name == name)
     }
@@ -222,7 +239,7 @@ impl Table {
             let column = &self.columns[*column];
             column.may_read && !column.is_nullable && ![Kind::Float, Kind::Json, Kind::Compound].contains(&column.kind)
         };
-        self.unique_keys().find(|key| key.iter().all(serves)).filter(|_| !self.has_heirs)
+        self.unique_keys().find(|key| key.iter().all(serves)).filter(|_| !self.has_heirs || self.is_read_alone)
     }
 
     pub fn is_unique(&self, column: ColumnId) -> bool {

@@ -28,7 +28,16 @@ impl Plan {
             faults.extend(self.unreadable(*table, self.searched_columns(*table).into_iter()));
         }
         faults.extend(self.entries.iter().flat_map(|entry| self.wrong_types(entry)));
+        faults.extend((0..self.catalog.tables.len()).filter_map(|table| self.unread_heir(table)));
         faults
+    }
+
+    fn unread_heir(&self, table: TableId) -> Option<String> {
+        let tables = &self.catalog.tables;
+        let parent = tables[table].inherits.iter().find(|parent| tables[**parent].is_read_alone)?;
+        let (heir, parent) = (self.label(table), self.label(*parent));
+        (!self.is_listed(table))
+            .then(|| format!("some of the tables that inherit from {parent} are listed: list {heir} too"))
     }
 
     pub fn faults_in_exporting(&self) -> Vec<String> {

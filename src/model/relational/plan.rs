@@ -144,6 +144,9 @@ impl Plan {
         if !faults.is_empty() {
             return Err(faults);
         }
+        for ancestor in Vec::from_iter(plan.listed().flat_map(|table| plan.catalog.ancestors(table))) {
+            plan.catalog.tables[ancestor].is_read_alone = plan.is_listed(ancestor);
+        }
         for Neighbour { target, table } in neighbours {
             if let Some(id) = table_of(&plan.catalog, &table).ok().filter(|id| !plan.is_listed(*id)) {
                 plan.elsewhere.entry(id).or_insert((target, table));
@@ -394,7 +397,8 @@ impl Plan {
 
     /// The columns that an export has of a table.
     pub fn exported_columns(&self, table: TableId) -> Vec<ColumnId> {
-        let is_secret = |name: &String| self.entries_of(table).any(|entry| entry.spec.secret_columns.contains(name));
+        let entries = self.catalog.ancestors(table).into_iter().chain([table]).flat_map(|table| self.entries_of(table));
+        let is_secret = |name: &String| entries.clone().any(|entry| entry.spec.secret_columns.contains(name));
         let columns = self.catalog.tables[table].columns.iter().enumerate();
         columns.filter(|(_, column)| !is_secret(&column.name)).map(|(id, _)| id).collect()
     }

@@ -58,7 +58,7 @@ impl<'b> Changer<'_, 'b> {
         }
         for (table, ids) in &changes.deletes {
             for chunk in chunks(&plan.places[table], ids) {
-                let start = format!("DELETE FROM {}", plan.catalog.quoted(*table));
+                let start = format!("DELETE FROM {}", plan.catalog.rows_of(*table));
                 self.run(*table, Parameters::new(&plan.catalog), start, chunk).await?;
             }
         }
@@ -105,7 +105,7 @@ impl<'b> Changer<'_, 'b> {
         self.run(
             table,
             parameters,
-            format!("UPDATE {} SET {}", plan.catalog.quoted(table), assignments.join(", ")),
+            format!("UPDATE {} SET {}", plan.catalog.rows_of(table), assignments.join(", ")),
             ids,
         )
         .await
@@ -125,7 +125,7 @@ impl<'b> Changer<'_, 'b> {
 
     async fn hash_column(&mut self, table: TableId, id: ColumnId, ids: &[RowId]) -> Result<()> {
         let (plan, source) = (self.reader.plan, self.source(table));
-        let (name, mut last) = (plan.catalog.quoted(table), BTreeSet::new());
+        let (name, mut last) = (plan.catalog.rows_of(table), BTreeSet::new());
         loop {
             let mut parameters = Parameters::new(&plan.catalog);
             let rows = parameters.has_key(source, &plan.places[&table], self.rows, ids);

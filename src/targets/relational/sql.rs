@@ -58,7 +58,7 @@ impl<'a> Source<'a> {
 
     /// As it stands after `FROM`.
     pub fn declared(self) -> String {
-        format!("{} {}", self.catalog.quoted(self.table), self.alias)
+        format!("{} {}", self.catalog.rows_of(self.table), self.alias)
     }
 
     pub fn name(self, id: ColumnId) -> String {

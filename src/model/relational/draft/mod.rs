@@ -62,7 +62,7 @@ pub fn draft(catalog: &Catalog, subject_table: &str, subject_column: Option<&str
     catalog.foreign_keys.iter().for_each(|key| drafter.reference(key));
     catalog.foreign_keys.iter().for_each(|key| drafter.suggest_parent(key));
     for table in (0..catalog.tables.len())
-        .filter(|table| !catalog.tables[*table].is_heir && catalog.tables[*table].unfit.is_none())
+        .filter(|table| !catalog.tables[*table].is_heir() && catalog.tables[*table].unfit.is_none())
     {
         drafter.other_identifiers(table);
         drafter.suggest_by_names(table);

@@ -34,7 +34,7 @@ impl<'a> Ownership<'a> {
         for (id, table) in catalog.tables.iter().enumerate() {
             let is_of_people = by_parent[id].is_empty() || naming::is_of_people(&table.name);
             let has_address = this.identifiers(id, true).any(|(_, kind)| kind == Identifier::EMAIL);
-            if has_address && is_of_people && table.unfit.is_none() && !table.is_heir && !this.tables.contains(&id) {
+            if has_address && is_of_people && table.unfit.is_none() && !table.is_heir() && !this.tables.contains(&id) {
                 this.tables.push(id);
             }
         }

@@ -15,7 +15,8 @@ use crate::{
 const TABLES: &str = "SELECT c.oid::text, n.nspname::text, c.relname::text, c.relkind::text, \
         CASE WHEN c.relispartition THEN pg_partition_root(c.oid)::oid::text END, \
         (c.relkind = 'r' AND EXISTS (SELECT FROM pg_inherits WHERE inhparent = c.oid))::text, \
-        EXISTS (SELECT FROM pg_inherits WHERE inhrelid = c.oid)::text, row_security_active(c.oid)::text, \
+        (SELECT string_agg(inhparent::text, ' ') FROM pg_inherits WHERE inhrelid = c.oid AND NOT c.relispartition), \
+        row_security_active(c.oid)::text, \
         has_schema_privilege(n.oid, 'USAGE')::text, has_table_privilege(c.oid, 'DELETE')::text, \
         ((n.nspname, c.relname) IN (SELECT schemaname, tablename FROM pg_publication_tables \
             JOIN pg_publication USING (pubname) WHERE pubupdate OR pubdelete) AND c.relreplident IN ('d', 'n') \
@@ -95,19 +96,8 @@ impl Reading {
         };
         let taken_apart: BTreeSet<&String> = rows.iter().filter(|row| is_named(row)).map(|row| &row[4]).collect();
         for row in &rows {
-            let [
-                oid,
-                schema,
-                name,
-                kind,
-                root,
-                has_heirs,
-                is_heir,
-                has_policies,
-                may_enter,
-                may_delete,
-                lacks_identity,
-            ] = row;
+            let [oid, schema, name, kind, root, has_heirs, _, has_policies, may_enter, may_delete, lacks_identity] =
+                row;
             let is_whole = if root.is_empty() { !taken_apart.contains(oid) } else { taken_apart.contains(root) };
             if !is_whole && !is_named(row) {
                 self.partitions.insert(oid.clone());
@@ -131,10 +121,15 @@ impl Reading {
                 name: name.clone(),
                 unfit: unfit.map(str::to_owned),
                 has_heirs: has_heirs == "true",
-                is_heir: is_heir == "true" && root.is_empty(),
                 may_delete: may_delete == "true",
                 ..Table::default()
             });
+        }
+        for [oid, _, _, _, _, _, parents, ..] in &rows {
+            if let Some(table) = self.tables.get(oid) {
+                let parents = parents.split_whitespace().filter_map(|parent| self.tables.get(parent));
+                self.catalog.tables[*table].inherits = parents.copied().collect();
+            }
         }
         for [oid, _, _, _, root, ..] in rows.iter().filter(|row| self.partitions.contains(&row[0])) {
             if let Some(table) = self.tables.get(root).copied() {
