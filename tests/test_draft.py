@@ -162,3 +162,26 @@ def test_a_draft_tells_whose_a_row_is_from_who_last_touched_it(database):
     tables = drafted(database, "users", suggestions=True)
     deleting = sorted(table["name"] for table in tables if not table.get("reference"))
     assert deleting == ["comments", "homes", "orders", "payslips", "topics", "users"]
+
+
+def test_a_draft_knows_a_partitions_key_a_messages_writer_and_what_frameworks_call_their_secrets(database):
+    secrets = ["two_factor_recovery_codes", "otp_backup_codes", "remember_digest", "hashedKey", "key_hash"]
+    texts = ", ".join(f'"{name}" text' for name in [*secrets, "token_type", "email_digest", "zip_code"])
+    database.run(f"""
+        CREATE TABLE users (id int PRIMARY KEY, {texts});
+        CREATE TABLE orders (id int, placed_on date, user_id int REFERENCES users (id), PRIMARY KEY (id, placed_on));
+        CREATE TABLE shipments (order_id int, order_date date,
+            FOREIGN KEY (order_id, order_date) REFERENCES orders (id, placed_on));
+        CREATE TABLE messages (sender_id int REFERENCES users (id), recipient_id int REFERENCES users (id));
+        CREATE TABLE notifications (sender_id int REFERENCES users (id), user_id int REFERENCES users (id));
+    """)
+    users, *others = drafted(database, "users")
+    owning = [table for table in others if not table.get("reference")]
+    assert sorted((table["name"], table.get("subjectColumn") or table["through"]["column"]) for table in owning) == [
+        ("messages", "recipient_id"),
+        ("messages", "sender_id"),
+        ("notifications", "user_id"),
+        ("orders", "user_id"),
+        ("shipments", "order_id"),
+    ]
+    assert users["secretColumns"] == secrets

@@ -58,6 +58,12 @@ pub fn is_owner(column: &str, subject_table: &str) -> bool {
         || !is_actor(column) && stem(column).last().is_some_and(|last| is_among(last, OWNERS))
 }
 
+/// A message is its sender's, whereas in a notification the sender only set it off.
+pub fn is_writer(column: &str, table: &str) -> bool {
+    is_among(&row_noun(table), "message chat")
+        && stem(column).first().is_some_and(|first| is_among(first, "sender from"))
+}
+
 /// `order_id` is named after `orders`, and `last_order_id` is not.
 pub fn is_named_after(column: &str, table: &str) -> bool {
     let (stem, noun) = (stem(column).concat(), row_noun(table));
@@ -110,10 +116,12 @@ pub fn is_possession(table: &str) -> bool {
 
 pub fn is_secret(column: &Column) -> bool {
     let words = words(&column.name);
-    let is_key = words.last().is_some_and(|last| last == "key")
-        && words.iter().rev().nth(1).is_none_or(|kind| is_among(kind, "api private access session auth activation"));
-    [Kind::Text, Kind::Binary, Kind::BinaryUuid, Kind::Uuid, Kind::Json].contains(&column.kind)
-        && (is_key || words.iter().any(|word| is_among(word, SECRETS)))
+    let ends_as = |kinds: &str, things: &str| matches!(words.as_slice(), [.., kind, thing] if is_among(kind, kinds) && is_among(thing, things));
+    let is_named_so = words == ["key"]
+        || ends_as("api private access session auth activation hashed", "key")
+        || ends_as("recovery backup reset remember activation confirmation verification key", "code codes digest hash")
+        || words.iter().any(|word| is_among(word, SECRETS)) && !ends_as("token", "type");
+    [Kind::Text, Kind::Binary, Kind::BinaryUuid, Kind::Uuid, Kind::Json].contains(&column.kind) && is_named_so
 }
 
 pub struct LikelyIdentifier {

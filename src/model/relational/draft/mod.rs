@@ -90,14 +90,14 @@ impl Drafter<'_> {
         key.parent == self.ownership.subject && key.parent_columns == [self.subject_column]
     }
 
-    fn last_columns(&self, key: &ForeignKey) -> (String, String) {
-        let last = key.child_columns.len() - 1;
-        (self.name(key.child, key.child_columns[last]), self.name(key.parent, key.parent_columns[last]))
+    fn telling_columns(&self, key: &ForeignKey) -> (String, String) {
+        let part = self.ownership.telling_part(key);
+        (self.name(key.child, key.child_columns[part]), self.name(key.parent, key.parent_columns[part]))
     }
 
     /// An entry for the rows that refer to the person's by this key.
     fn by_key(&self, key: &ForeignKey) -> TableSpec {
-        let (column, equals) = self.last_columns(key);
+        let (column, equals) = self.telling_columns(key);
         if self.holds_subject_id(key) {
             return TableSpec { subject_column: Some(column), ..self.bare(key.child) };
         }
@@ -184,7 +184,7 @@ impl Drafter<'_> {
         if !self.owned.contains(&key.child) || key.child == key.parent || !looks_owned {
             return;
         }
-        let ((equals, column), child) = (self.last_columns(key), self.catalog.label(key.child));
+        let ((equals, column), child) = (self.telling_columns(key), self.catalog.label(key.child));
         let why = format!(
             "{child}.{equals} refers to a row that looks like the person's own. It would go unless another row refers to it."
         );

@@ -7,7 +7,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use crate::model::{
     identifier::Identifier,
     relational::{
-        catalog::{Catalog, ColumnId, ForeignKey, OnDelete, TableId},
+        catalog::{Catalog, Column, ColumnId, ForeignKey, OnDelete, TableId},
         naming,
     },
 };
@@ -78,9 +78,16 @@ impl<'a> Ownership<'a> {
         self.owning.get(&table).map_or(&[], Vec::as_slice)
     }
 
-    /// In a composite key, the last column is the telling one, and those before it tend to name a tenant.
+    /// The position of the column that says most about a key. Those before it tend to name a tenant, and a time is
+    /// there for the sake of partitions.
+    pub fn telling_part(&self, key: &ForeignKey) -> usize {
+        let columns = || key.child_columns.iter().map(|column| self.catalog.column(key.child, *column));
+        let named = columns().rposition(|column| naming::is_named_after(&column.name, self.table_name(key.parent)));
+        named.or_else(|| columns().rposition(Column::can_hold_names)).unwrap_or(key.child_columns.len() - 1)
+    }
+
     pub fn column_name(&self, key: &ForeignKey) -> &'a str {
-        &self.catalog.column(key.child, key.child_columns[key.child_columns.len() - 1]).name
+        &self.catalog.column(key.child, key.child_columns[self.telling_part(key)]).name
     }
 
     fn table_name(&self, table: TableId) -> &'a str {
@@ -92,7 +99,9 @@ impl<'a> Ownership<'a> {
     }
 
     pub fn names_owner(&self, key: &ForeignKey) -> bool {
-        naming::is_owner(self.column_name(key), self.table_name(self.subject))
+        let column = self.column_name(key);
+        (naming::is_owner(column, self.table_name(self.subject))
+            || naming::is_writer(column, self.table_name(key.child)))
             && (key.parent == self.subject || naming::is_of_people(self.table_name(key.parent)))
     }
 
