@@ -26,7 +26,8 @@ use crate::{
 /// How an error of an identifying table starts.
 pub const CANNOT_ASK: &str = "cannot ask the target";
 
-const PATIENCE: Duration = Duration::from_secs(3);
+/// How long `known_now` waits for the tables.
+pub const PATIENCE: Duration = Duration::from_secs(3);
 
 /// Who is meant, and the names that the asker has led to.
 #[derive(Debug, Clone)]

@@ -15,6 +15,7 @@ use super::{
 };
 use crate::{
     engine::{lock, rules::SETTLES_IN},
+    identity::elsewhere::PATIENCE,
     model::{
         condition::{Cause, Condition, Truth},
         count,
@@ -126,20 +127,28 @@ impl Reconciler {
     /// Adds the identifiers that its subject has in identifying tables, if those have not been asked lately. The hold is
     /// stored before this, so that a database which is down cannot delay it.
     async fn with_identifiers(&self, object: &Object, spec: &LegalHoldSpec, mut hold: Hold) -> Result<Hold> {
-        let (engine, now) = (&self.engine, self.engine.now());
-        let tables =
-            engine.rules(&object.scope).await?.targets.values().filter(|target| target.kind.identifies()).count();
-        let look = format!("hold {} {} {:?} {tables} {}", object.scope, hold.name, hold.subject_ref, now / LOOK_EVERY);
-        if tables == 0 || !hold.in_force(now) || hold.shown_refs.len() >= MOST_SHOWN || !self.is_new(&look) {
+        let (engine, scope, now) = (&self.engine, &object.scope, self.engine.now());
+        let tables = engine.rules(scope).await?.targets.values().filter(|target| target.kind.identifies()).count();
+        let look = format!("hold {scope} {} {:?} {tables} {}", hold.name, hold.subject_ref, now / LOOK_EVERY);
+        // New holds wait in the same queue, so a table that hangs is waited for only once a minute.
+        let slow = format!("slow tables {scope} {}", now / MINUTE);
+        let is_due = [&look, &slow].iter().all(|id| !self.first_seen().contains_key(*id));
+        if tables == 0 || !is_due || !hold.in_force(now) || hold.shown_refs.len() >= MOST_SHOWN {
             return Ok(hold);
         }
-        let shown = spec.shown_refs(engine, &object.scope, &hold).await?;
-        // The resource may have been edited while the tables were asked.
-        if shown.is_subset(&hold.shown_refs) || !self.is_current(object).await? {
-            return Ok(hold);
+        let began = Instant::now();
+        let shown = spec.shown_refs(engine, scope, &hold).await?;
+        let done = if began.elapsed() < PATIENCE { look } else { slow };
+        if !shown.is_subset(&hold.shown_refs) {
+            // The resource may have been edited while the tables were asked.
+            if !self.is_current(object).await? {
+                return Ok(hold);
+            }
+            hold.shown_refs.extend(shown);
+            hold = self.in_turn(retention::declare_hold(engine, &object.caller(engine), hold)).await?;
         }
-        hold.shown_refs.extend(shown);
-        self.in_turn(retention::declare_hold(engine, &object.caller(engine), hold)).await
+        self.first_seen().insert(done, began);
+        Ok(hold)
     }
 
     pub(super) async fn hold(&self, object: &Object) -> Result<Reconciled> {
@@ -253,10 +262,6 @@ impl Reconciler {
     /// Whether `wait` has passed since this was first asked about `id`.
     pub(super) fn has_waited(&self, id: &str, wait: Duration) -> bool {
         self.first_seen().entry(id.into()).or_insert_with(Instant::now).elapsed() >= wait
-    }
-
-    fn is_new(&self, id: &str) -> bool {
-        self.first_seen().insert(id.into(), Instant::now()).is_none()
     }
 
     /// Stores the scope's holds, policies and targets, unless that was begun very recently. It fails if one that could
