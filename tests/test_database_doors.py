@@ -1,12 +1,10 @@
 """People who are only in a target, through each door."""
 
-import sqlite3
-
 import pytest
 import yaml
 from harness.product import claims, condition, eventually, resource
 from harness.services import Hook, Issuer
-from harness.shop import USERS, Shop, counts, outcome_of
+from harness.shop import USERS, Shop, counts, outcome_of, sealed_names
 from harness.targets import declare, webhook
 
 ADA = {"type": "email", "value": "ada@example.com"}
@@ -28,12 +26,6 @@ def stocked(shop):
 @pytest.fixture
 def shop(embedded, postgres):
     return stocked(Shop(embedded, postgres))
-
-
-def sealed_names(site):
-    """How many sealed copies of names the embedded store has."""
-    with sqlite3.connect(f"file:{site.data / 'store.db'}?mode=ro", uri=True) as store:
-        return sum("job#" in line for line in store.iterdump())
 
 
 def test_a_resource_by_identifier_erases_once_and_never_a_later_owner(shop):

@@ -1,8 +1,8 @@
 """Rows that a request keeps for years, while the application, the target and the rules around them change."""
 
 import pytest
-from harness.product import condition, eventually, policies, resource
-from harness.shop import USERS, Shop, counts, outcome_of
+from harness.product import claims, condition, eventually, policies, resource
+from harness.shop import USERS, Shop, counts, outcome_of, sealed_names
 
 ADA = "ada@example.com"
 ORDERS = {"name": "orders", "purpose": "INVOICES", "timeColumn": "placed_at"}
@@ -80,6 +80,19 @@ def test_kept_rows_that_the_application_has_deleted_trouble_nobody(shop):
     request = keep_an_order(shop, USERS, BY_EITHER)
     shop.run("DELETE FROM orders WHERE id = 7")
     assert outcome_of(shop.finished(two_years_on(shop, request))) == "Erased"
+
+
+@pytest.mark.parametrize("decision", [{}, {"waive_targets": ["shop"]}, {"attest_targets": [{"name": "shop"}]}])
+def test_the_keys_of_kept_rows_go_with_the_final_certificate(embedded, postgres, decision):
+    shop = Shop(embedded, postgres)
+    request = keep_an_order(shop, USERS, BY_EITHER)
+    assert sealed_names(shop.site) == 2
+    if decision:
+        shop.api.ok("PATCH", f"/data-requests/{request['id']}", decision)
+    else:
+        shop.site.restart_in(days=2 * 365)
+    shop.api.request_when(request["id"], lambda now: claims(now["evidence"]["certificate"])["final"])
+    assert sealed_names(shop.site) == 0
 
 
 def test_a_shorter_minimum_retention_has_to_be_confirmed(embedded, postgres):

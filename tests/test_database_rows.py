@@ -318,7 +318,9 @@ def test_keys_at_the_edge_of_their_types_find_their_own_rows_and_no_others(shop)
     }
     assert counts(shop.erase(1)["targets"][0]) == dict.fromkeys(["trips", "points", "tags"], (1, 0, 0))
     assert shop.sql("SELECT user_id FROM trips") == ["2"]
-    assert [shop.sql(f"SELECT count(*) FROM {table} WHERE lat > 51.50738") for table in ["points", "tags"]] == [["1"]] * 2
+    assert [shop.sql(f"SELECT count(*) FROM {table} WHERE lat > 51.50738") for table in ["points", "tags"]] == [
+        ["1"]
+    ] * 2
     assert [len(shop.database.dump()[table]) for table in ["points", "tags"]] == [1, 1]
 
 

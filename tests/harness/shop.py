@@ -1,5 +1,7 @@
 """Declaring a database as a target, and asking for people in it."""
 
+import sqlite3
+
 from .product import claims, condition, eventually, resource, unique
 from .targets import with_targets
 
@@ -24,6 +26,12 @@ def counts(outcome):
 
 def outcome_of(request):
     return claims(request["evidence"]["certificate"])["outcome"]
+
+
+def sealed_names(site):
+    """How many sealed copies of names, or of rows' keys, the embedded store has."""
+    with sqlite3.connect(f"file:{site.data / 'store.db'}?mode=ro", uri=True) as store:
+        return sum("job#" in line for line in store.iterdump())
 
 
 class Shop:
