@@ -218,3 +218,16 @@ def test_a_guest_who_is_found_is_not_said_to_be_unknown(shop):
     shop.run("INSERT INTO orders VALUES (NULL, 'guest@example.com', NULL)")
     assert not shop.preview("guest@example.com").get("warnings")
     assert "No subject is known" in shop.preview("nobody@example.com")["warnings"][0]
+
+
+def test_a_hold_says_when_it_cannot_learn_its_persons_addresses_and_soon_tries_again(shop):
+    def says(status):
+        return condition(status, "Ready").get("message", "")
+
+    shop.run(f"INSERT INTO orders VALUES (NULL, '{ADA}', NULL); ALTER TABLE users RENAME TO away")
+    shop.hold(subjectId="1")
+    assert "An identifying table cannot be asked" in says(shop.site.status_when("legalholds", "case", says))
+    shop.run("ALTER TABLE away RENAME TO users")
+    shop.site.status_when("legalholds", "case", lambda status: "cannot be asked" not in says(status))
+    shop.run(f"UPDATE users SET email = 'new@example.com' WHERE id = 1; INSERT INTO users VALUES (3, '{ADA}', NULL)")
+    assert (outcome_of(shop.erase(3)), shop.sql("SELECT email FROM orders")) == ("ErasedExceptRetained", [ADA])

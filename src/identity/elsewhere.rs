@@ -172,10 +172,21 @@ pub async fn known_now(
     given: &Profile,
     left_out: &[&String],
 ) -> Result<Known> {
+    Ok(try_known_now(engine, scope, subject_ref, given, left_out).await?.unwrap_or_else(|| Known::by(given.clone())))
+}
+
+/// None if the tables have not answered.
+pub async fn try_known_now(
+    engine: &Engine,
+    scope: &str,
+    subject_ref: &SubjectRef,
+    given: &Profile,
+    left_out: &[&String],
+) -> Result<Option<Known>> {
     let (rules, mut known) = (engine.rules(scope).await?, Known::by(given.clone()));
     let mut sites = identifying(engine, scope, &rules);
     if sites.is_empty() {
-        return Ok(known);
+        return Ok(Some(known));
     }
     let mut names = own_profile(engine, subject_ref).await?.unwrap_or_default();
     names.merge(given.clone());
@@ -183,11 +194,11 @@ pub async fn known_now(
     for _ in 0..if left_out.is_empty() { 1 } else { 2 } {
         if let Ok(Ok(learnt)) = tokio::time::timeout(PATIENCE, known_in(&sites, subject_ref, &names)).await {
             known.merge(learnt);
-            break;
+            return Ok(Some(known));
         }
         sites.retain(|site| !left_out.contains(&&site.target.name));
     }
-    Ok(known)
+    Ok(None)
 }
 
 /// In the order in which they are called. A credential that is limited to some purposes gets only those that hold

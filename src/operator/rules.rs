@@ -124,31 +124,36 @@ impl Reconciler {
         self.in_turn(retention::declare_hold(&self.engine, &object.caller(&self.engine), hold)).await
     }
 
-    /// Adds the identifiers that its subject has in identifying tables, if those have not been asked lately. The hold is
-    /// stored before this, so that a database which is down cannot delay it.
-    async fn with_identifiers(&self, object: &Object, spec: &LegalHoldSpec, mut hold: Hold) -> Result<Hold> {
+    /// Adds the identifiers that its subject has in identifying tables, if those have not been asked lately, and says
+    /// whether they have answered. The hold is stored before this, so that a database which is down cannot delay it.
+    async fn add_identifiers(&self, object: &Object, spec: &LegalHoldSpec, hold: &mut Hold) -> Result<bool> {
         let (engine, scope, now) = (&self.engine, &object.scope, self.engine.now());
         let tables = engine.rules(scope).await?.targets.values().filter(|target| target.kind.identifies()).count();
         let look = format!("hold {scope} {} {:?} {tables} {}", hold.name, hold.subject_ref, now / LOOK_EVERY);
+        let can_learn = hold.subject_ref.is_some() && hold.in_force(now) && hold.shown_refs.len() < MOST_SHOWN;
+        if tables == 0 || !can_learn || self.first_seen().contains_key(&look) {
+            return Ok(true);
+        }
         // New holds wait in the same queue, so a table that hangs is waited for only once a minute.
         let slow = format!("slow tables {scope} {}", now / MINUTE);
-        let is_due = [&look, &slow].iter().all(|id| !self.first_seen().contains_key(*id));
-        if tables == 0 || !is_due || !hold.in_force(now) || hold.shown_refs.len() >= MOST_SHOWN {
-            return Ok(hold);
+        if self.first_seen().contains_key(&slow) {
+            return Ok(false);
         }
         let began = Instant::now();
-        let shown = spec.shown_refs(engine, scope, &hold).await?;
-        let done = if began.elapsed() < PATIENCE { look } else { slow };
+        let Some(shown) = spec.shown_refs(engine, scope, hold).await? else {
+            self.first_seen().extend((began.elapsed() >= PATIENCE).then_some((slow, began)));
+            return Ok(false);
+        };
         if !shown.is_subset(&hold.shown_refs) {
             // The resource may have been edited while the tables were asked.
             if !self.is_current(object).await? {
-                return Ok(hold);
+                return Ok(true);
             }
             hold.shown_refs.extend(shown);
-            hold = self.in_turn(retention::declare_hold(engine, &object.caller(engine), hold)).await?;
+            *hold = self.in_turn(retention::declare_hold(engine, &object.caller(engine), hold.clone())).await?;
         }
-        self.first_seen().insert(done, began);
-        Ok(hold)
+        self.first_seen().insert(look, began);
+        Ok(true)
     }
 
     pub(super) async fn hold(&self, object: &Object) -> Result<Reconciled> {
@@ -156,12 +161,12 @@ impl Reconciler {
         let spec: LegalHoldSpec = object.spec()?;
         let wanted = spec.hold(engine, &object.scope, &object.name).await?;
         let stored = engine.current_rules(&object.scope).await?.holds.get(&object.name).cloned();
-        let hold = match stored.filter(|stored| stored.declares_the_same(&wanted)) {
+        let mut hold = match stored.filter(|stored| stored.declares_the_same(&wanted)) {
             Some(stored) => stored,
             None if wanted.in_force(now) || self.is_current(object).await? => self.store_hold(object).await?,
             None => return Ok(Reconciled { conditions: None, fields: None, again_in: SOON }),
         };
-        let hold = self.with_identifiers(object, &spec, hold).await?;
+        let have_answered = self.add_identifiers(object, &spec, &mut hold).await?;
         let status = LegalHoldStatus {
             subject_ref: hold.subject_ref.as_ref().map(ToString::to_string),
             ..LegalHoldStatus::default()
@@ -195,13 +200,16 @@ impl Reconciler {
                         " No such subject is held in Efface itself: check the id, unless they are only in a target."
                     };
                 }
+                if !have_answered {
+                    message += " An identifying table cannot be asked, so the hold may lack this person's identifiers.";
+                }
                 if let Some(unknown) = hold.purposes.iter().find(|purpose| !rules.policies.contains_key(*purpose)) {
                     message += &format!(" No policy has the purpose {unknown}: check its spelling.");
                 }
                 Condition::ready(Cause::InForce, &message)
             }
         };
-        Ok(Reconciled::new(conditions, status, RESYNC))
+        Ok(Reconciled::new(conditions, status, if have_answered { RESYNC } else { 10 * SOON }))
     }
 
     async fn store_target(&self, object: &Object) -> Result<crate::model::target::Target> {

@@ -126,19 +126,21 @@ impl LegalHoldSpec {
         Ok(hold)
     }
 
-    /// For `Hold::shown_refs`. It is empty unless an identifying table answers with a row of the subject's.
-    pub async fn shown_refs(&self, engine: &Engine, scope: &str, hold: &Hold) -> Result<BTreeSet<SubjectRef>> {
+    /// For `Hold::shown_refs`. It is None if an identifying table does not answer, and empty if none has the subject.
+    pub async fn shown_refs(&self, engine: &Engine, scope: &str, hold: &Hold) -> Result<Option<BTreeSet<SubjectRef>>> {
         let (Some(name), Some(subject_ref)) = (self.checked(&hold.name)?.0, &hold.subject_ref) else {
-            return Ok(BTreeSet::new());
+            return Ok(Some(BTreeSet::new()));
         };
         let names = match name.kind.as_str() {
             Identifier::SUBJECT_REF => remembered::recall(engine, scope, subject_ref).await?,
             _ => Profile::given(&name),
         };
-        let known = elsewhere::known_now(engine, scope, subject_ref, &names, &[]).await?;
+        let Some(known) = elsewhere::try_known_now(engine, scope, subject_ref, &names, &[]).await? else {
+            return Ok(None);
+        };
         let own = known.identified.unshared(&known.names).identifiers;
         let shown = own.iter().filter(|_| known.identified.is_known);
-        shown.map(|identifier| identity::ref_of_identifier(engine, scope, identifier)).collect()
+        shown.map(|identifier| identity::ref_of_identifier(engine, scope, identifier)).collect::<Result<_>>().map(Some)
     }
 }
 
