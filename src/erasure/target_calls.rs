@@ -187,6 +187,7 @@ async fn record(tx: &mut Tx, seen: &Seen) -> Result<()> {
         tx.save(&request);
         return Ok(());
     }
+    erasure.was_identified |= outcome.found.is_some_and(|found| found > 0);
     if outcome.state != TargetState::Refused {
         erasure.also_retained.retain(|kept| kept.purpose.strip_prefix(Retained::TARGET) != Some(&outcome.name));
     }

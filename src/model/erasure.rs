@@ -93,7 +93,7 @@ pub struct Erasure {
     pub generations: Vec<String>,
     /// Nothing was covered, because an earlier request had erased the subject.
     pub already_erased: bool,
-    /// An identifying table had a row of theirs, so the name is no typing mistake.
+    /// An identifying table had a row of theirs, or a target had data under it, so the name is no typing mistake.
     #[serde(default, skip_serializing_if = "super::is_default")]
     pub was_identified: bool,
     /// The names are kept sealed, for the targets.
@@ -208,7 +208,8 @@ impl Erasure {
 
     /// It covers a life, or some target had data under its names.
     pub fn found_someone(&self) -> bool {
-        !self.generations.is_empty() || self.targets.iter().any(|target| target.found.is_some_and(|found| found > 0))
+        let has_data = |target: &TargetOutcome| target.found.is_some_and(|found| found > 0);
+        !self.generations.is_empty() || self.was_identified || self.targets.iter().any(has_data)
     }
 
     pub fn has_erased_rows(&self) -> bool {

@@ -18,7 +18,7 @@ pub enum Whom {
     Covered,
     ErasedEarlier,
     Nobody,
-    /// Nobody, and the asker wants that certified, or an identifying table knew the name.
+    /// Nobody, and the asker wants that certified, or a target once knew the name.
     NobodyAsAllowed,
     /// Nobody, but someone has signed up under the name since.
     TakenSince,
