@@ -105,7 +105,7 @@ impl Turn<'_> {
     }
 
     pub(super) async fn kept_keys(&self) -> Result<KeptKeys> {
-        if self.erasure.options.preview || self.old.tables.is_empty() {
+        if self.erasure.options.preview {
             return Ok(KeptKeys::default());
         }
         let name = secret_name(&self.erasure.id, &self.old.name);

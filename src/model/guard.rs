@@ -47,6 +47,8 @@ pub enum RowDoubt {
     NewerRows(u32),
     /// Rows that were kept are still there, and the person's names no longer lead to them.
     StrayedRows(u32),
+    /// Rows that were kept may be someone else's by now, or cannot be looked up. Only a person can deal with them.
+    LostRows(u32),
 }
 
 impl RowDoubt {

@@ -2,7 +2,7 @@
 //!
 //! A key can be a name itself, so these are stored sealed, and go when no row is kept any more.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 
@@ -15,17 +15,21 @@ use crate::model::error::{Result, to_json};
 
 /// So many fit in a stored item. Rows that are found by a name come first, and the rest can be found through them.
 const MOST_BYTES: usize = 200_000;
-const BYTES_AROUND_A_KEY: usize = 8;
 
-/// By the table's full name.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct KeptKeys(BTreeMap<String, KeptInTable>);
+pub struct KeptKeys {
+    /// By the table's full name.
+    tables: BTreeMap<String, KeptInTable>,
+    /// The labels of tables whose kept rows could not all be followed. Each stays here until a person has confirmed it.
+    pub lost: BTreeSet<String>,
+}
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 struct KeptInTable {
+    label: String,
     columns: Vec<String>,
-    /// Each row's claims, and its key. There are none in a table with no unique key.
-    rows: Vec<(u32, Vec<String>)>,
+    /// There are none in a table with no unique key.
+    keys: Vec<Vec<String>>,
 }
 
 fn key_columns(plan: &Plan, table: TableId) -> Vec<String> {
@@ -36,50 +40,64 @@ fn has_own_rows(plan: &Plan, table: TableId) -> bool {
     plan.places.get(&table).is_some_and(|place| place.owning != 0)
 }
 
+impl KeptInTable {
+    fn has_the_key_of(&self, plan: &Plan, table: TableId) -> bool {
+        has_own_rows(plan, table) && plan.places[&table].has_unique_key && self.columns == key_columns(plan, table)
+    }
+}
+
 impl KeptKeys {
-    pub fn of(plan: &Plan, rows: &Rows, kept: impl Iterator<Item = RowId>) -> Self {
+    pub fn of(plan: &Plan, rows: &Rows, kept: impl Iterator<Item = RowId>, lost: BTreeSet<String>) -> Self {
         let (mut tables, mut bytes) = (BTreeMap::new(), 0);
         for id in kept {
             let table = rows[id].table();
-            let empty = || KeptInTable { columns: key_columns(plan, table), rows: vec![] };
+            let empty = || KeptInTable { label: plan.label(table), columns: key_columns(plan, table), keys: vec![] };
             let known = tables.entry(table).or_insert_with(empty);
             if plan.places[&table].has_unique_key && bytes < MOST_BYTES {
                 let key = Vec::from_iter(rows.key(id).into_iter().flatten().map(str::to_owned));
-                bytes += BYTES_AROUND_A_KEY + to_json(&key).len();
-                known.rows.push((rows[id].claims, key));
+                bytes += to_json(&key).len() + ",".len();
+                known.keys.push(key);
             }
         }
-        Self(tables.into_iter().map(|(table, kept)| (plan.catalog.tables[table].full_name(), kept)).collect())
+        let tables = tables.into_iter().map(|(table, kept)| (plan.catalog.tables[table].full_name(), kept)).collect();
+        Self { tables, lost }
     }
 
     pub fn is_empty(&self) -> bool {
-        self.0.is_empty()
+        self.tables.is_empty() && self.lost.is_empty()
     }
 
-    /// A table that has been dropped has taken its rows along.
+    /// Those that the catalogue still has.
     fn tables<'a>(&'a self, plan: &'a Plan) -> impl Iterator<Item = (TableId, &'a KeptInTable)> {
         let tables = plan.catalog.tables.iter().enumerate();
-        tables.filter_map(|(id, table)| Some((id, self.0.get(&table.full_name())?)))
+        tables.filter_map(|(id, table)| Some((id, self.tables.get(&table.full_name())?)))
     }
 
-    /// The tables in which rows were kept, and that no target searches for a person's own rows any more.
+    /// The tables in which rows were kept, and that the target no longer searches for a person's own rows.
     pub fn unlisted(&self, plan: &Plan) -> Vec<String> {
-        let is_unlisted = |table: &TableId| !has_own_rows(plan, *table) && !plan.elsewhere.contains_key(table);
-        self.tables(plan).map(|(table, _)| table).filter(is_unlisted).map(|table| plan.label(table)).collect()
+        let tables = self.tables(plan).map(|(table, _)| table);
+        tables.filter(|table| !has_own_rows(plan, *table)).map(|table| plan.label(table)).collect()
     }
 
-    /// Those that the search has not `found` to be the person's, each with the claims that it had.
+    /// Those that are `lost` already, and those with a new key or name. A table that has gone may only be renamed.
+    pub fn out_of_reach(&self, plan: &Plan) -> BTreeSet<String> {
+        let mut labels = BTreeSet::from_iter(self.tables.values().map(|kept| kept.label.clone()));
+        for (table, kept) in self.tables(plan) {
+            if kept.keys.is_empty() || kept.has_the_key_of(plan, table) {
+                labels.remove(&kept.label);
+            }
+        }
+        &labels | &self.lost
+    }
+
+    /// Those that the search has not `found` to be the person's.
     pub fn missing(&self, plan: &Plan, found: &Rows) -> Result<Rows> {
         let mut missing = Rows::new(plan);
-        for (table, kept) in self.tables(plan) {
-            if !has_own_rows(plan, table) || kept.columns != key_columns(plan, table) {
-                continue;
-            }
-            for (claims, key) in &kept.rows {
+        for (table, kept) in self.tables(plan).filter(|(table, kept)| kept.has_the_key_of(plan, *table)) {
+            for key in &kept.keys {
                 let key = Vec::from_iter(key.iter().cloned().map(Some));
-                if !found.find(table, &key).is_some_and(|id| found.is_owned(plan, id)) {
-                    let id = missing.add(table, &key, Row::default())?;
-                    missing[id].claims = *claims;
+                if !found.has_owned(plan, table, &key) {
+                    missing.add(table, &key, Row::default())?;
                 }
             }
         }

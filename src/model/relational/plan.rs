@@ -354,7 +354,7 @@ impl Plan {
         self.places.get(&table).into_iter().flat_map(|place| &place.entries).map(|entry| &self.entries[*entry])
     }
 
-    fn is_found_as_parent(&self, table: TableId) -> bool {
+    pub fn is_found_as_parent(&self, table: TableId) -> bool {
         self.entries_of(table).any(|entry| matches!(entry.through, Some((_, End::Parent))))
     }
 

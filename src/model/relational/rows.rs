@@ -181,6 +181,10 @@ impl Rows {
         self[id].claims != 0 && self[id].claims & plan.places[&self[id].table()].owning != 0
     }
 
+    pub fn has_owned(&self, plan: &Plan, table: TableId, key: &[Option<String>]) -> bool {
+        self.find(table, key).is_some_and(|id| self.is_owned(plan, id))
+    }
+
     /// An entry that deletes has found it.
     pub fn is_to_be_deleted(&self, plan: &Plan, id: RowId) -> bool {
         self[id].claims != 0 && self[id].claims & plan.places[&self[id].table()].deleting != 0

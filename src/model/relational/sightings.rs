@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use super::{
     catalog::{ColumnId, TableId},
-    plan::{Entry, EntryId, Plan},
+    plan::{Entry, EntryId, LinkId, Plan},
     protection::{Protections, stored_time},
     rows::{Row, RowId, Rows, Stay},
     seeking::Seeking,
@@ -84,6 +84,11 @@ impl<'a> Sighting<'a> {
         }
         names.extend(ids.iter().map(|id| Identifier::new(Identifier::SUBJECT_ID, id)));
         names
+    }
+
+    /// For a child row of the link: whether it is the person's as soon as its parent is.
+    pub fn goes_with_its_parent(self, plan: &Plan, link: LinkId) -> bool {
+        plan.passes_ownership(link) && self.owners(plan).is_empty() && !plan.is_used_upward(link)
     }
 
     /// The ids in the columns that say whose it is.

@@ -20,8 +20,15 @@ pub struct Found {
     pub contested: BTreeSet<TableId>,
     /// The person's id is stored in a spelling that is another subject's id.
     pub has_anothers_spelling: bool,
-    /// The rows that only the keys of kept rows have led to.
-    pub strayed: Vec<RowId>,
+    pub strays: Strays,
+}
+
+/// What has become of the kept rows that no name has led to.
+pub struct Strays {
+    /// The rows that only their keys have led to.
+    pub claimed: Vec<RowId>,
+    /// See `KeptKeys::lost`.
+    pub lost: BTreeSet<String>,
 }
 
 /// What there is to tell of one attempt.
@@ -118,7 +125,7 @@ pub fn survey(
     }
     drop(digests);
     let strayed = RowDoubt::StrayedRows(progress.confirmations);
-    for id in found.strayed.iter().copied().filter(|_| !seeking.confirmed.contains(&strayed)) {
+    for id in found.strays.claimed.iter().copied().filter(|_| !seeking.confirmed.contains(&strayed)) {
         if rows.is_to_change(plan, id) {
             rows[id].stay = rows[id].stay.longer(rows.stay_in_doubt(strayed));
         }
@@ -145,20 +152,24 @@ pub fn survey(
         let counts = changes.counts.get(&table).cloned().unwrap_or_default();
         (plan.label(table), TableCounts { name: plan.label(table), ..counts })
     };
+    let mut doubts = BTreeMap::from_iter(doubts.into_iter().map(|(doubt, tables)| (doubt, labels(tables).collect())));
+    let lost = RowDoubt::LostRows(progress.confirmations);
+    let lost_tables = if seeking.confirmed.contains(&lost) { BTreeSet::new() } else { found.strays.lost };
+    doubts.extend((!lost_tables.is_empty()).then(|| (lost, lost_tables.clone())));
     let tally = Tally {
         counts: plan.listed().map(counted).collect(),
         in_doubt: changes.in_doubt,
-        doubts: doubts.into_iter().map(|(doubt, tables)| (doubt, labels(tables).collect())).collect(),
+        doubts,
         grounds: changes.grounds.clone(),
         first_end: rows.first_end,
         unasked: labels(unasked).collect(),
         uncovered: vec![],
-        kept: KeptKeys::of(plan, &rows, known.iter().copied().filter(is_their_own)),
+        kept: KeptKeys::of(plan, &rows, known.iter().copied().filter(is_their_own), lost_tables),
     };
     let attempt = Attempt {
         counts: tally.counts.clone().into_iter().filter(|(_, counts)| !counts.is_empty()).collect(),
         listing: has_kept.then(|| Listing::of(known.into_iter().map(|id| digest(&rows, id)).collect())),
-        used_a_confirmation: [newer, others, strayed].iter().any(|doubt| seeking.confirmed.contains(doubt)),
+        used_a_confirmation: [newer, others, strayed, lost].iter().any(|doubt| seeking.confirmed.contains(doubt)),
         witness: changes.changed_rows().find(|id| rows.is_to_change(plan, *id)).map(|id| digest(&rows, id)),
     };
     Survey { rows, changes, tally, attempt }

@@ -137,6 +137,11 @@ pub fn row_doubts(doubts: &BTreeMap<RowDoubt, BTreeSet<String>>) -> String {
                     "{rows} were kept as this person's, but their names no longer lead to them. Confirming erases them"
                 )
             }
+            RowDoubt::LostRows(_) => {
+                format!(
+                    "{rows} were kept as this person's, and can no longer be followed: they may be someone else's now, or the table's name or key has changed. Confirming leaves them as they are, so first remove whatever they still have of this person"
+                )
+            }
         }
     };
     Vec::from_iter(doubts.iter().map(described)).join(". ")

@@ -14,7 +14,6 @@ use crate::model::{
     relational::{
         catalog::TableId,
         fates::with_dependents,
-        kept::KeptKeys,
         plan::{End, EntryId, LinkId, Place},
         rows::{Edge, RowId, Rows},
         sightings::{Sighting, Sightings},
@@ -22,7 +21,7 @@ use crate::model::{
 };
 
 pub struct Finder<'a, 'b> {
-    reader: &'a mut Reader<'b>,
+    pub(super) reader: &'a mut Reader<'b>,
     pub seen: Sightings<'a>,
     /// For each link, the parent rows whose children have been read.
     expanded: Vec<FixedBitSet>,
@@ -39,12 +38,16 @@ struct Unplaced {
     address: Option<String>,
 }
 
-fn known(rows: &Rows, table: TableId, key: &[Option<String>]) -> Result<RowId> {
+pub(super) fn known(rows: &Rows, table: TableId, key: &[Option<String>]) -> Result<RowId> {
     rows.find(table, key).ok_or_else(|| Error::unavailable("a row changed while it was being read"))
 }
 
 /// Each link with each chunk of the rows.
-fn pairs<'a>(links: impl IntoIterator<Item = LinkId>, place: &Place, ids: &'a [RowId]) -> Vec<(LinkId, &'a [RowId])> {
+pub(super) fn pairs<'a>(
+    links: impl IntoIterator<Item = LinkId>,
+    place: &Place,
+    ids: &'a [RowId],
+) -> Vec<(LinkId, &'a [RowId])> {
     links.into_iter().flat_map(|link| chunks(place, ids).map(move |chunk| (link, chunk))).collect()
 }
 
@@ -73,40 +76,6 @@ impl<'a, 'b> Finder<'a, 'b> {
         self.adopt(unplaced);
         self.follow().await?;
         self.note_contested().await
-    }
-
-    /// After `own_rows`: claims the kept rows that no name has led to, and what is found through them. Gives all those.
-    pub async fn strayed_rows(&mut self, kept: &KeptKeys) -> Result<Vec<RowId>> {
-        let Self { reader, seen, parents, .. } = self;
-        let (plan, missing) = (seen.plan, kept.missing(seen.plan, &seen.rows)?);
-        if missing.len() == 0 {
-            return Ok(vec![]);
-        }
-        let was_owned = Vec::from_iter(seen.rows.ids().map(|id| seen.rows.is_owned(plan, id)));
-        // A parent that someone else's row has come to refer to is no longer theirs.
-        let shared: BTreeSet<RowId> = parents.keys().map(|(_, id)| *id).collect();
-        seen.is_doubting = false;
-        for (table, ids) in missing.by_table(missing.ids()) {
-            let place = &plan.places[&table];
-            for chunk in chunks(place, &ids) {
-                let visited = reader.each(reader.by_key(table, &missing, chunk), |_, row| {
-                    // A collation can give a row whose key has changed its letter case.
-                    let earlier = missing.find(table, row.key()).map_or(0, |id| missing[id].claims);
-                    let claims = if earlier & place.owning == 0 { place.owning } else { earlier };
-                    let id = seen.note(row)?;
-                    for entry in place.entries.iter().filter(|entry| plan.entries[**entry].bit & claims != 0) {
-                        if !shared.contains(&id) {
-                            seen.claim(id, *entry, None);
-                        }
-                    }
-                    Ok(())
-                });
-                visited.await?;
-            }
-        }
-        self.follow().await?;
-        let rows = &self.seen.rows;
-        Ok(rows.ids().filter(|id| rows.is_owned(plan, *id) && was_owned.get(*id as usize) != Some(&true)).collect())
     }
 
     /// For an erasure: also what refers to their rows, and how many rows each key stands for.
@@ -225,7 +194,7 @@ impl<'a, 'b> Finder<'a, 'b> {
     }
 
     /// Goes `through` the rows that have been claimed, until no more are.
-    async fn follow(&mut self) -> Result<()> {
+    pub(super) async fn follow(&mut self) -> Result<()> {
         let plan = self.seen.plan;
         loop {
             while let Some((table, ids)) = self.seen.frontier.pop_first() {
@@ -284,11 +253,8 @@ impl<'a, 'b> Finder<'a, 'b> {
             for (link, chunk) in pairs(place.referrers.clone(), place, &ids) {
                 let query = reader.along(link, End::Child, &seen.rows, chunk);
                 let visited = reader.each(query, |origin, row| {
-                    let is_theirs =
-                        seen.rows.find(row.reading.table, row.key()).is_some_and(|id| seen.rows.is_owned(plan, id));
-                    let would_be_theirs =
-                        plan.passes_ownership(link) && row.owners(plan).is_empty() && !plan.is_used_upward(link);
-                    if !is_theirs && !would_be_theirs {
+                    let is_theirs = seen.rows.has_owned(plan, row.reading.table, row.key());
+                    if !is_theirs && !row.goes_with_its_parent(plan, link) {
                         shared.insert(known(&seen.rows, table, origin)?);
                     }
                     Ok(())
@@ -303,7 +269,7 @@ impl<'a, 'b> Finder<'a, 'b> {
     }
 
     /// A row that was claimed through one parent may belong to another as well.
-    async fn note_contested(&mut self) -> Result<()> {
+    pub(super) async fn note_contested(&mut self) -> Result<()> {
         let Self { reader, seen, .. } = self;
         let (plan, rows) = (seen.plan, &seen.rows);
         for table in plan.listed() {
@@ -316,8 +282,7 @@ impl<'a, 'b> Finder<'a, 'b> {
             let ids: Vec<RowId> = rows.ids().filter(|id| rows[*id].table() == table).filter(is_inherited).collect();
             for (link, chunk) in pairs(links, &plan.places[&table], &ids) {
                 let visited = reader.each(reader.along(link, End::Parent, rows, chunk), |_, parent| {
-                    let is_theirs =
-                        rows.find(parent.reading.table, parent.key()).is_some_and(|id| rows.is_owned(plan, id));
+                    let is_theirs = rows.has_owned(plan, parent.reading.table, parent.key());
                     seen.contested.extend((!is_theirs).then_some(table));
                     Ok(())
                 });

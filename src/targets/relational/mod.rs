@@ -12,6 +12,7 @@ mod probe;
 mod reader;
 mod session;
 mod sql;
+mod strays;
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -182,14 +183,14 @@ impl<'a> Site<'a> {
     /// What an erasure would do now. `progress` is left with that as its pending attempt.
     pub async fn preview(self, person: &Person, progress: &mut Progress) -> Result<Tally> {
         let mut database = self.open(Access::Read).await?;
-        let Survey { tally, attempt, .. } = database.survey(person, progress).await?;
+        let Survey { tally, attempt, .. } = database.survey(person, &person.kept, progress).await?;
         progress.pending = Some(attempt);
         database.commit().await.map(|()| tally)
     }
 
     pub async fn has_rows(self, person: &Person) -> Result<bool> {
         let mut database = self.open(Access::Read).await?;
-        let rows = database.find(person, false).await?.rows;
+        let rows = database.find(person, None).await?.rows;
         let has_rows = rows.ids().any(|id| rows.is_owned(&database.plan, id));
         database.commit().await.map(|()| has_rows)
     }
@@ -197,7 +198,7 @@ impl<'a> Site<'a> {
     pub async fn export(self, person: &Person, out: &Items) -> Result<()> {
         let mut database = self.open(Access::Export).await?;
         refuse(database.plan.faults_in_exporting())?;
-        let Found { rows, has_anothers_spelling, .. } = database.find(person, false).await?;
+        let Found { rows, has_anothers_spelling, .. } = database.find(person, None).await?;
         let Database { plan, session, .. } = &mut database;
         let doubt = person.seeking.doubt();
         let is_unclear = has_anothers_spelling || doubt == Some(RowDoubt::AnotherId);
@@ -224,7 +225,7 @@ impl<'a> Site<'a> {
         _: Permit,
     ) -> Result<(Tally, Option<Database<'a>>)> {
         let mut database = self.open(Access::Change).await?;
-        let mut round = database.survey(person, progress).await?;
+        let mut round = database.survey(person, &person.kept, progress).await?;
         let (mut tally, mut attempt) = (round.tally.clone(), round.attempt.clone());
         for _ in 0..MOST_ROUNDS {
             if round.tally.is_stopped() {
@@ -243,7 +244,7 @@ impl<'a> Site<'a> {
                 listing: progress.listing.as_ref().and(attempt.listing.clone()),
                 ..Progress::default()
             };
-            round = database.survey(person, &mut meanwhile).await?;
+            round = database.survey(person, &tally.kept, &mut meanwhile).await?;
             round
                 .tally
                 .counts
@@ -283,7 +284,8 @@ impl Database<'_> {
         self.session.run("COMMIT").await
     }
 
-    async fn find(&mut self, person: &Person, is_to_erase: bool) -> Result<Found> {
+    /// An erasure gives what it has `kept`, and is also given the rows around the person's.
+    async fn find(&mut self, person: &Person, kept: Option<&KeptKeys>) -> Result<Found> {
         let Site { engine, scope, target, rules } = self.site;
         let refs_of = |name: &Identifier| match name.is_proper() {
             true => Vec::from_iter(identity::ref_of_identifier(engine, scope, name).ok()),
@@ -296,24 +298,24 @@ impl Database<'_> {
         let mut reader = Reader { session: self.session.as_mut(), plan: &self.plan, locks: self.locks };
         let mut finder = Finder::new(&mut reader, Sightings::new(&self.plan, &person.seeking, &protections));
         finder.own_rows().await?;
-        let strayed = finder.strayed_rows(&person.kept).await?;
-        if is_to_erase {
+        let strays = finder.strayed_rows(kept.unwrap_or(&KeptKeys::default())).await?;
+        if kept.is_some() {
             let addresses = finder.seen.other_addresses.iter().map(|text| Identifier::new(Identifier::EMAIL, text));
             let in_doubt = Vec::from_iter(addresses.chain(person.seeking.shared.clone()));
             finder.seen.bind_rows_in_doubt(&self.site.owners_if_any_is_held(&in_doubt).await?);
             finder.surroundings(protections.may_bind(self.spec)).await?;
         }
         let Sightings { rows, contested, spellings, .. } = finder.seen;
-        Ok(Found { rows, contested, strayed, has_anothers_spelling: self.site.is_a_subject(&spellings).await? })
+        Ok(Found { rows, contested, strays, has_anothers_spelling: self.site.is_a_subject(&spellings).await? })
     }
 
-    async fn survey(&mut self, person: &Person, progress: &mut Progress) -> Result<Survey> {
+    async fn survey(&mut self, person: &Person, kept: &KeptKeys, progress: &mut Progress) -> Result<Survey> {
         refuse([self.plan.faults_in_erasing(), missing_policies(self.spec, self.site.rules)].concat())?;
-        let unlisted = person.kept.unlisted(&self.plan);
+        let unlisted = kept.unlisted(&self.plan);
         if !unlisted.is_empty() {
             return Err(Error::invalid(words::kept_but_unlisted(&unlisted)));
         }
-        let found = self.find(person, true).await?;
+        let found = self.find(person, Some(kept)).await?;
         let key = self.site.engine.keys.derived(&["row digest", self.site.scope]);
         let labels: BTreeMap<_, _> = self.plan.listed().map(|table| (table, self.plan.catalog.label(table))).collect();
         let digest = |rows: &Rows, id: RowId| {
