@@ -11,7 +11,7 @@ use fixedbitset::FixedBitSet;
 use super::{
     catalog::{ColumnId, OnDelete, TableId},
     order,
-    plan::{LinkId, Masks, Plan, Release},
+    plan::{End, LinkId, Masks, Plan, Release},
     rows::{Edge, Ground, RowId, Rows, Stay},
     spec::ColumnFate,
 };
@@ -108,6 +108,30 @@ fn masks_of(plan: &Plan, rows: &Rows, id: RowId) -> Masks {
     entries.flat_map(|entry| entry.masks.clone()).collect()
 }
 
+fn is_found_through(rows: &Rows, mut id: RowId, other: RowId) -> bool {
+    while id != other && rows[id].found_through != id {
+        id = rows[id].found_through;
+    }
+    id == other
+}
+
+/// Of the rows through which one is found, such as an address's orders, its way goes by the one that stays longest.
+fn choose_the_ways(plan: &Plan, rows: &mut Rows) {
+    for (entry_id, entry) in plan.entries.iter().enumerate().filter(|(_, entry)| entry.owns) {
+        let Some((link, end)) = entry.through else { continue };
+        for position in 0..rows.edges[link].len() {
+            let Edge { child, parent } = rows.edges[link][position];
+            let (id, origin) = if end == End::Child { (child, parent) } else { (parent, child) };
+            let present = rows[id].found_through;
+            let is_a_way = rows[id].claims & entry.bit != 0 && rows.is_owned(plan, origin) && !rows[origin].is_in_doubt;
+            let is_better = present != id && rows[origin].stay.outlasts(rows[present].stay);
+            if is_a_way && is_better && !is_found_through(rows, origin, id) {
+                (rows[id].found_by, rows[id].found_through) = (entry_id as u16, origin);
+            }
+        }
+    }
+}
+
 /// A row that stays has to be found again when its ground ends. So nothing on the way to it from a name may be
 /// deleted, or lose a column by which the search goes.
 fn keep_the_way(plan: &Plan, rows: &mut Rows) -> bool {
@@ -164,6 +188,7 @@ fn protect(plan: &Plan, rows: &mut Rows) {
             rows[id].stay = Stay::default();
         }
     }
+    choose_the_ways(plan, rows);
     loop {
         let by_reference =
             spread(rows, |_, _, edge| at_risk[edge.parent as usize].then_some((edge.child, edge.parent)));

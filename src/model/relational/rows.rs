@@ -71,9 +71,13 @@ impl Stay {
         self.ground != 0
     }
 
-    /// The one that lasts longer. A doubt has no end of its own, so any protection outlasts it.
+    /// A doubt has no end of its own, so any protection outlasts it.
+    pub fn outlasts(self, other: Self) -> bool {
+        (self.binds(), self.until) > (other.binds(), other.until)
+    }
+
     pub fn longer(self, other: Self) -> Self {
-        let longer = if (other.binds(), other.until) > (self.binds(), self.until) { other } else { self };
+        let longer = if other.outlasts(self) { other } else { self };
         Self { is_held: self.is_held || other.is_held, ..longer }
     }
 }
