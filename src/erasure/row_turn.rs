@@ -2,7 +2,10 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::turn::{Report, Turn};
+use super::{
+    stored::others_of_subject,
+    turn::{Report, Turn},
+};
 use crate::{
     engine::Engine,
     model::{
@@ -104,12 +107,23 @@ impl Turn<'_> {
         Ok(self.engine.doc(scope, &name).await?.unwrap_or_else(first))
     }
 
+    async fn keys_kept_by(&self, request: &Erasure) -> Result<Option<KeptKeys>> {
+        self.engine.store.secret(&self.engine.keys, &secret_name(&request.id, &self.old.name)).await
+    }
+
+    /// Until it has kept rows itself, those that the subject's other requests keep.
     pub(super) async fn kept_keys(&self) -> Result<KeptKeys> {
-        if self.erasure.options.preview {
-            return Ok(KeptKeys::default());
+        let Erasure { id, caller, subject_ref, .. } = self.erasure;
+        if let Some(own) = self.keys_kept_by(self.erasure).await? {
+            return Ok(own);
         }
-        let name = secret_name(&self.erasure.id, &self.old.name);
-        Ok(self.engine.store.secret(&self.engine.keys, &name).await?.unwrap_or_default())
+        let mut kept = KeptKeys::default();
+        for other in others_of_subject(self.engine, &caller.scope, subject_ref, id).await? {
+            if other.targets.iter().any(|target| target.name == self.old.name && target.is_unsettled()) {
+                kept.merge(self.keys_kept_by(&other).await?.unwrap_or_default());
+            }
+        }
+        Ok(kept)
     }
 
     /// For an attempt that has taken effect. Until then, the keys that were kept before it are still needed.
@@ -118,7 +132,7 @@ impl Turn<'_> {
         let name = secret_name(&self.erasure.id, &self.old.name);
         let write =
             || if kept.is_empty() { destroy_secret(&name) } else { keep_secret(&self.engine.keys, &name, kept) };
-        self.save(progress, (kept != before).then(write)).await
+        self.save(progress, (!kept.is_empty() || !before.is_empty()).then(write)).await
     }
 
     async fn save(&self, progress: &mut Doc<Progress>, also: Option<Write>) -> Result<()> {

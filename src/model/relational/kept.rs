@@ -29,7 +29,7 @@ struct KeptInTable {
     label: String,
     columns: Vec<String>,
     /// There are none in a table with no unique key.
-    keys: Vec<Vec<String>>,
+    keys: BTreeSet<Vec<String>>,
 }
 
 fn key_columns(plan: &Plan, table: TableId) -> Vec<String> {
@@ -51,16 +51,30 @@ impl KeptKeys {
         let (mut tables, mut bytes) = (BTreeMap::new(), 0);
         for id in kept {
             let table = rows[id].table();
-            let empty = || KeptInTable { label: plan.label(table), columns: key_columns(plan, table), keys: vec![] };
+            let empty =
+                || KeptInTable { label: plan.label(table), columns: key_columns(plan, table), keys: BTreeSet::new() };
             let known = tables.entry(table).or_insert_with(empty);
             if plan.places[&table].has_unique_key && bytes < MOST_BYTES {
                 let key = Vec::from_iter(rows.key(id).into_iter().flatten().map(str::to_owned));
                 bytes += to_json(&key).len() + ",".len();
-                known.keys.push(key);
+                known.keys.insert(key);
             }
         }
         let tables = tables.into_iter().map(|(table, kept)| (plan.catalog.tables[table].full_name(), kept)).collect();
         Self { tables, lost }
+    }
+
+    /// Adds what another request has kept.
+    pub fn merge(&mut self, other: Self) {
+        self.lost.extend(other.lost);
+        for (name, theirs) in other.tables {
+            let own = self.tables.entry(name).or_insert_with(|| theirs.clone());
+            if own.columns == theirs.columns {
+                own.keys.extend(theirs.keys);
+            } else {
+                self.lost.insert(theirs.label);
+            }
+        }
     }
 
     pub fn is_empty(&self) -> bool {
