@@ -117,10 +117,12 @@ pub fn survey(
         progress.recover(&digests);
     }
     let (newer, others) = (RowDoubt::NewerRows(progress.confirmations), RowDoubt::OthersRows(progress.confirmations));
+    let mut newer_tables = BTreeSet::new();
     if let Some(listing) = progress.listing.as_ref().filter(|_| !seeking.confirmed.contains(&newer)) {
         let mut are_listed = listing.recognise(&digests).into_iter();
         for id in known.extract_if(.., |_| are_listed.next() != Some(true)) {
             rows[id].stay = rows[id].stay.longer(rows.stay_in_doubt(newer));
+            newer_tables.extend((!rows[id].stay.is_held).then_some(rows[id].table()));
         }
     }
     drop(digests);
@@ -145,6 +147,10 @@ pub fn survey(
 
     let rows = found.rows;
     known.retain(|id| rows[*id].stay.binds());
+    // Otherwise a newcomer's protected rows would be certified as this person's, for years after theirs have gone.
+    if known.is_empty() && !newer_tables.is_empty() {
+        doubts.entry(newer).or_default().extend(newer_tables);
+    }
     let has_kept = progress.listing.is_some() || !changes.grounds.iter().all(is_a_turn);
     let is_their_own = |id: &RowId| has_kept && rows.is_owned(plan, *id) && !rows[*id].is_in_doubt;
     let labels = |tables: BTreeSet<TableId>| tables.into_iter().map(|table| plan.label(table));
