@@ -139,7 +139,7 @@ pub fn row_doubts(doubts: &BTreeMap<RowDoubt, BTreeSet<String>>) -> String {
             }
             RowDoubt::LostRows(_) => {
                 format!(
-                    "{rows} were kept as this person's, and can no longer be followed: they may be someone else's now, or the table's name or key has changed. Confirming leaves them as they are, so first remove whatever they still have of this person"
+                    "{rows} were kept as this person's, and can no longer be followed: they may be someone else's now, or the table's name or key has changed. Confirming erases only those that the person's names lead to, so first remove whatever the others still have of this person"
                 )
             }
         }
