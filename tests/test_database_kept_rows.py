@@ -46,7 +46,7 @@ def orders_and_lines(shop):
         ([USERS, BY_ID], "DELETE FROM users WHERE id = 1"),
         (
             [{"name": "users", "identifierColumns": {"email": "email"}}, ORDERS | {"through": {"table": "users"}}],
-            "UPDATE users SET email = 'new@example.com' WHERE id = 1",
+            "UPDATE users SET email = 'unknown' WHERE id = 1",
         ),
     ],
 )
@@ -58,6 +58,45 @@ def test_a_kept_row_that_loses_the_persons_names_is_not_forgotten(shop, tables, 
     assert orders_and_lines(shop) == (["7", "8"], ["7", "8"])
     assert outcome_of(shop.finished(shop.confirm(request))) == "Erased"
     assert (orders_and_lines(shop), shop.sql("SELECT id FROM users")) == ((["8"], ["8"]), ["2"])
+
+
+def test_a_second_request_knows_of_the_rows_that_the_first_has_kept(embedded, postgres):
+    shop = Shop(embedded, postgres)
+    keep_an_order(shop, USERS, BY_ID)
+    shop.run("DELETE FROM users WHERE id = 1")
+    kept = {"orders": (0, 0, 1), "order_lines": (0, 0, 1)}
+    assert counts(shop.preview(1)["targets"][0]) == kept
+    second = shop.erase(1)
+    assert (outcome_of(second), counts(second["targets"][0])) == ("ErasedExceptRetained", kept)
+
+
+def test_a_newcomers_rows_are_not_certified_as_kept_once_the_persons_have_gone(embedded, postgres):
+    shop = Shop(embedded, postgres)
+    request = keep_an_order(shop, USERS, BY_EITHER)
+    shop.run(f"INSERT INTO orders VALUES (9, NULL, '{ADA}', CURRENT_DATE)")
+    shop.site.restart_in(days=2 * 365)
+    eventually(lambda: "Rows in orders wait, since some are not among those" in shop.trouble(request["id"]))
+    assert orders_and_lines(shop) == (["8", "9"], ["8"])
+
+
+@pytest.mark.parametrize("youngest", [1, 2, 3])
+def test_a_kept_address_keeps_no_older_order_that_shares_it(shop, youngest):
+    shop.run(f"""
+        CREATE TABLE addresses (id int PRIMARY KEY);
+        CREATE TABLE orders (id int PRIMARY KEY, email varchar(60), placed_at date,
+            ship int REFERENCES addresses (id), bill int REFERENCES addresses (id));
+        INSERT INTO addresses VALUES (5), (6);
+        INSERT INTO orders VALUES (1, '{ADA}', '2001-01-01', 5, 6), (2, '{ADA}', '2001-01-01', 5, 6),
+            (3, '{ADA}', '2001-01-01', 5, 6);
+        UPDATE orders SET placed_at = CURRENT_DATE - INTERVAL '9' YEAR, ship = NULL, bill = 5 WHERE id = {youngest};
+    """)
+    ways = [{"table": "orders", "column": "id", "equals": column} for column in ("ship", "bill")]
+    addresses = [{"name": "addresses", "through": way} for way in ways]
+    shop.declare(ORDERS | {"identifierColumns": {"email": "email"}}, *addresses)
+    request = shop.erase(ADA)
+    assert (shop.sql("SELECT id FROM orders"), shop.sql("SELECT id FROM addresses")) == ([str(youngest)], ["5"])
+    assert outcome_of(shop.finished(two_years_on(shop, request))) == "Erased"
+    assert shop.sql("SELECT id FROM addresses") == []
 
 
 def test_a_kept_row_stays_kept_when_its_entry_stops_finding_it(embedded, postgres):
@@ -101,6 +140,11 @@ def is_left_to_a_person(shop, request, table):
     "table, meanwhile, left",
     [
         ("order_lines, orders", "UPDATE orders SET user_id = 2, email = NULL", (["7", "8"], ["7", "8"])),
+        (
+            "order_lines, orders",
+            "UPDATE orders SET user_id = NULL, email = 'bob@example.com' WHERE id = 7",
+            (["7", "8"], ["7", "8"]),
+        ),
         ("order_lines", "UPDATE order_lines SET order_id = 8", (["8"], ["8", "8"])),
     ],
 )
