@@ -64,6 +64,14 @@ def efface(*arguments, **options):
     return run(binary(), *arguments, **options)
 
 
+def faketime_library():
+    """The `faketime` command would name it, but fails if an earlier process with its id has left a semaphore behind."""
+    folders = ["lib/*", "lib*", "local/lib"]
+    found = [path for folder in folders for path in Path("/usr").glob(f"{folder}/faketime/libfaketimeMT.so.1")]
+    assert found, "libfaketime is not installed: run scripts/install-tools"
+    return str(found[0])
+
+
 def resource(kind, name, namespace="default", **spec):
     metadata = {"name": name, "namespace": namespace}
     return {"apiVersion": "efface.dev/v1alpha1", "kind": kind, "metadata": metadata, "spec": spec}
@@ -213,8 +221,7 @@ class Installation:
     def restart_in(self, days):
         """Starts it again with its clock that far ahead of the real one."""
         self.process.stop()
-        library = run("faketime", "-m", "now", "printenv", "LD_PRELOAD").stdout.strip()
-        self.env |= {"LD_PRELOAD": library, "FAKETIME": f"+{days}d", "FAKETIME_DONT_FAKE_MONOTONIC": "1"}
+        self.env |= {"LD_PRELOAD": faketime_library(), "FAKETIME": f"+{days}d", "FAKETIME_DONT_FAKE_MONOTONIC": "1"}
         return self.start(*self.flags)
 
     def using(self, token):
