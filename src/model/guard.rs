@@ -144,19 +144,7 @@ mod tests {
 
     fn hold(name: &str, on: Option<u8>, purposes: &[&str], until: Option<Millis>) -> Hold {
         let purposes = purposes.iter().map(|purpose| (*purpose).to_owned()).collect();
-        let (name, reason) = (name.into(), String::new());
-        Hold {
-            name,
-            subject_ref: on.map(subject),
-            identifier_ref: None,
-            folded_ref: None,
-            shown_refs: BTreeSet::new(),
-            purposes,
-            reason,
-            until,
-            released: false,
-            stored_at: 0,
-        }
+        Hold { name: name.into(), subject_ref: on.map(subject), purposes, until, ..Hold::default() }
     }
 
     /// For a target of ORDERS, and names that lead to the subjects 1 and 2.

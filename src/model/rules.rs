@@ -15,7 +15,7 @@ use super::{
 };
 
 /// A legal hold on a subject, on purposes, or on those purposes of that subject.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Hold {
     pub name: String,
     pub subject_ref: Option<SubjectRef>,

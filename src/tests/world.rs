@@ -328,16 +328,13 @@ impl Replica {
         let (engine, purposes) = (&self.engine, purposes.iter().map(|purpose| (*purpose).to_owned()).collect());
         let subject_ref = id.map(|id| engine.keys.subject_ref(SCOPE, id));
         let hold = Hold {
-            identifier_ref: None,
-            folded_ref: None,
-            shown_refs: [].into(),
             name: "case".into(),
             subject_ref,
             purposes,
             reason: String::new(),
             until: None,
             released,
-            stored_at: 0,
+            ..Hold::default()
         };
         retention::declare_hold(engine, &engine.system(SCOPE), hold).await
     }

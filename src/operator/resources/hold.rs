@@ -93,20 +93,8 @@ impl LegalHoldSpec {
             Some(identifier) if identifier.is_proper() => Profile::given(identifier).redact(&self.reason),
             Some(_) | None => self.reason.clone(),
         };
-        let (purposes, until, released) =
-            (purposes(&self.purposes)?, time("until", self.until.as_ref())?, self.released);
-        let hold = Hold {
-            name: name.into(),
-            subject_ref: None,
-            identifier_ref: None,
-            folded_ref: None,
-            shown_refs: BTreeSet::new(),
-            purposes,
-            reason,
-            until,
-            released,
-            stored_at: 0,
-        };
+        let (purposes, until) = (purposes(&self.purposes)?, time("until", self.until.as_ref())?);
+        let hold = Hold { name: name.into(), purposes, reason, until, released: self.released, ..Hold::default() };
         Ok((subject, hold))
     }
 

@@ -313,16 +313,13 @@ impl People<'_> {
     pub async fn declare_hold(&self, number: usize) {
         let (engine, hold) = (&self.world.engine, &self.model.rules.holds[number]);
         let hold = Hold {
-            identifier_ref: None,
-            folded_ref: None,
-            shown_refs: BTreeSet::new(),
             name: format!("case-{number}"),
             subject_ref: hold.subject.map(|id| engine.keys.subject_ref(SCOPE, id)),
             purposes: hold.purpose.into_iter().map(Into::into).collect(),
             reason: String::new(),
             until: None,
             released: !hold.in_force,
-            stored_at: 0,
+            ..Hold::default()
         };
         until_done(async || retention::declare_hold(engine, &engine.system(SCOPE), hold.clone()).await).await;
     }
