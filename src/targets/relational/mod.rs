@@ -94,6 +94,12 @@ fn refuse(faults: Vec<String>) -> Result<()> {
     if faults.is_empty() { Ok(()) } else { Err(Error::invalid(words::faults(faults))) }
 }
 
+/// Fails with whatever keeps rows from being found.
+fn plan_to_find(catalog: Catalog, spec: &spec::Database, neighbours: Vec<Neighbour>) -> Result<Plan> {
+    let plan = Plan::new(catalog, spec, neighbours).map_err(|faults| Error::invalid(words::faults(faults)))?;
+    refuse(plan.faults_in_finding()).map(|()| plan)
+}
+
 impl<'a> Site<'a> {
     /// For reading alone, with no doubt confirmed.
     pub fn person(self, known: &Known) -> Person {
@@ -136,9 +142,7 @@ impl<'a> Site<'a> {
         let neighbours = self.neighbours(dialect, &address).await;
         let mut session = address.connect().await?;
         session.begin(if access == Access::Export { access } else { Access::Read }).await?;
-        let plan = Plan::new(session.catalog(&named(spec)).await?, spec, neighbours);
-        let plan = plan.map_err(|faults| Error::invalid(words::faults(faults)))?;
-        refuse(plan.faults_in_finding())?;
+        let plan = plan_to_find(session.catalog(&named(spec)).await?, spec, neighbours)?;
         let locks = access == Access::Change;
         if locks {
             let may_lock = plan.entries.iter().all(|entry| !entry.searches() || plan.may_lock(entry.table));
@@ -171,8 +175,7 @@ impl<'a> Site<'a> {
         session.begin(Access::Read).await?;
         let mut catalog = session.catalog(&named(&spec)).await?;
         catalog.foreign_keys.clear();
-        let plan = Plan::new(catalog, &spec, vec![]).map_err(|faults| Error::invalid(words::faults(faults)))?;
-        refuse(plan.faults_in_finding())?;
+        let plan = plan_to_find(catalog, &spec, vec![])?;
         let mut reader = Reader { session: session.as_mut(), plan: &plan, locks: false };
         let mut listed = identify::listed(&mut reader, names, self.engine.settings.phone_region).await?;
         session.run("COMMIT").await?;
