@@ -166,6 +166,11 @@ impl<'a> Sightings<'a> {
         addresses.first().filter(|_| !addresses.iter().any(is_theirs) && !self.names_them(seen)).cloned()
     }
 
+    /// As `other_address`, where the person has a known address that it could speak against.
+    pub fn rival_address(&self, seen: Sighting) -> Option<Identifier> {
+        self.other_address(seen).filter(|_| self.seeking.addresses().next().is_some())
+    }
+
     /// A hold on one of these people binds every row that may be someone else's.
     pub fn bind_rows_in_doubt(&mut self, others: &BTreeSet<SubjectRef>) {
         let holds = Vec::from_iter(self.plan.entries.iter().map(|entry| self.protections.hold_on(others, &entry.spec)));

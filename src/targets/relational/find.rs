@@ -225,7 +225,7 @@ impl<'a, 'b> Finder<'a, 'b> {
                 if end == End::Child {
                     seen.rows.edges[link].push(Edge { child: id, parent: origin });
                 }
-                let address = seen.other_address(row).filter(|_| seen.seeking.addresses().next().is_some());
+                let address = seen.rival_address(row);
                 match end {
                     _ if owns && seen.names_another(row) => {}
                     End::Parent if owns => drop(parents.entry((entry_id, id)).or_insert(origin)),

@@ -66,9 +66,8 @@ impl Finder<'_, '_> {
                         seen.rows.has_owned(plan, table, row.key()) || present.find(table, row.key()).is_some();
                     if !is_erased && !is_known {
                         let id = present.add(table, row.key(), Row::default())?;
-                        let has_another_address =
-                            seen.other_address(row).is_some() && seen.seeking.addresses().next().is_some();
-                        others.extend((seen.names_another(row) || has_another_address || !has_one_fate).then_some(id));
+                        let seems_anothers = seen.names_another(row) || seen.rival_address(row).is_some();
+                        others.extend((seems_anothers || !has_one_fate).then_some(id));
                     }
                     Ok(())
                 });
