@@ -22,6 +22,8 @@ pub struct Metrics {
     capacity: Family<Labels<1>, Counter<f64, AtomicU64>>,
     access: Family<Labels<2>, Counter>,
     requests: Family<Labels<1>, Gauge>,
+    paused: Family<Labels<1>, Gauge>,
+    strays: Family<Labels<1>, Gauge>,
     pub store_calls: Counter,
     pub candidates_scanned: Counter,
     pub purged: Counter,
@@ -35,6 +37,8 @@ pub struct Metrics {
     pub last_verified: Gauge,
     pub unanchored: Gauge,
     pub rolled_back: Gauge,
+    pub receipts_ephemeral: Gauge,
+    pub old_tables: Gauge,
     pub leader: Gauge,
 }
 
@@ -67,6 +71,8 @@ impl Default for Metrics {
             capacity: b.plain("dynamodb_consumed_capacity_units", "Capacity that successful calls consumed"),
             access: b.plain("access", "Records read, and attempts refused, by scope"),
             requests: b.plain("erasure_requests", "Erasure requests within their retention, by phase"),
+            paused: b.plain("purges_paused", "1 while a scope's rules cannot be read or are invalid"),
+            strays: b.plain("rules_without_resource", "Policies and targets that are in force with no resource"),
             requests_overdue: b.plain("erasure_requests_overdue", "Requests past their deadline with no certificate"),
             requests_stalled: b.plain("erasure_requests_stalled", "Requests that need a person"),
             candidates_scanned: b.plain("purge_candidates_scanned", "Due entries read from the purge index"),
@@ -79,6 +85,8 @@ impl Default for Metrics {
             last_verified: b.plain("audit_last_verified_timestamp_seconds", "When verification last came full circle"),
             unanchored: b.plain("ledger_unanchored_trails", "Trails whose head this replica failed to anchor"),
             rolled_back: b.plain("store_rolled_back", "1 while the store is behind the published ledger head"),
+            receipts_ephemeral: b.plain("receipts_ephemeral", "1 if the receipts would be lost with this pod"),
+            old_tables: b.plain("old_tables", "Sets of tables from before a restore that may still exist"),
             leader: b.plain("leader", "1 on the replica that runs the controller"),
             registry: b.0,
         }
@@ -115,13 +123,23 @@ impl Metrics {
         self.requests.get_or_create(&[("phase", phase.into())]).set(requests);
     }
 
+    /// True if that is news.
+    pub fn note_paused(&self, scope: &str, is_paused: bool) -> bool {
+        self.paused.get_or_create(&[("scope", scope.into())]).set(is_paused.into()) != i64::from(is_paused)
+    }
+
+    pub fn note_strays(&self, scope: &str, rules: usize) {
+        self.strays.get_or_create(&[("scope", scope.into())]).set(rules as i64);
+    }
+
     /// What only the leader measures must not linger on a replica that has stopped measuring it.
     pub fn stop_leading(&self) {
         let Self { leader, oldest_overdue_purge, requests_overdue, requests_stalled, audit_faults, .. } = self;
         for gauge in [leader, oldest_overdue_purge, requests_overdue, requests_stalled, audit_faults] {
             gauge.set(0);
         }
-        self.requests.clear();
+        self.old_tables.set(0);
+        [&self.requests, &self.paused, &self.strays].into_iter().for_each(Family::clear);
     }
 
     pub fn render(&self) -> String {

@@ -15,7 +15,7 @@ use super::{
     rows,
 };
 use crate::{
-    engine::{About, Engine, Op, Tx, jobs::Job},
+    engine::{About, Destruction, Engine, Op, Tx, jobs::Job},
     model::{
         action::Action,
         error::{Error, Result},
@@ -106,7 +106,8 @@ pub async fn trim(engine: &Engine, subject: &SubjectRef) -> Result<()> {
     let marker =
         TrimMarker { subject_ref: subject.clone(), floor: last_old.seq + 1, prev_hash: last_old.hash, trimmed_at: now };
     let op = Op::on(&engine.system(&head.scope), subject).alone();
-    if !only_markers && engine.commit(op, marker.clone(), |tx, marker| Box::pin(async { mark(tx, marker) })).await? {
+    let may_trim = !only_markers && engine.may_destroy(&head.scope, Destruction::Retention).await.is_ok();
+    if may_trim && engine.commit(op, marker.clone(), |tx, marker| Box::pin(async { mark(tx, marker) })).await? {
         return remove_below(engine, subject, marker.floor).await.map(drop);
     }
     // It outlives the ledger links that anchored it.

@@ -95,6 +95,7 @@ impl Lab {
                 (Store::new(config_for(meter.clone()), "", &clock), Arc::new(Folder(files.path().into())));
             let keys = store.open(&roots, true).await?;
             let engine = Engine::new(store, keys, clock.clone(), Settings::new(outside.clone(), outside));
+            engine.trust_stored_rules();
             let auth = Auth { api_keys: Some(ApiKeys::default().with_own("bench", &token)), ..Auth::default() };
             let router = api::router(App::new(engine.clone(), auth.into(), false), axum::Router::new());
             let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await?;
@@ -124,7 +125,8 @@ impl Lab {
 }
 
 pub async fn declare(engine: &Engine, purpose: &str, terms: Terms) -> anyhow::Result<()> {
-    retention::declare_policy(engine, &engine.system("default"), "bench", purpose, &terms, "").await?;
+    let declared = retention::Declared { name: "bench", purpose, terms: &terms, confirmed: "", is_late: false };
+    retention::declare_policy(engine, &engine.system("default"), declared).await?;
     Ok(())
 }
 

@@ -4,6 +4,7 @@ mod audit;
 mod certificate;
 mod client;
 mod dev;
+mod forget;
 mod options;
 mod repair;
 mod rotate;
@@ -57,6 +58,8 @@ enum Command {
     Doctor(repair::Doctor),
     /// Erases again from receipts, after a restore
     Replay(repair::Replay),
+    /// Removes a target or a policy whose resource is gone for good
+    Forget(forget::Forget),
     /// Replaces the root key or the signing key
     #[command(subcommand)]
     Rotate(rotate::Command),
@@ -118,6 +121,7 @@ async fn run(command: Command) -> Passed {
         Command::Audit(command) => return Box::pin(command.run()).await,
         Command::Doctor(doctor) => return Box::pin(doctor.run()).await,
         Command::Replay(replay) => return Box::pin(replay.run()).await,
+        Command::Forget(forget) => return Box::pin(forget.run()).await,
         Command::Rotate(command) => return Box::pin(command.run()).await,
         Command::Bench(bench) => Box::pin(bench.run()).await?,
         Command::Keygen => say!("{}", generate_key_file().trim_end()),

@@ -58,6 +58,9 @@ pub struct Options {
     /// The time between sweeps [default: 1min; 5s in `dev`]
     #[arg(long, env = "EFFACE_SWEEP_INTERVAL", value_name = "PERIOD", value_parser = interval)]
     pub sweep_interval: Option<Duration>,
+    /// How long a scope's resources must have been left alone before an ErasureRequest destroys anything
+    #[arg(long, env = "EFFACE_SETTLE_TIME", default_value = "10s", value_name = "PERIOD", value_parser = wait)]
+    pub settle_time: Duration,
     /// Audit events that the controller verifies a second, where 0 is none and also stops trimming
     #[arg(long, env = "EFFACE_VERIFY_RATE", default_value = "200", value_name = "NUMBER")]
     pub verify_rate: u32,
@@ -173,12 +176,16 @@ fn address(text: &str) -> Result<SocketAddr, &'static str> {
 }
 
 /// No timer runs for months, so here a bare `m` can only mean minutes.
+fn wait(text: &str) -> Result<Duration, String> {
+    match text.strip_suffix("ms").and_then(|millis| millis.parse().ok()) {
+        Some(millis) => Ok(Duration::from_millis(millis)),
+        None if ["0", "0s"].contains(&text) => Ok(Duration::ZERO),
+        None => Ok(format!("{text}{}", if text.ends_with('m') { "in" } else { "" }).parse::<Period>()?.duration()),
+    }
+}
+
 fn interval(text: &str) -> Result<Duration, String> {
-    let interval = match text.strip_suffix("ms").and_then(|millis| millis.parse().ok()) {
-        Some(millis) => Duration::from_millis(millis),
-        None => format!("{text}{}", if text.ends_with('m') { "in" } else { "" }).parse::<Period>()?.duration(),
-    };
-    if interval.is_zero() { Err("it must be longer than zero".into()) } else { Ok(interval) }
+    Some(wait(text)?).filter(|interval| !interval.is_zero()).ok_or_else(|| "it must be longer than zero".into())
 }
 
 pub fn url(text: &str) -> Result<String, &'static str> {

@@ -26,8 +26,9 @@ use crate::{
     engine::{Engine, jobs::Aborting},
     model::{count, time::Clock},
     operator::{
+        Reconciler, Source, Timing,
         cluster::{self, Cluster},
-        folder::Folder,
+        folder::{self, Folder},
         lease::Elector,
     },
     service,
@@ -82,9 +83,9 @@ impl Serve {
         let roots = tables.roots().await?;
         let resources = match &tables.manifests {
             Some(path) => Resources::Folder(Folder::open(path, &tables.data_dir.join("status"), clock.clone())?.into()),
-            None => cluster::connect()
-                .await
-                .map(|client| Resources::Cluster(Cluster::new(client.clone()).into(), client))?,
+            None => cluster::connect().await.map(|client| {
+                Resources::Cluster(Cluster::new(client.clone(), self.options.namespaces.clone()).into(), client)
+            })?,
         };
         let mut settings = self.options.applied_to(tables.settings(tables.manifests.is_none()).await?)?;
         settings.secrets = Some(match resources.clone() {
@@ -174,7 +175,7 @@ async fn follow_files(auth: Arc<Auth>, tls: Option<Arc<Tls>>) {
 struct Controller {
     engine: Engine,
     resources: Resources,
-    namespaces: Vec<String>,
+    settle_time: Duration,
     lease: (String, Duration),
     sweep_interval: Duration,
     verify: (u32, Duration),
@@ -185,7 +186,7 @@ impl Controller {
         Self {
             engine: engine.clone(),
             resources,
-            namespaces: options.namespaces.clone(),
+            settle_time: options.settle_time,
             lease: (options.lease.clone(), options.lease_duration.max(Duration::from_secs(1))),
             sweep_interval: options.sweep_interval.unwrap_or(Duration::from_secs(60)),
             verify: (options.verify_rate, options.verify_interval),
@@ -217,11 +218,15 @@ impl Controller {
     async fn work(&self) {
         let engine = &self.engine;
         engine.metrics().leader.set(1);
+        let (source, start): (Arc<dyn Source>, _) = match self.resources.clone() {
+            Resources::Folder(folder) => (folder, folder::START_WAIT),
+            Resources::Cluster(cluster, _) => (cluster, cluster::START_WAIT),
+        };
+        let reconciler = Arc::new(Reconciler::new(engine.clone(), source, Timing { start, settle: self.settle_time }));
+        let _following = engine.follow(reconciler.clone());
         let (reconcile, client): (BoxFuture<()>, _) = match self.resources.clone() {
-            Resources::Folder(folder) => (Box::pin(folder.control(engine.clone())), None),
-            Resources::Cluster(cluster, client) => {
-                (Box::pin(cluster::control(engine.clone(), cluster, self.namespaces.clone())), Some(client))
-            }
+            Resources::Folder(folder) => (Box::pin(folder.control(reconciler)), None),
+            Resources::Cluster(cluster, client) => (Box::pin(cluster::control(cluster, reconciler)), Some(client)),
         };
         let mut tasks = vec![
             tokio::spawn(reconcile),

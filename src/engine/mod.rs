@@ -10,7 +10,9 @@ mod load;
 pub mod rules;
 mod send;
 mod settings;
+mod source;
 mod tx;
+mod version_copies;
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -20,6 +22,7 @@ use std::{
 
 pub use lane::Op;
 pub use settings::{Mail, NoticeHook, SecretSource, Settings};
+pub use source::{Destruction, Pause, RuleSource};
 use tokio::sync::watch;
 pub use tx::{About, Tx};
 
@@ -54,6 +57,8 @@ pub struct Shared {
     views: moka::sync::Cache<SubjectRef, Arc<load::View>>,
     gathering: gather::Gathering,
     rules: rules::Cache,
+    version_copies: version_copies::VersionCopies,
+    source: Mutex<Option<Arc<dyn RuleSource>>>,
     advanced: Mutex<BTreeMap<SubjectRef, Advanced>>,
     halted: Mutex<Option<String>>,
     working: Mutex<BTreeSet<DocKey>>,
@@ -95,6 +100,8 @@ impl Engine {
             views,
             gathering: gather::Gathering::default(),
             rules: rules::Cache::default(),
+            version_copies: Default::default(),
+            source: Mutex::default(),
             advanced: Mutex::default(),
             halted: Mutex::default(),
             working: Mutex::default(),

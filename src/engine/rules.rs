@@ -10,11 +10,10 @@ use std::{
 
 use serde::{Deserialize, Serialize};
 
-use super::{Engine, Tx, lock};
+use super::{Engine, Tx, lock, version_copies::COPIES};
 use crate::{
     model::{
         error::Result,
-        names::SubjectRef,
         policy::Policy,
         rules::{Hold, Rules},
         target::Target,
@@ -32,8 +31,6 @@ pub const SETTLES_IN: Millis = 5 * SECOND;
 const REFRESH_AFTER: Millis = 2 * SECOND;
 /// No commit is sent on rules older than this.
 pub(super) const USABLE_FOR: Millis = 4 * SECOND;
-/// Transactions that check the same item conflict with each other, so the version is kept in several copies.
-const VERSION_COPIES: u8 = 8;
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 enum RulesVersion {
@@ -68,6 +65,8 @@ pub enum Change {
     Hold(Hold),
     Target(Target),
     TargetRemoved(String),
+    /// Changes no rule, and writes every copy of the version again.
+    Realigned,
 }
 
 #[derive(Default)]
@@ -94,8 +93,8 @@ impl Cache {
     }
 }
 
-pub(super) fn unchanged(scope: &str, subject: &SubjectRef, version: u64) -> Write {
-    DocKey::of::<RulesVersion>(scope, &subject.shard(VERSION_COPIES).to_string()).check(version)
+pub(super) fn unchanged(scope: &str, copy: u8, version: u64) -> Write {
+    DocKey::of::<RulesVersion>(scope, &copy.to_string()).check(version)
 }
 
 impl Engine {
@@ -122,6 +121,14 @@ impl Engine {
     pub async fn scopes(&self) -> Result<Vec<String>> {
         let scopes = self.store.all_docs::<KnownScope>(&self.keys, "all").await?;
         Ok(scopes.iter().map(|doc| doc.key.name().to_owned()).collect())
+    }
+
+    /// False if a restore has kept half of a change of the scope's rules.
+    pub async fn rules_are_aligned(&self, scope: &str) -> Result<bool> {
+        let wanted = Vec::from_iter((0..COPIES).map(|copy| DocKey::of::<RulesVersion>(scope, &copy.to_string())));
+        let copies = self.store.settled_docs::<RulesVersion>(&self.keys, &wanted).await?;
+        let is_known = self.settled_doc::<KnownScope>("all", scope).await?.is_some();
+        Ok(is_known && copies.len() == wanted.len() && copies.iter().all(|copy| copy.version == copies[0].version))
     }
 
     pub(super) async fn dated_rules(&self, scope: &str) -> Result<(Arc<Rules>, Millis)> {
@@ -175,24 +182,31 @@ impl Tx {
     pub fn change_rules(&mut self, version: u64, change: &Change) {
         let (engine, scope) = (self.engine.clone(), self.scope().to_owned());
         let keys = &engine.keys;
-        let (latest, write) = match change {
-            Change::Policy(policy) => (RulesVersion::Policy(policy.purpose.clone()), policies::write(keys, policy)),
+        let latest = match change {
+            Change::Policy(policy) => {
+                self.write(policies::write(keys, policy));
+                RulesVersion::Policy(policy.purpose.clone())
+            }
             Change::Hold(hold) => {
-                (RulesVersion::Hold(hold.name.clone()), Doc::new(&scope, &hold.name, hold.clone()).overwrite(keys))
+                self.write(Doc::new(&scope, &hold.name, hold.clone()).overwrite(keys));
+                RulesVersion::Hold(hold.name.clone())
             }
-            Change::Target(target) => (
-                RulesVersion::Target(target.name.clone()),
-                Doc::new(&scope, &target.name, target.clone()).overwrite(keys),
-            ),
+            Change::Target(target) => {
+                self.write(Doc::new(&scope, &target.name, target.clone()).overwrite(keys));
+                RulesVersion::Target(target.name.clone())
+            }
             Change::TargetRemoved(name) => {
-                (RulesVersion::Target(name.clone()), DocKey::of::<Target>(&scope, name).delete())
+                self.write(DocKey::of::<Target>(&scope, name).delete());
+                RulesVersion::Target(name.clone())
             }
+            // Release 1 knows no other variant, and no hold has this name.
+            Change::Realigned => RulesVersion::Hold("#".into()),
         };
-        self.write(write);
         self.write(Doc::new("all", &scope, KnownScope).overwrite(keys));
-        for copy in 0..VERSION_COPIES {
-            self.save(&Doc { version, ..Doc::new(&scope, &copy.to_string(), latest.clone()) });
-        }
+        // The first copy orders changes. A restore can leave the others out of step with it.
+        let copy = |number: u8| Doc { version, ..Doc::new(&scope, &number.to_string(), latest.clone()) };
+        self.save(&copy(0));
+        (1..COPIES).for_each(|number| self.write(copy(number).overwrite(keys)));
         engine.forget_rules(&scope);
     }
 }

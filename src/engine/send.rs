@@ -24,13 +24,18 @@ pub(super) enum Sent {
 
 impl Engine {
     pub(super) async fn send(&self, tx: Tx, rules_read_at: Millis, deadline: Instant) -> Result<Sent> {
-        let sealing = tx.seal()?;
+        let mut sealing = tx.seal()?;
+        let mut borrowed = None;
+        if let Some(version) = sealing.relies_on_rules {
+            let copy = borrowed.insert(self.version_copies.borrow(&sealing.scope).await);
+            sealing.writes.push(rules::unchanged(&sealing.scope, **copy, version));
+        }
         let sent = self.deliver(&sealing, rules_read_at, deadline).await?;
         match sent {
             Sent::Landed => self.remember(&sealing.subject_ref, sealing.view),
             // The transaction may still be only half visible.
             Sent::Recognised => self.remember(&sealing.subject_ref, None),
-            Sent::Stale if sealing.relies_on_rules => self.forget_rules(&sealing.scope),
+            Sent::Stale if sealing.relies_on_rules.is_some() => self.forget_rules(&sealing.scope),
             Sent::Stale | Sent::Beaten => {}
         }
         if let (Sent::Landed | Sent::Recognised, Some(commit)) = (sent, &sealing.commit) {

@@ -7,7 +7,6 @@ use serde_json::{Value, json};
 use super::{
     Engine, Op,
     load::{Loaded, View, touched_line},
-    rules,
 };
 use crate::{
     keys::{GenerationKeys, TrailKey, ulid},
@@ -83,7 +82,8 @@ pub(super) struct Sealing {
     pub view: Option<View>,
     pub subject_ref: SubjectRef,
     pub scope: String,
-    pub relies_on_rules: bool,
+    /// The version that the scope's rules must still have.
+    pub relies_on_rules: Option<u64>,
 }
 
 impl Tx {
@@ -309,9 +309,6 @@ impl Tx {
             writes.insert(0, trail::claim(&self.engine.keys, &self.commit));
         }
         writes.append(&mut self.writes);
-        if self.relies_on_rules {
-            writes.push(rules::unchanged(&scope, &subject_ref, self.rules.version));
-        }
         // A repair that changed nothing leaves a row that still disagrees with its trail.
         let view = (logged || version == self.state.subject)
             .then_some(View { changed: self.state.changed, subject: self.subject });
@@ -321,7 +318,7 @@ impl Tx {
             view,
             subject_ref,
             scope,
-            relies_on_rules: self.relies_on_rules,
+            relies_on_rules: self.relies_on_rules.then_some(self.rules.version),
         })
     }
 }

@@ -73,7 +73,7 @@ async fn list_targets(tx: &mut Tx, erasure: &mut Erasure) -> Result<()> {
     Ok(())
 }
 
-async fn keep_names(tx: &mut Tx, erasure: &mut Erasure, given: &Known) -> Result<()> {
+pub(super) async fn keep_names(tx: &mut Tx, erasure: &mut Erasure, given: &Known) -> Result<()> {
     names::note_hashes(tx, erasure, &given.names)?;
     if erasure.options.preview {
         // A preview reads a known subject's names from their own row, and has no need of a copy.

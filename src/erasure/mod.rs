@@ -11,6 +11,7 @@
 mod accept;
 mod amend;
 mod certify;
+mod clearance;
 mod close;
 mod decisions;
 mod idempotency;

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::json;
 
 use super::{
-    lives, names, row_turn,
+    clearance, lives, names, row_turn,
     stored::{Request, load, log, op},
     turn::Turn,
 };
@@ -125,6 +125,9 @@ impl Job for TargetCalls {
         let due_at = job.body.due_at(target);
         if due_at > engine.now() {
             return engine.save(&job.due(due_at)).await.map(drop);
+        }
+        if let Some(time) = clearance::waits_until(engine, erasure).await? {
+            return engine.save(&job.due(time)).await.map(drop);
         }
 
         let was_told = job.body.told_to_erase.contains(&target.name);

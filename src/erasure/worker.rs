@@ -5,7 +5,7 @@ use std::{sync::Mutex, time::Duration};
 use async_trait::async_trait;
 
 use super::{
-    accept, certify,
+    accept, certify, clearance,
     close::Effects,
     lives, names,
     pass::{self, Ahead},
@@ -33,8 +33,13 @@ use crate::{
 const COMMITS_IN_A_STEP: usize = 8;
 
 /// Works on a request for up to `patience`, so that a small one is answered at once, and gives it as it then is.
+/// A replica that may not destroy waits for the controller instead.
 pub async fn work_on(engine: &Engine, scope: &str, id: &str, patience: Duration) -> Result<Erasure> {
     let work = async {
+        let is_the_controllers = |erasure: Erasure| erasure.state().is_under_way() && erasure.is_at_work();
+        while !engine.follows_a_source() && find(engine, scope, id).await?.is_some_and(is_the_controllers) {
+            tokio::time::sleep(Duration::from_millis(100)).await;
+        }
         jobs::drive::<Erasure>(engine, &DocKey::of::<Erasure>(scope, id)).await?;
         jobs::drive::<TargetCalls>(engine, &target_calls::preview_key(scope, id)).await
     };
@@ -54,6 +59,9 @@ impl Job for Erasure {
             Err(_) if matches!(erasure.state(), State::GracePeriod | State::Erasing { .. } | State::Waiting(_)) => None,
             filed => filed?,
         };
+        if let Some(time) = clearance::waits_until(engine, erasure).await? {
+            return engine.save(&request.due(time)).await.map(drop);
+        }
         if let Some(closing) = erasure.state().closing() {
             return certify::certify(engine, erasure, closing, filed).await;
         }
@@ -128,8 +136,12 @@ async fn advance(tx: &mut Tx, known: Known, filed: Option<&String>) -> Result<(E
         return Ok((effects, None));
     }
     request.due_at = Some(tx.now);
+    request.body.trouble = None;
+    if clearance::take_in_late_targets(tx, &mut request).await? {
+        tx.save(&request);
+        return Ok((Effects { wake_workers: true, ..effects }, None));
+    }
     let erasure = &mut request.body;
-    erasure.trouble = None;
     let was_unfiled = erasure.unfiled_receipt.is_some();
     erasure.unfiled_receipt.take_if(|receipt| Some(&*receipt) == filed);
     match erasure.state().clone() {

@@ -46,7 +46,7 @@ pub async fn owners(engine: &Engine, scope: &str, identifiers: &[Identifier]) ->
                 |owner: &FormerOwner| form.respelled(&text, owner.shape).is_same(&form, engine.settings.phone_region);
             owners.extend(candidates.into_iter().filter(is_same));
         }
-        Result::Ok(owners)
+        Result::<_>::Ok(owners)
     };
     Ok(futures::future::try_join_all(identifiers.iter().map(of_one)).await?.concat())
 }

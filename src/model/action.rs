@@ -92,6 +92,7 @@ pub enum Action {
     HoldReleased,
     TargetStored,
     TargetRemoved,
+    RulesRealigned,
 
     // The trail itself, access and repairs
     ListAuditRequested,

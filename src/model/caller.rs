@@ -8,6 +8,8 @@ use super::error::{Code, Result};
 
 /// Goes before the actor who made a download link, to name whoever follows it.
 pub const LINK_OF: &str = "link:";
+/// Goes before the kind of a resource, to name it as an actor.
+pub const RESOURCE: &str = "resource:";
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -43,6 +45,10 @@ impl Caller {
     /// Whoever follows a download link that this caller made. They have its maker's view, and may be anyone.
     pub fn through_link(&self, request_id: &str) -> Self {
         Self { actor: format!("{LINK_OF}{}", self.actor), request_id: request_id.into(), ..self.clone() }
+    }
+
+    pub fn is_a_resource(&self) -> bool {
+        self.actor.starts_with(RESOURCE)
     }
 
     pub fn may_use(&self, purpose: &str) -> bool {

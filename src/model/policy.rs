@@ -114,6 +114,14 @@ impl Policy {
         policy
     }
 
+    /// For an edit that was made at some time since the last. A longer expiry then saves every record that is not yet a
+    /// tombstone, since any of them may have been alive when it was made.
+    pub fn edited_earlier(&self, terms: &Terms, now: Millis) -> Self {
+        let is_longer = |old| terms.expire_after.is_none_or(|new| !new.may_end_before(old));
+        let made_at = if self.terms.expire_after.is_some_and(is_longer) { self.last_updated_at } else { now };
+        Self { last_updated_at: now, ..self.edited(terms, made_at) }
+    }
+
     /// When a record last written at `written_at` expires. An edit never makes that earlier than the edit itself.
     pub fn expires_at(&self, written_at: Millis) -> Option<Millis> {
         let mut since = 0;
@@ -164,6 +172,14 @@ mod tests {
         assert_eq!(policy.expires_at(0), Some(10 * DAY));
         assert_eq!(policy.expires_at(6 * DAY), Some(36 * DAY));
         assert_eq!(policy.edited(&expiring(None), 20 * DAY).expires_at(6 * DAY), None);
+    }
+
+    #[test]
+    fn an_edit_that_arrives_late_saves_what_it_might_have_and_shortens_only_from_now() {
+        let policy = Policy { terms: expiring(Some("10d")), ..Policy::default() };
+        assert_eq!(policy.edited_earlier(&expiring(Some("30d")), 15 * DAY).expires_at(0), Some(30 * DAY));
+        assert_eq!(policy.edited_earlier(&expiring(None), 15 * DAY).expires_at(0), None);
+        assert_eq!(policy.edited_earlier(&expiring(Some("1d")), 5 * DAY).expires_at(0), Some(5 * DAY));
     }
 
     #[test]

@@ -6,6 +6,7 @@ use std::time::Duration;
 use super::{
     Object, Reconciled, Reconciler, SOON,
     resources::erasure::{ErasureRequestSpec, ErasureRequestStatus},
+    sync::LONGEST_SETTLING,
 };
 use crate::{
     engine::Engine,
@@ -14,7 +15,7 @@ use crate::{
     model::{
         condition::{Cause, Condition, ConditionKind},
         erasure::Erasure,
-        error::{Code, Result},
+        error::Result,
         evidence::Receipt,
         words::status::unknown_target,
     },
@@ -98,19 +99,26 @@ impl Reconciler {
         Ok(Reconciled::new(conditions, ErasureRequestStatus { confirmed_targets, ..view.into() }, again_in))
     }
 
-    /// One sync may have brought a hold along with this request, in either order. None once the rules are stored.
+    /// One sync may have brought a hold or a target along with this request, in either order. None once it can start.
     async fn wait_for_rules(&self, scope: &str, wanted: &NewRequest) -> Result<Option<Reconciled>> {
-        self.engine.settings.mode(Some(wanted.options.mode))?;
-        if !self.has_waited(&format!("{} {}", wanted.id, wanted.options.preview), self.sync_wait) {
-            return Ok(Some(Reconciled { conditions: None, fields: None, again_in: self.sync_wait }));
+        let engine = &self.engine;
+        engine.settings.mode(Some(wanted.options.mode))?;
+        let request = format!("{} {}", wanted.id, wanted.options.preview);
+        if !self.has_waited(&request, self.timing.start) {
+            return Ok(Some(Reconciled { conditions: None, fields: None, again_in: self.timing.start }));
         }
-        match self.sync(scope).await {
-            Err(error) if error.code == Code::ValidationFailed => {
-                let conditions = Condition::stalled(Cause::RulesInvalid, &format!("Not started, because {error}"));
-                Ok(Some(Reconciled::only(conditions, 2 * SOON)))
-            }
-            synced => synced.map(|()| None),
+        if let Some(why) = self.sync(scope).await?.obstacle_to_erasures() {
+            let conditions = Condition::stalled(Cause::RulesInvalid, &format!("Not started, because {why}"));
+            return Ok(Some(Reconciled::only(conditions, 2 * SOON)));
         }
+        // Someone whom Efface holds is hidden at once. Anyone else may be known only to a target that is still to come.
+        let is_changing = engine.now() < self.settled_at(scope)
+            && !self.has_waited(&request, Duration::from_millis(LONGEST_SETTLING as u64));
+        if is_changing && !wanted.options.preview && engine.store.subject(&wanted.whom.subject_ref).await?.is_none() {
+            let message = "It starts once this scope's resources have stopped changing.";
+            return Ok(Some(Reconciled::only(Condition::reconciling(Cause::Settling, message), SOON)));
+        }
+        Ok(None)
     }
 
     /// True if the store had to be brought back in line with the receipt in the status.

@@ -3,6 +3,7 @@
 //! A resource only asks: its request, policy or hold lives in the store, and its status can always be made again from
 //! there. So nothing here needs a finalizer, and a second leader does no harm.
 
+mod absence;
 pub mod cluster;
 mod erasure;
 pub mod folder;
@@ -10,6 +11,7 @@ pub mod lease;
 pub mod resources;
 mod rules;
 mod status;
+mod sync;
 
 use std::{
     collections::BTreeMap,
@@ -26,7 +28,7 @@ use self::resources::Kind;
 use crate::{
     engine::Engine,
     model::{
-        caller::Caller,
+        caller::{Caller, RESOURCE},
         condition::{Cause, Condition},
         error::{Code, Error, Result},
         text,
@@ -56,7 +58,7 @@ impl Object {
 
     /// The resource's name stays out of the trail, since people name requests after their subjects.
     fn caller(&self, engine: &Engine) -> Caller {
-        Caller { actor: format!("resource:{:?}", self.kind), ..engine.system(&self.scope) }
+        Caller { actor: format!("{RESOURCE}{:?}", self.kind), ..engine.system(&self.scope) }
     }
 }
 
@@ -67,6 +69,27 @@ pub trait Source: Send + Sync {
 
     /// Fails if resources of this kind cannot be trusted to arrive whole.
     async fn check(&self, kind: Kind) -> Result<()>;
+
+    /// Tells this source of a kind from every other, as of the last `check`. None while it is being taken away.
+    fn identity(&self, kind: Kind) -> Option<String>;
+
+    /// The same, and not from a cache.
+    async fn identity_now(&self, kind: Kind) -> Result<Option<String>> {
+        Ok(self.identity(kind))
+    }
+
+    /// The stored rules of any other scope stand as they are.
+    fn serves(&self, _scope: &str) -> bool {
+        true
+    }
+}
+
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Timing {
+    /// How long a new request waits for what one command brings along with it, before it starts.
+    pub start: Duration,
+    /// How long a scope's resources must have been left alone before a resource's erasure destroys anything.
+    pub settle: Duration,
 }
 
 struct Reconciled {
@@ -90,23 +113,23 @@ impl Reconciled {
 pub struct Reconciler {
     engine: Engine,
     source: Arc<dyn Source>,
-    /// How long the rest of a sync is waited for, before an erasure starts.
-    sync_wait: Duration,
+    timing: Timing,
+    started_at: Millis,
     /// Held while a rule is stored, since two changes to one scope at once would fail each other.
     storing: tokio::sync::Mutex<()>,
     first_seen: Mutex<BTreeMap<String, Instant>>,
-    /// When each scope's last whole sync began.
-    synced: Mutex<BTreeMap<String, Arc<tokio::sync::Mutex<Option<Instant>>>>>,
+    syncs: sync::Syncs,
 }
 
 impl Reconciler {
-    pub fn new(engine: Engine, source: Arc<dyn Source>, sync_wait: Duration) -> Self {
-        let (storing, first_seen, synced) = Default::default();
-        Self { engine, source, sync_wait, storing, first_seen, synced }
+    pub fn new(engine: Engine, source: Arc<dyn Source>, timing: Timing) -> Self {
+        let (storing, first_seen, syncs) = Default::default();
+        Self { started_at: engine.now(), engine, source, timing, storing, first_seen, syncs }
     }
 
     /// The object's new status, if it differs, and when to look again.
     pub async fn reconcile(&self, object: &Object) -> (Option<Value>, Duration) {
+        self.note_if_changed(object);
         let reconciled = match self.source.check(object.kind).await {
             Err(error) if !error.is_transient() => {
                 Ok(Reconciled::only(Condition::stalled(Cause::CrdOutdated, &error.message), 10 * SOON))
@@ -129,7 +152,11 @@ impl Reconciler {
     /// Errors are classed by what happens next, here alone.
     fn after_failure(&self, object: &Object, error: &Error) -> Reconciled {
         if error.code == Code::ValidationFailed {
-            let effect = if object.kind == Kind::LegalHold { "Not obeyed until it is mended: " } else { "" };
+            let effect = if object.kind == Kind::LegalHold {
+                "Nothing in this scope is purged until it is mended: "
+            } else {
+                ""
+            };
             return Reconciled::only(
                 Condition::stalled(Cause::Invalid, &format!("{effect}{}", error.message)),
                 60 * SOON,

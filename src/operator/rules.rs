@@ -19,12 +19,12 @@ use crate::{
     model::{
         condition::{Cause, Condition, Truth},
         count,
-        error::{Code, Error, Result},
+        error::{Code, Result},
         rules::Hold,
         time::{MINUTE, Millis, rfc3339},
         words,
     },
-    retention::{self, PolicyState},
+    retention::{self, Declared, PolicyState, origins::RuleName},
     targets::{self, Checked},
 };
 
@@ -38,7 +38,7 @@ const WARNINGS_IN_A_MESSAGE: usize = 3;
 const SETTLING: &str = "Stored. Every replica obeys it within 5 s.";
 
 impl Reconciler {
-    async fn in_turn<T>(&self, change: impl Future<Output = T>) -> T {
+    pub(super) async fn in_turn<T>(&self, change: impl Future<Output = T>) -> T {
         let _turn = self.storing.lock().await;
         change.await
     }
@@ -47,7 +47,7 @@ impl Reconciler {
         self.policy_among(object, &self.source.list(Kind::RetentionPolicy, &object.scope).await?).await
     }
 
-    async fn policy_among(&self, object: &Object, all: &[Object]) -> Result<Reconciled> {
+    pub(super) async fn policy_among(&self, object: &Object, all: &[Object]) -> Result<Reconciled> {
         let engine = &self.engine;
         // A watch can be behind the list, and an edit or a deletion must not be undone.
         if !all.iter().any(|other| other.name == object.name && other.spec == object.spec) {
@@ -71,8 +71,10 @@ impl Reconciler {
         let confirmed = object.annotations.get(CONFIRM_ANNOTATION).map_or("", String::as_str);
         let mut status = RetentionPolicyStatus::default();
         let caller = object.caller(engine);
-        let declared = retention::declare_policy(engine, &caller, &object.name, &spec.purpose, &terms, confirmed);
-        let (conditions, again_in) = match self.in_turn(declared).await? {
+        let is_late = !self.has_caught_up(&object.scope);
+        let declared = Declared { name: &object.name, purpose: &spec.purpose, terms: &terms, confirmed, is_late };
+        self.in_turn(self.note_declared(&object.scope, RuleName::Policy(spec.purpose.clone()))).await?;
+        let (conditions, again_in) = match self.in_turn(retention::declare_policy(engine, &caller, declared)).await? {
             PolicyState::Settling => (Condition::reconciling(Cause::Settling, SETTLING), SOON),
             PolicyState::Assessing { scanned } => {
                 status.records_scanned = Some(scanned);
@@ -119,7 +121,7 @@ impl Reconciler {
             .any(|now| now.name == object.name && now.spec == object.spec))
     }
 
-    async fn store_hold(&self, object: &Object) -> Result<Hold> {
+    pub(super) async fn store_hold(&self, object: &Object) -> Result<Hold> {
         let hold = object.spec::<LegalHoldSpec>()?.hold(&self.engine, &object.scope, &object.name).await?;
         self.in_turn(retention::declare_hold(&self.engine, &object.caller(&self.engine), hold)).await
     }
@@ -212,8 +214,9 @@ impl Reconciler {
         Ok(Reconciled::new(conditions, status, if have_answered { RESYNC } else { 10 * SOON }))
     }
 
-    async fn store_target(&self, object: &Object) -> Result<crate::model::target::Target> {
+    pub(super) async fn store_target(&self, object: &Object) -> Result<crate::model::target::Target> {
         let target = object.spec::<DataTargetSpec>()?.target(&object.name)?;
+        self.in_turn(self.note_declared(&object.scope, RuleName::Target(target.name.clone()))).await?;
         self.in_turn(retention::declare_target(&self.engine, &object.caller(&self.engine), target.clone())).await?;
         Ok(target)
     }
@@ -262,7 +265,7 @@ impl Reconciler {
     fn first_seen(&self) -> MutexGuard<'_, BTreeMap<String, Instant>> {
         let mut first_seen = lock(&self.first_seen);
         if first_seen.len() > 10_000 {
-            first_seen.retain(|_, at| at.elapsed() < 60 * SOON);
+            first_seen.retain(|_, at| at.elapsed() < 600 * SOON);
         }
         first_seen
     }
@@ -272,59 +275,7 @@ impl Reconciler {
         self.first_seen().entry(id.into()).or_insert_with(Instant::now).elapsed() >= wait
     }
 
-    /// Stores the scope's holds, policies and targets, unless that was begun very recently. It fails if one that could
-    /// keep data from an erasure, or add a store to it, cannot be read.
-    pub async fn sync(&self, scope: &str) -> Result<()> {
-        let asked = Instant::now();
-        let last = lock(&self.synced).entry(scope.into()).or_default().clone();
-        let mut last = last.lock().await;
-        if last.is_some_and(|began| began + self.sync_wait / 4 > asked) {
-            return Ok(());
-        }
-        let (began, mut blocked) = (Instant::now(), Ok(()));
-        for kind in [Kind::LegalHold, Kind::RetentionPolicy, Kind::DataTarget] {
-            self.source.check(kind).await?;
-            let all = self.source.list(kind, scope).await?;
-            for object in &all {
-                let stored = match kind {
-                    Kind::LegalHold => self.store_hold(object).await.map(drop),
-                    Kind::DataTarget => self.store_target(object).await.map(drop),
-                    _ => self.policy_among(object, &all).await.map(drop),
-                };
-                match stored {
-                    Err(error) if error.code != Code::ValidationFailed => return Err(error),
-                    Err(_) if kind == Kind::RetentionPolicy && object.spec.get("minimumRetention").is_none() => {}
-                    Err(_) => blocked = Err(Error::invalid(format!("the {kind:?} {} is invalid", object.name))),
-                    Ok(()) => {}
-                }
-            }
-        }
-        *last = blocked.is_ok().then_some(began);
-        blocked
-    }
-
-    /// Retires the policies and removes the targets whose resources are gone. Holds stay.
-    pub async fn prune(&self, scope: &str) -> Result<()> {
-        let (engine, rules) = (&self.engine, self.engine.rules(scope).await?);
-        let caller = engine.system(scope);
-        let policies = self.source.list(Kind::RetentionPolicy, scope).await?;
-        for policy in rules.live_policies() {
-            if !policies.iter().any(|object| {
-                object.spec["purpose"] == policy.purpose.as_str()
-                    || object.name == policy.resource && !object.spec["purpose"].is_string()
-            }) {
-                retention::retire_policy(engine, &caller, &policy.purpose).await?;
-                tracing::info!(
-                    scope,
-                    purpose = policy.purpose,
-                    "a policy was removed: new writes are refused, and existing records keep their schedule"
-                );
-            }
-        }
-        let targets = if rules.targets.is_empty() { vec![] } else { self.source.list(Kind::DataTarget, scope).await? };
-        for name in rules.targets.keys().filter(|name| !targets.iter().any(|object| object.name == **name)) {
-            retention::withdraw_target(engine, &caller, name).await?;
-        }
-        Ok(())
+    pub(super) fn is_first_sight(&self, id: &str) -> bool {
+        self.first_seen().insert(id.into(), Instant::now()).is_none()
     }
 }

@@ -4,7 +4,10 @@ use async_trait::async_trait;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
-use super::{scan, sweep};
+use super::{
+    origins::{self, RuleName},
+    scan, sweep,
+};
 use crate::{
     engine::{
         About, Engine, Op, Tx,
@@ -99,15 +102,14 @@ async fn store_in(tx: &mut Tx, version: u64, change: &Change, reschedule: bool) 
             (None, Action::TargetStored, json!({ "name": target.name, "kind": target.kind.name() }))
         }
         Change::TargetRemoved(name) => (None, Action::TargetRemoved, json!({ "name": name })),
+        Change::Realigned => (None, Action::RulesRealigned, json!({})),
     };
     if let Some(purpose) = purpose.filter(|_| reschedule) {
         scan::queue_reschedule(tx, purpose).await?;
     }
     let released = matches!(change, Change::Hold(hold) if hold.released || hold.until.is_some());
-    tx.save(
-        &Doc::new(tx.scope(), &(version + 1).to_string(), RulesChanged { after: None, released })
-            .due(tx.now + SETTLES_IN),
-    );
+    let job = Doc::new(tx.scope(), &(version + 1).to_string(), RulesChanged { after: None, released });
+    tx.write(job.due(tx.now + SETTLES_IN).overwrite(&tx.engine.keys));
     tx.log(About { purpose, ..About::default() }, [(event, details)])
 }
 
@@ -143,18 +145,23 @@ pub async fn declare_target(engine: &Engine, caller: &Caller, target: Target) ->
     store(engine, caller, &rules, Change::Target(target), false).await
 }
 
-pub async fn withdraw_target(engine: &Engine, caller: &Caller, name: &str) -> Result<()> {
+/// A policy is only retired: new writes are refused, and existing records keep their schedule and minimum retention.
+pub async fn remove_rule(engine: &Engine, caller: &Caller, rule: &RuleName) -> Result<()> {
     let rules = engine.fresh_rules(&caller.scope).await?;
-    if !rules.targets.contains_key(name) {
-        return Ok(());
+    let retired = |policy: &Policy| Policy { retired: true, last_updated_at: engine.now(), ..policy.clone() };
+    let change = match rule {
+        RuleName::Target(name) => rules.targets.get(name).map(|_| Change::TargetRemoved(name.clone())),
+        RuleName::Policy(purpose) => {
+            rules.policies.get(purpose).filter(|policy| !policy.retired).map(retired).map(Change::Policy)
+        }
+    };
+    if let Some(change) = change {
+        store(engine, caller, &rules, change, false).await?;
     }
-    store(engine, caller, &rules, Change::TargetRemoved(name.into()), false).await
+    origins::note_removed(engine, &caller.scope, rule).await
 }
 
-/// New writes are refused. Existing records keep their schedule and their minimum retention.
-pub async fn retire_policy(engine: &Engine, caller: &Caller, purpose: &str) -> Result<()> {
+pub async fn realign_rules(engine: &Engine, caller: &Caller) -> Result<()> {
     let rules = engine.fresh_rules(&caller.scope).await?;
-    let Some(policy) = rules.policies.get(purpose).filter(|policy| !policy.retired) else { return Ok(()) };
-    let retired = Policy { retired: true, last_updated_at: engine.now(), ..policy.clone() };
-    store(engine, caller, &rules, Change::Policy(retired), false).await
+    store(engine, caller, &rules, Change::Realigned, false).await
 }

@@ -1,10 +1,11 @@
 //! What a scope declares, and the sweeper that enforces it.
 
 mod declare;
+pub mod origins;
 mod policy;
 mod scan;
 pub mod sweep;
 
-pub use declare::{RulesChanged, declare_hold, declare_target, retire_policy, withdraw_target};
-pub use policy::{PolicyState, declare_policy};
+pub use declare::{RulesChanged, declare_hold, declare_target, realign_rules, remove_rule};
+pub use policy::{Declared, PolicyState, declare_policy};
 pub use scan::PolicyScan;

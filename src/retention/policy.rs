@@ -39,15 +39,21 @@ pub enum PolicyState {
     InForce,
 }
 
-/// Takes the stored policy one step towards `terms`. `confirmed` lists shorter values that someone has repeated.
-pub async fn declare_policy(
-    engine: &Engine,
-    caller: &Caller,
-    name: &str,
-    purpose: &str,
-    terms: &Terms,
-    confirmed: &str,
-) -> Result<PolicyState> {
+/// What a resource asks for.
+#[derive(Debug, Clone, Copy)]
+pub struct Declared<'a> {
+    pub name: &'a str,
+    pub purpose: &'a str,
+    pub terms: &'a Terms,
+    /// Shorter values that someone has repeated.
+    pub confirmed: &'a str,
+    /// It may have been edited long ago: while no controller ran, or after the backup that was restored.
+    pub is_late: bool,
+}
+
+/// Takes the stored policy one step towards the declared terms.
+pub async fn declare_policy(engine: &Engine, caller: &Caller, declared: Declared<'_>) -> Result<PolicyState> {
+    let Declared { name, purpose, terms, confirmed, is_late } = declared;
     let (scope, now) = (&caller.scope, engine.now());
     let rules = engine.fresh_rules(scope).await?;
     let Some(old) = rules.policies.get(purpose) else {
@@ -75,7 +81,8 @@ pub async fn declare_policy(
     }
     let next = if held_back.is_some() { &safe } else { terms };
     if old.terms != *next || old.retired || old.resource != name {
-        let policy = Policy { resource: name.into(), ..old.edited(next, engine.now()) };
+        let edited = if is_late { old.edited_earlier(next, engine.now()) } else { old.edited(next, engine.now()) };
+        let policy = Policy { resource: name.into(), ..edited };
         store(engine, caller, &rules, Change::Policy(policy), !next.same_schedule(&old.terms)).await?;
         return Ok(held_back.unwrap_or(PolicyState::Settling));
     }

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::json;
 
 use crate::{
-    engine::{About, Engine, Op, Tx},
+    engine::{About, Destruction, Engine, Op, Tx},
     model::{
         action::Action,
         error::{Error, Result},
@@ -199,6 +199,12 @@ async fn settle_subject(engine: &Engine, subject: &SubjectRef, mut ids: &[Record
     let Some(row) = engine.store.subject(subject).await?.filter(|row| row.active().is_some()) else { return Ok(()) };
     let caller = engine.system(&row.scope);
     while !ids.is_empty() {
+        // The controller says why once for the scope, so this is not logged for each subject.
+        if let Err(pause) = engine.may_destroy(&row.scope, Destruction::Retention).await {
+            tally.failed += ids.len() as u64;
+            tally.trouble = Some(pause.into());
+            break;
+        }
         let batch = ids[..ids.len().min(RECORDS_IN_A_COMMIT)].to_vec();
         let done =
             engine.commit(Op::on(&caller, subject).alone(), batch, |tx, ids| Box::pin(settle_in(tx, ids))).await?;

@@ -5,7 +5,7 @@ use serde_json::json;
 use super::world::{SCOPE, World};
 use crate::{
     model::{request::Outcome, target::TargetState, time::DAY},
-    retention,
+    retention::origins::RuleName,
 };
 
 const EMAIL: &str = "ada@example.com";
@@ -164,7 +164,7 @@ async fn the_targets_are_read_when_the_grace_period_ends() {
     world.target("old").await;
     let stranger = world.erase_by("email", "bob@example.com", json!({ "grace_period": "1d" })).await;
     world.target("crm").await;
-    retention::withdraw_target(&world.engine, &world.engine.system(SCOPE), "old").await.unwrap();
+    world.remove(RuleName::Target("old".into())).await;
     world.services.add_row("crm", None, Some(EMAIL));
     world.services.add_row("crm", None, Some("bob@example.com"));
     a_day_later(&world).await;

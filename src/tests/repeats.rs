@@ -2,11 +2,8 @@
 
 use serde_json::json;
 
-use super::{
-    guard::with_ada,
-    world::{SCOPE, World},
-};
-use crate::{model::time::DAY, retention};
+use super::{guard::with_ada, world::World};
+use crate::{model::time::DAY, retention::origins::RuleName};
 
 #[tokio::test(start_paused = true)]
 async fn a_batch_that_is_run_again_in_another_mode_or_spelling_spares_whoever_has_come_since() {
@@ -44,7 +41,7 @@ async fn a_removed_target_that_the_first_request_waits_for_holds_up_the_second_t
     world.services.set_down("crm", true);
     world.erase("ada", json!({})).await;
     world.settle().await;
-    retention::withdraw_target(&world.engine, &world.engine.system(SCOPE), "crm").await.unwrap();
+    world.remove(RuleName::Target("crm".into())).await;
     let second = world.erase("ada", json!({})).await;
     world.settle().await;
     assert_eq!(world.reason(&second, "Reconciling").await, "TargetsPending");

@@ -4,11 +4,11 @@ use serde_json::json;
 
 use super::{
     network::Faults,
-    world::{SCOPE, START, World, terms},
+    world::{START, World, terms},
 };
 use crate::{
     model::time::{DAY, HOUR},
-    retention::{PolicyState, retire_policy, sweep::sweep},
+    retention::{PolicyState, origins::RuleName, sweep::sweep},
 };
 
 const NONE: [&str; 0] = [];
@@ -165,7 +165,7 @@ async fn a_shorter_period_that_would_purge_waits_to_be_confirmed() {
 async fn a_removed_policy_refuses_writes_and_keeps_its_terms() {
     let world = World::new().await;
     world.person("ada", &["INVOICES"]).await;
-    retire_policy(&world.engine, &world.engine.system(SCOPE), "INVOICES").await.unwrap();
+    world.remove(RuleName::Policy("INVOICES".into())).await;
     let (_, refusal) = world.send("PUT /subjects/ada/records/new", json!({ "purpose": "INVOICES", "value": 1 })).await;
     assert_eq!(refusal["error"], "INVALID_PURPOSE");
     assert_eq!(world.status("GET /subjects/ada/records/invoices").await, 200);

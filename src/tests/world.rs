@@ -43,7 +43,7 @@ use crate::{
     },
     notices::Notice,
     operator::resources::target::DataTargetSpec,
-    retention::{self, PolicyScan, PolicyState, RulesChanged, sweep::sweep},
+    retention::{self, PolicyScan, PolicyState, RulesChanged, origins::RuleName, sweep::sweep},
     store::{Store, embedded::config_for, outside::ObjectStore},
     targets::updates::Update,
 };
@@ -166,6 +166,7 @@ impl World {
         let store = Store::new(config_for(link.clone()), "", &clock);
         let keys = store.open(std::slice::from_ref(&self.root), self.first.is_none()).await.unwrap();
         let engine = Engine::new(store, keys, clock, self.settings.clone());
+        engine.trust_stored_rules();
         let auth = Auth { api_keys: Some(ApiKeys::default().with_own("test", "token")), ..Auth::default() };
         Replica { router: api::router(App::new(engine.clone(), auth.into(), false), axum::Router::new()), engine, link }
     }
@@ -319,9 +320,16 @@ impl Replica {
     }
 
     pub async fn policy(&self, purpose: &str, terms: Terms, confirmed: &str) -> PolicyState {
-        retention::declare_policy(&self.engine, &self.engine.system(SCOPE), "p", purpose, &terms, confirmed)
-            .await
-            .unwrap()
+        self.try_policy(purpose, &terms, confirmed).await.unwrap()
+    }
+
+    pub async fn try_policy(&self, purpose: &str, terms: &Terms, confirmed: &str) -> Result<PolicyState> {
+        let declared = retention::Declared { name: "p", purpose, terms, confirmed, is_late: false };
+        retention::declare_policy(&self.engine, &self.engine.system(SCOPE), declared).await
+    }
+
+    pub async fn remove(&self, rule: RuleName) {
+        retention::remove_rule(&self.engine, &self.engine.system(SCOPE), &rule).await.unwrap();
     }
 
     pub async fn try_hold(&self, id: Option<&str>, purposes: &[&str], released: bool) -> Result<Hold> {

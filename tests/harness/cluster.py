@@ -156,6 +156,7 @@ class Release:
             "env": [
                 {"name": "EFFACE_LEASE_DURATION", "value": "6s"},
                 {"name": "EFFACE_VERIFY_INTERVAL", "value": "5s"},
+                {"name": "EFFACE_SETTLE_TIME", "value": "2s"},
             ],
         } | values
         cluster.helm(

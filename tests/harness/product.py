@@ -200,7 +200,7 @@ class Installation:
         keys = [api_key("admin"), api_key("other", "other"), api_key("news", purposes=["NEWS"])]
         keys += [api_key(f"no-{name}", permissions=[p for p in PERMISSIONS if p != name]) for name in PERMISSIONS]
         self.keys.write_text(yaml.safe_dump(keys))
-        self.env = {"EFFACE_DATA_DIR": str(self.data)}
+        self.env = {"EFFACE_DATA_DIR": str(self.data), "EFFACE_SETTLE_TIME": "1s"}
         if aws:
             (folder / "root-key").write_text(efface("keygen").stdout)
             self.env |= aws.env | {

@@ -21,11 +21,12 @@ use kube::{
     core::DynamicResourceScope,
 };
 use serde_json::{Value, json};
-pub use watch::{control, warn};
+pub use watch::{START_WAIT, control, warn};
 
 use super::{Object, Source, resources::Kind};
 use crate::{
     engine::{SecretSource, lock},
+    keys::random_id,
     model::error::{Error, Result, chain},
     store::outside::ObjectStore,
 };
@@ -53,12 +54,18 @@ pub async fn call<T>(what: &str, call: impl Future<Output = kube::Result<T>>) ->
 
 pub struct Cluster {
     client: Client,
+    /// Empty means all.
+    namespaces: Vec<String>,
     crds: Mutex<BTreeMap<Kind, (Instant, Result<()>)>>,
+    /// A CRD's UID, which is new in a new cluster and after the CRD was deleted with all its resources.
+    identities: Mutex<BTreeMap<Kind, Option<String>>>,
+    /// Stands in for the UIDs if CRDs may not be read.
+    own_id: String,
 }
 
 impl Cluster {
-    pub fn new(client: Client) -> Self {
-        Self { client, crds: Mutex::default() }
+    pub fn new(client: Client, namespaces: Vec<String>) -> Self {
+        Self { client, namespaces, crds: Mutex::default(), identities: Mutex::default(), own_id: random_id() }
     }
 
     fn api<K>(&self, kind: Kind, scope: Option<&str>) -> Api<K>
@@ -77,10 +84,18 @@ impl Cluster {
         let crds = Api::<CustomResourceDefinition>::all(self.client.clone());
         let installed = match tokio::time::timeout(CALL_TIMEOUT, crds.get_opt(&name)).await {
             // Without the right to read CRDs, they have to be taken on trust.
-            Ok(Err(kube::Error::Api(status))) if status.code == 403 => return Ok(()),
+            Ok(Err(kube::Error::Api(status))) if status.code == 403 => {
+                lock(&self.identities).insert(kind, Some(self.own_id.clone()));
+                return Ok(());
+            }
             Ok(answer) => call("read a CRD", async { answer }).await?,
             Err(_) => return Err(Error::unavailable("the Kubernetes API did not answer in time")),
         };
+        let lasting = installed.as_ref().filter(|crd| crd.metadata.deletion_timestamp.is_none());
+        lock(&self.identities).insert(kind, lasting.and_then(ResourceExt::uid));
+        if installed.is_some() && lasting.is_none() {
+            return Err(Error::invalid(format!("the CRD {name} is being deleted: once it has gone, {mend}")));
+        }
         let installed =
             json!(installed.ok_or_else(|| Error::invalid(format!("the CRD {name} is not installed: {mend}")))?);
         let schema = |crd: &Value| {
@@ -145,6 +160,21 @@ impl Source for Cluster {
         }
         lock(&self.crds).insert(kind, (Instant::now(), result.clone()));
         result
+    }
+
+    fn identity(&self, kind: Kind) -> Option<String> {
+        lock(&self.identities).get(&kind).cloned().flatten()
+    }
+
+    async fn identity_now(&self, kind: Kind) -> Result<Option<String>> {
+        match self.check_crd(kind).await {
+            Err(error) if error.is_transient() => Err(error),
+            _ => Ok(self.identity(kind)),
+        }
+    }
+
+    fn serves(&self, scope: &str) -> bool {
+        self.namespaces.is_empty() || self.namespaces.iter().any(|namespace| namespace == scope)
     }
 }
 

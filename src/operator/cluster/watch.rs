@@ -28,12 +28,12 @@ use crate::{
     operator::{Reconciler, Source, resources::Kind, status},
 };
 
-/// Long enough for `kubectl apply` or a GitOps sync to deliver the holds that come with a request.
-const SYNC_WAIT: Duration = Duration::from_secs(2);
+/// Long enough for `kubectl apply` to deliver the targets that come with a request.
+pub const START_WAIT: Duration = Duration::from_secs(2);
 
 struct Context {
     cluster: Arc<Cluster>,
-    reconciler: Reconciler,
+    reconciler: Arc<Reconciler>,
     recorder: Recorder,
 }
 
@@ -93,11 +93,12 @@ fn stirrings(engine: Engine) -> impl futures::Stream<Item = ()> + Send {
     })
 }
 
-/// Runs for ever. No `namespaces` means all.
-pub async fn control(engine: Engine, cluster: Arc<Cluster>, namespaces: Vec<String>) {
+/// Runs for ever.
+pub async fn control(cluster: Arc<Cluster>, reconciler: Arc<Reconciler>) {
+    let engine = reconciler.engine.clone();
     let recorder = Recorder::new(cluster.client.clone(), "efface".into());
-    let reconciler = Reconciler::new(engine.clone(), cluster.clone(), SYNC_WAIT);
     let context = Arc::new(Context { cluster: cluster.clone(), reconciler, recorder });
+    let namespaces = &cluster.namespaces;
     let scopes: Vec<Option<&str>> =
         if namespaces.is_empty() { vec![None] } else { namespaces.iter().map(|name| Some(name.as_str())).collect() };
     let (mut tasks, mut prunable) = (Vec::new(), Vec::new());
@@ -137,12 +138,12 @@ pub async fn control(engine: Engine, cluster: Arc<Cluster>, namespaces: Vec<Stri
     }
     tokio::select! {
         _ = join_all(tasks) => {}
-        () = prune(&context.reconciler, &prunable, &namespaces) => {}
+        () = survey(&context.reconciler, &prunable) => {}
     }
 }
 
-/// Looks at a scope when one of its resources goes, and at every scope each minute.
-async fn prune(reconciler: &Reconciler, stores: &[Store<Cached>], namespaces: &[String]) {
+/// Looks at a scope when one of its policies or targets comes or goes, and at every scope each minute.
+async fn survey(reconciler: &Reconciler, stores: &[Store<Cached>]) {
     let mut seen = BTreeSet::new();
     for second in 0u64.. {
         let now: BTreeSet<_> = stores
@@ -150,12 +151,13 @@ async fn prune(reconciler: &Reconciler, stores: &[Store<Cached>], namespaces: &[
             .flat_map(Store::state)
             .map(|resource| (resource.namespace().unwrap_or_default(), resource.uid()))
             .collect();
-        let mut scopes: BTreeSet<String> = seen.difference(&now).map(|(scope, _)| String::clone(scope)).collect();
+        let mut scopes: BTreeSet<String> =
+            seen.symmetric_difference(&now).map(|(scope, _)| String::clone(scope)).collect();
         if second % 60 == 0 {
             scopes.extend(reconciler.engine.scopes().await.unwrap_or_default());
         }
-        for scope in scopes.iter().filter(|scope| namespaces.is_empty() || namespaces.contains(scope)) {
-            if let Err(error) = reconciler.prune(scope).await {
+        for scope in &scopes {
+            if let Err(error) = reconciler.survey(scope).await {
                 tracing::warn!(scope, %error, "cannot look for removed policies and targets");
             }
         }

@@ -18,9 +18,10 @@ use serde_json::{Value, json};
 use tokio::time::{Instant, MissedTickBehavior};
 
 use self::read::{Broken, Manifests};
-use super::{Object, Reconciler, Source, resources::Kind, status};
+use super::{Object, Reconciler, Source, Timing, resources::Kind, status};
 use crate::{
     engine::{Engine, SecretSource, jobs::Aborting, lock},
+    keys::random_id,
     model::{
         error::{Error, Result},
         time::Clock,
@@ -30,7 +31,8 @@ use crate::{
 
 const POLL: Duration = Duration::from_millis(250);
 /// Long enough for the files of one copy or checkout to arrive, and for a file to be written whole.
-const SYNC_WAIT: Duration = Duration::from_secs(1);
+pub const START_WAIT: Duration = Duration::from_secs(1);
+const SURVEY_EVERY: Duration = Duration::from_secs(60);
 const AT_ONCE: usize = 16;
 
 type Name = (Kind, String, String);
@@ -50,6 +52,10 @@ struct State {
     clashes: BTreeSet<Name>,
     /// Rises whenever a file changes.
     version: u64,
+    /// Nothing tells a folder from another at the same path. So it is a new source at each start, and once it is empty.
+    identity: String,
+    /// Why the folder itself could not be read, the last time.
+    unreadable: Option<String>,
 }
 
 pub struct Folder {
@@ -65,7 +71,8 @@ fn name_of(object: &Object) -> Name {
 
 impl Folder {
     pub fn open(path: &Path, status_path: &Path, clock: Clock) -> anyhow::Result<Self> {
-        let folder = Self { path: path.into(), status_path: status_path.into(), clock, state: Mutex::default() };
+        let state = Mutex::new(State { identity: random_id(), ..State::default() });
+        let folder = Self { path: path.into(), status_path: status_path.into(), clock, state };
         folder.refresh().with_context(|| format!("cannot read the manifests folder {}", path.display()))?;
         Ok(folder)
     }
@@ -79,8 +86,10 @@ impl Folder {
 
     fn refresh(&self) -> std::io::Result<()> {
         let mut paths = Vec::new();
-        read::files(&self.path, 0, &mut paths)?;
+        let listed = read::files(&self.path, 0, &mut paths);
         let mut state = lock(&self.state);
+        state.unreadable = listed.as_ref().err().map(ToString::to_string);
+        listed?;
         let (known, paths) = (state.files.len(), BTreeSet::from_iter(paths));
         state.files.retain(|path, _| paths.contains(path));
         let mut changed = state.files.len() != known;
@@ -139,6 +148,9 @@ impl Folder {
         for name in state.objects.keys().filter(|name| !objects.contains_key(*name)) {
             let _ = std::fs::remove_file(self.status_file(name));
         }
+        if objects.is_empty() {
+            state.identity = random_id();
+        }
         (state.objects, state.clashes, state.version) = (objects, clashes, state.version + 1);
     }
 
@@ -162,7 +174,7 @@ impl Folder {
 
     /// Stores the rules that the folder starts with, so that the first write finds its policy.
     pub async fn prime(self: &Arc<Self>, engine: &Engine) {
-        let reconciler = Reconciler::new(engine.clone(), self.clone(), Duration::ZERO);
+        let reconciler = Reconciler::new(engine.clone(), self.clone(), Timing::default());
         let rules: Vec<Object> =
             lock(&self.state).objects.values().filter(|object| object.kind <= Kind::RetentionPolicy).cloned().collect();
         for object in rules {
@@ -171,13 +183,14 @@ impl Folder {
     }
 
     /// Runs for ever.
-    pub async fn control(self: Arc<Self>, engine: Engine) {
-        let reconciler = Arc::new(Reconciler::new(engine.clone(), self.clone(), SYNC_WAIT));
+    pub async fn control(self: Arc<Self>, reconciler: Arc<Reconciler>) {
+        let engine = reconciler.engine.clone();
         // For each resource, what it was when it was last taken up, and when it is due again; None while it runs.
         let mut looked: BTreeMap<Name, (Object, Option<Instant>)> = BTreeMap::new();
         let (mut running, mut poll) = (FuturesUnordered::new(), tokio::time::interval(POLL));
         poll.set_missed_tick_behavior(MissedTickBehavior::Delay);
-        let (mut pruned, mut changed_at, mut version, mut news_at) = (None, Instant::now(), 0, 0);
+        let (mut version, mut news_at, mut survey_at) = (0, 0, Instant::now());
+        let quiet = reconciler.timing.settle.max(START_WAIT);
         loop {
             tokio::select! {
                 Some((name, again_in)) = running.next() => {
@@ -218,24 +231,26 @@ impl Folder {
                     })));
                 }
                 if std::mem::replace(&mut version, state.version) != state.version {
-                    changed_at = Instant::now();
+                    reconciler.distrust_lists();
+                    survey_at = Instant::now() + quiet;
                 }
                 state.files.values().all(|file| file.broken.is_none())
             };
-            // A policy in a file that cannot be read, or is half written, has not been removed.
-            if whole && !engine.is_halted() && pruned != Some(version) && changed_at.elapsed() >= SYNC_WAIT {
-                match prune(&reconciler).await {
-                    Ok(()) => pruned = Some(version),
-                    Err(_) => changed_at = Instant::now(),
-                }
+            if Instant::now() >= survey_at && !engine.is_halted() {
+                let surveyed = survey(&reconciler, whole).await;
+                survey_at = Instant::now() + if surveyed.is_ok() { SURVEY_EVERY } else { quiet };
             }
         }
     }
 }
 
-async fn prune(reconciler: &Reconciler) -> Result<()> {
+/// A policy in a file that cannot be read, or is half written, has not been removed. So only a whole folder prunes.
+async fn survey(reconciler: &Reconciler, is_whole: bool) -> Result<()> {
     for scope in reconciler.engine.scopes().await? {
-        reconciler.prune(&scope).await?;
+        reconciler.sync(&scope).await?;
+        if is_whole {
+            reconciler.prune(&scope).await?;
+        }
     }
     Ok(())
 }
@@ -244,6 +259,9 @@ async fn prune(reconciler: &Reconciler) -> Result<()> {
 impl Source for Folder {
     async fn list(&self, kind: Kind, scope: &str) -> Result<Vec<Object>> {
         let state = lock(&self.state);
+        if let Some(why) = &state.unreadable {
+            return Err(Error::unavailable(format!("cannot read the manifests folder: {why}")));
+        }
         if kind == Kind::LegalHold {
             let broken =
                 state.files.iter().find(|(_, file)| file.broken.as_ref().is_some_and(|broken| broken.blocks_erasure));
@@ -264,6 +282,10 @@ impl Source for Folder {
 
     async fn check(&self, _: Kind) -> Result<()> {
         Ok(())
+    }
+
+    fn identity(&self, _: Kind) -> Option<String> {
+        Some(lock(&self.state).identity.clone())
     }
 }
 

@@ -334,13 +334,11 @@ impl People<'_> {
     }
 
     async fn declare_policies(&self) {
-        let (engine, rules) = (&self.world.engine, &self.model.rules);
+        let rules = &self.model.rules;
         let (delay, minimum) = (rules.orders_purged_after_days, format!("{}d", rules.invoices_kept_for_days));
         let confirmed = format!("{delay},{minimum}");
         for (purpose, terms) in [("ORDERS", terms(delay, None, None)), ("INVOICES", terms(0, None, Some(&minimum)))] {
-            let caller = engine.system(SCOPE);
-            until_done(async || retention::declare_policy(engine, &caller, "p", purpose, &terms, &confirmed).await)
-                .await;
+            until_done(async || self.world.try_policy(purpose, &terms, &confirmed).await).await;
         }
     }
 

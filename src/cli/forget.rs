@@ -1,0 +1,69 @@
+//! `efface forget`.
+
+use anyhow::bail;
+use clap::{Args, ValueEnum};
+
+use super::{Passed, options::scope, tables::Tables, terminal::say};
+use crate::{
+    audit::ledger::Ledger,
+    model::caller::Caller,
+    retention::{self, origins::RuleName},
+};
+
+#[derive(Clone, Copy, ValueEnum)]
+enum Kind {
+    Target,
+    Policy,
+}
+
+#[derive(Args)]
+pub struct Forget {
+    kind: Kind,
+    /// The name of its resource, or a policy's purpose
+    name: String,
+    /// Its namespace
+    #[arg(long, env = "EFFACE_SCOPE", default_value = "default", value_parser = scope)]
+    scope: String,
+    /// Who is doing this, for the record
+    #[arg(long, env = "EFFACE_OPERATOR", default_value = "operator", value_name = "NAME")]
+    operator: String,
+    #[command(flatten)]
+    tables: Tables,
+}
+
+impl Forget {
+    pub async fn run(self) -> Passed {
+        let Self { kind, name, scope, operator, mut tables } = self;
+        let engine = tables.engine().await?;
+        let mut ledger = Ledger::default();
+        ledger.tick(&engine).await?;
+        engine.check_running()?;
+
+        let rules = engine.rules(&scope).await?;
+        let (rule, known, effect) = match kind {
+            Kind::Target => (
+                rules.targets.contains_key(&name).then(|| RuleName::Target(name.clone())),
+                Vec::from_iter(rules.targets.keys().cloned()),
+                "New erasures leave it out. Those that already wait for it go on waiting until it is waived or attested.",
+            ),
+            Kind::Policy => {
+                let by_purpose = rules.live_policies().find(|policy| policy.purpose == name);
+                let policy = by_purpose.or(rules.live_policies().find(|policy| policy.resource == name));
+                (
+                    policy.map(|policy| RuleName::Policy(policy.purpose.clone())),
+                    Vec::from_iter(rules.live_policies().map(|policy| policy.purpose.clone())),
+                    "New writes are refused, and existing records keep their schedule.",
+                )
+            }
+        };
+        let Some(rule) = rule else {
+            let known = if known.is_empty() { "none".into() } else { known.join(", ") };
+            bail!("the scope {scope} has no {name} of that kind in force: it has {known}");
+        };
+        let caller = Caller { actor: format!("cli:{operator}"), ..engine.system(&scope) };
+        retention::remove_rule(&engine, &caller, &rule).await?;
+        ledger.tick(&engine).await?;
+        say!("The {rule} of {scope} is removed. {effect} It comes back if the controller finds a resource for it.");
+        Ok(true)
+    }
+}

@@ -1,0 +1,53 @@
+//! A request hides its subject at once, and destroys nothing until the scope's rules are known to be current.
+
+use super::{
+    accept::keep_names,
+    decisions,
+    stored::Request,
+    target_calls::{self, TargetCalls},
+};
+use crate::{
+    engine::{Destruction, Engine, Pause, Tx},
+    model::{
+        erasure::Erasure, error::Result, life_cycle::State, relational::identified::Known, target::TargetOutcome,
+        time::Millis,
+    },
+};
+
+/// None if the request may go on now, and otherwise when to ask again. It fails if that is not known.
+pub(super) async fn waits_until(engine: &Engine, erasure: &Erasure) -> Result<Option<Millis>> {
+    let grace_has_ended = *erasure.state() == State::GracePeriod && erasure.starts_at <= engine.now();
+    if !erasure.state().is_under_way() && !grace_has_ended {
+        return Ok(None);
+    }
+    let destruction = if erasure.caller.is_a_resource() {
+        Destruction::ErasureByResource { starts_at: erasure.starts_at }
+    } else {
+        Destruction::Erasure
+    };
+    match engine.may_destroy(&erasure.caller.scope, destruction).await {
+        Ok(()) => Ok(None),
+        Err(Pause::Until(time)) => Ok(Some(time)),
+        Err(pause) => Err(pause.into()),
+    }
+}
+
+/// Takes in the targets that were stored after the request was accepted and before its first passes are over. They
+/// may have been declared before it, while no controller ran, or in the same sync.
+pub(super) async fn take_in_late_targets(tx: &mut Tx, request: &mut Request) -> Result<bool> {
+    let erasure = &mut request.body;
+    let is_listed = |name: &String| erasure.targets.iter().any(|target| target.name == *name);
+    let mut late = Vec::from_iter(tx.rules.targets.values().filter(|target| !is_listed(&target.name)));
+    if late.is_empty() || !matches!(erasure.state(), State::Erasing { after: None, .. }) {
+        return Ok(false);
+    }
+    late.sort_by_key(|target| target.order);
+    erasure.targets.extend(late.iter().map(|target| TargetOutcome::pending(&target.name)));
+    decisions::apply(erasure);
+    keep_names(tx, erasure, &Known::default()).await?;
+    match tx.engine.settled_doc::<TargetCalls>(tx.scope(), &erasure.id).await? {
+        Some(job) => tx.save(&job.due(tx.now)),
+        None => target_calls::queue(tx, erasure),
+    }
+    Ok(true)
+}
