@@ -22,7 +22,7 @@ use crate::{
     identity::remembered::Remembered,
     model::{erasure::Erasure, request::Export},
     notices::Notice,
-    requests,
+    requests, restore,
     retention::{PolicyScan, RulesChanged, sweep::sweep},
     targets::updates::Update,
 };
@@ -46,8 +46,7 @@ pub async fn anchor(engine: Engine, mut ledger: Ledger, stop: CancellationToken)
 pub async fn follow_keyring(engine: Engine) {
     loop {
         sleep(KEYRING_RELOAD).await;
-        let stored = engine.store.stored_keyring().await;
-        if let Err(error) = stored.and_then(|stored| stored.map_or(Ok(()), |stored| engine.keys.reload(&stored))) {
+        if let Err(error) = engine.reload_keyring().await {
             tracing::warn!(%error, "cannot reload the keyring");
         }
     }
@@ -90,6 +89,17 @@ pub async fn keep_sweeping(engine: Engine, interval: Duration) {
             Err(error) => tracing::warn!(%error, "cannot sweep"),
         }
         sleep(interval).await;
+    }
+}
+
+pub async fn keep_filing(engine: Engine) {
+    loop {
+        if !engine.is_halted()
+            && let Err(error) = restore::update_files(&engine).await
+        {
+            tracing::warn!(%error, "cannot file what a restore would need");
+        }
+        sleep(Duration::from_secs(60)).await;
     }
 }
 

@@ -15,7 +15,7 @@ use std::{
 
 use axum::{
     Extension, Json, Router,
-    extract::{MatchedPath, Request, State},
+    extract::{MatchedPath, RawQuery, Request, State},
     middleware::{self, Next},
     response::{IntoResponse, Response},
     routing::get,
@@ -110,7 +110,7 @@ pub fn operations_router(app: App) -> Router {
     Router::new()
         .route("/metrics", get(metrics))
         .route("/healthz", get(healthz))
-        .route("/readyz", get(readyz))
+        .route("/readyz", get(ready_for_a_probe))
         .with_state(app)
 }
 
@@ -166,6 +166,14 @@ async fn readyz(State(app): State<App>) -> Result<Json<Value>> {
     app.engine.store.stored_keyring().await?;
     app.engine.check_running()?;
     Ok(Json(json!({ "status": "ok" })))
+}
+
+/// The chart's probe adds `?halted=ok`. Pods on restored tables then get ready, and so replace those on the old tables.
+async fn ready_for_a_probe(app: State<App>, RawQuery(query): RawQuery) -> Result<Json<Value>> {
+    if query.as_deref() == Some("halted=ok") && app.engine.is_halted() {
+        return Ok(Json(json!({ "status": "halted" })));
+    }
+    readyz(app).await
 }
 
 /// The public keys that check certificates and receipts.

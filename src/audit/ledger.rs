@@ -10,6 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     engine::{Advanced, Engine},
+    keys::jws::peek,
     model::{
         error::{Error, Result, to_json},
         event::{FIRST_PREV_HASH, Head, sha256},
@@ -26,6 +27,8 @@ pub const INTERVAL: Duration = Duration::from_secs(2);
 /// Consecutive links go to different partitions, so that none is hot.
 const PARTITIONS: u64 = 8;
 const ANCHORS_IN_A_LINK: usize = 2000;
+const HEAD: &str = "ledger-head-";
+const COPY_OF_HEAD: &str = "head";
 pub(super) const ANCHOR_HASH_DIGITS: usize = 32;
 
 /// By scope: a ref, the number of a row of its trail, and the start of that row's hash.
@@ -66,10 +69,8 @@ pub struct Tip {
 impl Tip {
     /// A signing key may have been added since this replica last looked.
     pub async fn read(engine: &Engine, jws: String) -> Result<Self> {
-        if engine.keys.jwks().verify::<LedgerLink>(&jws).is_err()
-            && let Some(stored) = engine.store.stored_keyring().await?
-        {
-            engine.keys.reload(&stored)?;
+        if engine.keys.jwks().verify::<LedgerLink>(&jws).is_err() {
+            engine.reload_keyring().await?;
         }
         Ok(Self { claims: engine.keys.jwks().verify(&jws)?, jws })
     }
@@ -98,13 +99,46 @@ pub(super) async fn stored_tip(engine: &Engine) -> Result<Option<Tip>> {
     }
 }
 
-/// Each installation has a name of its own, so that two can share a folder.
-fn head_name(engine: &Engine) -> String {
-    format!("ledger-head-{}.jws", engine.keys.mac().name())
+pub async fn is_empty(engine: &Engine) -> Result<bool> {
+    Ok(last_seq(engine).await? == 0)
 }
 
+pub fn last_receipt_in(jws: &str) -> Option<String> {
+    peek::<LedgerLink>(jws, 1)?.last_receipt
+}
+
+pub async fn last_receipt_stored(engine: &Engine) -> Result<Option<String>> {
+    Ok(stored_tip(engine).await?.and_then(|tip| tip.claims.last_receipt))
+}
+
+/// Each installation has a name of its own, so that two can share a folder.
+fn head_name(engine: &Engine) -> String {
+    format!("{HEAD}{}.jws", engine.keys.mac().name())
+}
+
+/// A receipt's name can start in the same way, and has one more dot.
+pub fn is_a_head(file_name: &str) -> bool {
+    file_name.starts_with(HEAD) && file_name.matches('.').count() == 1
+}
+
+pub async fn is_published(engine: &Engine) -> Result<bool> {
+    Ok(engine.settings.ledger_head.get(&head_name(engine)).await?.is_some())
+}
+
+/// In a new cluster the head's own place is empty, and its copy beside the receipts serves.
 pub async fn published_text(engine: &Engine) -> Result<Option<String>> {
-    engine.settings.ledger_head.get(&head_name(engine)).await
+    match engine.settings.ledger_head.get(&head_name(engine)).await? {
+        None => Ok(engine.filed(COPY_OF_HEAD).await.ok().flatten()),
+        published => Ok(published),
+    }
+}
+
+pub async fn file_copy_of_head(engine: &Engine) -> Result<()> {
+    let Some(jws) = engine.settings.ledger_head.get(&head_name(engine)).await? else { return Ok(()) };
+    if engine.filed::<String>(COPY_OF_HEAD).await.ok().flatten().as_ref() == Some(&jws) {
+        return Ok(());
+    }
+    engine.file(COPY_OF_HEAD, &jws).await
 }
 
 pub(super) async fn publish(engine: &Engine, tip: &Tip) -> Result<()> {
@@ -121,7 +155,7 @@ pub struct Ledger {
 impl Ledger {
     pub(super) async fn flush(&mut self, engine: &Engine) -> Result<()> {
         let mut heads = Vec::from_iter(engine.take_advanced());
-        while !heads.is_empty() {
+        while !heads.is_empty() || engine.unanchored_receipt().is_some() {
             let batch = heads.len().saturating_sub(ANCHORS_IN_A_LINK);
             if let Err(error) = self.append(engine, &heads[batch..]).await {
                 engine.metrics().unanchored.set(heads.len() as i64);
@@ -129,6 +163,10 @@ impl Ledger {
                 return Err(error);
             }
             heads.truncate(batch);
+            // Receipts may be filed faster than links are made.
+            if heads.is_empty() {
+                break;
+            }
         }
         engine.metrics().unanchored.set(0);
         Ok(())
@@ -155,7 +193,10 @@ impl Ledger {
                 self.tip = stored_tip(engine).await?;
             }
             let Head { seq, hash } = self.tip.as_ref().map_or(Head { seq: 0, hash: FIRST_PREV_HASH.into() }, Tip::head);
+            let own_receipt = engine.unanchored_receipt();
+            let earlier_receipt = self.tip.as_ref().map_or(Some(String::new()), |tip| tip.claims.last_receipt.clone());
             let claims = LedgerLink {
+                last_receipt: own_receipt.clone().or(earlier_receipt),
                 seq: seq + 1,
                 timestamp: engine.now(),
                 prev_hash: hash,
@@ -169,6 +210,7 @@ impl Ledger {
                 body: Link { jws: jws.clone(), anchors: anchors.clone() },
             };
             if engine.save(&doc).await? {
+                own_receipt.iter().for_each(|file_name| engine.note_receipt_anchored(file_name));
                 self.tip = Some(Tip { jws, claims });
                 return Ok(());
             }

@@ -4,6 +4,7 @@ pub mod actors;
 mod anchoring;
 pub mod ledger;
 mod list;
+pub mod old_tables;
 pub mod rollback;
 pub mod rounds;
 pub mod trim;

@@ -1,4 +1,4 @@
-//! Noticing that the store is behind the ledger's published head, and an operator's acknowledgement of it.
+//! Halting while the store is behind the ledger's published head or shows another sign of a restore, and an operator's acknowledgement of it.
 
 use serde::{Deserialize, Serialize};
 
@@ -10,11 +10,34 @@ use crate::{
         error::{Error, Result},
         evidence::RestoreAcknowledgement,
     },
-    store::control::{Doc, Document},
+    store::control::{Doc, DocKey, Document},
 };
 
-pub const ROLLED_BACK: &str = "the store is behind its published ledger head, so it was restored or tampered with: \
-    nothing is served until `efface replay --acknowledge-restore REASON` has run";
+const BEHIND: &str = "the store is behind its published ledger head";
+
+pub fn halted_because(sign: &str) -> String {
+    format!(
+        "{sign}, so it was restored or tampered with: nothing is served until `efface replay --acknowledge-restore REASON` has run"
+    )
+}
+
+/// A sign of a restore that was found by other means than the head.
+#[derive(Serialize, Deserialize)]
+struct Suspected {
+    sign: String,
+}
+
+impl Document for Suspected {
+    const KIND: &'static str = "restore-suspected";
+}
+
+pub async fn suspect(engine: &Engine, sign: &str) -> Result<()> {
+    engine.write(&[Doc::new("all", "sign", Suspected { sign: sign.into() }).overwrite(&engine.keys)]).await.map(drop)
+}
+
+async fn suspicion(engine: &Engine) -> Result<Option<String>> {
+    Ok(engine.doc::<Suspected>("all", "sign").await?.map(|doc| doc.body.sign))
+}
 
 #[derive(Serialize, Deserialize)]
 struct Acknowledged {
@@ -76,32 +99,47 @@ pub(super) async fn check(engine: &Engine, ledger: &mut Ledger, published: Optio
             lost |= is_lost(engine, tip).await?;
         }
     }
-    if lost && !engine.is_halted() {
-        tracing::error!("{ROLLED_BACK}");
+    let sign = if lost { Some(BEHIND.into()) } else { suspicion(engine).await? };
+    let reason = sign.as_deref().map(halted_because);
+    match &reason {
+        Some(reason) if !engine.is_halted() => tracing::error!("{reason}"),
+        // The restore may have taken a signing key away, or put a public one back.
+        None if engine.is_halted() => engine.reload_keyring().await?,
+        _ => {}
     }
-    engine.set_halted(lost.then(|| ROLLED_BACK.into()));
+    engine.set_halted(reason);
     if superseded && !lost {
         ledger.tip = ledger::stored_tip(engine).await?;
     }
     Ok(published.filter(|_| !superseded))
 }
 
-pub async fn is_rolled_back(engine: &Engine) -> Result<bool> {
-    let Some(jws) = ledger::published_text(engine).await? else { return Ok(false) };
-    is_lost(engine, &read_published(engine, jws).await?).await
+/// The sign for which a replica would halt, if there is one.
+pub async fn why_halted(engine: &Engine) -> Result<Option<String>> {
+    if let Some(jws) = ledger::published_text(engine).await?
+        && is_lost(engine, &read_published(engine, jws).await?).await?
+    {
+        return Ok(Some(BEHIND.into()));
+    }
+    suspicion(engine).await
+}
+
+pub struct Acknowledging<'a> {
+    pub by: &'a str,
+    pub reason: &'a str,
+    pub receipts_replayed: u64,
+    pub receipts_lost: bool,
 }
 
 /// Puts the restore on record, and makes the store's own head the published one.
-pub async fn acknowledge(
-    engine: &Engine,
-    by: &str,
-    reason: &str,
-    receipts_replayed: u64,
-) -> Result<RestoreAcknowledgement> {
-    let lost_head = match ledger::published_text(engine).await? {
-        Some(jws) => read_published(engine, jws).await?.head(),
-        None => Default::default(),
-    };
+pub async fn acknowledge(engine: &Engine, acknowledging: Acknowledging<'_>) -> Result<RestoreAcknowledgement> {
+    let Acknowledging { by, reason, receipts_replayed, receipts_lost } = acknowledging;
+    let mut lost_head = Default::default();
+    if let Some(jws) = ledger::published_text(engine).await? {
+        let published = read_published(engine, jws).await?;
+        lost_head = published.head();
+        published.claims.last_receipt.iter().filter(|name| !name.is_empty()).for_each(|name| engine.note_receipt(name));
+    }
     let mut ledger = Ledger { tip: ledger::stored_tip(engine).await? };
     let acknowledgement = RestoreAcknowledgement {
         lost_head,
@@ -109,6 +147,8 @@ pub async fn acknowledge(
         by: by.into(),
         reason: reason.into(),
         receipts_replayed,
+        receipts_lost,
+        trails_lost_from: super::verify::first_link_past_the_trails(engine).await?,
         acknowledged_at: engine.now(),
     };
     let jws = engine.keys.sign(&acknowledgement, engine.now());
@@ -126,6 +166,7 @@ pub async fn acknowledge(
     if let Some(tip) = &ledger.tip {
         ledger::publish(engine, tip).await?;
     }
+    engine.write(&[DocKey::of::<Suspected>("all", "sign").delete()]).await?;
     engine.set_halted(None);
     Ok(acknowledgement)
 }

@@ -63,6 +63,11 @@ pub fn raise_floor(tx: &mut Tx, floor: u64) {
 
 /// A recent row is only emptied, since a replica with an old view could claim its number. True if any such is left.
 pub async fn remove_below(engine: &Engine, subject: &SubjectRef, floor: u64) -> Result<bool> {
+    if floor <= 1 {
+        return Ok(false);
+    }
+    // A restore can keep the order to remove rows, and lose the commit that gave it.
+    let floor = floor.min(engine.store.head(&engine.keys, subject).await?.map_or(0, |head| head.state.floor));
     let (mut from, mut stubs_left, mut refusals) = (Some(1), false, 0);
     while let Some(first) = from {
         let page = engine.store.trail_rows(&engine.keys, subject, (first, floor.saturating_sub(1)), 100).await?;

@@ -12,11 +12,13 @@ use super::{
 };
 use crate::{
     engine::Engine,
+    keys::jws::peek,
     model::{
         error::{Result, to_json},
         event::{FIRST_PREV_HASH, Head, sha256},
-        evidence::RestoreAcknowledgement,
+        evidence::{LedgerLink, RestoreAcknowledgement},
         names::SubjectRef,
+        time::MINUTE,
     },
     store::trail::TrailRow,
 };
@@ -87,7 +89,33 @@ pub async fn verify(engine: &Engine, selection: Selection, pace: Pace<'_>) -> Re
     Ok(verifier.report)
 }
 
+/// After a restore: the first of the ledger's last links whose rows the trails lack, since they are from an earlier moment.
+pub(super) async fn first_link_past_the_trails(engine: &Engine) -> Result<Option<u64>> {
+    let mut pace = |_: &Report| Duration::ZERO;
+    let mut verifier = Verifier { engine, selection: Selection::default(), report: Report::default(), pace: &mut pace };
+    let (mut first, mut sound_since) = (None, None);
+    for seq in (verifier.ledger_start().await?.seq + 1..=ledger::last_seq(engine).await?).rev() {
+        verifier.report = Report::default();
+        let link = ledger::link(engine, seq).await?;
+        if let Some(link) = &link {
+            verifier.link(seq, link, None).await?;
+        }
+        let made_at = link.and_then(|link| peek::<LedgerLink>(&link.jws, 1)).map(|claims| claims.timestamp);
+        match made_at.filter(|_| verifier.report.fault_count == 0) {
+            None => (first, sound_since) = (Some(seq), None),
+            // Replicas anchor a little late, so sound and lost rows are mixed around the moment of the backup.
+            Some(at) if verifier.report.anchors > 0 && *sound_since.get_or_insert(at) - at > 2 * MINUTE => break,
+            Some(_) => {}
+        }
+    }
+    Ok(first)
+}
+
 impl Verifier<'_> {
+    fn was_lost_in_a_restore(&self, link: u64) -> bool {
+        self.report.restores.iter().any(|restore| restore.has_lost_rows_of(link))
+    }
+
     fn fault(&mut self, subject: Option<&SubjectRef>, scope: Option<&str>, seq: u64, problem: &str) {
         let fault =
             Fault { subject_ref: subject.cloned(), scope: scope.map(str::to_owned), seq, problem: problem.into() };
@@ -186,7 +214,10 @@ impl Verifier<'_> {
             let mut links: BTreeMap<_, _> = docs.into_iter().flatten().map(|doc| (doc.key, doc.body)).collect();
             for (seq, key) in (first..).zip(&keys) {
                 let Some(link) = links.remove(key) else {
-                    if before.take().is_some() && self.ledger_start().await?.seq < seq {
+                    if before.take().is_some()
+                        && !self.was_lost_in_a_restore(seq)
+                        && self.ledger_start().await?.seq < seq
+                    {
                         self.fault(None, None, seq, "the link is missing or was altered");
                     }
                     continue;
@@ -218,6 +249,9 @@ impl Verifier<'_> {
         };
         if !sound {
             self.fault(None, None, seq, "its signature or its place in the chain is wrong");
+        }
+        if self.was_lost_in_a_restore(seq) {
+            return Ok(());
         }
         let Selection { scope: wanted_scope, subject: wanted } = self.selection.clone();
         for (scope, anchors) in

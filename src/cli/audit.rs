@@ -115,7 +115,12 @@ fn in_words(report: &Report) -> String {
     let mut lines: Vec<String> = report.faults.iter().map(|fault| format!("FAULT {fault}")).collect();
     lines.extend(report.restores.iter().map(|restore| {
         let when = rfc3339(restore.acknowledged_at);
-        plain(&format!("A restore was acknowledged at {when} by {}: {}", restore.by, restore.reason))
+        let receipts = if restore.receipts_lost { " (some receipts were lost)" } else { "" };
+        let trails = restore
+            .trails_lost_from
+            .map(|link| format!(" (it lost trail rows that links {link} to {} anchor)", restore.store_head.seq));
+        let losses = format!("{receipts}{}", trails.unwrap_or_default());
+        plain(&format!("A restore was acknowledged at {when} by {}{losses}: {}", restore.by, restore.reason))
     }));
     if !report.published_head_checked && report.trails > 0 {
         lines.push(

@@ -69,6 +69,8 @@ fn in_words(certificate: &Certificate) -> String {
     let backups =
         certificate.backups_unreadable_at.map(|at| format!("point-in-time backups unreadable from {}", rfc3339(at)));
     lines.push(("Backups", backups.unwrap_or("the backup window is unknown".into())));
+    let old_tables = certificate.backups_exclude.iter().filter(|text| *text == words::certificate::OLD_TABLES);
+    lines.extend(old_tables.map(|text| ("Backups", text.clone())));
     let lines = lines.iter().map(|(label, text)| format!("\n  {label:<12} {}", plain(text)));
     format!("The certificate is valid.{}", lines.collect::<String>())
 }

@@ -12,7 +12,7 @@ use super::{
     Passed,
     serve::Serve,
     tables::{ROOT_KEY_FILE, STORE_FILE},
-    terminal::{Style, read_text, say, start_logging},
+    terminal::{Style, quoted, read_text, say, start_logging},
 };
 use crate::{
     auth::api_keys::ApiKeys,
@@ -83,15 +83,13 @@ impl Dev {
     }
 }
 
-fn quoted(path: &Path) -> String {
-    let text = path.to_string_lossy();
-    let bare = text.chars().all(|c| c.is_alphanumeric() || "/._-".contains(c));
-    if bare { text.into() } else { format!("'{}'", text.replace('\'', r"'\''")) }
+fn quoted_path(path: &Path) -> String {
+    quoted(&path.to_string_lossy())
 }
 
 fn welcome(url: &str, data: &Path, manifests: Option<PathBuf>, examples: bool) -> String {
-    let (key, certificate) = (quoted(&data.join("api-key")), quoted(&data.join("certificate.jws")));
-    let efface = std::env::current_exe().map_or("efface".into(), |path| quoted(&path));
+    let (key, certificate) = (quoted_path(&data.join("api-key")), quoted_path(&data.join("certificate.jws")));
+    let efface = std::env::current_exe().map_or("efface".into(), |path| quoted_path(&path));
     let source = manifests.map_or("the current Kubernetes context".into(), |path| path.display().to_string());
     let first = if examples { "" } else { "\nThe scope `default` needs a RetentionPolicy for MARKETING first." };
     format!(

@@ -7,6 +7,7 @@ use super::{Passed, options::scope, tables::Tables, terminal::say};
 use crate::{
     audit::ledger::Ledger,
     model::caller::Caller,
+    restore,
     retention::{self, origins::RuleName},
 };
 
@@ -35,6 +36,7 @@ impl Forget {
     pub async fn run(self) -> Passed {
         let Self { kind, name, scope, operator, mut tables } = self;
         let engine = tables.engine().await?;
+        restore::signs::note(&engine).await?;
         let mut ledger = Ledger::default();
         ledger.tick(&engine).await?;
         engine.check_running()?;

@@ -4,9 +4,10 @@ mod audit;
 mod certificate;
 mod client;
 mod dev;
+mod doctor;
 mod forget;
 mod options;
-mod repair;
+mod replay;
 mod rotate;
 mod serve;
 mod tables;
@@ -54,10 +55,10 @@ enum Command {
     /// Verifies the audit trails, and searches them after a breach
     #[command(subcommand)]
     Audit(audit::Command),
-    /// Looks for rows that should not be there, and table settings that weaken a promise
-    Doctor(repair::Doctor),
+    /// Looks for rows and settings that weaken a promise, and gives the next step of a restore
+    Doctor(doctor::Doctor),
     /// Erases again from receipts, after a restore
-    Replay(repair::Replay),
+    Replay(replay::Replay),
     /// Removes a target or a policy whose resource is gone for good
     Forget(forget::Forget),
     /// Replaces the root key or the signing key

@@ -14,6 +14,7 @@ use crate::{
     engine::Engine,
     keys::StoredKeyring,
     model::time::{Millis, rfc3339},
+    restore::public_keys,
     service::KEYRING_RELOAD,
 };
 
@@ -63,6 +64,10 @@ impl Command {
                 let engine = tables.engine().await?;
                 let from = engine.now() + 2 * KEYRING_RELOAD.as_millis() as Millis;
                 replace(&engine, &engine.keys.with_new_signer(&stored(&engine).await?, from)?).await?;
+                engine.reload_keyring().await?;
+                if let Err(error) = public_keys::file(&engine).await {
+                    tracing::warn!("the controller will have to file the public key beside the receipts: {error}");
+                }
                 say!("The new key signs from {}, by when every replica publishes it.", rfc3339(from));
             }
         }

@@ -31,7 +31,7 @@ use crate::{
         folder::{self, Folder},
         lease::Elector,
     },
-    service,
+    restore, service,
 };
 
 #[derive(Args)]
@@ -107,6 +107,8 @@ impl Serve {
         let tls = tls.map(|(chain, key)| Tls::from_files(chain, key).map(Arc::new)).transpose()?;
         let (engine, resources) = Box::pin(self.open()).await?;
         let listener = bind(options.listen, "--listen").await?;
+        restore::signs::note(&engine).await.context("cannot tell whether the store was restored")?;
+        engine.metrics().receipts_ephemeral.set(engine.settings.are_receipts_ephemeral.into());
         let mut ledger = Ledger::default();
         ledger.tick(&engine).await.context("cannot check the store against the ledger's published head")?;
 
@@ -233,6 +235,7 @@ impl Controller {
             tokio::spawn(service::work_on_jobs(engine.clone())),
             tokio::spawn(service::keep_sweeping(engine.clone(), self.sweep_interval)),
             tokio::spawn(service::keep_counting(engine.clone())),
+            tokio::spawn(service::keep_filing(engine.clone())),
         ];
         if let (rate @ 1.., rest) = self.verify {
             let lease = self.lease.0.clone();

@@ -46,6 +46,9 @@ pub struct Tables {
     /// Where local files go: statuses, the embedded store, and by default receipts and the ledger's head
     #[arg(long, env = "EFFACE_DATA_DIR", default_value = ".efface", value_name = "DIR")]
     pub data_dir: PathBuf,
+    /// The data folder goes with its pod, so that `doctor` and a metric warn if the receipts are in it
+    #[arg(long, env = "EFFACE_EPHEMERAL_DATA_DIR")]
+    ephemeral_data_dir: bool,
     /// Use the embedded store in the data folder, and not DynamoDB
     #[arg(long, env = "EFFACE_EMBEDDED")]
     pub embedded: bool,
@@ -72,7 +75,7 @@ pub struct Tables {
     aws: OnceCell<SdkConfig>,
 }
 
-fn prefix(text: &str) -> Result<String, &'static str> {
+pub fn prefix(text: &str) -> Result<String, &'static str> {
     let valid = text.len() <= 200 && text.bytes().all(|b| b.is_ascii_alphanumeric() || b"_.-".contains(&b));
     valid.then(|| text.into()).ok_or("a prefix holds only letters, digits, `_`, `.` and `-`")
 }
@@ -153,7 +156,9 @@ impl Tables {
             }
             None => self.object_store(place, "ledger").await?,
         };
+        let is_in_data_dir = self.receipts.as_ref().is_none_or(|place| Path::new(place).starts_with(&self.data_dir));
         Ok(Settings {
+            are_receipts_ephemeral: self.ephemeral_data_dir && is_in_data_dir,
             audit_retention: self.audit_retention,
             request_retention: self.request_retention,
             phone_region: self.phone_region,

@@ -92,3 +92,9 @@ pub fn read_text(path: &Path) -> anyhow::Result<String> {
 pub fn plain(text: &str) -> String {
     text.replace(char::is_control, " ")
 }
+
+/// One word for a shell.
+pub fn quoted(text: &str) -> String {
+    let bare = !text.is_empty() && text.chars().all(|c| c.is_alphanumeric() || "/._-:=".contains(c));
+    if bare { text.into() } else { format!("'{}'", text.replace('\'', r"'\''")) }
+}

@@ -85,7 +85,7 @@ impl Engine {
                 }
                 if !repair {
                     return Err(Error::internal(format!(
-                        "the row of {subject_ref} disagrees with its trail: run `efface doctor`"
+                        "the row of {subject_ref} disagrees with its trail: run `efface doctor --repair`"
                     )));
                 }
             }

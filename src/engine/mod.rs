@@ -3,6 +3,7 @@
 //! The trail is the lock. An operation runs on the state as of a subject's newest trail row `n`, and ends in one
 //! conditional write that claims row `n + 1` together with whatever it changed. If the claim fails it runs again.
 
+pub mod filed;
 mod gather;
 pub mod jobs;
 mod lane;
@@ -60,6 +61,8 @@ pub struct Shared {
     version_copies: version_copies::VersionCopies,
     source: Mutex<Option<Arc<dyn RuleSource>>>,
     advanced: Mutex<BTreeMap<SubjectRef, Advanced>>,
+    /// The name of the receipt that this replica filed last, until the ledger takes it.
+    last_receipt: Mutex<Option<String>>,
     halted: Mutex<Option<String>>,
     working: Mutex<BTreeSet<DocKey>>,
     wake: watch::Sender<()>,
@@ -103,6 +106,7 @@ impl Engine {
             version_copies: Default::default(),
             source: Mutex::default(),
             advanced: Mutex::default(),
+            last_receipt: Mutex::default(),
             halted: Mutex::default(),
             working: Mutex::default(),
             wake: watch::Sender::new(()),
@@ -128,6 +132,10 @@ impl Engine {
 
     pub async fn settled_doc<T: Document>(&self, group: &str, name: &str) -> Result<Option<Doc<T>>> {
         self.store.settled_doc(&self.keys, group, name).await
+    }
+
+    pub async fn reload_keyring(&self) -> Result<()> {
+        self.store.stored_keyring().await?.map_or(Ok(()), |stored| self.keys.reload(&stored).map(drop))
     }
 
     /// False if someone else has written the document since it was read.
@@ -161,6 +169,10 @@ impl Engine {
             Some(reason) => Err(Error::unavailable(reason)),
             None => self.store.check_clock(),
         }
+    }
+
+    pub fn why_halted(&self) -> Option<String> {
+        lock(&self.halted).clone()
     }
 
     pub fn is_halted(&self) -> bool {
@@ -198,6 +210,18 @@ impl Engine {
                 advanced.insert(subject, head);
             }
         }
+    }
+
+    pub fn note_receipt(&self, file_name: &str) {
+        *lock(&self.last_receipt) = Some(file_name.into());
+    }
+
+    pub fn unanchored_receipt(&self) -> Option<String> {
+        lock(&self.last_receipt).clone()
+    }
+
+    pub fn note_receipt_anchored(&self, file_name: &str) {
+        lock(&self.last_receipt).take_if(|last| last == file_name);
     }
 
     /// Notes that resources which were at rest may have news.

@@ -41,6 +41,8 @@ pub struct Settings {
     /// Where phone numbers that have no `+` are dialled from.
     pub phone_region: Option<Region>,
     pub receipts: Arc<dyn ObjectStore>,
+    /// They are in a folder that goes with its pod.
+    pub are_receipts_ephemeral: bool,
     pub ledger_head: Arc<dyn ObjectStore>,
     pub secrets: Option<Arc<dyn SecretSource>>,
     pub target_hosts: Vec<String>,
@@ -68,6 +70,7 @@ impl Settings {
             request_retention: Period::days(90),
             phone_region: None,
             receipts,
+            are_receipts_ephemeral: false,
             ledger_head,
             secrets: None,
             target_hosts: vec![],

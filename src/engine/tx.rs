@@ -280,7 +280,11 @@ impl Tx {
         let mut writes = Vec::new();
         if self.subject != self.loaded.subject || logged && version != self.state.subject {
             self.subject = self.subject.take().filter(|subject| !subject.generations.is_empty());
-            self.subject.iter_mut().for_each(|subject| subject.version = seq);
+            if let Some(subject) = &mut self.subject {
+                subject.version = seq;
+                // A restored row can be newer than its trail, which must never be trimmed up to a number that it lacks.
+                subject.generations.iter_mut().for_each(|life| life.first_seq = life.first_seq.min(seq));
+            }
             self.state.subject = if self.subject.is_some() { seq } else { 0 };
             writes.push(subjects::write(&subject_ref, version, self.subject.as_ref()));
         }

@@ -6,7 +6,10 @@ use super::{
     view::RequestView,
 };
 use crate::{
-    audit::trim,
+    audit::{
+        old_tables::{self, Tables},
+        trim,
+    },
     engine::{Engine, Tx},
     model::{
         erasure::Erasure,
@@ -15,11 +18,10 @@ use crate::{
         life_cycle::{Closing, Move},
         record::Partition,
         request::Evidence,
-        time::DAY,
+        time::{DAY, Millis},
         words::{self, status::Since},
     },
     notices::{self, Letter},
-    store::Table,
 };
 
 const NO_RESIDUE: ResidueCheck = ResidueCheck { records: 0, keys: 0, identifiers: 0 };
@@ -37,17 +39,18 @@ pub(super) async fn certify(
         row_turn::drop_progress_of_decided(engine, erasure).await?;
     }
     engine.store.scrub().await?;
-    let (residue, backup_days) = futures::join!(residue(engine, erasure), engine.store.backup_days(Table::Subjects));
-    let residue = residue?;
+    let (residue, tables) = futures::try_join!(residue(engine, erasure), old_tables::known(engine))?;
+    let backups = Backups { days: engine.store.days_that_keys_can_be_restored().await, tables };
     // Another worker may have signed long ago, and its filed certificate must not be replaced.
     let current = find(engine, &erasure.caller.scope, &erasure.id).await?;
     let Some(erasure) = current.filter(|current| current.state().closing() == Some(closing)) else { return Ok(()) };
 
     let mut signed = None;
     if residue == NO_RESIDUE {
-        let certificate = claims(engine, &erasure, closing, backup_days);
+        let certificate = claims(engine, &erasure, closing, &backups);
         let jws = engine.keys.sign(&certificate, certificate.completed_at);
         // It is filed first, so that none is ever shown which a replay would not find.
+        receipts::file_markers(engine, &erasure).await?;
         receipts::file_certificate(engine, &certificate, &jws).await?;
         signed = Some((certificate, jws));
     } else if closing.is_final {
@@ -82,7 +85,25 @@ async fn residue(engine: &Engine, erasure: &Erasure) -> Result<ResidueCheck> {
     Ok(residue)
 }
 
-fn claims(engine: &Engine, erasure: &Erasure, closing: &Closing, backup_days: Option<u32>) -> Certificate {
+/// Where a destroyed key can still be had from.
+struct Backups {
+    /// The recovery window of `subjects`.
+    days: Option<u32>,
+    tables: Tables,
+}
+
+impl Backups {
+    fn unreadable_at(&self, now: Millis) -> Option<Millis> {
+        Some(self.tables.backups_end_at()?.max(now + i64::from(self.days?) * DAY))
+    }
+
+    fn exclude(&self) -> Vec<String> {
+        let old_tables = (!self.tables.standing.is_empty()).then_some(words::certificate::OLD_TABLES);
+        words::certificate::BACKUPS_EXCLUDE.into_iter().chain(old_tables).map(str::to_owned).collect()
+    }
+}
+
+fn claims(engine: &Engine, erasure: &Erasure, closing: &Closing, backups: &Backups) -> Certificate {
     let now = engine.now().max(erasure.closed_at.unwrap_or(0));
     Certificate {
         version: 1,
@@ -107,8 +128,8 @@ fn claims(engine: &Engine, erasure: &Erasure, closing: &Closing, backup_days: Op
         started_at: erasure.starts_at,
         completed_at: now,
         deadline: erasure.deadline(),
-        backups_unreadable_at: backup_days.map(|days| now + i64::from(days) * DAY),
-        backups_exclude: words::certificate::BACKUPS_EXCLUDE.map(str::to_owned).into(),
+        backups_unreadable_at: backups.unreadable_at(now),
+        backups_exclude: backups.exclude(),
     }
 }
 

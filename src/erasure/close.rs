@@ -40,6 +40,8 @@ pub(super) struct Effects {
     /// Keys were destroyed, and the embedded store's file may still have them.
     pub scrub: bool,
     pub wake_workers: bool,
+    /// A request that has left markers, and waits before a certificate would file them.
+    pub file_markers_of: Option<Box<Erasure>>,
     /// Other requests, for which there may now be less to wait for.
     pub wake_requests: Vec<String>,
 }
@@ -47,7 +49,7 @@ pub(super) struct Effects {
 pub(super) async fn conclude(tx: &mut Tx, request: &mut Request, pass: Pass, effects: &mut Effects) -> Result<()> {
     let erasure = &mut request.body;
     // From here on someone else can take the identifiers, so the markers go into the same commit.
-    leave_markers(tx, erasure).await?;
+    let has_left_markers = leave_markers(tx, erasure).await?;
     lives::advance_to(tx, erasure, LifeStage::Tombstoned);
     let covers_a_life = lives::covered(tx, erasure).next().is_some();
     tx.state.erased |= covers_a_life;
@@ -70,6 +72,7 @@ pub(super) async fn conclude(tx: &mut Tx, request: &mut Request, pass: Pass, eff
     match verdict(whom(tx, erasure).await?, left, &erasure.targets) {
         Verdict::NotYet => {
             effects.scrub = destroyed;
+            effects.file_markers_of = has_left_markers.then(|| Box::new(erasure.clone()));
             wait(tx, request, Wait::PurgesOrTargets, look_again_at)
         }
         Verdict::Stall(why) => stall(tx, request, why),
@@ -90,12 +93,13 @@ fn has_a_life_come_back(tx: &Tx, erasure: &Erasure) -> bool {
 }
 
 /// Only the newest life can lack them, since no life is created before the last has come this far.
-async fn leave_markers(tx: &mut Tx, erasure: &Erasure) -> Result<()> {
-    let Some(newest) = lives::covered(tx, erasure).next_back() else { return Ok(()) };
+async fn leave_markers(tx: &mut Tx, erasure: &Erasure) -> Result<bool> {
+    let Some(newest) = lives::covered(tx, erasure).next_back() else { return Ok(false) };
     let identifiers = tx.keys(newest).profile()?.unwrap_or_default().identifiers;
     let writes = markers::missing(&tx.engine, tx.scope(), &erasure.subject_ref, newest, &identifiers, tx.now).await?;
+    let were_missing = !writes.is_empty();
     writes.into_iter().for_each(|write| tx.write(write));
-    Ok(())
+    Ok(were_missing)
 }
 
 /// Destroys each key that no record needs. True if there were any.

@@ -49,9 +49,13 @@ pub(super) fn fence(tx: &mut Tx, erasure: &Erasure) -> Result<()> {
 
 /// Takes the request off the lives. One that no other request has claimed, and none has begun on, is active again.
 pub(super) fn release(tx: &mut Tx, erasure: &Erasure) {
-    for id in &erasure.generations {
+    release_by_id(tx, &erasure.id, &erasure.generations);
+}
+
+pub(super) fn release_by_id(tx: &mut Tx, request: &str, generations: &[String]) {
+    for id in generations {
         let Some(generation) = tx.generation_mut(id) else { continue };
-        generation.claims.retain(|claim| claim.request != erasure.id);
+        generation.claims.retain(|claim| claim.request != request);
         if generation.claims.is_empty() && generation.life == LifeStage::Fenced {
             generation.life = LifeStage::Active;
         }

@@ -28,6 +28,10 @@ fn secret_name(request: &str) -> String {
     format!("profile#{request}")
 }
 
+pub(super) async fn has_copy(engine: &Engine, request: &str) -> Result<bool> {
+    Ok(engine.store.secret::<Known>(&engine.keys, &secret_name(request)).await?.is_some())
+}
+
 /// The request's own sealed copy.
 pub(super) async fn kept(engine: &Engine, erasure: &Erasure) -> Result<Option<Known>> {
     if !erasure.keeps_names {

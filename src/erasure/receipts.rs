@@ -1,7 +1,9 @@
-//! What is filed outside DynamoDB so that an erasure can be done again: its receipt, and beside it its certificates.
+//! What is filed outside DynamoDB so that an erasure can be done again: its receipt, and beside it its certificates and
+//! its markers.
 
 use crate::{
     engine::{Engine, Tx},
+    identity::markers::Copies,
     keys::jws::peek,
     model::{
         erasure::Erasure,
@@ -52,6 +54,7 @@ pub(super) async fn file(engine: &Engine, erasure: &Erasure) -> Result<Option<St
         Some(ReceiptState::Binding) | None => "",
     };
     let name = format!("{}.{}{state}.jws", erasure.caller.scope, erasure.id);
+    engine.note_receipt(&name);
     let filed = engine.settings.receipts.put(&name, jws).await;
     filed.map_err(|error| Error::unavailable(format!("cannot write the receipt to {error}")))?;
     Ok(Some(jws.clone()))
@@ -71,6 +74,30 @@ pub(super) async fn file_certificate(engine: &Engine, certificate: &Certificate,
     let name = format!("{}.{}{ending}", certificate.scope, certificate.request_id);
     let filed = engine.settings.receipts.put(&name, jws).await;
     filed.map_err(|error| Error::unavailable(format!("cannot write the certificate to {error}")))
+}
+
+fn markers_name(scope: &str, request: &str) -> String {
+    format!("{scope}.{request}.markers")
+}
+
+pub(super) async fn file_markers(engine: &Engine, erasure: &Erasure) -> Result<()> {
+    let copies = Copies::of(engine, &erasure.subject_ref, &erasure.name_hashes).await?;
+    if copies.is_empty() {
+        return Ok(());
+    }
+    let filed = engine.file(&markers_name(&erasure.caller.scope, &erasure.id), &copies).await;
+    filed.map_err(|error| Error::unavailable(format!("cannot write the markers to {error}")))
+}
+
+/// A file that cannot be read must not keep the person from being hidden again.
+pub(super) async fn put_markers_back(engine: &Engine, receipt: &Receipt) -> Result<()> {
+    match engine.filed::<Copies>(&markers_name(&receipt.scope, &receipt.request_id)).await {
+        Ok(copies) => copies.unwrap_or_default().put_back(engine).await,
+        Err(error) => {
+            tracing::warn!(request = receipt.request_id, %error, "cannot read the filed markers");
+            Ok(())
+        }
+    }
 }
 
 /// A certificate counts only if this installation signed it for this very request.

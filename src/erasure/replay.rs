@@ -8,8 +8,8 @@ use serde_json::json;
 
 use super::{
     accept::accept,
-    receipts,
-    stored::{Request, log, store_new},
+    names, receipts,
+    stored::{Request, find, log, store_new},
     target_calls,
 };
 use crate::{
@@ -20,9 +20,9 @@ use crate::{
         erasure::{Erasure, Options},
         error::Result,
         evidence::{Certificate, Receipt, ReceiptState},
-        life_cycle::State,
+        life_cycle::{State, Wait},
         relational::identified::Known,
-        subject::{Generation, LifeStage, Profile},
+        subject::{Generation, LifeStage, Profile, Subject},
         target::{TargetOutcome, TargetState},
         time::SECOND,
     },
@@ -44,6 +44,9 @@ pub async fn replay(
     receipt: Receipt,
     surviving: Surviving,
 ) -> Result<Option<Erasure>> {
+    if find(engine, &receipt.scope, &receipt.request_id).await?.is_none_or(|known| known.evidence.is_none()) {
+        receipts::put_markers_back(engine, &receipt).await?;
+    }
     let op = Op::on(caller, &receipt.subject_ref).repair();
     let args = (receipt, surviving);
     let replayed =
@@ -52,12 +55,21 @@ pub async fn replay(
     Ok(replayed)
 }
 
+/// Whether a replay of this receipt would have to hide someone again, or cancel a request. It only reads.
+pub async fn is_behind(engine: &Engine, receipt: &Receipt) -> Result<bool> {
+    let known = find(engine, &receipt.scope, &receipt.request_id).await?;
+    if receipt.state == ReceiptState::Cancelled {
+        return Ok(known.is_some_and(|known| !known.is_finished()));
+    }
+    let Some(known) = known else { return Ok(true) };
+    let subject = engine.store.settled_subject(&receipt.subject_ref).await?;
+    Ok(!is_intact(subject.as_ref(), &known, receipt))
+}
+
 /// Whether the store has come as far as the receipt shows.
-fn is_intact(tx: &Tx, known: &Erasure, receipt: &Receipt) -> bool {
-    let row_is_current = tx.subject.as_ref().map_or(0, |subject| subject.version) == tx.state.subject;
+fn is_intact(subject: Option<&Subject>, known: &Erasure, receipt: &Receipt) -> bool {
     let every_life = |test: &dyn Fn(&Generation) -> bool| {
-        let mut lives = receipt.generations.iter().filter_map(|id| tx.generation(id));
-        receipt.generations.is_empty() || row_is_current && lives.all(test)
+        receipt.generations.iter().filter_map(|id| subject?.generation(id)).all(test)
     };
     let is_fenced = |life: &Generation| {
         life.life >= LifeStage::Erasing || life.claims.iter().any(|claim| claim.request == known.id)
@@ -69,9 +81,11 @@ fn is_intact(tx: &Tx, known: &Erasure, receipt: &Receipt) -> bool {
         State::GracePeriod => {
             receipt.state == ReceiptState::Accepted && receipt.starts_at <= known.starts_at && every_life(&is_fenced)
         }
-        State::Erasing { .. } | State::Waiting(_) | State::Certifying(_) => every_life(&is_fenced),
+        State::Erasing { .. } | State::Waiting(Wait::PurgesOrTargets) => every_life(&is_fenced),
         // A life that another request keeps open has already been dealt with.
-        State::Finished => every_life(&|life| life.life == LifeStage::Closed),
+        State::Waiting(Wait::Retention) | State::Certifying(_) | State::Finished => {
+            every_life(&|life| life.life == LifeStage::Closed)
+        }
     }
 }
 
@@ -83,7 +97,9 @@ async fn newest_certificate(engine: &Engine, receipt: &Receipt, surviving: &Surv
 
 async fn replay_in(tx: &mut Tx, receipt: &Receipt, surviving: &Surviving) -> Result<Option<Erasure>> {
     match tx.engine.settled_doc::<Erasure>(tx.scope(), &receipt.request_id).await? {
-        Some(known) if is_intact(tx, &known.body, receipt) => catch_up(tx, known, receipt, surviving).await,
+        Some(known) if is_intact(tx.subject.as_ref(), &known.body, receipt) => {
+            catch_up(tx, known, receipt, surviving).await
+        }
         known => make_again(tx, known, receipt, surviving).await.map(Some),
     }
 }
@@ -134,9 +150,10 @@ async fn make_again(tx: &mut Tx, known: Option<Request>, receipt: &Receipt, surv
         erasure.decisions = known.decisions;
         erasure.other_lives = known.other_lives;
         erasure.name_hashes = known.name_hashes;
-        erasure.keeps_names = known.keeps_names;
         erasure.keeps_address = known.keeps_address;
     }
+    // The sealed names are in another table than the request, which may be from another moment.
+    erasure.keeps_names = names::has_copy(&tx.engine, &erasure.id).await?;
     tx.state.erased |= is_binding && !receipt.generations.is_empty();
     log(tx, &erasure, Action::ErasureReplayed, json!({}))?;
     let mut request = Doc { version, ..Doc::new(tx.scope(), &receipt.request_id, erasure) };

@@ -32,7 +32,7 @@ impl Document for Erasure {
 
 /// Filed under a ref, and named as one of its requests.
 #[derive(Serialize, Deserialize)]
-struct RequestOf;
+pub(super) struct RequestOf;
 
 impl Document for RequestOf {
     const KIND: &'static str = "request-of";

@@ -120,6 +120,11 @@ async fn commit_next(engine: &Engine, known: Known, filed: Option<String>) -> Re
     if effects.scrub {
         engine.store.scrub().await?;
     }
+    if let Some(erasure) = &effects.file_markers_of
+        && let Err(error) = receipts::file_markers(engine, erasure).await
+    {
+        tracing::warn!(request = erasure.id, %error, "cannot file the markers before the certificate");
+    }
     for other in &effects.wake_requests {
         wake(engine, &scope, other).await?;
     }

@@ -3,16 +3,21 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
+use serde_json::json;
 
 use crate::{
-    engine::{Engine, Tx},
+    engine::{About, Engine, Tx},
     model::{
+        action::Action,
         error::{Code, Error, Result},
         identifier::{Identifier, MAX_IDENTIFIERS, NormalForm, Shape},
         identity::{LifeId, Owner},
-        subject::LifeStage,
+        subject::{LifeStage, Subject},
     },
-    store::control::{Doc, DocKey, Document},
+    store::{
+        Write,
+        control::{Doc, DocKey, Document},
+    },
 };
 
 const NAME: &str = "owner";
@@ -132,4 +137,36 @@ async fn slot_for(tx: &Tx, life: &LifeId, form: &NormalForm) -> Result<(String, 
     let hash = free.or(kept.map(|(hash, _)| hash.clone())).ok_or_else(taken)?;
     let version = candidates.get(&hash).map_or(0, |candidate| candidate.version);
     Ok((hash, version))
+}
+
+/// The lookups that a subject's row lists and `control` lacks, or has for a life that has given them up.
+pub async fn lost(engine: &Engine, subject: &Subject) -> Result<Vec<Write>> {
+    let mut writes = Vec::new();
+    for generation in subject.generations.iter().filter(|generation| generation.life < LifeStage::Tombstoned) {
+        let life = LifeId { subject_ref: subject.subject_ref.clone(), generation: generation.id.clone() };
+        for hash in &generation.lookups {
+            let stored = engine.settled_doc::<Lookup>(hash, NAME).await?;
+            if let Some(Doc { body: Lookup(owner), .. }) = &stored
+                && (*owner == life || still_has(engine, owner, hash).await?)
+            {
+                continue;
+            }
+            let version = stored.map_or(0, |stored| stored.version);
+            writes.push(Doc { version, ..Doc::new(hash, NAME, Lookup(life.clone())) }.put(&engine.keys));
+        }
+    }
+    Ok(writes)
+}
+
+async fn still_has(engine: &Engine, life: &LifeId, hash: &str) -> Result<bool> {
+    let subject = engine.store.settled_subject(&life.subject_ref).await?;
+    let generation = subject.as_ref().and_then(|subject| subject.generation(&life.generation));
+    Ok(generation
+        .is_some_and(|generation| generation.life < LifeStage::Tombstoned && generation.lookups.contains(hash)))
+}
+
+pub async fn put_back(tx: &mut Tx) -> Result<()> {
+    let Some(subject) = tx.subject.clone() else { return Ok(()) };
+    lost(&tx.engine, &subject).await?.into_iter().for_each(|write| tx.write(write));
+    tx.log(About::default(), [(Action::RowsRealigned, json!({ "rows": "lookups" }))])
 }

@@ -3,6 +3,8 @@
 //! They lead a later request to the holds, the retained records and the certificates. They answer no lookup, and
 //! keep nobody from signing up.
 
+use std::collections::{BTreeMap, BTreeSet};
+
 use futures::future::try_join_all;
 use serde::{Deserialize, Serialize};
 
@@ -19,7 +21,7 @@ use crate::{
     },
     store::{
         Write,
-        control::{Doc, Document},
+        control::{Doc, DocKey, Document},
     },
 };
 
@@ -118,4 +120,46 @@ async fn make_room(engine: &Engine, markers: &mut Vec<Marker>) -> Result<()> {
         }
     }
     Ok(())
+}
+
+/// A subject's markers by hash, as they are filed beside a receipt.
+#[derive(Default, Serialize, Deserialize)]
+pub struct Copies(BTreeMap<String, Vec<Marker>>);
+
+impl Copies {
+    pub async fn of(engine: &Engine, subject: &SubjectRef, hashes: &BTreeSet<String>) -> Result<Self> {
+        let wanted = Vec::from_iter(hashes.iter().map(|hash| DocKey::of::<Markers>(hash, NAME)));
+        let mut copies = BTreeMap::new();
+        for wanted in wanted.chunks(100) {
+            for Doc { key, body: Markers(mut markers), .. } in engine.store.settled_docs(&engine.keys, wanted).await? {
+                markers.retain(|marker| marker.life.subject_ref == *subject);
+                copies.extend((!markers.is_empty()).then(|| (key.group().to_owned(), markers)));
+            }
+        }
+        Ok(Self(copies))
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    /// Stores those that a restore has lost.
+    pub async fn put_back(&self, engine: &Engine) -> Result<()> {
+        for (hash, copies) in &self.0 {
+            loop {
+                let stored = engine.settled_doc(hash, NAME).await?;
+                let mut doc = stored.unwrap_or_else(|| Doc::new(hash, NAME, Markers::default()));
+                let markers = &mut doc.body.0;
+                let is_lost = |copy: &&Marker| !markers.iter().any(|marker| marker.life == copy.life);
+                let lost = Vec::from_iter(copies.iter().filter(is_lost).cloned());
+                let is_whole = lost.is_empty();
+                markers.extend(lost);
+                markers.sort_by_key(|marker| marker.erased_at);
+                if is_whole || engine.save(&doc).await? {
+                    break;
+                }
+            }
+        }
+        Ok(())
+    }
 }

@@ -69,7 +69,16 @@ pub fn find_in<T: Signed>(text: &str) -> impl Iterator<Item = &str> {
     words.filter(|word| word.starts_with("eyJ") && peek::<Header>(word, 0).is_none_or(|header| header.typ == T::TYP))
 }
 
+/// The id of the key that a JWS says has signed it.
+pub fn key_id(jws: &str) -> Option<String> {
+    peek::<Header>(jws, 0).map(|header| header.kid)
+}
+
 impl Jwks {
+    pub fn has(&self, key_id: &str) -> bool {
+        self.keys.iter().any(|key| key.kid == key_id)
+    }
+
     pub fn verify<T: Signed>(&self, jws: &str) -> Result<T> {
         let malformed = || Error::invalid("this is not a JWS: expected three base64url parts joined by dots");
         let (input, signature) = jws.rsplit_once('.').filter(|_| jws.split('.').count() == 3).ok_or_else(malformed)?;

@@ -9,7 +9,7 @@ use zeroize::Zeroizing;
 
 use super::{
     Key, Root,
-    jws::{Jwks, Signer},
+    jws::{Jwk, Jwks, Signer},
 };
 use crate::model::{
     error::{Error, Result, to_json},
@@ -36,18 +36,23 @@ struct Secrets {
     mac: Key,
     /// Each signing key, with the time from which it signs. None is ever removed.
     signing: Vec<(Millis, Key)>,
+    /// The public halves of signing keys that a restore has lost.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    lost: Vec<Jwk>,
 }
 
 pub struct Keyring {
     envelope: Key,
     secrets: Secrets,
     signers: RwLock<Vec<(Millis, Signer)>>,
+    /// Every key that this replica has seen, whatever has become of the store since.
+    public: RwLock<Jwks>,
 }
 
 impl StoredKeyring {
     pub async fn generate(root: &Root) -> anyhow::Result<Self> {
         let [envelope, pseudonym, wrapping, mac, signing] = std::array::from_fn(|_| Key::generate());
-        let secrets = Secrets { pseudonym, wrapping, mac, signing: vec![(0, signing)] }.seal(&envelope);
+        let secrets = Secrets { pseudonym, wrapping, mac, signing: vec![(0, signing)], lost: vec![] }.seal(&envelope);
         Ok(Self { version: 1, wrapped_by: root.name(), envelope: root.wrap(&envelope).await?, secrets })
     }
 
@@ -57,7 +62,9 @@ impl StoredKeyring {
             match root.unwrap(&self.wrapped_by, &self.envelope).await {
                 Ok(Some(envelope)) => {
                     let secrets = Secrets::open(&envelope, self)?;
-                    return Ok(Keyring { signers: RwLock::new(secrets.signers()), envelope, secrets });
+                    let keyring = Keyring { signers: RwLock::default(), public: RwLock::default(), envelope, secrets };
+                    keyring.reload(self)?;
+                    return Ok(keyring);
                 }
                 Ok(None) => {}
                 Err(error) => trouble = Some(error),
@@ -68,7 +75,7 @@ impl StoredKeyring {
         }
         let given = roots.iter().map(Root::name).collect::<Vec<_>>().join(", ");
         bail!(
-            "wrong root key: these tables need {} and were given {given}; start with the key that they were created or last rotated with",
+            "wrong root key: these tables need {} and were given {given}; give the key that they were created or last rotated with, which after a restore may be an earlier one",
             self.wrapped_by
         )
     }
@@ -104,14 +111,25 @@ impl Keyring {
         Ok(StoredKeyring { version: stored.version + 1, secrets: secrets.seal(&self.envelope), ..stored.clone() })
     }
 
-    /// Picks up signing keys that were added since the start.
-    pub fn reload(&self, stored: &StoredKeyring) -> Result<()> {
-        let found = Secrets::open(&self.envelope, stored)?.signers();
-        let mut signers = self.signers.write().unwrap_or_else(PoisonError::into_inner);
-        if found.len() > signers.len() {
-            *signers = found;
+    pub fn with_public_keys(&self, stored: &StoredKeyring, keys: &[Jwk]) -> Result<StoredKeyring> {
+        let mut secrets = Secrets::open(&self.envelope, stored)?;
+        secrets.lost.extend_from_slice(keys);
+        Ok(StoredKeyring { version: stored.version + 1, secrets: secrets.seal(&self.envelope), ..stored.clone() })
+    }
+
+    /// Signs with the stored keys from now on, and gives all that are stored.
+    pub fn reload(&self, stored: &StoredKeyring) -> Result<Jwks> {
+        let secrets = Secrets::open(&self.envelope, stored)?;
+        let signers = secrets.signers();
+        let keys = Vec::from_iter(signers.iter().map(|(_, signer)| signer.jwk.clone()).chain(secrets.lost));
+        let mut public = self.public.write().unwrap_or_else(PoisonError::into_inner);
+        for key in &keys {
+            if !public.has(&key.kid) {
+                public.keys.push(key.clone());
+            }
         }
-        Ok(())
+        *self.signers.write().unwrap_or_else(PoisonError::into_inner) = signers;
+        Ok(Jwks { keys })
     }
 
     pub fn sign<T: Signed>(&self, claims: &T, now: Millis) -> String {
@@ -120,8 +138,7 @@ impl Keyring {
     }
 
     pub fn jwks(&self) -> Jwks {
-        let signers = self.signers.read().unwrap_or_else(PoisonError::into_inner);
-        Jwks { keys: signers.iter().map(|(_, signer)| signer.jwk.clone()).collect() }
+        self.public.read().unwrap_or_else(PoisonError::into_inner).clone()
     }
 
     pub fn mac(&self) -> &Key {

@@ -102,6 +102,8 @@ pub enum Action {
     AccessRefused,
     RestoreAcknowledged,
     ResurrectedRecordRemoved,
+    UnreadableRecordRemoved,
+    RowsRealigned,
 }
 
 impl Action {

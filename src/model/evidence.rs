@@ -120,6 +120,9 @@ pub struct LedgerLink {
     /// The SHA-256 of the previous link's JWS.
     pub prev_hash: String,
     pub anchors_hash: String,
+    /// The file name of the last receipt so far, and empty if there has been none. Release 1's links do not say.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub last_receipt: Option<String>,
 }
 
 impl Signed for LedgerLink {
@@ -135,6 +138,19 @@ pub struct RestoreAcknowledgement {
     pub reason: String,
     pub receipts_replayed: u64,
     pub acknowledged_at: Millis,
+    /// The operator went on without some receipts, so people who were erased may be back.
+    #[serde(default, skip_serializing_if = "super::is_default")]
+    pub receipts_lost: bool,
+    /// The trails were restored to an earlier moment than the ledger. From this link to `store_head`, it anchors rows
+    /// that are gone.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub trails_lost_from: Option<u64>,
+}
+
+impl RestoreAcknowledgement {
+    pub fn has_lost_rows_of(&self, link: u64) -> bool {
+        self.trails_lost_from.is_some_and(|first| (first..=self.store_head.seq).contains(&link))
+    }
 }
 
 impl Signed for RestoreAcknowledgement {

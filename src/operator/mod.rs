@@ -162,11 +162,8 @@ impl Reconciler {
                 60 * SOON,
             );
         }
-        if self.engine.is_halted() {
-            return Reconciled::only(
-                Condition::stalled(Cause::StoreRolledBack, crate::audit::rollback::ROLLED_BACK),
-                5 * SOON,
-            );
+        if let Some(reason) = self.engine.why_halted() {
+            return Reconciled::only(Condition::stalled(Cause::StoreRolledBack, &reason), 5 * SOON);
         }
         tracing::warn!(kind = ?object.kind, scope = object.scope, %error, "cannot reconcile a resource");
         // A passing failure does not unsettle what was Ready.

@@ -11,7 +11,7 @@ use serde::Serialize;
 use serde_json::{json, value::RawValue};
 
 pub use self::list::{RetainedRecord, list, retained};
-pub use self::values::Opener;
+pub use self::values::{Opener, can_open};
 use crate::{
     engine::{About, Engine, Op, Tx},
     keys::ulid,

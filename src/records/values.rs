@@ -6,7 +6,7 @@ use serde_json::value::RawValue;
 
 use crate::{
     engine::Tx,
-    keys::Key,
+    keys::{GenerationKeys, Key},
     model::{
         error::{Error, Result},
         record::Record,
@@ -40,6 +40,12 @@ pub(super) fn seal(tx: &mut Tx, record: &mut Record, text: &str) -> Result<()> {
     let key = data_key(tx, record)?;
     record.value = with_context(record, |context| key.seal(context, text.as_bytes()));
     Ok(())
+}
+
+pub fn can_open(keys: &GenerationKeys, record: &Record) -> bool {
+    keys.data_key(&record.purpose)
+        .and_then(|key| with_context(record, |context| key.open(context, &record.value)))
+        .is_ok()
 }
 
 /// Opens many records, and unwraps each key once.

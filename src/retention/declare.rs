@@ -75,7 +75,12 @@ pub(super) async fn store(
     });
     let stored = stored.await;
     engine.forget_rules(&caller.scope);
-    stored
+    stored?;
+    // The controller tries again within a minute.
+    if let Err(error) = super::filed::update(engine, &caller.scope).await {
+        tracing::warn!(scope = caller.scope, %error, "cannot file the rules beside the receipts yet");
+    }
+    Ok(())
 }
 
 async fn store_in(tx: &mut Tx, version: u64, change: &Change, reschedule: bool) -> Result<()> {

@@ -1,6 +1,7 @@
 //! What a scope declares, and the sweeper that enforces it.
 
 mod declare;
+pub mod filed;
 pub mod origins;
 mod policy;
 mod scan;

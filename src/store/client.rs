@@ -19,7 +19,7 @@ use aws_sdk_dynamodb::{
 };
 use tokio::time::Instant;
 
-use super::embedded::Embedded;
+use super::{embedded::Embedded, schema::BackupWindow};
 use crate::{
     metrics::Metrics,
     model::{
@@ -120,6 +120,7 @@ pub struct Store {
     skew: Arc<AtomicI64>,
     retry_tokens: Arc<AtomicI64>,
     pub(super) embedded: Option<Embedded>,
+    pub(super) backup_window: Arc<tokio::sync::Mutex<Option<BackupWindow>>>,
     pub metrics: Arc<Metrics>,
 }
 
@@ -136,8 +137,17 @@ impl Store {
             skew,
             retry_tokens: Arc::new(AtomicI64::new(RETRY_TOKENS)),
             embedded: None,
+            backup_window: Arc::default(),
             metrics: Arc::default(),
         }
+    }
+
+    pub fn prefix(&self) -> &str {
+        &self.prefix
+    }
+
+    pub fn is_embedded(&self) -> bool {
+        self.embedded.is_some()
     }
 
     pub fn table(&self, table: Table) -> String {

@@ -1,4 +1,4 @@
-//! What is kept outside DynamoDB, so that it outlives a restore: receipts, and the ledger's head.
+//! What is kept outside DynamoDB, so that it outlives a restore: receipts with what lies beside them, and the ledger's head.
 
 use std::{
     io::{ErrorKind, Write as _},
@@ -7,13 +7,14 @@ use std::{
 
 use async_trait::async_trait;
 
-use crate::model::error::{Error, Result, chain};
+use crate::model::error::{Code, Error, Result, chain};
 
 /// A place for small named texts. Writing a name again replaces its text.
 #[async_trait]
 pub trait ObjectStore: Send + Sync {
     async fn put(&self, name: &str, text: &str) -> Result<()>;
     async fn get(&self, name: &str) -> Result<Option<String>>;
+    /// Fails with `NotFound` for a folder that does not exist.
     async fn names(&self) -> Result<Vec<String>>;
 }
 
@@ -42,7 +43,10 @@ impl Folder {
     ) -> Result<T> {
         let folder = self.0.clone();
         let done = tokio::task::spawn_blocking(move || work(&folder)).await.unwrap_or_else(|panic| Err(panic.into()));
-        done.map_err(|error| Error::unavailable(format!("{}: {error}", self.0.display())))
+        done.map_err(|error| {
+            let code = if error.kind() == ErrorKind::NotFound { Code::NotFound } else { Code::Unavailable };
+            code.because(format!("{}: {error}", self.0.display()))
+        })
     }
 }
 

@@ -6,11 +6,13 @@ use anyhow::{Context, bail};
 use aws_sdk_dynamodb::{
     error::ProvideErrorMetadata,
     types::{
-        AttributeDefinition, BillingMode, GlobalSecondaryIndex, IndexStatus, KeySchemaElement, KeyType,
-        PointInTimeRecoveryStatus, Projection, ProjectionType, ScalarAttributeType, TableDescription, TableStatus,
+        AttributeDefinition, BillingMode, DestinationStatus, GlobalSecondaryIndex, IndexStatus, KeySchemaElement,
+        KeyType, KinesisDataStreamDestination, PointInTimeRecoveryStatus, Projection, ProjectionType,
+        ScalarAttributeType, TableDescription, TableStatus,
     },
 };
 use serde::Serialize;
+use tokio::time::Instant;
 
 use super::{
     Store, Table, Write,
@@ -54,9 +56,31 @@ pub struct TableSettings {
     pub backup_days: Option<u32>,
 }
 
+/// Whether a table's changes are copied to a Kinesis data stream.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Kinesis {
+    On,
+    Off,
+    Forbidden,
+}
+
+/// The recovery window of `subjects`, as it was when it was last read.
+pub(super) struct BackupWindow {
+    days: Option<u32>,
+    read_at: Instant,
+}
+
 impl Store {
     async fn describe_table(&self, table: Table) -> Result<Option<TableDescription>> {
-        let call = self.client.describe_table().table_name(self.table(table));
+        self.describe_named(&self.table(table)).await
+    }
+
+    pub async fn has_table(&self, prefix: &str, table: Table) -> Result<bool> {
+        Ok(self.describe_named(&format!("{prefix}{}", table.name())).await?.is_some())
+    }
+
+    async fn describe_named(&self, name: &str) -> Result<Option<TableDescription>> {
+        let call = self.client.describe_table().table_name(name);
         let absent_is_none = || async {
             match call.clone().send().await {
                 Err(error) if error.code() == Some("ResourceNotFoundException") => Ok(None),
@@ -204,7 +228,7 @@ impl Store {
     }
 
     /// The table's point-in-time recovery window in days: 0 if it is off, and None if the endpoint won't say.
-    pub async fn backup_days(&self, table: Table) -> Option<u32> {
+    async fn backup_days(&self, table: Table) -> Option<u32> {
         let call = self.client.describe_continuous_backups().table_name(self.table(table));
         let reply = self.retrying("DescribeContinuousBackups", || call.clone().send()).await.ok()?;
         let recovery = reply.continuous_backups_description?.point_in_time_recovery_description?;
@@ -212,6 +236,36 @@ impl Store {
             PointInTimeRecoveryStatus::Disabled => Some(0),
             _ => recovery.recovery_period_in_days.unwrap_or(35).try_into().ok(),
         }
+    }
+
+    /// The same for `subjects`, at most a minute old. An account may ask only ten times a second.
+    pub async fn days_that_keys_can_be_restored(&self) -> Option<u32> {
+        let mut known = self.backup_window.lock().await;
+        if let Some(known) = known.as_ref().filter(|known| known.read_at.elapsed() < Duration::from_secs(60)) {
+            return known.days;
+        }
+        known.insert(BackupWindow { days: self.backup_days(Table::Subjects).await, read_at: Instant::now() }).days
+    }
+
+    pub async fn kinesis(&self, table: Table) -> Result<Kinesis> {
+        if self.is_embedded() {
+            return Ok(Kinesis::Off);
+        }
+        let call = self.client.describe_kinesis_streaming_destination().table_name(self.table(table));
+        let ask = || async {
+            let reply = match call.clone().send().await {
+                Err(error) if error.code() == Some("AccessDeniedException") => return Ok(Kinesis::Forbidden),
+                reply => reply?,
+            };
+            let is_off = |destination: &KinesisDataStreamDestination| {
+                matches!(
+                    destination.destination_status(),
+                    Some(DestinationStatus::Disabled | DestinationStatus::EnableFailed)
+                )
+            };
+            Ok(if reply.kinesis_data_stream_destinations().iter().all(is_off) { Kinesis::Off } else { Kinesis::On })
+        };
+        self.retrying("DescribeKinesisStreamingDestination", ask).await
     }
 
     pub async fn settings(&self, table: Table) -> Result<TableSettings> {

@@ -7,10 +7,10 @@ use serde_json::Value;
 
 use super::world::{Replica, World};
 use crate::{
-    audit::{self, TrailKeys, ledger::Ledger, rollback},
+    audit::{self, TrailKeys, ledger::Ledger},
     keys::jws::peek,
     model::time::MINUTE,
-    restore::{self, Receipts},
+    restore::recovery::{Plan, recover},
     store::{Table, trail::TrailRow},
 };
 
@@ -91,12 +91,8 @@ fn signed_claims(text: &str) -> Vec<String> {
 
 impl Replica {
     pub async fn replay_and_acknowledge(&self) {
-        let mut receipts = Receipts::default();
-        receipts.add_filed(&self.engine).await.unwrap();
-        assert_eq!(receipts.rejected, [""; 0]);
-        for receipt in receipts.latest.values() {
-            restore::replay(&self.engine, "operator", receipt, Default::default()).await.unwrap();
-        }
-        rollback::acknowledge(&self.engine, "operator", "A drill", 0).await.unwrap();
+        let plan = Plan { actor: "operator".into(), reason: Some("A drill".into()), ..Plan::default() };
+        let recovery = recover(&self.engine, &plan, |_, _| {}).await.unwrap();
+        assert!(recovery.acknowledgement.is_some(), "{recovery:?}");
     }
 }

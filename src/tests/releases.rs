@@ -110,7 +110,7 @@ async fn the_unfinished_requests_of_release_1_each_end_when_their_time_comes() {
 async fn a_grace_period_of_release_1_can_be_cancelled_and_its_receipts_replay_to_no_effect() {
     let world = world_of(1).await;
     let mut receipts = crate::restore::Receipts::default();
-    receipts.add_filed(&world.engine).await.unwrap();
+    receipts.add_filed(&world.engine, &world.settings.receipts.names().await.unwrap()).await.unwrap();
     assert_eq!((receipts.latest.len(), receipts.rejected.len()), (9, 0));
     for receipt in receipts.latest.values() {
         assert!(

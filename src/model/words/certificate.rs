@@ -17,6 +17,7 @@ pub const BACKUPS_EXCLUDE: [&str; 3] = [
     "Backups of the records table hold record keys, though no readable value.",
     "Backups of targets are their owners' to handle.",
 ];
+pub const OLD_TABLES: &str = "A subjects table from before a restore has not been deleted yet, and may hold the keys.";
 
 fn is_partial(certificate: &Certificate) -> bool {
     outcome_as_told(certificate.outcome, &certificate.targets) == Outcome::Partial

@@ -204,7 +204,8 @@ async fn simulate() {
     let calls = lock(&run.calls).clone();
     Model::replay(&world.engine, &calls, &applied).check_end(&erasures, world.now());
     assert_eq!(world.verify().await.faults, []);
-    let findings = doctor::examine(&world.engine, &Receipts::default(), false).await.unwrap();
+    let findings =
+        doctor::examine(&world.engine, Receipts::default(), doctor::Treatment::LookOnly).await.unwrap().findings;
     assert!(findings.iter().all(|finding| finding.level != doctor::Level::Fault), "{findings:?}");
 }
 

@@ -1,0 +1,184 @@
+//! Holding each subject's row against their requests, their lookups and their trail.
+
+use futures::TryStreamExt;
+use serde_json::json;
+
+use super::{Doctor, Level, Remedy, Treatment};
+use crate::{
+    audit,
+    engine::{About, Engine, Op, Tx},
+    erasure::{self, Surviving, mend},
+    identity::lookups,
+    model::{
+        action::Action, count, error::Result, event::Commit, evidence::ReceiptState, names::SubjectRef,
+        subject::Subject,
+    },
+    restore::{Receipts, replay},
+    store::{paged, trail::TrailRow},
+};
+
+const OUT_OF_STEP: &str = "out-of-step";
+
+async fn head(engine: &Engine, subject: &SubjectRef) -> Result<Option<Commit>> {
+    Ok(engine.store.newest_row(&engine.keys, subject).await?.and_then(|row| row.genuine().ok()))
+}
+
+impl Doctor<'_> {
+    /// The stored requests have receipts too, which are added to the filed ones.
+    pub(super) async fn requests(&mut self, receipts: &mut Receipts) -> Result<()> {
+        let (engine, mut in_doubt, mut incomplete) = (self.engine, 0, Vec::new());
+        let mut requests = std::pin::pin!(erasure::within_retention(engine));
+        while let Some(request) = requests.try_next().await? {
+            request.receipt.iter().for_each(|receipt| receipts.add(engine, &request.id, receipt));
+            in_doubt += u64::from(request.targets.iter().any(|target| target.needs_confirmation));
+            if mend::lacks_a_part(engine, &request).await? {
+                incomplete.push(request);
+            }
+        }
+        for receipt in receipts.latest.values() {
+            let subject = &receipt.subject_ref;
+            if receipt.state == ReceiptState::Binding {
+                self.erased.extend(receipt.generations.iter().map(|id| (subject.clone(), id.clone())));
+            }
+            // A request that moved on between two reads looks behind only once.
+            if erasure::is_behind(engine, receipt).await? && erasure::is_behind(engine, receipt).await? {
+                let what = format!("the store has lost all or part of request {}", receipt.request_id);
+                let again = async {
+                    replay(engine, crate::engine::SYSTEM, receipt, receipts.surviving(receipt)).await.map(drop)
+                };
+                self.mend("resurrected", Some(subject), &what, again).await?;
+            }
+        }
+        for request in incomplete {
+            let (what, caller) = (format!("request {} lacks a row", request.id), self.caller(&request.caller.scope));
+            let cure = mend::put_parts_back(engine, &caller, &request);
+            self.mend(OUT_OF_STEP, Some(&request.subject_ref), &what, cure).await?;
+        }
+        if in_doubt > 0 && self.restored_at.is_some() {
+            let message = format!("a person has to decide about a target in {}", count(in_doubt, "request"));
+            self.note(Level::Warning, "requests", message).remedy = Some(Remedy::AnswerRequests);
+        }
+        Ok(())
+    }
+
+    pub(super) async fn subjects(&mut self, receipts: &Receipts) -> Result<()> {
+        let engine = self.engine;
+        let mut subjects = paged(|from| engine.store.scan_subjects(from));
+        while let Some(subject) = subjects.try_next().await? {
+            let head = head(engine, &subject.subject_ref).await?;
+            if head.as_ref().map_or(0, |head| head.state.subject) != subject.version {
+                self.row_against_trail(&subject.scope, &subject.subject_ref, head).await?;
+            }
+            self.claims(&subject, receipts).await?;
+            if !lookups::lost(engine, &subject).await?.is_empty() && lookups_stay_lost(engine, &subject).await? {
+                let op = Op::on(&self.caller(&subject.scope), &subject.subject_ref).repair();
+                let cure = engine.commit(op, (), |tx, ()| Box::pin(lookups::put_back(tx)));
+                self.mend(OUT_OF_STEP, Some(&subject.subject_ref), "an identifier does not lead to them", cure).await?;
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) async fn trails_without_subjects(&mut self) -> Result<()> {
+        let engine = self.engine;
+        let mut trails = std::pin::pin!(audit::trails(engine));
+        while let Some(subject) = trails.try_next().await? {
+            let Some(head) = head(engine, &subject).await?.filter(|head| head.state.subject != 0) else { continue };
+            // Unless this store is known to be the one to go on with, a newer `subjects` table is the better cure.
+            let may_get_its_row_back = self.orphaned.contains(&subject)
+                && self.restored_at.is_none()
+                && self.treatment != Treatment::RepairAndRemoveUnreadable;
+            if !may_get_its_row_back && engine.store.subject(&subject).await?.is_none() {
+                self.row_against_trail(&head.scope.clone(), &subject, Some(head)).await?;
+            }
+        }
+        Ok(())
+    }
+
+    async fn row_against_trail(&mut self, scope: &str, subject: &SubjectRef, head: Option<Commit>) -> Result<()> {
+        let (engine, op) = (self.engine, Op::on(&self.caller(scope), subject));
+        // It may only have changed since the scan, and a commit's own load tells the two apart.
+        match engine.commit(op.clone().alone(), (), |_, ()| Box::pin(async { Ok(()) })).await {
+            Err(error) if !error.is_transient() => {}
+            other => return other,
+        }
+        if engine.store.newest_row(&engine.keys, subject).await?.is_some_and(|row| row.genuine().is_err()) {
+            let message = "its trail ends in a damaged row: run `efface audit verify`".into();
+            self.note(Level::Fault, OUT_OF_STEP, message).subject_ref = Some(subject.clone());
+            return Ok(());
+        }
+        self.torn_at.insert(subject.clone(), head.map_or(0, |head| head.state.changed));
+        let was_erased = trail_shows_an_erasure(engine, subject).await?;
+        let what = if was_erased {
+            "its trail shows an erasure that its row does not. --repair restricts the subject, who then has to be erased again"
+        } else {
+            "its row and its trail are from different moments"
+        };
+        let cure = engine.commit(op.repair(), was_erased, |tx, was_erased| Box::pin(async { adopt(tx, *was_erased) }));
+        self.mend(OUT_OF_STEP, Some(subject), what, cure).await
+    }
+
+    /// A claim hides its life, and only its request can finish or cancel that.
+    async fn claims(&mut self, subject: &Subject, receipts: &Receipts) -> Result<()> {
+        let (engine, caller) = (self.engine, self.caller(&subject.scope));
+        let mut claims = Vec::from_iter(subject.generations.iter().flat_map(|generation| &generation.claims));
+        claims.sort_by_key(|claim| &claim.request);
+        claims.dedup_by_key(|claim| &claim.request);
+        for claim in claims {
+            let request = erasure::find(engine, &subject.scope, &claim.request).await?;
+            let receipt = receipts.latest.get(&(subject.scope.clone(), claim.request.clone()));
+            let what = format!("it is claimed by request {}, which the store has lost", claim.request);
+            match (request, receipt) {
+                (Some(request), _) if !request.is_cancelled() => {}
+                (None, None) => {
+                    let again =
+                        erasure::replay(engine, &caller, mend::receipt_for(subject, claim), Surviving::default());
+                    self.mend(OUT_OF_STEP, Some(&subject.subject_ref), &what, async { again.await.map(drop) }).await?;
+                }
+                (None, Some(receipt)) if receipt.state != ReceiptState::Cancelled => {}
+                _ if is_still_claimed(engine, subject, &claim.request).await? => {
+                    let what = format!("it is hidden by request {}, which was cancelled", claim.request);
+                    let cure = mend::release_claim(engine, &caller, subject, &claim.request);
+                    self.mend(OUT_OF_STEP, Some(&subject.subject_ref), &what, cure).await?;
+                }
+                _ => {}
+            }
+        }
+        Ok(())
+    }
+}
+
+async fn is_still_claimed(engine: &Engine, subject: &Subject, request: &str) -> Result<bool> {
+    let now = engine.store.settled_subject(&subject.subject_ref).await?;
+    let mut claims = now.iter().flat_map(|now| &now.generations).flat_map(|generation| &generation.claims);
+    Ok(claims.any(|claim| claim.request == request))
+}
+
+/// A row that has changed since the scan may have given them up.
+async fn lookups_stay_lost(engine: &Engine, subject: &Subject) -> Result<bool> {
+    match engine.store.settled_subject(&subject.subject_ref).await? {
+        Some(now) => Ok(!lookups::lost(engine, &now).await?.is_empty()),
+        None => Ok(false),
+    }
+}
+
+/// For a row that is older than its trail, and whose erasure neither a receipt nor a request is left to show.
+async fn trail_shows_an_erasure(engine: &Engine, subject: &SubjectRef) -> Result<bool> {
+    let Some(row) = engine.store.settled_subject(subject).await?.filter(|row| row.active().is_some()) else {
+        return Ok(false);
+    };
+    let erasing = [Action::DeleteSubjectSuccess, Action::ErasureCompleted].map(Action::name);
+    let is_of_an_erasure = |row: TrailRow| {
+        let TrailRow::Genuine(commit) = row else { return false };
+        commit.entries.iter().flat_map(|entry| &entry.events).any(|(name, _)| erasing.contains(&name.as_str()))
+    };
+    let earlier_life_is_open = row.generations.len() > 1;
+    let rows = audit::rows(engine, subject, row.version + 1, u64::MAX >> 16);
+    Ok(!earlier_life_is_open && rows.try_any(|row| std::future::ready(is_of_an_erasure(row))).await?)
+}
+
+/// Any event makes the trail go on from the row as it is.
+fn adopt(tx: &mut Tx, was_erased: bool) -> Result<()> {
+    tx.subject.iter_mut().for_each(|subject| subject.flags.blocked |= was_erased);
+    tx.log(About::default(), [(Action::RowsRealigned, json!({ "rows": "subject" }))])
+}
