@@ -211,7 +211,8 @@ impl Engine {
                     rival = true;
                     sleep(cycle.mul_f32(fastrand::f32()).min(Duration::from_millis(100))).await;
                 }
-                Ok(Sent::Stale) if time_left => backoff.wait().await,
+                Ok(Sent::Stale | Sent::Throttled) if time_left => backoff.wait().await,
+                Ok(Sent::Throttled) => break (Err(Error::unavailable("the store is throttling writes")), cycle),
                 Ok(_) => break (Err(Error::unavailable("this subject is being changed too fast")), cycle),
                 Err(error) => break (Err(error), cycle),
             }

@@ -56,6 +56,8 @@ pub struct Shared {
     pub settings: Settings,
     lanes: Mutex<lane::Lanes>,
     views: moka::sync::Cache<SubjectRef, Arc<load::View>>,
+    /// For a subject whose large commit was throttled lately: how many bytes of records one may now have.
+    rooms: moka::sync::Cache<SubjectRef, usize>,
     gathering: gather::Gathering,
     rules: rules::Cache,
     version_copies: version_copies::VersionCopies,
@@ -101,6 +103,7 @@ impl Engine {
             settings,
             lanes: Mutex::default(),
             views,
+            rooms: moka::sync::Cache::builder().max_capacity(1000).time_to_live(Duration::from_secs(60)).build(),
             gathering: gather::Gathering::default(),
             rules: rules::Cache::default(),
             version_copies: Default::default(),

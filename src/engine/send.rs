@@ -20,7 +20,12 @@ pub(super) enum Sent {
     Beaten,
     /// Something else that it relied on has changed.
     Stale,
+    /// It was large, and the store turned it away.
+    Throttled,
 }
+
+/// A partition takes 1,000 write units a second, which is 500 KB of a transaction. A larger commit may never pass.
+const SMALL_COMMIT_BYTES: usize = 250_000;
 
 impl Engine {
     pub(super) async fn send(&self, tx: Tx, rules_read_at: Millis, deadline: Instant) -> Result<Sent> {
@@ -36,6 +41,7 @@ impl Engine {
             // The transaction may still be only half visible.
             Sent::Recognised => self.remember(&sealing.subject_ref, None),
             Sent::Stale if sealing.relies_on_rules.is_some() => self.forget_rules(&sealing.scope),
+            Sent::Throttled => self.rooms.insert(sealing.subject_ref.clone(), sealing.record_bytes / 3),
             Sent::Stale | Sent::Beaten => {}
         }
         if let (Sent::Landed | Sent::Recognised, Some(commit)) = (sent, &sealing.commit) {
@@ -67,6 +73,11 @@ impl Engine {
                     Some(Rejection::Innocent) => return Err(unknown_outcome()),
                     _ => unknown_outcome(),
                 },
+                Err(WriteError::Busy(_))
+                    if !in_doubt && sealing.record_bytes > SMALL_COMMIT_BYTES && self.store.may_retry() =>
+                {
+                    return Ok(Sent::Throttled);
+                }
                 Err(WriteError::Busy(error)) => error,
                 Err(WriteError::Unknown(error)) => {
                     in_doubt = true;

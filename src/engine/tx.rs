@@ -49,6 +49,7 @@ pub struct Tx {
     commit: Commit,
     relies_on_rules: bool,
     entry_bytes: usize,
+    room_bytes: usize,
     sealers: BTreeMap<String, (TrailKey, String)>,
 }
 
@@ -82,6 +83,7 @@ pub(super) struct Sealing {
     pub view: Option<View>,
     pub subject_ref: SubjectRef,
     pub scope: String,
+    pub record_bytes: usize,
     /// The version that the scope's rules must still have.
     pub relies_on_rules: Option<u64>,
 }
@@ -102,6 +104,7 @@ impl Tx {
             hash: loaded.head.hash.clone(),
         };
         Self {
+            room_bytes: engine.rooms.get(&op.subject).unwrap_or(ROOM_BYTES),
             engine,
             now,
             rules,
@@ -248,13 +251,17 @@ impl Tx {
         Ok(self.sealers.get(&id).map(|(key, subject_id)| key.seal_names(subject_id, about.key)))
     }
 
-    pub fn is_full(&self) -> bool {
+    fn record_bytes(&self) -> usize {
         let bytes = |(id, record): &(RecordId, Option<Record>)| {
             2000 + record.as_ref().or(self.loaded.records.get(id)).map_or(0, |record| record.value.len())
         };
+        self.changes.iter().map(bytes).sum()
+    }
+
+    pub fn is_full(&self) -> bool {
         self.changes.len() + self.writes.len() > ROOM_ITEMS
             || self.entry_bytes > ROOM_ENTRY_BYTES
-            || self.changes.iter().map(bytes).sum::<usize>() > ROOM_BYTES
+            || self.record_bytes() > self.room_bytes
     }
 
     pub(super) fn begin(&mut self, op: Arc<Op>) -> Mark {
@@ -274,6 +281,7 @@ impl Tx {
 
     pub(super) fn seal(mut self) -> Result<Sealing> {
         let (subject_ref, scope, seq) = (self.subject_ref().clone(), self.scope().to_owned(), self.seq());
+        let record_bytes = self.record_bytes();
         let changes: BTreeMap<_, _> = std::mem::take(&mut self.changes).into_iter().collect();
         let version = self.loaded.subject.as_ref().map_or(0, |subject| subject.version);
         let logged = !self.commit.entries.is_empty();
@@ -322,6 +330,7 @@ impl Tx {
             view,
             subject_ref,
             scope,
+            record_bytes,
             relies_on_rules: self.relies_on_rules.then_some(self.rules.version),
         })
     }
