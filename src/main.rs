@@ -13,6 +13,7 @@ mod erasure;
 mod export;
 mod identity;
 mod keys;
+mod mail;
 mod metrics;
 mod model;
 mod notices;
@@ -26,6 +27,7 @@ mod store;
 mod targets;
 #[cfg(test)]
 mod tests;
+mod trust;
 
 fn main() -> std::process::ExitCode {
     cli::main()

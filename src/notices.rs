@@ -1,21 +1,17 @@
 //! Durable notices: that a request is complete, by webhook and by mail, and that a subject is restricted, to targets.
 
-use std::time::Duration;
-
 use async_trait::async_trait;
-use lettre::{
-    AsyncSmtpTransport, AsyncTransport, Message, Tokio1Executor,
-    message::{Attachment, Mailbox, MultiPart, SinglePart, header::ContentType},
-};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
+pub use crate::mail::Letter;
 use crate::{
     engine::{
-        Engine, Mail, Tx,
+        Engine, Tx,
         jobs::{Job, retry_delay},
     },
     keys::ulid,
+    mail::Mailer,
     model::{
         error::{Error, Result},
         names::SubjectRef,
@@ -32,13 +28,6 @@ use crate::{
 
 /// An address must not be kept for ever because its mail server never answers.
 const GIVE_UP_AFTER: Millis = 30 * DAY;
-
-#[derive(Debug, Clone, Serialize, Deserialize)]
-pub struct Letter {
-    pub subject: String,
-    pub text: String,
-    pub certificate: Option<String>,
-}
 
 #[derive(Serialize, Deserialize)]
 enum Content {
@@ -112,35 +101,17 @@ pub fn restriction_changed(tx: &mut Tx) {
     }
 }
 
-pub fn mailer(mail: &Mail) -> Result<(AsyncSmtpTransport<Tokio1Executor>, Mailbox)> {
-    let transport = AsyncSmtpTransport::<Tokio1Executor>::from_url(&mail.smtp_url);
-    let transport = transport.map_err(|_| {
-        Error::invalid("--smtp-url must look like smtps://user:password@host or smtp://host:587?tls=required")
-    })?;
-    let from = mail.from.parse().map_err(|_| Error::invalid("--mail-from is not an email address"))?;
-    Ok((transport.timeout(Some(Duration::from_secs(15))).build(), from))
-}
-
-async fn send_mail(engine: &Engine, request: &str, letter: &Letter) -> Result<()> {
+async fn send_mail(engine: &Engine, id: &str, request: &str, letter: &Letter) -> Result<()> {
     let Some(address) = engine.store.secret::<String>(&engine.keys, &address_secret(request)).await? else {
         return Ok(());
     };
-    let (transport, from) =
-        mailer(engine.settings.mail.as_ref().ok_or_else(|| Error::unavailable("no mail server is set"))?)?;
-    let mut body = MultiPart::mixed().singlepart(SinglePart::plain(letter.text.clone()));
-    if let Some(certificate) = letter.certificate.clone() {
-        body = body.singlepart(Attachment::new("certificate.jws".into()).body(certificate, ContentType::TEXT_PLAIN));
-    }
-    let to = Mailbox::new(None, address.parse().map_err(|_| Error::internal("a kept address is malformed"))?);
-    let message = Message::builder().from(from).to(to).subject(&letter.subject).multipart(body);
-    let sent = transport.send(message.map_err(|_| Error::internal("cannot compose a mail"))?);
-    match tokio::time::timeout(Duration::from_secs(30), sent).await {
-        Ok(Ok(_)) => Ok(()),
-        // The server's own words may quote the address.
-        Ok(Err(error)) => Err(Error::unavailable(
-            error.status().map_or("cannot reach the mail server".into(), |code| format!("SMTP {code}")),
-        )),
-        Err(_) => Err(Error::unavailable("the mail server did not answer in time")),
+    let mail = engine.settings.mail.as_ref().ok_or_else(|| Error::unavailable("no mail server is set"))?;
+    match Mailer::new(mail)?.send(id, &address, letter).await {
+        Err(error) if !error.is_transient() => {
+            tracing::error!(request, %error, "gave up on a mail: tell the person in another way");
+            Ok(())
+        }
+        sent => sent,
     }
 }
 
@@ -178,7 +149,7 @@ impl Job for Notice {
                 webhook::post(&hook.url, &hook.secret, &format!("msg_{id}"), event, engine.now()).await.map(drop)
             }
             (Content::Hook(_), None) => Ok(()),
-            (Content::Mail { request, letter }, _) => send_mail(engine, request, letter).await,
+            (Content::Mail { request, letter }, _) => send_mail(engine, &id, request, letter).await,
             (Content::Restriction { subject, targets }, _) => tell_targets(engine, &scope, &id, subject, targets).await,
         };
         if let Err(error) = sent {

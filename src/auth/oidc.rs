@@ -21,12 +21,16 @@ const CLOCK_LEEWAY: Millis = 30 * SECOND;
 #[derive(Debug, Clone)]
 pub struct OidcSettings {
     pub issuer: String,
-    pub audience: String,
+    pub audiences: Vec<String>,
     /// The scope of every token, unless `scope_claim` is set.
     pub scope: String,
     pub scope_claim: Option<String>,
     pub subject_claim: String,
-    pub permissions_claim: String,
+    pub permissions_claims: Vec<String>,
+    /// Names a member of staff in the trail. A token that lacks it, such as a service's, is named by `sub`.
+    pub actor_claim: String,
+    /// What the console asks the issuer for, with spaces between.
+    pub request_scopes: String,
     /// A claim, and the value that it must have or list for erasure.
     pub mfa: Option<(String, String)>,
     pub client_id: Option<String>,
@@ -38,6 +42,15 @@ pub struct Endpoints {
     jwks_uri: String,
     pub authorization_endpoint: Option<String>,
     pub token_endpoint: Option<String>,
+    token_endpoint_auth_methods_supported: Option<Vec<String>>,
+}
+
+impl Endpoints {
+    /// HTTP Basic is the default, and is used unless the issuer lists only the other way.
+    pub fn wants_the_secret_in_the_form(&self) -> bool {
+        let lists = |name| self.token_endpoint_auth_methods_supported.iter().flatten().any(|method| method == name);
+        lists("client_secret_post") && !lists("client_secret_basic")
+    }
 }
 
 pub struct Issuer {
@@ -62,10 +75,7 @@ fn words(claim: &Value) -> Vec<&str> {
 
 impl Oidc {
     pub fn new(settings: OidcSettings) -> anyhow::Result<Self> {
-        let http = reqwest::Client::builder()
-            .timeout(Duration::from_secs(5))
-            .redirect(reqwest::redirect::Policy::none())
-            .build()?;
+        let http = crate::trust::http_client().timeout(Duration::from_secs(5)).build()?;
         Ok(Self { settings, http, issuer: Default::default() })
     }
 
@@ -117,20 +127,15 @@ impl Oidc {
         }
         let mut validation = Validation::new(header.alg);
         validation.set_issuer(&[&self.settings.issuer]);
-        validation.set_audience(
-            &[Some(&self.settings.audience), self.settings.client_id.as_ref()]
-                .into_iter()
-                .flatten()
-                .collect::<Vec<_>>(),
-        );
-        validation.set_required_spec_claims(&["exp", "aud", "iss"]);
-        // The times are checked below, by Efface's own clock.
-        (validation.validate_exp, validation.validate_nbf) = (false, false);
+        validation.set_required_spec_claims(&["exp", "iss"]);
+        // These are checked below, and the times by Efface's own clock.
+        (validation.validate_aud, validation.validate_exp, validation.validate_nbf) = (false, false, false);
         let issuer = self.issuer(header.kid.as_deref(), now).await?;
         let mut keys = issuer.keys.iter().filter(|key| header.kid.is_none() || key.common.key_id == header.kid);
         let claims = keys
             .find_map(|key| jsonwebtoken::decode::<Value>(token, &DecodingKey::from_jwk(key).ok()?, &validation).ok());
-        let claims = claims.ok_or_else(|| unauthenticated("the token's signature or audience is wrong"))?.claims;
+        let claims = claims.map(|token| token.claims).filter(|claims| self.is_for_efface(claims));
+        let claims = claims.ok_or_else(|| unauthenticated("the token's signature or audience is wrong"))?;
         let time = |claim: &str| claims[claim].as_f64().map(|seconds| (seconds * 1000.0) as Millis);
         if time("exp").is_none_or(|end| end <= now) || time("nbf").is_some_and(|start| start > now + CLOCK_LEEWAY) {
             return Err(unauthenticated("the token has expired, or is not valid yet"));
@@ -138,8 +143,16 @@ impl Oidc {
         self.principal(&claims)
     }
 
+    /// Cognito's access tokens have no `aud`, and name their client instead.
+    fn is_for_efface(&self, claims: &Value) -> bool {
+        let named = claims.get("aud").unwrap_or(&claims["client_id"]);
+        let named = named.as_array().map_or(std::slice::from_ref(named), Vec::as_slice);
+        self.settings.audiences.iter().chain(&self.settings.client_id).any(|own| named.iter().any(|name| name == own))
+    }
+
     fn principal(&self, claims: &Value) -> Result<Principal> {
-        let OidcSettings { scope, scope_claim, subject_claim, permissions_claim, mfa, .. } = &self.settings;
+        let OidcSettings { scope, scope_claim, subject_claim, permissions_claims, actor_claim, mfa, .. } =
+            &self.settings;
         let text = |claim: &str, check: fn(&str) -> Result<()>| {
             let text = claims[claim].as_str().filter(|text| check(text).is_ok());
             text.map(str::to_owned).ok_or_else(|| unauthenticated(&format!("the token has no usable `{claim}` claim")))
@@ -149,10 +162,10 @@ impl Oidc {
             !words(&claims[claim]).contains(&value.as_str())
                 && claims[claim].as_bool().is_none_or(|flag| flag.to_string() != *value)
         });
-        let permissions: BTreeSet<_> = words(&claims[permissions_claim])
-            .into_iter()
-            .filter_map(|word| serde_json::from_value(word.into()).ok())
-            .collect();
+        // Cognito puts its resource server's name before each OAuth scope.
+        let permission = |word: &str| serde_json::from_value(word.strip_prefix("efface/").unwrap_or(word).into()).ok();
+        let listed = permissions_claims.iter().flat_map(|claim| words(&claims[claim]));
+        let permissions: BTreeSet<_> = listed.filter_map(permission).collect();
         if permissions.is_empty() {
             return Ok(Principal {
                 scope,
@@ -161,7 +174,8 @@ impl Oidc {
                 lacks_mfa,
             });
         }
-        let actor = format!("oidc:{}", text("sub", |sub| check_text("sub", sub, 255))?);
+        let actor_claim = if claims[actor_claim].is_null() { "sub" } else { actor_claim };
+        let actor = format!("oidc:{}", text(actor_claim, |name| check_text("actor", name, 255))?);
         Ok(Principal { scope, actor, grant: Grant::Listed { permissions, purposes: None }, lacks_mfa })
     }
 }

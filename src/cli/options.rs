@@ -8,8 +8,8 @@ use super::{terminal::Style, wrong_use};
 use crate::{
     auth::oidc::{Oidc, OidcSettings},
     engine::{Mail, NoticeHook, Settings},
+    mail::Mailer,
     model::{names::check_scope, period::Period, request::Mode},
-    notices,
     targets::webhook,
 };
 
@@ -138,9 +138,9 @@ pub struct OidcOptions {
     /// Accept this issuer's tokens
     #[arg(long, env = "EFFACE_OIDC_ISSUER", value_name = "URL", value_parser = url)]
     oidc_issuer: Option<String>,
-    /// The audience that they must have
-    #[arg(long, env = "EFFACE_OIDC_AUDIENCE", default_value = "efface", value_name = "TEXT")]
-    oidc_audience: String,
+    /// The audience that they must have, or one of several. A token with no aud must have it as its client_id
+    #[arg(long, env = "EFFACE_OIDC_AUDIENCE", default_value = "efface", value_name = "TEXT", value_delimiter = ',')]
+    oidc_audience: Vec<String>,
     /// The scope that they belong to
     #[arg(long, env = "EFFACE_OIDC_SCOPE", default_value = "default", value_name = "SCOPE", value_parser = scope)]
     oidc_scope: String,
@@ -150,9 +150,21 @@ pub struct OidcOptions {
     /// The claim that holds a person's subject id
     #[arg(long, env = "EFFACE_OIDC_SUBJECT_CLAIM", default_value = "sub", value_name = "CLAIM")]
     oidc_subject_claim: String,
-    /// The claim that lists a member of staff's permissions
-    #[arg(long, env = "EFFACE_OIDC_PERMISSIONS_CLAIM", default_value = "efface_permissions", value_name = "CLAIM")]
-    oidc_permissions_claim: String,
+    /// The claim, or claims, that list a member of staff's permissions
+    #[arg(
+        long,
+        env = "EFFACE_OIDC_PERMISSIONS_CLAIM",
+        default_value = "efface_permissions",
+        value_name = "CLAIM",
+        value_delimiter = ','
+    )]
+    oidc_permissions_claim: Vec<String>,
+    /// The claim that names a member of staff in the trail. A token without it is named by sub
+    #[arg(long, env = "EFFACE_OIDC_ACTOR_CLAIM", default_value = "sub", value_name = "CLAIM")]
+    oidc_actor_claim: String,
+    /// The OAuth scopes that the console asks for, with commas or spaces between. openid is always among them
+    #[arg(long, env = "EFFACE_OIDC_REQUEST_SCOPES", default_value = "openid", value_name = "SCOPES")]
+    oidc_request_scopes: Vec<String>,
     /// What a token must show to erase, such as amr=mfa
     #[arg(long, env = "EFFACE_OIDC_MFA_CLAIM", value_name = "CLAIM=VALUE", value_parser = pair, requires = "oidc_issuer")]
     oidc_mfa_claim: Option<(String, String)>,
@@ -210,7 +222,7 @@ impl Options {
             return Err(wrong_use(format!("--allowed-erasure-modes must include the default mode, {default_mode:?}")));
         }
         let mail = self.smtp_url.clone().zip(self.mail_from.clone()).map(|(smtp_url, from)| Mail { smtp_url, from });
-        mail.iter().try_for_each(|mail| notices::mailer(mail).map(drop)).map_err(|error| wrong_use(error.message))?;
+        mail.iter().try_for_each(|mail| Mailer::new(mail).map(drop)).map_err(|error| wrong_use(error.message))?;
         let hook = self.notice_webhook_url.clone().zip(self.notice_webhook_secret.clone());
         if let Some((_, secret)) = &hook {
             webhook::signing_key(secret).map_err(|error| wrong_use(error.message))?;
@@ -232,13 +244,18 @@ impl Options {
 
 impl OidcOptions {
     pub fn issuer(&self) -> anyhow::Result<Option<Oidc>> {
+        let trimmed = |list: &[String]| Vec::from_iter(list.iter().map(|item| item.trim().to_owned()));
+        let scopes = self.oidc_request_scopes.iter().flat_map(|scopes| scopes.split([',', ' ']));
+        let scopes = scopes.filter(|scope| !["", "openid"].contains(scope));
         let settings = self.oidc_issuer.clone().map(|issuer| OidcSettings {
             issuer,
-            audience: self.oidc_audience.clone(),
+            audiences: trimmed(&self.oidc_audience),
             scope: self.oidc_scope.clone(),
             scope_claim: self.oidc_scope_claim.clone(),
             subject_claim: self.oidc_subject_claim.clone(),
-            permissions_claim: self.oidc_permissions_claim.clone(),
+            permissions_claims: trimmed(&self.oidc_permissions_claim),
+            actor_claim: self.oidc_actor_claim.clone(),
+            request_scopes: scopes.fold("openid".into(), |all, scope| format!("{all} {scope}")),
             mfa: self.oidc_mfa_claim.clone(),
             client_id: self.oidc_client_id.clone(),
             client_secret: self.oidc_client_secret.clone(),

@@ -1,12 +1,19 @@
 //! Starting a replica, watching over its tasks, and stopping it gracefully.
 
-use std::{net::SocketAddr, sync::Arc, time::Duration};
+use std::{
+    net::{Ipv4Addr, Ipv6Addr, SocketAddr},
+    sync::Arc,
+    time::Duration,
+};
 
 use anyhow::{Context, bail};
 use axum::Router;
 use clap::Args;
 use futures::future::{BoxFuture, join_all};
-use tokio::{net::TcpListener, task::JoinSet};
+use tokio::{
+    net::{TcpListener, TcpSocket},
+    task::JoinSet,
+};
 use tokio_util::sync::CancellationToken;
 
 use super::{
@@ -55,8 +62,19 @@ enum Resources {
     Cluster(Arc<Cluster>, kube::Client),
 }
 
+/// `[::]` takes IPv4 too, and on a node that has no IPv6 it means `0.0.0.0`.
 async fn bind(address: SocketAddr, flag: &str) -> anyhow::Result<TcpListener> {
-    TcpListener::bind(address).await.with_context(|| format!("cannot listen on {address} (choose another with {flag})"))
+    let listen = || {
+        let (socket, address) = match TcpSocket::new_v6() {
+            Ok(socket) => (socket, address),
+            Err(_) => (TcpSocket::new_v4()?, (Ipv4Addr::UNSPECIFIED, address.port()).into()),
+        };
+        socket.set_reuseaddr(true)?;
+        socket.bind(address)?;
+        socket.listen(1024)
+    };
+    let bound = if address.ip() == Ipv6Addr::UNSPECIFIED { listen() } else { TcpListener::bind(address).await };
+    bound.with_context(|| format!("cannot listen on {address} (choose another with {flag})"))
 }
 
 /// Listens from the call on, so that a signal during the start is not missed.
@@ -80,6 +98,7 @@ impl Serve {
 
     async fn open(&self) -> anyhow::Result<(Engine, Resources)> {
         let (tables, clock) = (&self.tables, Clock::system());
+        tables.trust_authorities()?;
         let roots = tables.roots().await?;
         let resources = match &tables.manifests {
             Some(path) => Resources::Folder(Folder::open(path, &tables.data_dir.join("status"), clock.clone())?.into()),

@@ -26,6 +26,7 @@ use crate::{
         outside::{Bucket, Folder, ObjectStore},
         timeouts,
     },
+    trust,
 };
 
 pub const STORE_FILE: &str = "store.db";
@@ -71,6 +72,9 @@ pub struct Tables {
     /// The region of phone numbers that have no +, such as GB [default: they are compared by their digits]
     #[arg(long, env = "EFFACE_PHONE_REGION", value_name = "CODE")]
     phone_region: Option<Region>,
+    /// PEM authorities to trust besides the system's, for targets, the OIDC issuer, mail and AWS endpoints
+    #[arg(long, env = "EFFACE_CA_FILE", value_name = "FILE")]
+    ca_file: Option<PathBuf>,
     #[arg(skip)]
     aws: OnceCell<SdkConfig>,
 }
@@ -85,9 +89,19 @@ pub fn read_root_keys(path: &Path) -> anyhow::Result<Vec<Root>> {
 }
 
 impl Tables {
+    /// Before any connection is made.
+    pub fn trust_authorities(&self) -> anyhow::Result<()> {
+        let Some(path) = &self.ca_file else { return Ok(()) };
+        trust::add_authorities(&read_text(path)?).with_context(|| format!("--ca-file {}", path.display()))
+    }
+
     /// Loaded only when something needs AWS, since the SDK may look for credentials on the network.
     pub async fn aws(&self) -> anyhow::Result<&SdkConfig> {
-        let load = aws_config::defaults(BehaviorVersion::latest()).timeout_config(timeouts(Duration::from_secs(10)));
+        let mut load =
+            aws_config::defaults(BehaviorVersion::latest()).timeout_config(timeouts(Duration::from_secs(10)));
+        if let Some(client) = trust::aws_client() {
+            load = load.http_client(client);
+        }
         let config = self.aws.get_or_init(|| Box::pin(load.load())).await;
         config.region().context("no AWS region is set: set AWS_REGION, or try Efface without AWS with `efface dev`")?;
         Ok(config)
@@ -169,6 +183,7 @@ impl Tables {
     /// For a command that works on an installation's tables. With no key named, it means those of `efface dev`.
     pub async fn engine(&mut self) -> anyhow::Result<Engine> {
         start_logging(Style::Text, tracing::Level::WARN, false);
+        self.trust_authorities()?;
         let has_embedded = self.data_dir.join(STORE_FILE).exists();
         if has_embedded && !self.names_a_key() {
             self.embedded = true;

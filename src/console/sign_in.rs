@@ -105,7 +105,7 @@ pub async fn go_to_issuer(State(app): State<App>, headers: HeaderMap) -> Page {
     let flow = Flow { state: nonce(), nonce: nonce(), verifier: nonce(), redirect_uri };
     let query = [
         ("response_type", "code"),
-        ("scope", "openid"),
+        ("scope", &oidc.settings.request_scopes),
         ("client_id", client_id),
         ("redirect_uri", &flow.redirect_uri),
         ("state", &flow.state),
@@ -124,6 +124,7 @@ pub async fn go_to_issuer(State(app): State<App>, headers: HeaderMap) -> Page {
 pub struct Answer {
     state: Option<String>,
     code: Option<String>,
+    error: Option<String>,
 }
 
 pub async fn come_back(State(app): State<App>, headers: HeaderMap, Query(answer): Query<Answer>) -> Page {
@@ -138,24 +139,42 @@ async fn redeem(app: &App, flow: Option<Flow>, answer: Answer) -> Result<String>
     let (oidc, client_id) = client(app)?;
     let flow = flow.filter(|flow| answer.state.as_ref() == Some(&flow.state));
     let flow = flow.ok_or(refused("this sign-in was not started here, or took too long: try again"))?;
-    let form = [
+    let Some(code) = answer.code else {
+        return Err(Code::Forbidden.because(format!("the issuer did not sign you in{}", said(answer.error.as_deref()))));
+    };
+    let mut form = vec![
         ("grant_type", "authorization_code"),
-        ("code", &answer.code.ok_or(refused("the issuer did not sign you in"))?),
-        ("client_id", client_id),
+        ("code", &code),
         ("redirect_uri", &flow.redirect_uri),
         ("code_verifier", &flow.verifier),
     ];
-    let endpoint = oidc.issuer(None, app.engine.now()).await?.endpoints.token_endpoint.clone();
-    let mut call = oidc.http.post(endpoint.unwrap_or_default()).form(&form);
-    if let Some(secret) = &oidc.settings.client_secret {
-        let encoded = |text| percent_encoding::utf8_percent_encode(text, UNRESERVED).to_string();
-        call = call.basic_auth(encoded(client_id), Some(encoded(secret)));
+    let endpoints = &oidc.issuer(None, app.engine.now()).await?.endpoints;
+    let mut call = oidc.http.post(endpoints.token_endpoint.as_deref().unwrap_or_default());
+    // A client identifies itself in one way only (RFC 6749, 2.3), and Okta refuses one that uses two.
+    match &oidc.settings.client_secret {
+        None => form.push(("client_id", client_id)),
+        Some(secret) if endpoints.wants_the_secret_in_the_form() => {
+            form.extend([("client_id", client_id), ("client_secret", secret)]);
+        }
+        Some(secret) => {
+            let encoded = |text| percent_encoding::utf8_percent_encode(text, UNRESERVED).to_string();
+            call = call.basic_auth(encoded(client_id), Some(encoded(secret)));
+        }
     }
-    let tokens = async { call.send().await?.error_for_status()?.json::<Value>().await }.await;
+    let tokens = async { call.form(&form).send().await?.json::<Value>().await }.await;
     let tokens = tokens.map_err(|_| refused("the issuer did not accept the sign-in: try again"))?;
+    if let Some(error) = tokens["error"].as_str() {
+        return Err(Code::Forbidden.because(format!("the issuer did not accept the sign-in{}", said(Some(error)))));
+    }
     let token = tokens["id_token"].as_str();
     let token = token.filter(|token| peek::<Value>(token, 1).is_some_and(|claims| claims["nonce"] == flow.nonce));
     token.map(str::to_owned).ok_or(refused("the issuer's token is not for this sign-in"))
+}
+
+/// An issuer's error code, such as `invalid_scope`, which tells an administrator what to mend.
+fn said(error: Option<&str>) -> String {
+    let is_a_code = |code: &&str| code.len() <= 64 && code.bytes().all(|b| b.is_ascii_lowercase() || b == b'_');
+    error.filter(is_a_code).map(|code| format!(" ({code})")).unwrap_or_default()
 }
 
 const UNRESERVED: &percent_encoding::AsciiSet =

@@ -53,7 +53,8 @@ impl StoredKeyring {
     pub async fn generate(root: &Root) -> anyhow::Result<Self> {
         let [envelope, pseudonym, wrapping, mac, signing] = std::array::from_fn(|_| Key::generate());
         let secrets = Secrets { pseudonym, wrapping, mac, signing: vec![(0, signing)], lost: vec![] }.seal(&envelope);
-        Ok(Self { version: 1, wrapped_by: root.name(), envelope: root.wrap(&envelope).await?, secrets })
+        let (wrapped_by, envelope) = root.wrap(&envelope).await?;
+        Ok(Self { version: 1, wrapped_by, envelope, secrets })
     }
 
     pub async fn open(&self, roots: &[Root]) -> anyhow::Result<Keyring> {
@@ -97,12 +98,12 @@ impl Secrets {
 
 impl Keyring {
     pub async fn rewrapped(&self, stored: &StoredKeyring, root: &Root) -> anyhow::Result<StoredKeyring> {
-        let envelope = root.wrap(&self.envelope).await?;
+        let (wrapped_by, envelope) = root.wrap(&self.envelope).await?;
         // A KMS key that may encrypt and not decrypt would lock everyone out.
         if root.unwrap(&root.name(), &envelope).await?.is_none() {
             bail!("{} cannot open what it wrapped", root.name());
         }
-        Ok(StoredKeyring { version: stored.version + 1, wrapped_by: root.name(), envelope, ..stored.clone() })
+        Ok(StoredKeyring { version: stored.version + 1, wrapped_by, envelope, ..stored.clone() })
     }
 
     pub fn with_new_signer(&self, stored: &StoredKeyring, from: Millis) -> Result<StoredKeyring> {

@@ -45,14 +45,16 @@ impl Root {
         }
     }
 
-    pub async fn wrap(&self, key: &Key) -> anyhow::Result<Bytes> {
+    /// Also gives the name of the very key that wrapped it, since an alias can come to mean another.
+    pub async fn wrap(&self, key: &Key) -> anyhow::Result<(String, Bytes)> {
         match self {
-            Self::File(root) => Ok(root.seal(&[CONTEXT.1], key.bytes())),
+            Self::File(root) => Ok((self.name(), root.seal(&[CONTEXT.1], key.bytes()))),
             Self::Kms { client, key_id } => {
                 let call = client.encrypt().key_id(key_id).encryption_context(CONTEXT.0, CONTEXT.1);
                 let reply = call.plaintext(Blob::new(key.bytes())).send().await;
                 let reply = reply.map_err(|error| anyhow!("KMS could not encrypt with {key_id}: {}", chain(&error)))?;
-                Ok(reply.ciphertext_blob.context("KMS returned no ciphertext")?.into_inner().into())
+                let name = reply.key_id.map_or(self.name(), |arn| format!("kms:{arn}"));
+                Ok((name, reply.ciphertext_blob.context("KMS returned no ciphertext")?.into_inner().into()))
             }
         }
     }
@@ -66,6 +68,9 @@ impl Root {
                 let call = client.decrypt().key_id(key_id).encryption_context(CONTEXT.0, CONTEXT.1);
                 match call.ciphertext_blob(Blob::new(wrapped)).send().await {
                     Ok(reply) => Ok(Some(Key::from_slice(reply.plaintext.context("KMS returned no key")?.as_ref())?)),
+                    Err(error) if error.code() == Some("IncorrectKeyException") && key_id.contains("alias/") => bail!(
+                        "wrong root key: {key_id} now points to another key than the one that these tables were wrapped with ({wrapped_by}): give that key's ARN too, and run `efface rotate root-key --new-kms-key-id {key_id}`"
+                    ),
                     Err(error)
                         if matches!(error.code(), Some("IncorrectKeyException" | "InvalidCiphertextException")) =>
                     {

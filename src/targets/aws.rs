@@ -1,9 +1,11 @@
 //! An AWS configuration for one target, built from nothing, so that it can never fall back on Efface's own identity.
 
 use aws_config::{BehaviorVersion, Region, SdkConfig, retry::RetryConfig, sts::AssumeRoleProvider};
+use aws_credential_types::provider::error::CredentialsError;
 use aws_sdk_dynamodb::{
     config::{
         ConfigBag, Credentials, Intercept, RuntimeComponents, SharedCredentialsProvider,
+        endpoint::{DefaultResolver, Params, ResolveEndpoint},
         interceptors::BeforeDeserializationInterceptorContextMut,
     },
     error::{BoxError, ProvideErrorMetadata, SdkError},
@@ -14,11 +16,12 @@ use super::{CALL_TIMEOUT, hosts, secret, secret_key};
 use crate::{
     engine::Engine,
     model::{
-        error::{Error, Result},
+        error::{Error, Result, chain},
         target::SecretRef,
         text::clip,
     },
     store::timeouts,
+    trust,
 };
 
 pub(super) const MOST_REPLY_BYTES: usize = 16 << 20;
@@ -31,12 +34,24 @@ pub(super) struct Access<'a> {
     pub role_arn: Option<&'a str>,
 }
 
+/// Each partition, such as China's, has a domain of its own. The SDK knows them, and every service has the same.
+async fn default_endpoint(service: &str, region: &str) -> Result<String> {
+    let unknown = || Error::invalid("no endpoint is known for this region: give one");
+    let params = Params::builder().region(region).build().map_err(|_| unknown())?;
+    let endpoint = DefaultResolver::new().resolve_endpoint(&params).await.map_err(|_| unknown())?;
+    let domain = endpoint.url().strip_prefix("https://dynamodb.").ok_or_else(unknown)?;
+    Ok(format!("https://{service}.{domain}"))
+}
+
 pub(super) async fn config(engine: &Engine, scope: &str, access: Access<'_>) -> Result<SdkConfig> {
     let Access { service, region, .. } = access;
     if region.is_empty() || !region.bytes().all(|b| b.is_ascii_lowercase() || b.is_ascii_digit() || b == b'-') {
         return Err(Error::invalid("region must be the name of an AWS region, such as eu-west-1"));
     }
-    let endpoint = access.endpoint.map_or_else(|| format!("https://{service}.{region}.amazonaws.com"), str::to_owned);
+    let endpoint = match access.endpoint {
+        Some(endpoint) => endpoint.to_owned(),
+        None => default_endpoint(service, region).await?,
+    };
     let endpoint = hosts::checked_url(&engine.settings.target_hosts, &endpoint)?;
     let credentials = match (access.secret_ref, access.role_arn) {
         (Some(reference), None) => {
@@ -60,7 +75,9 @@ pub(super) async fn config(engine: &Engine, scope: &str, access: Access<'_>) -> 
         }
         _ => return Err(Error::invalid("give either secretRef or roleArn")),
     };
-    Ok(SdkConfig::builder()
+    let mut config = SdkConfig::builder();
+    config.set_http_client(trust::aws_client());
+    Ok(config
         .behavior_version(BehaviorVersion::latest())
         .region(Region::new(region.to_owned()))
         .endpoint_url(endpoint.as_str().trim_end_matches('/'))
@@ -92,8 +109,26 @@ impl Intercept for LimitReplies {
     }
 }
 
-pub(super) fn failed<E: ProvideErrorMetadata>(call: &'static str) -> impl Fn(SdkError<E>) -> Error {
+/// STS's own words name only roles and actions, so they can be shown.
+fn refusal_of_the_role(error: &(dyn std::error::Error + 'static)) -> Option<Error> {
+    let mut causes = std::iter::successors(Some(error), |cause| cause.source());
+    let refusal = chain(causes.find(|cause| cause.is::<CredentialsError>())?);
+    let advice = if refusal.contains("sts:TagSession") {
+        "under EKS Pod Identity, both the role's trust policy and Efface's own policy must allow sts:TagSession. "
+    } else {
+        ""
+    };
+    Some(Error::unavailable(format!("cannot assume the role: {advice}{}", clip(&refusal, 600))))
+}
+
+pub(super) fn failed<E>(call: &'static str) -> impl Fn(SdkError<E>) -> Error
+where
+    E: ProvideErrorMetadata + std::error::Error + 'static,
+{
     move |error| {
+        if let Some(refusal) = refusal_of_the_role(&error) {
+            return refusal;
+        }
         Error::unavailable(match (&error, error.code()) {
             (_, Some(code)) => format!("{call} failed with {}", clip(code, 64)),
             (SdkError::ServiceError(service), _) => format!("{call} failed with HTTP {}", service.raw().status()),
@@ -105,4 +140,24 @@ pub(super) fn failed<E: ProvideErrorMetadata>(call: &'static str) -> impl Fn(Sdk
 
 pub(super) fn unbuildable(error: aws_sdk_dynamodb::error::BuildError) -> Error {
     Error::internal(format!("could not build a call: {error}"))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn each_partition_has_its_own_hosts() {
+        for (service, region, host) in [
+            ("s3", "eu-west-1", "s3.eu-west-1.amazonaws.com"),
+            ("dynamodb", "us-gov-west-1", "dynamodb.us-gov-west-1.amazonaws.com"),
+            ("dynamodb", "cn-north-1", "dynamodb.cn-north-1.amazonaws.com.cn"),
+            ("s3", "cn-northwest-1", "s3.cn-northwest-1.amazonaws.com.cn"),
+            ("s3", "eusc-de-east-1", "s3.eusc-de-east-1.amazonaws.eu"),
+            ("s3", "us-iso-east-1", "s3.us-iso-east-1.c2s.ic.gov"),
+        ] {
+            assert_eq!(default_endpoint(service, region).await.unwrap(), format!("https://{host}"));
+        }
+        assert!(default_endpoint("s3", "local").await.is_err());
+    }
 }

@@ -18,14 +18,14 @@ use crate::{
         text::clip,
         time::{DAY, Millis, SECOND, parse_rfc3339, rfc3339},
     },
+    trust,
 };
 
 const MOST_REPLY_BYTES: usize = 4 << 20;
 const MOST_EXPORT_PAGES: usize = 100_000;
 
 static CLIENT: LazyLock<Result<reqwest::Client>> = LazyLock::new(|| {
-    let client =
-        reqwest::Client::builder().redirect(reqwest::redirect::Policy::none()).no_proxy().timeout(CALL_TIMEOUT);
+    let client = trust::http_client().no_proxy().timeout(CALL_TIMEOUT);
     client.build().map_err(|error| Error::internal(format!("cannot make an HTTP client: {}", chain(&error))))
 });
 

@@ -62,10 +62,8 @@ impl Connection {
         let token = self.token.as_deref().map(str::trim).filter(|token| !token.is_empty());
         let token = token
             .ok_or_else(|| wrong_use("set EFFACE_TOKEN to a credential; `efface dev` keeps one in .efface/api-key"))?;
-        let mut http = reqwest::Client::builder()
-            .connect_timeout(Duration::from_secs(10))
-            .read_timeout(Duration::from_secs(120))
-            .redirect(reqwest::redirect::Policy::none());
+        let mut http =
+            crate::trust::http_client().connect_timeout(Duration::from_secs(10)).read_timeout(Duration::from_secs(120));
         if let Some(path) = &self.ca_file {
             http = http.tls_certs_merge(reqwest::Certificate::from_pem_bundle(&read_bytes(path)?)?);
         }

@@ -87,9 +87,12 @@ pub fn parse(text: &str, has_authority: bool) -> Result<(Server, SslMode)> {
 }
 
 pub async fn connect(options: &Opts, address: &Address) -> Result<Mysql> {
-    let roots = Vec::from_iter(address.authority.iter().map(|pem| pem.clone().into_bytes().into()));
+    let roots = match &address.authority {
+        Some(pem) => vec![pem.clone().into_bytes().into()],
+        None => Vec::from_iter(crate::trust::authorities().iter().map(|der| der.to_vec().into())),
+    };
     let tls = SslOpts::default()
-        .with_disable_built_in_roots(!roots.is_empty())
+        .with_disable_built_in_roots(address.authority.is_some())
         .with_root_certs(roots)
         .with_danger_accept_invalid_certs(!address.verifies());
     let open = |tls: Option<SslOpts>| Conn::new(OptsBuilder::from_opts(options.clone()).ssl_opts(tls));
