@@ -30,7 +30,7 @@ use crate::{
     audit::{ledger::Ledger, verify::Report},
     auth::{self, Auth, api_keys::ApiKeys},
     console,
-    engine::{Engine, jobs::Aborting},
+    engine::{Engine, Following, jobs::Aborting},
     model::{count, time::Clock},
     operator::{
         Reconciler, Source, Timing,
@@ -244,7 +244,7 @@ impl Controller {
             Resources::Cluster(cluster, _) => (cluster, cluster::START_WAIT),
         };
         let reconciler = Arc::new(Reconciler::new(engine.clone(), source, Timing { start, settle: self.settle_time }));
-        let _following = engine.follow(reconciler.clone());
+        let _following: Following = engine.follow(reconciler.clone());
         let (reconcile, client): (BoxFuture<()>, _) = match self.resources.clone() {
             Resources::Folder(folder) => (Box::pin(folder.control(reconciler)), None),
             Resources::Cluster(cluster, client) => (Box::pin(cluster::control(cluster, reconciler)), Some(client)),

@@ -23,7 +23,7 @@ use std::{
 
 pub use lane::Op;
 pub use settings::{Mail, NoticeHook, SecretSource, Settings};
-pub use source::{Destruction, Pause, RuleSource};
+pub use source::{Destruction, Following, Pause, RuleSource};
 use tokio::sync::watch;
 pub use tx::{About, Tx};
 

@@ -180,6 +180,10 @@ impl Folder {
         for object in rules {
             reconciler.reconcile(&object).await;
         }
+        let is_whole = lock(&self.state).files.values().all(|file| file.broken.is_none());
+        if let Err(error) = survey(&reconciler, is_whole).await {
+            tracing::warn!(%error, "cannot store the folder's rules yet");
+        }
     }
 
     /// Runs for ever.
