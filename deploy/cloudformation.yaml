@@ -154,6 +154,7 @@ Resources:
               - dynamodb:ConditionCheckItem
               - dynamodb:DeleteItem
               - dynamodb:DescribeContinuousBackups
+              - dynamodb:DescribeKinesisStreamingDestination
               - dynamodb:DescribeTable
               - dynamodb:GetItem
               - dynamodb:PutItem
@@ -165,11 +166,14 @@ Resources:
               - !GetAtt Records.Arn
               - !GetAtt AuditEvents.Arn
               - !GetAtt Control.Arn
+              # Tables that are restored under such a prefix need no change of this policy.
+              - !Sub arn:${AWS::Partition}:dynamodb:${AWS::Region}:${AWS::AccountId}:table/${TablePrefix}restored_*
           - Effect: Allow
             Action: [dynamodb:Query, dynamodb:Scan]
             Resource:
               - !Sub ${Records.Arn}/index/*
               - !Sub ${Control.Arn}/index/*
+              - !Sub arn:${AWS::Partition}:dynamodb:${AWS::Region}:${AWS::AccountId}:table/${TablePrefix}restored_*/index/*
           - Effect: Allow
             Action: [kms:Decrypt, kms:Encrypt]
             Resource: [!GetAtt RootKey.Arn]

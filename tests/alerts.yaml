@@ -22,7 +22,7 @@ tests:
         exp_alerts:
           - exp_labels: {severity: critical}
             exp_annotations:
-              summary: The tables are behind the published ledger head, and nothing is served. Run `efface replay`.
+              summary: The tables were restored, and nothing is served. Run `efface doctor`.
   - interval: 1m
     input_series:
       - {series: 'efface_erasure_requests_overdue', values: 0x9 1x9}
@@ -123,3 +123,47 @@ tests:
           - exp_labels: {severity: warning, scope: shop}
             exp_annotations:
               summary: Records are read at ten times the last day's rate. `efface audit actor` lists what a credential touched.
+  - interval: 1m
+    input_series:
+      - {series: 'efface_purges_paused', values: 1x20}
+    alert_rule_test:
+      - {alertname: EffacePurgesPaused, eval_time: 3m}
+      - alertname: EffacePurgesPaused
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations:
+              summary: A scope's holds, policies or targets are invalid or cannot be read, so erasures and purges wait. The controller's log says which.
+  - interval: 1m
+    input_series:
+      - {series: 'efface_rules_without_resource', values: 1x60}
+    alert_rule_test:
+      - {alertname: EffaceRuleWithoutResource, eval_time: 20m}
+      - alertname: EffaceRuleWithoutResource
+        eval_time: 40m
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations:
+              summary: A policy or a target is in force with no resource. Apply it again, or run `efface forget`.
+  - interval: 1m
+    input_series:
+      - {series: 'efface_receipts_ephemeral', values: 1x20}
+    alert_rule_test:
+      - {alertname: EffaceReceiptsEphemeral, eval_time: 3m}
+      - alertname: EffaceReceiptsEphemeral
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations:
+              summary: Receipts are lost with each pod, so a restore would undo erasures. Set receipts.s3Url or receipts.existingClaim.
+  - interval: 1m
+    input_series:
+      - {series: 'efface_old_tables', values: 1x5000}
+    alert_rule_test:
+      - {alertname: EffaceOldTablesRemain, eval_time: 2d}
+      - alertname: EffaceOldTablesRemain
+        eval_time: 73h
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations:
+              summary: Tables from before a restore still hold the keys of erased people. Run `efface doctor`.

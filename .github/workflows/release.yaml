@@ -14,8 +14,25 @@ jobs:
       - run: tar -czf "efface-$GITHUB_REF_NAME-$(uname -s)-$(uname -m).tar.gz" LICENSE -C target/release efface
       - uses: actions/upload-artifact@v4
         with: {name: "binary-${{ matrix.runner }}", path: "efface-*.tar.gz"}
+  images:
+    strategy:
+      matrix:
+        include:
+          - {architecture: amd64, runner: ubuntu-22.04}
+          - {architecture: arm64, runner: ubuntu-22.04-arm}
+    runs-on: ${{ matrix.runner }}
+    permissions: {contents: read, packages: write}
+    env:
+      GH_TOKEN: ${{ github.token }}
+    steps:
+      - uses: actions/checkout@v4
+      - run: |
+          version=${GITHUB_REF_NAME#v} image=ghcr.io/${GITHUB_REPOSITORY,,}
+          grep -qx "version = \"$version\"" Cargo.toml
+          docker login ghcr.io --username "$GITHUB_ACTOR" --password-stdin <<<"$GH_TOKEN"
+          docker build --tag "$image:$version-${{ matrix.architecture }}" --push .
   publish:
-    needs: binaries
+    needs: [binaries, images]
     runs-on: ubuntu-latest
     permissions: {contents: write, packages: write}
     env:
@@ -27,9 +44,8 @@ jobs:
       - name: Push the image and the chart, and make the release
         run: |
           version=${GITHUB_REF_NAME#v} image=ghcr.io/${GITHUB_REPOSITORY,,}
-          grep -qx "version = \"$version\"" Cargo.toml
           docker login ghcr.io --username "$GITHUB_ACTOR" --password-stdin <<<"$GH_TOKEN"
-          docker build --tag "$image:$version" --push .
+          docker buildx imagetools create --tag "$image:$version" "$image:$version-amd64" "$image:$version-arm64"
           sed -i "s|repository: efface|repository: $image|" charts/efface/values.yaml
           helm package charts/efface --version "$version" --app-version "$version" --destination dist
           helm push "dist/efface-$version.tgz" "oci://$image/charts"

@@ -22,7 +22,7 @@ spec:
   values:
     image: {repository: registry.example.com/efface}
     aws: {region: eu-west-1, roleArn: "arn:aws:iam::111122223333:role/efface"}
-    rootKey: {kmsKeyId: alias/efface}
+    rootKey: {kmsKeyId: "arn:aws:kms:eu-west-1:111122223333:key/1234abcd-12ab-34cd-56ef-1234567890ab"}
     receipts: {s3Url: "s3://efface-receipts/receipts"}
 ---
 # A team's policies, holds, targets and requests.

@@ -10,7 +10,31 @@ groups:
         expr: max by (namespace) (efface_store_rolled_back) > 0
         labels: {severity: critical}
         annotations:
-          summary: The tables are behind the published ledger head, and nothing is served. Run `efface replay`.
+          summary: The tables were restored, and nothing is served. Run `efface doctor`.
+      - alert: EffacePurgesPaused
+        expr: max by (namespace, scope) (efface_purges_paused) > 0
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: A scope's holds, policies or targets are invalid or cannot be read, so erasures and purges wait. The controller's log says which.
+      - alert: EffaceRuleWithoutResource
+        expr: max by (namespace, scope) (efface_rules_without_resource) > 0
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: A policy or a target is in force with no resource. Apply it again, or run `efface forget`.
+      - alert: EffaceReceiptsEphemeral
+        expr: max by (namespace) (efface_receipts_ephemeral) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: Receipts are lost with each pod, so a restore would undo erasures. Set receipts.s3Url or receipts.existingClaim.
+      - alert: EffaceOldTablesRemain
+        expr: max by (namespace) (efface_old_tables) > 0
+        for: 3d
+        labels: {severity: warning}
+        annotations:
+          summary: Tables from before a restore still hold the keys of erased people. Run `efface doctor`.
       - alert: EffaceRequestOverdue
         expr: max by (namespace) (efface_erasure_requests_overdue) > 0
         labels: {severity: critical}

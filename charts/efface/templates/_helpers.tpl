@@ -28,11 +28,20 @@ labels:
 {{- ternary "api" "api controller" .Values.embedded.enabled -}}
 {{- end -}}
 
+{{/* Empty if there is none. An upgrade from release 1 with --reuse-values has no `ca` at all. */}}
+{{- define "efface.caVolume" -}}
+{{- $ca := .Values.ca | default dict -}}
+{{- $items := list (dict "key" ($ca.key | default "ca.crt") "path" "ca.crt") -}}
+{{- if and $ca.configMapName $ca.secretName }}{{ fail "set only one of ca.configMapName and ca.secretName" }}{{ end -}}
+{{- with $ca.configMapName }}{{ dict "name" "ca" "configMap" (dict "name" . "items" $items) | toJson }}{{ end -}}
+{{- with $ca.secretName }}{{ dict "name" "ca" "secret" (dict "secretName" . "items" $items) | toJson }}{{ end -}}
+{{- end -}}
+
 {{- define "efface.env" -}}
 {{- $v := .Values -}}
 {{- $env := dict
-  "EFFACE_LISTEN" "0.0.0.0:8080"
-  "EFFACE_METRICS_LISTEN" "0.0.0.0:9090"
+  "EFFACE_LISTEN" "[::]:8080"
+  "EFFACE_METRICS_LISTEN" "[::]:9090"
   "EFFACE_DATA_DIR" "/data"
   "EFFACE_LOG_FORMAT" "json"
   "EFFACE_LOG_LEVEL" $v.logLevel
@@ -46,6 +55,8 @@ labels:
   "EFFACE_REQUEST_RETENTION" $v.requestRetention
   "EFFACE_PHONE_REGION" $v.phoneRegion
   "EFFACE_SWEEP_INTERVAL" $v.sweepInterval
+  "EFFACE_SETTLE_TIME" $v.settleTime
+  "EFFACE_CA_FILE" (ternary "" "/etc/efface/ca/ca.crt" (empty (include "efface.caVolume" .)))
   "EFFACE_PUBLIC_URL" $v.publicUrl
   "EFFACE_CONSOLE" (toString $v.console.enabled)
   "EFFACE_ALLOW_TARGET_HOST" (join "," $v.targets.allowedHosts)
@@ -54,12 +65,15 @@ labels:
 {{- if not $v.embedded.enabled -}}
 {{- $_ := set $env "EFFACE_TABLE_PREFIX" (required "aws.tablePrefix must not be empty" $v.aws.tablePrefix) -}}
 {{- $_ := set $env "EFFACE_CREATE_TABLES" (toString $v.aws.createTables) -}}
+{{- $_ := set $env "EFFACE_EPHEMERAL_DATA_DIR" (ternary "true" "" (empty $v.receipts.existingClaim)) -}}
 {{- $_ := set $env "EFFACE_KMS_KEY_ID" $v.rootKey.kmsKeyId -}}
 {{- $_ := set $env "EFFACE_ROOT_KEY_FILE" (ternary "/etc/efface/root-key/root-key" "" (empty $v.rootKey.kmsKeyId)) -}}
 {{- end -}}
 {{- if $v.oidc.issuer -}}
 {{- $env = merge $env (dict "EFFACE_OIDC_ISSUER" $v.oidc.issuer "EFFACE_OIDC_AUDIENCE" $v.oidc.audience "EFFACE_OIDC_SCOPE" $v.oidc.scope
-  "EFFACE_OIDC_CLIENT_ID" $v.oidc.clientId "EFFACE_OIDC_MFA_CLAIM" $v.oidc.mfaClaim) -}}
+  "EFFACE_OIDC_CLIENT_ID" $v.oidc.clientId "EFFACE_OIDC_MFA_CLAIM" $v.oidc.mfaClaim
+  "EFFACE_OIDC_REQUEST_SCOPES" (join "," $v.oidc.requestScopes) "EFFACE_OIDC_PERMISSIONS_CLAIM" $v.oidc.permissionsClaim
+  "EFFACE_OIDC_ACTOR_CLAIM" $v.oidc.actorClaim) -}}
 {{- end -}}
 {{- range $v.env }}{{ $_ := unset $env .name }}{{ end -}}
 {{- range $name, $value := $env }}

@@ -85,8 +85,9 @@ spec:
           livenessProbe:
             httpGet: {path: /healthz, port: metrics}
             timeoutSeconds: 5
+          # A pod on restored tables is ready though it answers 503, so that it replaces one on the old tables.
           readinessProbe:
-            httpGet: {path: /readyz, port: metrics}
+            httpGet: {path: "/readyz?halted=ok", port: metrics}
             timeoutSeconds: 5
           {{- if and $api (semverCompare ">=1.30.0-0" .Capabilities.KubeVersion.Version) }}
           # It goes on serving until it has been taken out of the Service.
@@ -104,6 +105,9 @@ spec:
             {{- if $embedded }}
             - {name: tmp, mountPath: /tmp}
             {{- end }}
+            {{- if include "efface.caVolume" . }}
+            - {name: ca, mountPath: /etc/efface/ca, readOnly: true}
+            {{- end }}
             {{- range $volume, $_ := $secrets }}
             - {name: {{ $volume }}, mountPath: /etc/efface/{{ $volume }}, readOnly: true}
             {{- end }}
@@ -116,6 +120,9 @@ spec:
           {{- end }}
         {{- if $embedded }}
         - {name: tmp, emptyDir: {}}
+        {{- end }}
+        {{- with include "efface.caVolume" . }}
+        - {{ . }}
         {{- end }}
         {{- range $volume, $secret := $secrets }}
         - name: {{ $volume }}
