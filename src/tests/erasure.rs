@@ -228,7 +228,9 @@ async fn no_certificate_is_signed_until_the_receipt_is_outside_the_store() {
     assert!(world.certificate(&request).await.is_final);
     let done = world.get(&request).await;
     assert_eq!(
-        Vec::from_iter(lock(&world.receipts.texts).values().map(String::as_str)),
+        Vec::from_iter(
+            lock(&world.receipts.texts).iter().filter(|(name, _)| name.ends_with(".jws")).map(|(_, jws)| jws)
+        ),
         [&done["evidence"]["certificate"], &waiting["receipt"]].map(|jws| jws.as_str().unwrap())
     );
 }

@@ -8,6 +8,7 @@ mod erasure;
 mod evidence;
 mod faults;
 mod guard;
+mod limits;
 mod moves;
 mod names;
 mod network;

@@ -40,6 +40,10 @@ pub struct Faults {
     /// Of indexes, and of reads that are not consistent.
     pub lag_ms: u64,
     pub refused_table: Option<&'static str>,
+    /// A larger transaction is always throttled, as it is by a partition that has no burst capacity left.
+    pub most_commit_bytes: Option<usize>,
+    /// The point-in-time recovery window, if the store has one.
+    pub backup_days: Option<u32>,
 }
 
 /// One row that was put or deleted.
@@ -56,6 +60,10 @@ pub struct State {
     pub faults: Faults,
     /// The writes that were applied, in the order in which their conditions held.
     pub applied: Vec<Vec<Change>>,
+    /// The writes that were refused because they met a transaction.
+    pub conflicts: usize,
+    /// When each `DescribeContinuousBackups` came.
+    pub backup_descriptions: Vec<Instant>,
     /// The keys of the transactions that are being applied.
     locked: BTreeSet<String>,
     lagging: VecDeque<(Instant, Change)>,
@@ -176,8 +184,9 @@ impl Network {
 
     /// The refusal of a call that meets a transaction, or is unlucky.
     fn conflict(&self, operation: &str, call: &Value, faults: &Faults) -> Option<Reply> {
-        let (actions, state) = (actions(operation, call), lock(&self.state));
+        let (actions, mut state) = (actions(operation, call), lock(&self.state));
         let met = actions.iter().position(|(_, action)| state.locked.contains(&place(action)));
+        state.conflicts += usize::from(met.is_some() && operation != "TransactGetItems");
         let guilty = met.or_else(|| chance(faults.conflicted).then(|| fastrand::usize(..actions.len())))?;
         Some(match operation.starts_with("Transact") {
             true => cancelled(actions.len(), guilty, "TransactionConflict"),
@@ -231,13 +240,27 @@ impl Network {
         reply
     }
 
+    /// An account may ask ten times a second.
+    fn describe_backups(&self, days: u32) -> Reply {
+        let asked = &mut lock(&self.state).backup_descriptions;
+        asked.push(Instant::now());
+        if asked.iter().filter(|at| at.elapsed() < Duration::from_secs(1)).count() > 10 {
+            return error("ThrottlingException");
+        }
+        let recovery = json!({ "PointInTimeRecoveryStatus": "ENABLED", "RecoveryPeriodInDays": days });
+        let backups = json!({ "ContinuousBackupsStatus": "ENABLED", "PointInTimeRecoveryDescription": recovery });
+        (200, json!({ "ContinuousBackupsDescription": backups }).to_string())
+    }
+
     /// None if no reply arrives.
     async fn call(&self, operation: String, call: Value) -> Option<Reply> {
         let (faults, signed_at) = (lock(&self.state).faults.clone(), self.store.clock.now());
         pause(faults.latency_ms).await;
+        let is_too_large = || faults.most_commit_bytes.is_some_and(|most| call.to_string().len() > most);
         let reply = match operation.as_str() {
             "CreateTable" => [&self.stale, &self.store].map(|store| run(store, &operation, &call))[1].clone(),
-            "TransactWriteItems" if chance(faults.throttled / 2.0) => {
+            "DescribeContinuousBackups" if let Some(days) = faults.backup_days => self.describe_backups(days),
+            "TransactWriteItems" if is_too_large() || chance(faults.throttled / 2.0) => {
                 cancelled(actions(&operation, &call).len(), 0, "ThrottlingError")
             }
             _ if chance(faults.throttled) => error("ThrottlingException"),

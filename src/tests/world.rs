@@ -87,11 +87,13 @@ pub struct Replica {
 pub struct World {
     pub network: Network,
     pub receipts: Arc<MemoryStore>,
+    pub heads: Arc<MemoryStore>,
     pub services: Arc<Services>,
     pub settings: Settings,
     clock: Clock,
     moved: Arc<AtomicI64>,
-    root: Root,
+    /// The first is the current one.
+    pub roots: Vec<Root>,
     first: Option<Replica>,
 }
 
@@ -135,15 +137,25 @@ impl World {
             let moved = moved.clone();
             move || moved.load(Relaxed) + began.elapsed().as_millis() as Millis
         });
-        let receipts = Arc::new(MemoryStore::default());
+        let [receipts, heads] = [(); 2].map(|()| Arc::new(MemoryStore::default()));
         let services = Arc::new(Services::default());
         let settings = Settings {
             secrets: Some(services.clone()),
             services: Some(services.clone()),
             target_hosts: vec!["127.0.0.1".into()],
-            ..Settings::new(receipts.clone(), Arc::new(MemoryStore::default()))
+            ..Settings::new(receipts.clone(), heads.clone())
         };
-        Self { network: Network::new(&clock), receipts, services, settings, clock, moved, root, first: None }
+        Self {
+            network: Network::new(&clock),
+            receipts,
+            heads,
+            services,
+            settings,
+            clock,
+            moved,
+            roots: vec![root],
+            first: None,
+        }
     }
 
     /// Replaces the replica that the world's own calls go to.
@@ -164,7 +176,7 @@ impl World {
             move || clock.now() + skew
         });
         let store = Store::new(config_for(link.clone()), "", &clock);
-        let keys = store.open(std::slice::from_ref(&self.root), self.first.is_none()).await.unwrap();
+        let keys = store.open(&self.roots, self.first.is_none()).await.unwrap();
         let engine = Engine::new(store, keys, clock, self.settings.clone());
         engine.trust_stored_rules();
         let auth = Auth { api_keys: Some(ApiKeys::default().with_own("test", "token")), ..Auth::default() };

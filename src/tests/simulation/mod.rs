@@ -1,5 +1,6 @@
 //! Random runs, each held against a model. A seed fixes a whole run, and `EFFACE_SEEDS=0..1000` chooses the seeds.
 
+mod outages;
 mod people;
 mod races;
 
@@ -13,8 +14,18 @@ use std::{
 
 use tokio::time::sleep;
 
-use super::network::Faults;
-use crate::engine::lock;
+use super::{network::Faults, world::Replica};
+use crate::{
+    audit::trim::Removal,
+    engine::{
+        Engine,
+        jobs::{self, Job},
+        lock,
+    },
+    erasure::TargetCalls,
+    model::erasure::Erasure,
+    retention::{PolicyScan, RulesChanged, sweep::sweep},
+};
 
 fn pick<T: Copy>(choices: &[T]) -> T {
     choices[fastrand::usize(..choices.len())]
@@ -22,6 +33,28 @@ fn pick<T: Copy>(choices: &[T]) -> T {
 
 async fn rest(most_ms: u64) {
     sleep(Duration::from_millis(fastrand::u64(..=most_ms))).await;
+}
+
+async fn work_on<J: Job>(engine: &Engine) {
+    let mut due = Vec::from(jobs::due::<J>(engine, |_| true).await.unwrap_or_default());
+    fastrand::shuffle(&mut due);
+    for key in due {
+        if let Err(error) = jobs::drive::<J>(engine, &key).await {
+            assert!(error.is_transient(), "{key:?}: {error}");
+        }
+    }
+}
+
+async fn work(worker: &Replica, rounds: usize) {
+    let engine = &worker.engine;
+    rest(40).await;
+    work_on::<RulesChanged>(engine).await;
+    for _ in 0..rounds {
+        tokio::join!(work_on::<Erasure>(engine), work_on::<TargetCalls>(engine));
+    }
+    work_on::<PolicyScan>(engine).await;
+    work_on::<Removal>(engine).await;
+    let _ = sweep(engine, true).await;
 }
 
 fn any_faults() -> Faults {
@@ -35,7 +68,7 @@ fn any_faults() -> Faults {
         partial: rate(),
         latency_ms: pick(&[3, 20]),
         lag_ms: pick(&[100, 3000]),
-        refused_table: None,
+        ..Faults::default()
     }
 }
 

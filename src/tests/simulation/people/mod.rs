@@ -17,20 +17,12 @@ use self::{
     checks::Auditor,
     model::{Hold, Life, Model, Rules, TARGETS},
 };
-use super::{any_faults, for_each_seed, pick, rest};
+use super::{any_faults, for_each_seed, pick, work};
 use crate::{
-    audit::trim::Removal,
-    engine::{
-        Engine,
-        jobs::{self, Job},
-    },
-    erasure::TargetCalls,
     model::{
-        erasure::Erasure,
         period::Period,
         time::{DAY, Millis},
     },
-    retention::{PolicyScan, RulesChanged, sweep::sweep},
     tests::{
         backups::Backup,
         network::Faults,
@@ -41,28 +33,6 @@ use crate::{
 const IDS: [&str; 3] = ["ada-lovelace", "bob-babbage", "cy-shannon"];
 const EMAILS: [&str; 4] = ["countess@example.com", "engine@example.com", "family@example.com", "stranger@example.com"];
 const STEPS: usize = 36;
-
-async fn work_on<J: Job>(engine: &Engine) {
-    let mut due = Vec::from(jobs::due::<J>(engine, |_| true).await.unwrap_or_default());
-    fastrand::shuffle(&mut due);
-    for key in due {
-        if let Err(error) = jobs::drive::<J>(engine, &key).await {
-            assert!(error.is_transient(), "{key:?}: {error}");
-        }
-    }
-}
-
-async fn work(worker: &Replica, rounds: usize) {
-    let engine = &worker.engine;
-    rest(40).await;
-    work_on::<RulesChanged>(engine).await;
-    for _ in 0..rounds {
-        tokio::join!(work_on::<Erasure>(engine), work_on::<TargetCalls>(engine));
-    }
-    work_on::<PolicyScan>(engine).await;
-    work_on::<Removal>(engine).await;
-    let _ = sweep(engine, true).await;
-}
 
 #[derive(Clone, Copy)]
 enum Act {
