@@ -2,8 +2,9 @@ import os
 
 import pytest
 from harness.aws import Aws
-from harness.cluster import Cluster, ControlPlane, Release
+from harness.cluster import ControlPlane, Release
 from harness.databases import SERVERS, Mariadb, Mysql, Postgres
+from harness.pods import InPods
 from harness.product import Installation, Process
 from harness.shop import Shop
 
@@ -84,9 +85,10 @@ def control_plane(tmp_path_factory, processes_of_a_module):
 
 @pytest.fixture(scope="module")
 def installed(request, tmp_path_factory, processes_of_a_module):
-    """A cluster with Efface in it, and the API's URL. `scripts/test-on-kind` names its own."""
-    if url := os.environ.get("EFFACE_TEST_URL"):
-        return Cluster(tmp_path_factory.mktemp("kind"), os.environ["KUBECONFIG"]), url
+    """A cluster with Efface in it, and the API's URL. The scripts that test in pods name their own."""
+    if "EFFACE_TEST_HOST" in os.environ:
+        cluster = InPods(tmp_path_factory.mktemp("pods"))
+        return cluster, cluster.install_chart({"embedded": {"enabled": True}})
     cluster = request.getfixturevalue("control_plane")
     return cluster, Release(cluster, None, embedded={"enabled": True}).pod("api").url
 

@@ -4,8 +4,9 @@ import threading
 
 import pytest
 from harness.databases import PASSWORD, SERVERS, Database, Mariadb, Pgbouncer, Postgres
-from harness.product import eventually, run
+from harness.product import eventually
 from harness.shop import USERS, Shop, counts
+from harness.tls import certificate
 
 SCHEMA = """
     CREATE TABLE users (id int PRIMARY KEY, email varchar(60));
@@ -15,26 +16,6 @@ SCHEMA = """
 """
 TABLES = [USERS, {"name": "orders", "subjectColumn": "user_id"}]
 ERASED = {"users": (1, 0, 0), "orders": (1, 0, 0)}
-
-
-def certificate(folder, name, *options):
-    files = folder / f"{name}.crt", folder / f"{name}.key"
-    run(
-        "openssl",
-        "req",
-        "-x509",
-        "-newkey",
-        "rsa:2048",
-        "-nodes",
-        "-subj",
-        f"/CN={name}",
-        "-out",
-        files[0],
-        "-keyout",
-        files[1],
-        *options,
-    )
-    return files
 
 
 @pytest.mark.parametrize("kind", SERVERS.values())

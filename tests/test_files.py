@@ -117,3 +117,37 @@ def test_the_manuals_links_lead_somewhere():
     pages = [REPO / "README.md", *(REPO / "docs").glob("*.md")]
     links = [(page, link) for page in pages for link in re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text())]
     assert links and not [(page.name, link) for page, link in links if not (page.parent / link).exists()]
+
+
+def test_the_chart_says_when_receipts_would_be_lost_and_passes_on_the_newer_settings():
+    def render(values):
+        text = run("helm", "install", "efface", CHART, "--dry-run=client", "--set", values).stdout
+        manifests, notes = text.split("MANIFEST:")[1].split("NOTES:")
+        pods = [
+            one["spec"]["template"]["spec"]
+            for one in yaml.safe_load_all(manifests)
+            if one and one["kind"] == "Deployment"
+        ]
+        return pods[-1], {variable["name"]: variable["value"] for variable in pods[-1]["containers"][0]["env"]}, notes
+
+    _, settings, notes = render("logLevel=info")
+    assert "receipts are lost with each pod" in notes and settings["EFFACE_EPHEMERAL_DATA_DIR"] == "true"
+    oidc = "oidc.issuer=https://id.example,oidc.requestScopes={email,groups},oidc.actorClaim=email"
+    pod, settings, notes = render(f"receipts.existingClaim=c,ca.configMapName=ours,ca.key=root.pem,{oidc}")
+    assert "WARNING" not in notes and "EFFACE_EPHEMERAL_DATA_DIR" not in settings
+    names = ["LISTEN", "SETTLE_TIME", "CA_FILE", "OIDC_REQUEST_SCOPES", "OIDC_ACTOR_CLAIM"]
+    expected = ["[::]:8080", "10s", "/etc/efface/ca/ca.crt", "email,groups", "email"]
+    assert [settings[f"EFFACE_{name}"] for name in names] == expected
+    assert {"name": "ca", "configMap": {"name": "ours", "items": [{"key": "root.pem", "path": "ca.crt"}]}} in pod[
+        "volumes"
+    ]
+    assert {"name": "ca", "mountPath": "/etc/efface/ca", "readOnly": True} in pod["containers"][0]["volumeMounts"]
+
+
+def test_a_release_publishes_one_image_for_both_architectures():
+    jobs = yaml.safe_load((REPO / ".github/workflows/release.yaml").read_text())["jobs"]
+    built = {
+        one["architecture"]: one["runner"].endswith("-arm") for one in jobs["images"]["strategy"]["matrix"]["include"]
+    }
+    assert built == {"amd64": False, "arm64": True} and "images" in jobs["publish"]["needs"]
+    assert all(f'"$image:$version-{architecture}"' in jobs["publish"]["steps"][-1]["run"] for architecture in built)

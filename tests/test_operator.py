@@ -6,7 +6,7 @@ import signal
 import pytest
 import requests
 from harness.cluster import CHART, Release
-from harness.product import REPO, claims, condition, efface, eventually, resource, unique
+from harness.product import REPO, claims, condition, efface, eventually, metric, resource, unique
 from harness.services import SECRET, Hook
 from harness.shop import USERS, counts, secret
 from joserfc import jwk, jws
@@ -25,11 +25,6 @@ def release(cluster, aws):
     cluster.kubectl("delete", "efface", "--all", "--all-namespaces", "--wait=false")
     cluster.kubectl("-n", "efface", "delete", "lease", "--all")
     assert not [line for pod in release.pods for line in pod.log.splitlines() if "forbidden" in line]
-
-
-def metric(pod, name):
-    lines = requests.get(f"{pod.metrics_url}/metrics", timeout=30).text.splitlines()
-    return sum(float(line.split()[-1]) for line in lines if line.startswith((f"efface_{name} ", f"efface_{name}{{")))
 
 
 @pytest.mark.filterwarnings("ignore:EdDSA is deprecated")
@@ -53,7 +48,11 @@ def test_the_main_job_leaves_nothing_but_evidence(cluster, release, aws):
     events = eventually(lambda: "Erased" in (text := str(cluster.get(namespace, "events"))) and text)
     columns = cluster.kubectl("-n", namespace, "get", "efface", "-o", "wide").stdout
     metrics = [requests.get(f"{pod.metrics_url}/metrics", timeout=30).text for pod in release.pods]
-    assert "Completed" in columns and ref not in str(metrics) and metric(release.controller, "purged_ok_total") == 2
+    assert (
+        "Completed" in columns
+        and ref not in str(metrics)
+        and metric(release.controller.metrics_url, "purged_ok_total") == 2
+    )
     assert marker not in str(
         [aws.backup(release.prefix), status, events, columns, metrics, [pod.log for pod in release.pods]]
     )
@@ -64,7 +63,7 @@ def test_the_main_job_leaves_nothing_but_evidence(cluster, release, aws):
 
     table = release.prefix + "audit_events"
     aws.delete(table, next(row for row in aws.rows(table) if row["subject_id"]["S"] == ref))
-    eventually(lambda: metric(release.controller, "audit_faults") > 0)
+    eventually(lambda: metric(release.controller.metrics_url, "audit_faults") > 0)
     eventually(lambda: f"trail {ref}, event 1" in str(cluster.get("efface", "events")))
 
 
@@ -72,7 +71,7 @@ def test_the_main_job_leaves_nothing_but_evidence(cluster, release, aws):
 def test_an_erasure_completes_once_when(mishap, cluster, release):
     (namespace, api), hook, leader = cluster.team(release.start().api.url), Hook(), release.controller
     standby = release.pod("controller")
-    assert [metric(pod, "leader") for pod in (leader, standby)] == [1, 0]
+    assert [metric(pod.metrics_url, "leader") for pod in (leader, standby)] == [1, 0]
     hook.script = lambda path, event: event["type"] == "subject.erase" and (200, {}, {"status": "accepted"})
     cluster.apply(
         {

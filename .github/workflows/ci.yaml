@@ -21,9 +21,11 @@ jobs:
       - run: .ci/run
   kind:
     runs-on: ubuntu-latest
-    timeout-minutes: 90
+    timeout-minutes: 120
     steps:
       - uses: actions/checkout@v4
+        # The tests upgrade from release 1, which is built from its commit.
+        with: {fetch-depth: 0}
       - uses: actions/setup-go@v5
         with: {go-version-file: scripts/control-plane/go.mod, cache: false}
       - run: scripts/test-on-kind

@@ -51,6 +51,11 @@ class Cluster:
 
         return eventually(look)
 
+    def flux(self, *documents, qps=50, **options):
+        """One reconciliation by Flux's engine, which prunes what the last one had and this one lacks."""
+        (path := self.folder / "git.yaml").write_text(yaml.safe_dump_all(documents))
+        return run("flux-sync", f"-qps={qps}", path, self.folder / "inventory", env=self.env, **options)
+
     def namespace(self):
         self.kubectl("create", "namespace", name := unique("team"))
         self.kubectl("-n", name, "create", "serviceaccount", "app")

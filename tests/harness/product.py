@@ -1,6 +1,7 @@
 """Starting the built binary, and calling it as a user would."""
 
 import base64
+import contextlib
 import hashlib
 import json
 import os
@@ -17,12 +18,15 @@ import yaml
 
 REPO = Path(__file__).resolve().parents[2]
 PERMISSIONS = ["read", "write", "erase", "export", "audit", "retained"]
+# Where the servers around an installation listen. In a cluster with pods, it is an address on its private network.
+HOST = os.environ.get("EFFACE_TEST_HOST", "127.0.0.1")
 
 # Nothing is inherited that could lead a program to a real account, a cluster or a proxy.
 ENV = {
     "PATH": os.environ["PATH"],
     "HOME": "/nonexistent",
     "AWS_REGION": "eu-west-1",
+    "AWS_DEFAULT_REGION": "eu-west-1",
     "AWS_ACCESS_KEY_ID": "test",
     "AWS_SECRET_ACCESS_KEY": "test",
     "AWS_EC2_METADATA_DISABLED": "true",
@@ -62,6 +66,17 @@ def run(*command, env=None, status=0, **options):
 
 def efface(*arguments, **options):
     return run(binary(), *arguments, **options)
+
+
+def shell_blocks(page, heading):
+    """The commands under one heading of the manual."""
+    section = (REPO / "docs" / page).read_text().split(f"\n## {heading}\n")[1].split("\n## ")[0]
+    return re.findall(r"(?s)```sh\n(.*?)```", section)
+
+
+def metric(url, name):
+    lines = Api(url, "").send("GET", "/metrics").text.splitlines()
+    return sum(float(line.split()[-1]) for line in lines if line.startswith((f"efface_{name} ", f"efface_{name}{{")))
 
 
 def faketime_library():
@@ -140,7 +155,8 @@ class Api:
         headers = {"Authorization": f"Bearer {self.token}"} | self.headers | (headers or {})
         with requests.Session() as session:
             session.trust_env = False
-            return session.request(method, self.url + path, json=body, headers=headers, timeout=60, **options)
+            options.setdefault("timeout", 60)
+            return session.request(method, self.url + path, json=body, headers=headers, **options)
 
     def ok(self, method, path, body=None, **options):
         reply = self.send(method, path, body, **options)
@@ -218,11 +234,30 @@ class Installation:
         self.api, self.flags = self.using("admin"), flags
         return self
 
+    def move_clock(self, offset):
+        """For what is started from now on."""
+        self.env |= {"LD_PRELOAD": faketime_library(), "FAKETIME": offset, "FAKETIME_DONT_FAKE_MONOTONIC": "1"}
+
     def restart_in(self, days):
         """Starts it again with its clock that far ahead of the real one."""
         self.process.stop()
-        self.env |= {"LD_PRELOAD": faketime_library(), "FAKETIME": f"+{days}d", "FAKETIME_DONT_FAKE_MONOTONIC": "1"}
+        self.move_clock(f"+{days}d")
         return self.start(*self.flags)
+
+    @contextlib.contextmanager
+    def clocks_ahead(self, seconds):
+        """Stops it, and moves moto's clock along with its own."""
+        self.process.stop()
+        self.move_clock(f"+{seconds}")
+        self.aws.seconds_ahead = seconds
+        try:
+            yield
+        finally:
+            self.aws.seconds_ahead = 0
+
+    def metric(self, name):
+        """It has to be started with --metrics-listen."""
+        return metric(self.process.says(r'"metrics_url":"(.+?)"')[1], name)
 
     def using(self, token):
         return Api(self.url, token)

@@ -10,15 +10,16 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from urllib.parse import parse_qsl, urlencode, urlsplit
 
 from aiosmtpd.controller import Controller
+from aiosmtpd.smtp import AuthResult
 from joserfc import jwk, jwt
 from standardwebhooks import Webhook
 
-from .product import free_port, unique
+from .product import HOST, free_port, unique
 
 SECRET = "whsec_" + base64.b64encode(b"a secret for the tests alone").decode()
 
 
-def serve(answer):
+def serve(answer, tls=None):
     """`answer` is given the handler and the body, and gives a status, headers and a JSON reply."""
 
     class Handler(BaseHTTPRequestHandler):
@@ -35,21 +36,25 @@ def serve(answer):
         def log_message(self, *_):
             pass
 
-    server = ThreadingHTTPServer(("127.0.0.1", 0), Handler)
+    server = ThreadingHTTPServer((HOST, 0), Handler)
+    if tls:
+        server.socket = tls.wrap_socket(server.socket, server_side=True)
     server.handle_error = lambda *_: None
     threading.Thread(target=server.serve_forever, daemon=True).start()
-    return f"http://127.0.0.1:{server.server_port}"
+    return f"{'https' if tls else 'http'}://{HOST}:{server.server_port}"
 
 
 class Hook:
     """Keeps each call whose signature is good. `script` may answer in place of a store that holds nothing."""
 
-    def __init__(self):
-        self.calls, self.script = [], lambda path, event: None
-        self.url = serve(self.answer)
+    def __init__(self, tls=None, secret=SECRET):
+        self.calls, self.script, self.secret = [], lambda path, event: None, secret
+        self.url, self.has_a_firewall = serve(self.answer, tls), False
 
     def answer(self, request, body):
-        event = Webhook(SECRET).verify(body, dict(request.headers))
+        if self.has_a_firewall and not request.headers.get("User-Agent"):
+            return 403, {}, {}
+        event = Webhook(self.secret).verify(body, dict(request.headers))
         self.calls.append(event | {"id": request.headers["webhook-id"], "path": request.path})
         return self.script(request.path, event) or (200, {}, {"status": "done", "count": 0, "items": []})
 
@@ -58,14 +63,18 @@ class Hook:
 
 
 class Issuer:
-    def __init__(self):
+    """It is as strict as Okta about a client that identifies itself twice."""
+
+    def __init__(self, tls=None):
         self.key = jwk.RSAKey.generate_key(2048, {"kid": "first"})
-        self.url, self.signs_in_as, self.codes = serve(self.answer), {}, {}
+        self.url, self.signs_in_as, self.codes = serve(self.answer, tls), {}, {}
+        self.publishes, self.redeemed = {}, []
         self.flags = ["--oidc-issuer", self.url, "--oidc-client-id", "console", "--oidc-mfa-claim", "amr=mfa"]
 
     def token(self, key=None, **claims):
         usual = {"iss": self.url, "aud": "efface", "exp": int(time.time()) + 600, "amr": ["pwd", "mfa"]}
-        return jwt.encode({"alg": "RS256", "kid": "first"}, usual | claims, key or self.key)
+        claims = {name: value for name, value in (usual | claims).items() if value is not None}
+        return jwt.encode({"alg": "RS256", "kid": "first"}, claims, key or self.key)
 
     def answer(self, request, body):
         address = urlsplit(request.path)
@@ -78,22 +87,40 @@ class Issuer:
                 {},
             )
         if address.path == "/token":
+            if "Authorization" in request.headers and "client_id" in fields:
+                return 401, {}, {"error": "invalid_request"}
             asked = self.codes.pop(fields["code"])
+            self.redeemed.append((asked["scope"], request.headers.get("Authorization"), fields.get("client_secret")))
             proof = base64.urlsafe_b64encode(hashlib.sha256(fields["code_verifier"].encode()).digest()).rstrip(b"=")
             assert (proof.decode(), "S256") == (asked["code_challenge"], asked["code_challenge_method"])
             return 200, {}, {"id_token": self.token(**({"aud": "console", "nonce": asked["nonce"]} | self.signs_in_as))}
         if address.path == "/keys":
             return 200, {}, {"keys": [self.key.as_dict(private=False)]}
         paths = {"jwks_uri": "keys", "authorization_endpoint": "authorize", "token_endpoint": "token"}
-        return 200, {}, {name: f"{self.url}/{path}" for name, path in paths.items()}
+        return 200, {}, {name: f"{self.url}/{path}" for name, path in paths.items()} | self.publishes
 
 
 class Mailbox:
-    def __init__(self):
-        self.letters, self.refusals_left = [], 0
-        self.server = Controller(self, "127.0.0.1", free_port(), server_hostname="localhost")
+    """With `tls` it offers STARTTLS. It takes a password without it too, so that a client which sends one is seen."""
+
+    def __init__(self, tls=None):
+        self.letters, self.refusals_left, self.recipients, self.sign_ins, self.greetings = [], 0, [], [], []
+        options = {"tls_context": tls, "authenticator": self.sign_in, "auth_require_tls": False}
+        self.server = Controller(self, "127.0.0.1", free_port(), server_hostname="localhost", **options)
         self.server.start()
         self.flags = ["--smtp-url", f"smtp://127.0.0.1:{self.server.port}", "--mail-from", "privacy@example.com"]
+
+    def sign_in(self, server, session, envelope, mechanism, given):
+        self.sign_ins.append((given.login.decode(), given.password.decode(), session.ssl is not None))
+        return AuthResult(success=True)
+
+    async def handle_RCPT(self, server, session, envelope, address, options):
+        self.recipients.append(address)
+        self.greetings.append(session.host_name)
+        if address.startswith("nobody@"):
+            return f"550 5.1.1 <{address}>: no such user"
+        envelope.rcpt_tos.append(address)
+        return "250 OK"
 
     async def handle_DATA(self, server, session, envelope):
         if self.refusals_left:
