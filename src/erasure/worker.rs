@@ -69,10 +69,11 @@ impl Job for Erasure {
             names::forget_in_other_requests(engine, erasure).await?;
             engine.store.scrub().await?;
         }
+        let step = Step { filed, is_cleared: erasure.state().is_under_way() };
         let mut known = Some(Known { request, ahead: None });
         for _ in 0..COMMITS_IN_A_STEP {
             let Some(next) = known else { break };
-            known = commit_next(engine, next, filed.clone()).await?;
+            known = commit_next(engine, next, step.clone()).await?;
         }
         Ok(())
     }
@@ -99,20 +100,29 @@ struct Known {
     ahead: Option<Ahead>,
 }
 
+/// What was done before a step's first commit.
+#[derive(Clone)]
+struct Step {
+    /// The receipt that has been written outside the store.
+    filed: Option<String>,
+    /// The request was under way, and the scope's rules were found current.
+    is_cleared: bool,
+}
+
 /// Gives the request as it now is, if it is in the middle of a pass.
-async fn commit_next(engine: &Engine, known: Known, filed: Option<String>) -> Result<Option<Known>> {
+async fn commit_next(engine: &Engine, known: Known, step: Step) -> Result<Option<Known>> {
     let erasure = &known.request.body;
     let (op, scope) = (op(erasure), erasure.caller.scope.clone());
     // Saving the request is conditional on its version, so it is read again only for a second attempt.
-    let args = (erasure.id.clone(), Mutex::new(Some(known)), filed);
-    let committed = engine.commit(op, args, |tx, (id, known, filed)| {
+    let args = (erasure.id.clone(), Mutex::new(Some(known)), step);
+    let committed = engine.commit(op, args, |tx, (id, known, step)| {
         Box::pin(async move {
             let known = lock(known).take();
             let known = match known {
                 Some(known) => known,
                 None => Known { request: load(tx, id).await?, ahead: None },
             };
-            advance(tx, known, filed.as_ref()).await
+            advance(tx, known, step).await
         })
     });
     let (effects, next) = committed.await?;
@@ -134,10 +144,12 @@ async fn commit_next(engine: &Engine, known: Known, filed: Option<String>) -> Re
     Ok(next)
 }
 
-async fn advance(tx: &mut Tx, known: Known, filed: Option<&String>) -> Result<(Effects, Option<Known>)> {
+async fn advance(tx: &mut Tx, known: Known, step: &Step) -> Result<(Effects, Option<Known>)> {
     let Known { mut request, mut ahead } = known;
     let mut effects = Effects::default();
-    if request.due_at.is_none_or(|due| due > tx.now) {
+    // It may have been confirmed, or its grace period may have ended, since the step began.
+    let needs_clearance = request.body.state().is_under_way() && !step.is_cleared;
+    if needs_clearance || request.due_at.is_none_or(|due| due > tx.now) {
         return Ok((effects, None));
     }
     request.due_at = Some(tx.now);
@@ -148,7 +160,7 @@ async fn advance(tx: &mut Tx, known: Known, filed: Option<&String>) -> Result<(E
     }
     let erasure = &mut request.body;
     let was_unfiled = erasure.unfiled_receipt.is_some();
-    erasure.unfiled_receipt.take_if(|receipt| Some(&*receipt) == filed);
+    erasure.unfiled_receipt.take_if(|receipt| Some(&*receipt) == step.filed.as_ref());
     match erasure.state().clone() {
         State::GracePeriod if tx.now < erasure.starts_at => {
             let retry_filing = erasure.unfiled_receipt.as_ref().map(|_| tx.now + jobs::retry_delay(6));
