@@ -8,7 +8,10 @@ use crate::{
     audit::ledger::Ledger,
     model::caller::Caller,
     restore,
-    retention::{self, origins::RuleName},
+    retention::{
+        self,
+        origins::{self, RuleName},
+    },
 };
 
 #[derive(Clone, Copy, ValueEnum)]
@@ -60,12 +63,15 @@ impl Forget {
         };
         let Some(rule) = rule else {
             let known = if known.is_empty() { "none".into() } else { known.join(", ") };
-            bail!("the scope {scope} has no {name} of that kind in force: it has {known}");
+            bail!("the scope {scope} has no {name:?} of that kind in force: it has {known}");
         };
+        if !origins::of(&engine, &scope).await?.strays.contains(&rule) {
+            tracing::warn!("no controller has reported the {rule} as lacking a resource: if it has one, it comes back");
+        }
         let caller = Caller { actor: format!("cli:{operator}"), ..engine.system(&scope) };
         retention::remove_rule(&engine, &caller, &rule).await?;
         ledger.tick(&engine).await?;
-        say!("The {rule} of {scope} is removed. {effect} It comes back if the controller finds a resource for it.");
+        say!("The {rule} of {scope} is removed. {effect}");
         Ok(true)
     }
 }

@@ -17,7 +17,7 @@ use crate::{
         erasure::Erasure,
         error::Result,
         evidence::Receipt,
-        words::status::unknown_target,
+        words::status::{SETTLING, unknown_target},
     },
     requests::PATIENCE,
     restore,
@@ -90,6 +90,10 @@ impl Reconciler {
         let mut view = RequestView::load(engine, &erasure).await?;
         let again_in = next_look(engine, &erasure, &view);
         let mut conditions = std::mem::take(&mut view.conditions);
+        if engine.now() < self.settled_at(scope).min(erasure.starts_at + LONGEST_SETTLING) {
+            let erasing = conditions.iter_mut().filter(|condition| condition.reason == Cause::Erasing);
+            erasing.for_each(|condition| condition.message = SETTLING.into());
+        }
         if let Some((cause, message)) = refusal {
             let progress = [ConditionKind::Ready, ConditionKind::Reconciling, ConditionKind::Stalled];
             conditions.retain(|condition| !progress.contains(&condition.kind));

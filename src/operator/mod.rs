@@ -152,10 +152,12 @@ impl Reconciler {
     /// Errors are classed by what happens next, here alone.
     fn after_failure(&self, object: &Object, error: &Error) -> Reconciled {
         if error.code == Code::ValidationFailed {
-            let effect = if object.kind == Kind::LegalHold {
-                "Nothing in this scope is purged until it is mended: "
-            } else {
-                ""
+            let effect = match object.kind {
+                Kind::LegalHold => "Nothing in this scope is purged until it is mended: ",
+                Kind::ErasureRequest if object.status["receipt"].is_string() => {
+                    "This edit is not obeyed, and the erasure goes on as it was accepted: "
+                }
+                Kind::ErasureRequest | Kind::RetentionPolicy | Kind::DataTarget => "",
             };
             return Reconciled::only(
                 Condition::stalled(Cause::Invalid, &format!("{effect}{}", error.message)),

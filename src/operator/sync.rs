@@ -6,7 +6,7 @@ use std::{
 };
 
 use async_trait::async_trait;
-use serde_json::json;
+use serde_json::{Value, json};
 
 use super::{Object, Reconciler, resources::Kind};
 use crate::{
@@ -165,12 +165,18 @@ impl Reconciler {
                 Ok(()) => {}
                 Err(error) if error.code != Code::ValidationFailed => return Err(error),
                 Err(_) if object.kind == Kind::DataTarget => synced.stops_erasures = why,
-                Err(_) if object.kind == Kind::RetentionPolicy && object.spec.get("minimumRetention").is_none() => {}
+                Err(_) if object.kind == Kind::RetentionPolicy && !may_have_a_minimum(&object.spec) => {}
                 Err(_) => synced.stops_purges = why,
             }
         }
         Ok(synced)
     }
+}
+
+/// A field that is unknown may be a misspelling of it.
+fn may_have_a_minimum(policy: &Value) -> bool {
+    let others = ["purpose", "description", "retentionDays", "expireAfter"];
+    policy.as_object().into_iter().flatten().any(|(field, _)| !others.contains(&field.as_str()))
 }
 
 #[async_trait]
@@ -193,6 +199,8 @@ impl RuleSource for Reconciler {
             Destruction::Retention | Destruction::Erasure => return Ok(()),
         };
         let until = self.settled_at(scope).min(waits_since + LONGEST_SETTLING);
-        if self.engine.now() < until { Err(Pause::Until(until)) } else { Ok(()) }
+        // The next leader may have another settle time.
+        let now = self.engine.now();
+        if now < until { Err(Pause::Until(until.min(now + 10 * SECOND))) } else { Ok(()) }
     }
 }

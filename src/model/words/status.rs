@@ -15,6 +15,8 @@ use crate::model::{
 };
 
 pub const NOBODY_KNOWN: &str = "No subject is known by this";
+pub const SETTLING: &str =
+    "The subject is hidden. The erasure goes on once this scope's resources have stopped changing.";
 pub const NO_MAIL: &str = "No mail will be sent: this installation has no mail server.";
 pub const NAMES_DROPPED: &str = "Another request has erased this person, so this one has dropped their names and any \
     address for its notice. To ask the targets again, make a new request.";

@@ -52,7 +52,8 @@ struct State {
     clashes: BTreeSet<Name>,
     /// Rises whenever a file changes.
     version: u64,
-    /// Nothing tells a folder from another at the same path. So it is a new source at each start, and once it is empty.
+    /// Nothing tells a folder from another at the same path. So it is a new source at each start, and once it has been
+    /// empty or missing.
     identity: String,
     /// Why the folder itself could not be read, the last time.
     unreadable: Option<String>,
@@ -89,6 +90,9 @@ impl Folder {
         let listed = read::files(&self.path, 0, &mut paths);
         let mut state = lock(&self.state);
         state.unreadable = listed.as_ref().err().map(ToString::to_string);
+        if listed.is_err() {
+            state.identity = random_id();
+        }
         listed?;
         let (known, paths) = (state.files.len(), BTreeSet::from_iter(paths));
         state.files.retain(|path, _| paths.contains(path));
@@ -100,7 +104,7 @@ impl Folder {
             }
             let (old, read) = (state.files.remove(&path).map(|file| file.manifests), read::file(&path));
             if let Err(broken) = &read {
-                tracing::error!("{}: {}", path.display(), broken.why);
+                tracing::error!("{}: {}. No rule is removed until it is mended", path.display(), broken.why);
             }
             let broken = read.as_ref().err().cloned();
             state.files.insert(path, File { stamp, manifests: read.ok().or(old).unwrap_or_default(), broken });
@@ -202,6 +206,7 @@ impl Folder {
                 }
                 _ = poll.tick() => if let Err(error) = self.refresh() {
                     tracing::warn!(%error, "cannot read the manifests folder");
+                    reconciler.distrust_lists();
                     tokio::time::sleep(Duration::from_secs(5)).await;
                     continue;
                 }

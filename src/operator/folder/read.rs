@@ -70,9 +70,16 @@ pub fn file(path: &Path) -> Result<Manifests, Broken> {
             add(&mut manifests, document).map_err(|error| format!("document {number}: {error}"))
         })
     });
-    let lower = text.to_lowercase();
-    let blocks_erasure = ["legalhold", "datatarget", "minimumretention"].iter().any(|word| lower.contains(word));
-    parsed.map(|()| manifests).map_err(|why| Broken { why, blocks_erasure })
+    parsed.map(|()| manifests).map_err(|why| Broken { why, blocks_erasure: may_protect(&text) })
+}
+
+/// For a file that cannot be read: whether it may have a hold, a target or a minimum retention. A resource of Efface's
+/// whose kind is misspelt or cut off may be any of them.
+fn may_protect(text: &str) -> bool {
+    let text = text.to_lowercase();
+    let harmless: usize = ["erasurerequest", "retentionpolicy"].iter().map(|kind| text.matches(kind).count()).sum();
+    let resources = text.lines().filter(|line| line.contains("apiversion") && line.contains("efface.")).count();
+    resources > harmless || ["legalhold", "datatarget", "minimumret"].iter().any(|word| text.contains(word))
 }
 
 /// For a list of manifests: the field that has them, if any, and its items.
@@ -95,7 +102,7 @@ pub fn add(manifests: &mut Manifests, document: &Value) -> Result<(), String> {
     }
     let ours = serde_json::from_value::<Kind>(kind.into()).ok();
     if ours.is_none() && kind != "Secret" {
-        let misspelt = version.is_empty() || version.starts_with("efface.dev");
+        let misspelt = version.is_empty() || version.starts_with("efface.");
         return if misspelt {
             Err("its kind must be RetentionPolicy, ErasureRequest, LegalHold or DataTarget".into())
         } else {
