@@ -19,6 +19,7 @@ use crate::{
     },
 };
 
+const FILED_PREFIX: &str = "table-prefix";
 const SYSTEM_BACKUP_LASTS: Millis = 35 * DAY;
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -67,16 +68,33 @@ pub async fn note_home(engine: &Engine) -> Result<()> {
     update(engine, |_| {}).await.map(drop)
 }
 
-/// `replaced` is a prefix that the operator has named. Tables that were restored under their own name were deleted first.
-pub async fn note_restore(engine: &Engine, replaced: Option<&str>) -> Result<()> {
+/// Tables that are gone back to know nothing of those that were in service meanwhile, so the prefix is filed too.
+pub async fn file_prefix(engine: &Engine) -> Result<()> {
+    if engine.filed::<String>(FILED_PREFIX).await.ok().flatten().as_deref() == Some(engine.store.prefix()) {
+        return Ok(());
+    }
+    engine.file(FILED_PREFIX, &engine.store.prefix()).await
+}
+
+/// Tables that were restored under their own name were deleted first.
+pub async fn note_restore(engine: &Engine) -> Result<()> {
     let (prefix, now) = (engine.store.prefix(), engine.now());
+    let last_in_service = engine.filed::<String>(FILED_PREFIX).await.ok().flatten();
     let restored = |tables: &mut Tables| {
         tables.standing.insert(std::mem::replace(&mut tables.prefix, prefix.into()));
-        tables.standing.extend(replaced.map(str::to_owned));
+        tables.standing.extend(last_in_service.clone());
         tables.standing.remove(prefix);
         tables.deleted_by = Some(now);
     };
-    update(engine, restored).await.map(drop)
+    update(engine, restored).await?;
+    file_prefix(engine).await
+}
+
+/// For a prefix that an operator names.
+pub async fn note_replaced(engine: &Engine, prefix: &str) -> Result<()> {
+    update(engine, |tables| tables.standing.extend((prefix != engine.store.prefix()).then(|| prefix.into())))
+        .await
+        .map(drop)
 }
 
 /// Notes those that have gone. One that cannot be asked about still stands.

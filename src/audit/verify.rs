@@ -90,12 +90,16 @@ pub async fn verify(engine: &Engine, selection: Selection, pace: Pace<'_>) -> Re
 }
 
 /// After a restore: the first of the ledger's last links whose rows the trails lack, since they are from an earlier moment.
-pub(super) async fn first_link_past_the_trails(engine: &Engine) -> Result<Option<u64>> {
+pub async fn first_link_past_the_trails(engine: &Engine) -> Result<Option<u64>> {
     let mut pace = |_: &Report| Duration::ZERO;
     let mut verifier = Verifier { engine, selection: Selection::default(), report: Report::default(), pace: &mut pace };
+    let restores = rollback::acknowledgements(engine).await?;
     let (mut first, mut sound_since) = (None, None);
     for seq in (verifier.ledger_start().await?.seq + 1..=ledger::last_seq(engine).await?).rev() {
-        verifier.report = Report::default();
+        verifier.report = Report { restores: restores.clone(), ..Report::default() };
+        if verifier.was_lost_in_a_restore(seq) {
+            continue;
+        }
         let link = ledger::link(engine, seq).await?;
         if let Some(link) = &link {
             verifier.link(seq, link, None).await?;

@@ -78,6 +78,7 @@ impl Replay {
 fn in_words(plan: &Plan, recovery: &Recovery) -> String {
     let mut text: String = recovery.failures.iter().map(|failure| format!("FAILED {failure}\n")).collect();
     text.extend(recovery.lost.iter().map(|lost| format!("LOST {lost}\n")));
+    text.extend(recovery.warnings.iter().map(|warning| format!("WARNING {warning}\n")));
     let (receipts, replayed) = (count(recovery.receipts as u64, "receipt"), recovery.replayed.len());
     text += &format!("Read {receipts}, and had to replay {replayed}. ");
     if recovery.rules > 0 {
@@ -90,7 +91,7 @@ fn in_words(plan: &Plan, recovery: &Recovery) -> String {
     } else if recovery.rolled_back {
         "Their subjects are hidden. The store serves and purges again after --acknowledge-restore REASON."
     } else if plan.reason.is_some() {
-        "The store is not behind its published ledger head, so nothing was acknowledged."
+        "The store is not behind its published ledger head, and shows no other sign of a restore, so nothing was acknowledged."
     } else if replayed > 0 {
         "Their subjects are hidden, and the controller finishes the erasures."
     } else {

@@ -50,11 +50,13 @@ pub(super) async fn conclude(tx: &mut Tx, request: &mut Request, pass: Pass, eff
     let erasure = &mut request.body;
     // From here on someone else can take the identifiers, so the markers go into the same commit.
     let has_left_markers = leave_markers(tx, erasure).await?;
+    // Only after a restore can the row or the trail lack this while the request is past it.
+    let is_news = lives::covered(tx, erasure).any(|life| life.life < LifeStage::Tombstoned || !tx.state.erased);
     lives::advance_to(tx, erasure, LifeStage::Tombstoned);
     let covers_a_life = lives::covered(tx, erasure).next().is_some();
     tx.state.erased |= covers_a_life;
     erasure.records.remaining = pass.remaining;
-    if erasure.phase() == Some(Phase::Suppressed) && !erasure.generations.is_empty() {
+    if is_news || erasure.phase() == Some(Phase::Suppressed) && !erasure.generations.is_empty() {
         log(tx, erasure, Action::DeleteSubjectSuccess, json!({ "records": erasure.counts().found }))?;
     }
     let destroyed = destroy_data_keys(tx, erasure, &pass.keys_in_use)?;

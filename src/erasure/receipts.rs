@@ -22,6 +22,11 @@ pub fn is_a_certificate(file_name: &str) -> bool {
     file_name.ends_with(FINAL) || file_name.ends_with(INTERIM)
 }
 
+/// The name of the receipt that a filed certificate belongs with.
+pub fn receipt_beside(certificate: &str) -> String {
+    format!("{}.jws", Vec::from_iter(certificate.split('.').take(2)).join("."))
+}
+
 /// None for a request that was never accepted, such as a preview.
 pub(super) fn accepted_at(erasure: &Erasure) -> Option<Millis> {
     Some(peek::<Receipt>(erasure.receipt.as_deref()?, 1)?.accepted_at)
@@ -74,6 +79,15 @@ pub(super) async fn file_certificate(engine: &Engine, certificate: &Certificate,
     let name = format!("{}.{}{ending}", certificate.scope, certificate.request_id);
     let filed = engine.settings.receipts.put(&name, jws).await;
     filed.map_err(|error| Error::unavailable(format!("cannot write the certificate to {error}")))
+}
+
+/// A replay ends in a certificate of its own, which takes this one's name. This one stays the proof of what was erased
+/// at first, and when.
+pub(super) async fn set_certificate_aside(engine: &Engine, receipt: &Receipt) -> Result<()> {
+    let (place, request) = (&engine.settings.receipts, format!("{}.{}", receipt.scope, receipt.request_id));
+    let Some(jws) = place.get(&format!("{request}{FINAL}")).await? else { return Ok(()) };
+    let Some(certificate) = certificate_for(engine, receipt, &jws) else { return Ok(()) };
+    place.put(&format!("{request}.{}{FINAL}", certificate.completed_at), &jws).await
 }
 
 fn markers_name(scope: &str, request: &str) -> String {

@@ -128,8 +128,21 @@ async fn catch_up(
     Ok(Some(request.body))
 }
 
+/// After going back to tables that an earlier restore had replaced, a subject's first life can be one that the request
+/// never saw, though it is older. The request was for that life too.
+fn life_it_could_not_see(tx: &Tx, receipt: &Receipt) -> Option<String> {
+    let active = tx.subject.as_ref()?.active()?;
+    let is_unseen = !receipt.generations.contains(&active.id) && active.created_at < receipt.accepted_at;
+    (is_unseen && !active.returned).then(|| active.id.clone())
+}
+
 async fn make_again(tx: &mut Tx, known: Option<Request>, receipt: &Receipt, surviving: &Surviving) -> Result<Erasure> {
     let certificate = newest_certificate(&tx.engine, receipt, surviving).await;
+    if certificate.as_ref().is_some_and(|certificate| certificate.is_final)
+        && let Err(error) = receipts::set_certificate_aside(&tx.engine, receipt).await
+    {
+        tracing::warn!(request = receipt.request_id, %error, "cannot keep a copy of the earlier certificate");
+    }
     let is_binding = receipt.state == ReceiptState::Binding;
     // Whether it was cancelled after the backup cannot be known, so its grace period starts afresh.
     let grace = format!("{}s", (receipt.starts_at - receipt.accepted_at) / SECOND).parse().ok().filter(|_| !is_binding);
@@ -138,6 +151,7 @@ async fn make_again(tx: &mut Tx, known: Option<Request>, receipt: &Receipt, surv
     let options = Options { mode, reason, received_at, grace, allow_missing, preview: false };
     let mut erasure = Erasure::new(&receipt.request_id, tx.caller(), &receipt.subject_ref, options, tx.now);
     erasure.generations.clone_from(&receipt.generations);
+    erasure.generations.extend(life_it_could_not_see(tx, receipt).filter(|_| known.is_none()));
     erasure.replayed_at = Some(tx.now);
     if is_binding {
         // The new receipt takes the time of acceptance from this one.

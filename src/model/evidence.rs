@@ -86,6 +86,24 @@ pub struct Certificate {
     pub backups_exclude: Vec<String>,
 }
 
+impl Certificate {
+    /// It says all that its request's receipt did, and so serves if that is lost.
+    pub fn receipt(&self) -> Receipt {
+        Receipt {
+            request_id: self.request_id.clone(),
+            scope: self.scope.clone(),
+            subject_ref: self.subject_ref.clone(),
+            generations: self.generations.clone(),
+            mode: self.mode,
+            reason: self.reason,
+            state: ReceiptState::Binding,
+            received_at: self.received_at,
+            accepted_at: self.started_at,
+            starts_at: self.started_at,
+        }
+    }
+}
+
 impl Signed for Certificate {
     const TYP: &'static str = "efface-certificate+jws";
 }

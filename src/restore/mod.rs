@@ -22,6 +22,7 @@ use crate::{
 /// Brings the files beside the receipts up to date. Most are also written when they change.
 pub async fn update_files(engine: &Engine) -> Result<()> {
     engine.metrics().old_tables.set(old_tables::look_for_deletions(engine).await?.standing.len() as i64);
+    old_tables::file_prefix(engine).await?;
     public_keys::file(engine).await?;
     for scope in engine.scopes().await? {
         retention::filed::update(engine, &scope).await?;

@@ -1,6 +1,6 @@
 //! Reading receipts, wherever they were kept, and erasing again from them.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use futures::{StreamExt, TryStreamExt, stream};
 
@@ -8,7 +8,10 @@ use super::public_keys;
 use crate::{
     audit::ledger::is_a_head,
     engine::{Engine, filed::SEALED},
-    erasure::{self, Amendment, Surviving, receipts::is_a_certificate},
+    erasure::{
+        self, Amendment, Surviving,
+        receipts::{is_a_certificate, receipt_beside},
+    },
     keys::jws,
     model::{
         caller::Caller,
@@ -45,22 +48,21 @@ fn is_ours_by_its_ref(engine: &Engine, text: &str) -> Option<bool> {
 }
 
 impl Receipts {
+    fn take(&mut self, receipt: Receipt) {
+        let rank = |receipt: &Receipt| (receipt.state, receipt.starts_at);
+        let request = (receipt.scope.clone(), receipt.request_id.clone());
+        if self.latest.get(&request).is_none_or(|known| rank(&receipt) > rank(known)) {
+            self.latest.insert(request, receipt);
+        }
+    }
+
     /// Takes every JWS in a text, so that a file of receipts, a saved reply and `kubectl get -o yaml` all serve.
     pub fn add(&mut self, engine: &Engine, source: &str, text: &str) {
         let (jwks, mut found) = (engine.keys.jwks(), false);
         for jws in jws::find_in::<Receipt>(text) {
             found = true;
             match jwks.verify::<Receipt>(jws) {
-                Ok(receipt) => {
-                    let rank = |receipt: &Receipt| (receipt.state, receipt.starts_at);
-                    let known = self
-                        .latest
-                        .entry((receipt.scope.clone(), receipt.request_id.clone()))
-                        .or_insert_with(|| receipt.clone());
-                    if rank(&receipt) > rank(known) {
-                        *known = receipt;
-                    }
-                }
+                Ok(receipt) => self.take(receipt),
                 Err(error) => self.rejected.push(format!("{source}: {error}")),
             }
         }
@@ -81,7 +83,8 @@ impl Receipts {
         Surviving { certificate: certificate.map(|(_, jws)| jws.clone()), ..Surviving::default() }
     }
 
-    /// Adds those that the installation has filed. A filed certificate is read only if its request needs it.
+    /// Adds those that the installation has filed. A filed certificate is read only if its request needs it, or
+    /// its receipt is missing.
     pub async fn add_filed(&mut self, engine: &Engine, file_names: &[String]) -> Result<()> {
         let store = &engine.settings.receipts;
         let is_a_receipt = |name: &String| name.ends_with(".jws") && !is_a_certificate(name) && !is_a_head(name);
@@ -98,6 +101,13 @@ impl Receipts {
                 None => {}
             }
             self.add(engine, &name, &text);
+        }
+        let listed = BTreeSet::from_iter(file_names);
+        for name in file_names.iter().filter(|name| is_a_certificate(name) && !listed.contains(&receipt_beside(name))) {
+            let text = store.get(name).await?.unwrap_or_default();
+            if let Ok(certificate) = engine.keys.jwks().verify::<Certificate>(&text) {
+                self.take(certificate.receipt());
+            }
         }
         Ok(())
     }

@@ -2,6 +2,8 @@
 //!
 //! It only hides people and stores rules. The controller does the destroying, once it has stored its source's rules too.
 
+use std::collections::BTreeSet;
+
 use serde::Serialize;
 
 use super::{Receipts, public_keys, replay, signs};
@@ -10,6 +12,7 @@ use crate::{
         ledger::{self, Ledger},
         old_tables,
         rollback::{self, Acknowledging},
+        verify,
     },
     engine::Engine,
     model::{
@@ -20,7 +23,7 @@ use crate::{
     retention,
 };
 
-const IF_LOST: &str = "If it is lost for good, add --accept-lost-receipts, and erase those people again";
+const IF_LOST: &str = "If it is lost for good, add --accept-lost-receipts, and make those erasures and holds again";
 
 #[derive(Debug, Default)]
 pub struct Plan {
@@ -43,51 +46,36 @@ pub struct Recovery {
     pub failures: Vec<String>,
     /// What would have been failures, had the operator not accepted their loss.
     pub lost: Vec<String>,
+    pub warnings: Vec<String>,
     pub acknowledgement: Option<RestoreAcknowledgement>,
     pub rolled_back: bool,
 }
 
-pub async fn recover(engine: &Engine, plan: &Plan, progress: impl Fn(usize, usize)) -> Result<Recovery> {
-    let mut recovery = Recovery { rolled_back: signs::note(engine).await?.is_some(), ..Recovery::default() };
-    let mut ledger = Ledger::default();
-    ledger.tick(engine).await?;
-    let head = ledger::published_text(engine).await?;
-    let last_receipt = head.as_deref().and_then(ledger::last_receipt_in);
+/// The published head, and the name of the last receipt that it knows of: empty for none, and None if it does not say.
+struct Published {
+    head: Option<String>,
+    last_receipt: Option<String>,
+}
 
-    let file_names = match engine.settings.receipts.names().await {
-        Ok(file_names) => file_names,
-        Err(error) if error.code == Code::NotFound && last_receipt.as_deref() == Some("") => vec![],
-        Err(error)
-            if !plan.given.is_empty() && last_receipt.is_none() || !plan.given.is_empty() && plan.reason.is_none() =>
-        {
-            tracing::warn!("going on without the filed receipts: {error}");
-            vec![]
-        }
-        Err(error) if error.code == Code::NotFound && (plan.accepts_lost_receipts || !plan.given.is_empty()) => {
-            recovery.lost.extend(plan.given.is_empty().then_some(error.message));
-            vec![]
-        }
-        Err(error) => {
-            return Err(Error::unavailable(format!(
-                "cannot read the filed receipts: {error}. Check --receipts, or name a file of them. {IF_LOST}"
-            )));
-        }
-    };
+pub async fn recover(engine: &Engine, plan: &Plan, progress: impl Fn(usize, usize)) -> Result<Recovery> {
+    let mut sign = signs::note(engine).await?;
+    // By itself this is a sign of tampering. It is one of a restore if an operator says that there was one.
+    if sign.is_none() && plan.reason.is_some() && verify::first_link_past_the_trails(engine).await?.is_some() {
+        rollback::suspect(engine, sign.insert("the trails end before the ledger does".into())).await?;
+    }
+    let mut recovery = Recovery { rolled_back: sign.is_some(), ..Recovery::default() };
+    engine.set_halted(sign.as_deref().map(rollback::halted_because));
+    let head = ledger::published_text(engine).await?;
+    let published = Published { last_receipt: head.as_deref().and_then(ledger::last_receipt_in), head };
+
+    let file_names = list_files(engine, plan, &published, &mut recovery).await?;
     public_keys::adopt(engine, &file_names).await?;
     let receipts = read_receipts(engine, plan, &file_names).await?;
     recovery.receipts = receipts.latest.len();
     recovery.lost.extend(receipts.rejected.clone());
-
-    let mut scopes = retention::filed::scopes(engine, &file_names);
-    scopes.extend(engine.scopes().await?);
     // The rules come first, so that each request has all its targets.
-    for scope in scopes.iter().filter(|_| recovery.rolled_back) {
-        let caller = Caller { actor: plan.actor.clone(), ..engine.system(scope) };
-        match retention::filed::recover(engine, &caller).await {
-            Ok(rules) => recovery.rules += rules,
-            Err(error) if error.is_transient() => recovery.failures.push(format!("the rules of {scope}: {error}")),
-            Err(error) => recovery.lost.push(format!("the rules of {scope}: {error}")),
-        }
+    if recovery.rolled_back {
+        put_rules_back(engine, plan, &file_names, &mut recovery).await?;
     }
     for (done, receipt) in receipts.latest.values().enumerate() {
         progress(done, recovery.receipts);
@@ -97,40 +85,95 @@ pub async fn recover(engine: &Engine, plan: &Plan, progress: impl Fn(usize, usiz
         }
     }
 
-    let reason = plan.reason.as_deref().filter(|_| recovery.rolled_back);
-    if reason.is_some() {
-        if let Some(name) = last_receipt.as_deref()
-            && is_missing(engine, &receipts, name).await?
-        {
-            recovery
-                .lost
-                .push(format!("the receipt {name} was filed after the backup, and is not there: check --receipts"));
-        }
-        if ledger::published_text(engine).await? != head {
-            let why = "the published ledger head is still moving, so a replica still serves the old tables: stop it";
-            recovery.failures.push(why.into());
-        }
+    if let Some(prefix) = &plan.old_table_prefix {
+        old_tables::note_replaced(engine, prefix).await?;
     }
-    if !plan.accepts_lost_receipts {
-        let advice = if reason.is_some() { format!(". {IF_LOST}") } else { String::new() };
-        recovery.failures.extend(recovery.lost.drain(..).map(|lost| format!("{lost}{advice}")));
-    }
-    if let Some(reason) = reason.filter(|_| recovery.failures.is_empty()) {
-        for scope in &scopes {
-            retention::filed::replace(engine, scope).await?;
-        }
-        old_tables::note_restore(engine, plan.old_table_prefix.as_deref()).await?;
-        let acknowledging = Acknowledging {
-            by: &plan.actor,
-            reason,
-            receipts_replayed: recovery.receipts as u64,
-            receipts_lost: !recovery.lost.is_empty(),
-        };
-        recovery.acknowledgement = Some(rollback::acknowledge(engine, acknowledging).await?);
-        recovery.rolled_back = false;
+    match plan.reason.as_deref().filter(|_| recovery.rolled_back) {
+        Some(reason) => acknowledge(engine, plan, reason, &published, &receipts, &mut recovery).await?,
+        None => recovery.failures.append(&mut recovery.lost),
     }
     Ledger::default().tick(engine).await?;
     Ok(recovery)
+}
+
+async fn list_files(
+    engine: &Engine,
+    plan: &Plan,
+    published: &Published,
+    recovery: &mut Recovery,
+) -> Result<Vec<String>> {
+    let error = match engine.settings.receipts.names().await {
+        Ok(file_names) => return Ok(file_names),
+        Err(error) => error,
+    };
+    let is_absent = error.code == Code::NotFound;
+    if is_absent && published.last_receipt.as_deref() == Some("") {
+        return Ok(vec![]);
+    }
+    if !plan.given.is_empty() && (is_absent || plan.reason.is_none()) {
+        recovery.warnings.push(format!("going on without the filed receipts: {error}"));
+    } else if is_absent && plan.accepts_lost_receipts {
+        recovery.lost.push(error.message);
+    } else {
+        let advice = format!("Check --receipts, or name a file of them. {IF_LOST}");
+        return Err(Error::unavailable(format!("cannot read the filed receipts: {error}. {advice}")));
+    }
+    Ok(vec![])
+}
+
+async fn put_rules_back(engine: &Engine, plan: &Plan, file_names: &[String], recovery: &mut Recovery) -> Result<()> {
+    let filed = retention::filed::scopes(engine, file_names);
+    for scope in &(&filed | &BTreeSet::from_iter(engine.scopes().await?)) {
+        if !filed.contains(scope) {
+            recovery.warnings.push(format!(
+                "no copy of the rules of {scope} is filed: apply again any hold from after the backup whose resource is gone, before the controller runs"
+            ));
+        }
+        let caller = Caller { actor: plan.actor.clone(), ..engine.system(scope) };
+        match retention::filed::recover(engine, &caller).await {
+            Ok(rules) => recovery.rules += rules,
+            Err(error) if error.is_transient() => recovery.failures.push(format!("the rules of {scope}: {error}")),
+            Err(error) => recovery.lost.push(format!("the rules of {scope}: {error}")),
+        }
+    }
+    Ok(())
+}
+
+/// Unless something has failed, or is lost and the operator has not accepted that.
+async fn acknowledge(
+    engine: &Engine,
+    plan: &Plan,
+    reason: &str,
+    published: &Published,
+    receipts: &Receipts,
+    recovery: &mut Recovery,
+) -> Result<()> {
+    if let Some(name) = &published.last_receipt
+        && is_missing(engine, receipts, name).await?
+    {
+        recovery
+            .lost
+            .push(format!("the receipt {name} was filed after the backup, and is not there: check --receipts"));
+    }
+    if ledger::published_text(engine).await? != published.head {
+        let why = "the published ledger head is still moving, so a replica still serves the old tables: stop it";
+        recovery.failures.push(why.into());
+    }
+    if !plan.accepts_lost_receipts {
+        recovery.failures.extend(recovery.lost.drain(..).map(|lost| format!("{lost}. {IF_LOST}")));
+    }
+    if !recovery.failures.is_empty() {
+        return Ok(());
+    }
+    for scope in engine.scopes().await? {
+        retention::filed::replace(engine, &scope).await?;
+    }
+    old_tables::note_restore(engine).await?;
+    let (receipts_replayed, receipts_lost) = (recovery.receipts as u64, !recovery.lost.is_empty());
+    let acknowledging = Acknowledging { by: &plan.actor, reason, receipts_replayed, receipts_lost };
+    recovery.acknowledgement = Some(rollback::acknowledge(engine, acknowledging).await?);
+    recovery.rolled_back = false;
+    Ok(())
 }
 
 async fn read_receipts(engine: &Engine, plan: &Plan, file_names: &[String]) -> Result<Receipts> {

@@ -3,7 +3,11 @@
 use serde_json::json;
 
 use super::{guard::with_ada, world::World};
-use crate::model::{request::Outcome, target::TargetState, time::DAY};
+use crate::{
+    engine::lock,
+    model::{request::Outcome, target::TargetState, time::DAY},
+    restore::doctor::{Treatment, examine},
+};
 
 /// Gives the number of her new row in `crm`.
 async fn ada_comes_back(world: &World) -> usize {
@@ -134,4 +138,57 @@ async fn a_later_request_is_not_certified_while_the_restore_has_brought_an_earli
         world.settle().await;
     }
     assert_eq!((world.record_keys(), world.reason(&second, "Complete").await), (vec![], "AlreadyErased".into()));
+}
+
+#[tokio::test(start_paused = true)]
+async fn going_back_to_replaced_tables_brings_back_nobody_who_was_erased_meanwhile() {
+    let mut world = World::new().await;
+    let before_ada = world.backup();
+    world.person("ada", &["NEWS"]).await;
+    let replaced = world.backup();
+    world.restore(&before_ada).await;
+    // Her application signs her up again, since the restore has lost her.
+    world.person("ada", &["NEWS"]).await;
+    let request = world.erase("ada", json!({})).await;
+    world.settle().await;
+    world.restore(&replaced).await;
+    assert_eq!(world.status("GET /subjects/ada/records/news").await, 410);
+    world.settle().await;
+    assert_eq!((world.record_keys(), world.certificate(&request).await.outcome), (vec![], Outcome::Erased));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_certificate_stands_in_for_its_lost_receipt_and_outlives_the_replay() {
+    let mut world = with_ada(&["NEWS"]).await;
+    let backup = world.backup();
+    let request = world.erase("ada", json!({})).await;
+    world.settle().await;
+    let first = world.get(&request).await["evidence"]["certificate"].clone();
+    let receipt = format!("default.{}.jws", request.rsplit('/').next().unwrap());
+    lock(&world.receipts.texts).remove(&receipt).unwrap();
+    world.restore(&backup).await;
+    world.settle().await;
+    assert_eq!(world.record_keys(), [""; 0]);
+    assert_ne!(world.get(&request).await["evidence"]["certificate"], first);
+    assert!(lock(&world.receipts.texts).values().any(|filed| first == *filed));
+}
+
+#[tokio::test(start_paused = true)]
+async fn doctor_tells_of_a_request_whose_names_were_lost_until_it_is_made_again() {
+    let mut world = with_ada(&[]).await;
+    let backup = world.backup();
+    world.customer("bob", &["NEWS"]).await;
+    world.services.set_down("crm", true);
+    world.erase("bob", json!({})).await;
+    world.restore(&backup).await;
+    let warnings = async || {
+        let findings = examine(&world.engine, Default::default(), Treatment::LookOnly).await.unwrap().findings;
+        findings.iter().filter(|finding| finding.message.contains("ask again")).count()
+    };
+    assert_eq!(warnings().await, 1);
+    world.settle().await;
+    assert_eq!(warnings().await, 1);
+    world.pass(DAY);
+    world.erase("bob", json!({})).await;
+    assert_eq!(warnings().await, 0);
 }

@@ -10,8 +10,8 @@ use crate::{
     erasure::{self, Surviving, mend},
     identity::lookups,
     model::{
-        action::Action, count, error::Result, event::Commit, evidence::ReceiptState, names::SubjectRef,
-        subject::Subject,
+        action::Action, count, erasure::Erasure, error::Result, event::Commit, evidence::ReceiptState,
+        names::SubjectRef, subject::Subject, target::TargetOutcome, words::targets::NO_NAME,
     },
     restore::{Receipts, replay},
     store::{paged, trail::TrailRow},
@@ -31,6 +31,15 @@ impl Doctor<'_> {
         while let Some(request) = requests.try_next().await? {
             request.receipt.iter().for_each(|receipt| receipts.add(engine, &request.id, receipt));
             in_doubt += u64::from(request.targets.iter().any(|target| target.needs_confirmation));
+            if has_lost_its_names(engine, &request).await? {
+                let message = format!(
+                    "the restore lost the names by which request {} asks its targets: ask again by their subject id, and by their address",
+                    request.id
+                );
+                let finding = self.note(Level::Warning, "requests", message);
+                (finding.subject_ref, finding.remedy) =
+                    (Some(request.subject_ref.clone()), Some(Remedy::AnswerRequests));
+            }
             if mend::lacks_a_part(engine, &request).await? {
                 incomplete.push(request);
             }
@@ -146,6 +155,20 @@ impl Doctor<'_> {
         }
         Ok(())
     }
+}
+
+/// Its person signed up after the backup, a target was still to be erased, and nobody has asked again since.
+async fn has_lost_its_names(engine: &Engine, request: &Erasure) -> Result<bool> {
+    let Some(replayed_at) = request.replayed_at.filter(|_| !request.is_cancelled()) else { return Ok(false) };
+    let is_nameless = !request.keeps_names && request.generations.is_empty();
+    let is_unasked = |target: &TargetOutcome| target.message == NO_NAME || is_nameless && target.is_unsettled();
+    if !request.targets.iter().any(is_unasked) {
+        return Ok(false);
+    }
+    let others = erasure::of_subject(engine, &request.caller.scope, &request.subject_ref).await?;
+    Ok(!others
+        .iter()
+        .any(|other| other.replayed_at.is_none() && other.receipt.is_some() && other.created_at > replayed_at))
 }
 
 async fn is_still_claimed(engine: &Engine, subject: &Subject, request: &str) -> Result<bool> {

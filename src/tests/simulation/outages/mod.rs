@@ -20,6 +20,7 @@ use self::{
 };
 use super::{any_faults, for_each_seed, pick};
 use crate::{
+    audit::ledger::Ledger,
     keys::{Key, Root},
     model::time::DAY,
     operator::resources::Kind,
@@ -213,6 +214,7 @@ impl Run {
         }
         self.act().await;
         self.act().await;
+        Ledger::default().tick(&self.world.engine).await.unwrap();
         self.sync(pick(&[0, 0, 2, 99]));
         if fastrand::u8(..3) == 0 {
             self.start_controller().await;
