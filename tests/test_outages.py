@@ -1,5 +1,6 @@
 """A controller that was down, a source that is new or broken, and a sync that takes its time."""
 
+import json
 import shutil
 
 import pytest
@@ -63,6 +64,33 @@ def test_while_a_hold_is_invalid_nothing_in_its_scope_is_purged(on_moto, mistake
     eventually(lambda: stored_keys(site) == ["news"] and site.metric("purges_paused") == 0)
 
 
+MISSPELT = {
+    "a hold's kind": "apiVersion: efface.dev/v1alpha1\nkind: LeaglHold\nmetadata: {name: a}",
+    "its group too": "apiVersion: efface.io/v1alpha1\nkind: Legalhold\nmetadata: {name: a}",
+    "a file that is cut off": 'apiVersion: efface.dev/v1alpha1\nspec: {subjectId: "a',
+    "a minimum": json.dumps(resource("RetentionPolicy", "x", purpose="X", retentionDays=0, minimumRetension={})),
+}
+
+
+@pytest.mark.parametrize("mistake", MISSPELT)
+def test_what_may_be_a_misspelt_protection_stops_erasures(embedded, mistake):
+    (embedded.manifests / "mistake.yaml").write_text(MISSPELT[mistake])
+    api = embedded.start().api
+    seen = api.request_when(api.erase(api.person("NEWS")), lambda seen: condition(seen, "Ready")["reason"] != "Erasing")
+    assert (condition(seen, "Ready")["reason"], seen["records"]["purged"]) == ("Retrying", 0)
+
+
+def test_a_folder_that_is_moved_and_copied_back_in_part_keeps_its_targets(embedded, tmp_path):
+    site = with_targets(embedded, *METRICS)
+    declare(site, webhook("crm", Crm().url))
+    site.manifests.rename(tmp_path / "moved")
+    site.process.says("cannot read the manifests folder")
+    (tmp_path / "moved" / "targets.yaml").unlink()
+    (tmp_path / "moved").rename(site.manifests)
+    eventually(lambda: site.metric("rules_without_resource") == 1)
+    assert outcomes(site.api.certified(site.api.erase(site.api.person()))) == {"crm": "Erased"}
+
+
 def test_an_invalid_hold_stops_no_other_scope_and_an_invalid_target_no_retention(on_moto):
     site = on_moto.start(*METRICS)
     elsewhere = resource("LegalHold", "case", "other", subjectId="ada", until="soon")
@@ -106,7 +134,7 @@ def test_a_request_hides_at_once_and_waits_for_the_rest_of_its_sync(embedded):
     site, crm = with_targets(embedded, "--settle-time", "1h"), Crm("ada", "stranger")
     site.api.person("NEWS", "PROFILE", id="ada")
     site.apply("requests", *[resource("ErasureRequest", id, subjectId=id) for id in ("ada", "stranger")])
-    site.reason("erasurerequests", "ada", "Erasing")
+    assert "stopped changing" in str(site.reason("erasurerequests", "ada", "Erasing"))
     site.reason("erasurerequests", "stranger", "Settling")
     assert site.api.send("GET", "/subjects/ada/records/news").status_code == 410
     # One that is asked for through the API does not wait, so the workers have had their chance.
@@ -115,8 +143,8 @@ def test_a_request_hides_at_once_and_waits_for_the_rest_of_its_sync(embedded):
     site.apply("hold", resource("LegalHold", "case", subjectId="ada", purposes=["NEWS"]))
     declare(site, webhook("crm", crm.url, purposes=["PROFILE"]))
     assert crm.rows == ["ada", "stranger"]
-    site.flags = site.flags[:-2]
-    site.restart_in(days=1)
+    site.process.stop()
+    with_targets(site)
     certificate = claims(site.reason("erasurerequests", "ada", "ErasedExceptRetained")["evidence"]["certificate"])
     assert (certificate["erased"], outcomes(certificate)) == ({"PROFILE": 1}, {"crm": "Erased"})
     site.reason("erasurerequests", "stranger", "Erased")

@@ -267,6 +267,14 @@ def test_doctor_leads_from_new_tables_to_the_end_and_certificates_count_the_old_
     assert certificate["backups_unreadable_at"] is None and "before a restore" in certificate["backups_exclude"][-1]
     assert next_step().endswith(f"aws dynamodb delete-table --table-name {old}subjects")
 
+    # Tables that are gone back to have never heard of the new ones.
+    on_moto.process.stop()
+    for prefix, replaced in [(old, new), (new, old)]:
+        on_moto.env["EFFACE_TABLE_PREFIX"] = prefix
+        acknowledge(on_moto)
+        assert f"{replaced}subjects still has the keys" in on_moto.efface("doctor").stdout
+    on_moto.start()
+
     aws.dynamodb.delete_table(TableName=f"{old}subjects")
     assert next_step() is None
     certificate = erase(second)

@@ -41,7 +41,7 @@ def test_staff_a_person_and_a_service_sign_in_at_keycloak(embedded, tmp_path):
 
         with Browser(site.url, tmp_path) as browser:
             sign_in(browser, "ada")
-            assert "NEWS" in browser.text() and "Find a person" not in browser.text()
+            assert "id-of-ada" in browser.text() and "Find a person" not in browser.text()
         with Browser(site.url, tmp_path) as browser:
             sign_in(browser, "grace")
             browser.shows("oidc:grace in default")

@@ -28,8 +28,9 @@ def serve(answer, tls=None):
             self.send_response(status)
             for name, value in headers.items():
                 self.send_header(name, value)
+            self.send_header("Content-Length", str(len(body := json.dumps(reply).encode())))
             self.end_headers()
-            self.wfile.write(json.dumps(reply).encode())
+            self.wfile.write(body)
 
         do_POST = do_GET
 
