@@ -33,11 +33,16 @@ pub(super) fn accepted_at(erasure: &Erasure) -> Option<Millis> {
 }
 
 pub(super) fn issue(tx: &Tx, erasure: &mut Erasure, state: ReceiptState) {
+    // A restored store may lack a life that the request has covered, and another backup may have it.
+    let earlier = erasure.receipt.as_deref().and_then(|jws| peek::<Receipt>(jws, 1));
+    let mut generations = earlier.map_or(vec![], |earlier| earlier.generations);
+    generations.retain(|id| !erasure.generations.contains(id));
+    generations.extend(erasure.generations.iter().cloned());
     let receipt = Receipt {
         request_id: erasure.id.clone(),
         scope: tx.scope().into(),
         subject_ref: erasure.subject_ref.clone(),
-        generations: erasure.generations.clone(),
+        generations,
         mode: erasure.options.mode,
         reason: erasure.options.reason,
         state,

@@ -6,7 +6,11 @@ use super::{guard::with_ada, world::World};
 use crate::{
     engine::lock,
     model::{request::Outcome, target::TargetState, time::DAY},
-    restore::doctor::{Treatment, examine},
+    restore::{
+        Receipts,
+        doctor::{Level, Treatment, examine},
+        recovery::{Plan, recover},
+    },
 };
 
 /// Gives the number of her new row in `crm`.
@@ -191,4 +195,65 @@ async fn doctor_tells_of_a_request_whose_names_were_lost_until_it_is_made_again(
     world.pass(DAY);
     world.erase("bob", json!({})).await;
     assert_eq!(warnings().await, 0);
+}
+
+async fn repair(world: &World) -> Vec<String> {
+    let mut receipts = Receipts::default();
+    receipts.add_filed(&world.engine, &world.settings.receipts.names().await.unwrap()).await.unwrap();
+    let findings = examine(&world.engine, receipts, Treatment::Repair).await.unwrap().findings;
+    findings.into_iter().filter(|finding| finding.level == Level::Fault).map(|finding| finding.kind.into()).collect()
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_newer_subjects_table_gives_a_later_life_back_whole() {
+    let mut world = World::new().await;
+    world.person("ada", &["NEWS"]).await;
+    let older = world.backup();
+    world.erase("ada", json!({})).await;
+    world.settle().await;
+    world.person("ada", &["ORDERS"]).await;
+    let newer = world.backup();
+    let mut torn = newer.clone();
+    torn.insert("subjects", older["subjects"].clone());
+    world.restore(&torn).await;
+    assert_eq!(repair(&world).await, ["orphaned"]);
+    world.settle().await;
+
+    newer["subjects"].iter().for_each(|row| world.put_row("subjects", row.clone()));
+    world.restart().await;
+    assert_eq!(repair(&world).await, [""; 0]);
+    assert_eq!(world.status("GET /subjects/ada/records/orders").await, 200);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_replayed_receipt_still_covers_a_life_that_the_subjects_table_lacks_but_not_its_retained_rows() {
+    for (subjects_are_newer, faults, left) in [(true, vec![], vec![]), (false, vec!["orphaned"], vec!["invoices"])] {
+        let mut world = World::new().await;
+        let before = world.backup();
+        world.person("ada", if subjects_are_newer { &["NEWS"] } else { &["NEWS", "INVOICES"] }).await;
+        let mut torn = world.backup();
+        world.erase("ada", json!({})).await;
+        world.settle().await;
+        torn.insert("subjects", if subjects_are_newer { world.rows("subjects") } else { before["subjects"].clone() });
+        world.restore(&torn).await;
+        world.settle().await;
+        assert_eq!(repair(&world).await, faults);
+        assert_eq!(world.record_keys(), left);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_row_from_before_an_erasure_that_only_its_trail_remembers_is_not_served() {
+    let mut world = World::new().await;
+    world.person("ada", &["ORDERS"]).await;
+    let mut torn = world.backup();
+    world.erase("ada", json!({})).await;
+    world.settle().await;
+    torn.insert("audit_events", world.rows("audit_events"));
+    world.roll_back(&torn).await;
+    lock(&world.receipts.texts).retain(|name, _| !name.ends_with(".jws"));
+    let plan = Plan { reason: Some("A drill".into()), accepts_lost_receipts: true, ..Plan::default() };
+    recover(&world.engine, &plan, |_, _| {}).await.unwrap();
+    repair(&world).await;
+    assert_eq!(world.status("GET /subjects/ada/records/orders").await, 423);
 }

@@ -1,7 +1,7 @@
 //! Holding each subject's row against their requests, their lookups and their trail.
 
 use futures::TryStreamExt;
-use serde_json::json;
+use serde_json::{Value, json};
 
 use super::{Doctor, Level, Remedy, Treatment};
 use crate::{
@@ -119,7 +119,7 @@ impl Doctor<'_> {
         self.torn_at.insert(subject.clone(), head.map_or(0, |head| head.state.changed));
         let was_erased = trail_shows_an_erasure(engine, subject).await?;
         let what = if was_erased {
-            "its trail shows an erasure that its row does not. --repair restricts the subject, who then has to be erased again"
+            "its trail shows an erasure that its row does not. --repair restricts the subject, whom a person has to look at: erase them again unless they had signed up afresh"
         } else {
             "its row and its trail are from different moments"
         };
@@ -191,13 +191,19 @@ async fn trail_shows_an_erasure(engine: &Engine, subject: &SubjectRef) -> Result
         return Ok(false);
     };
     let erasing = [Action::DeleteSubjectSuccess, Action::ErasureCompleted].map(Action::name);
-    let is_of_an_erasure = |row: TrailRow| {
-        let TrailRow::Genuine(commit) = row else { return false };
-        commit.entries.iter().flat_map(|entry| &entry.events).any(|(name, _)| erasing.contains(&name.as_str()))
-    };
-    let earlier_life_is_open = row.generations.len() > 1;
-    let rows = audit::rows(engine, subject, row.version + 1, u64::MAX >> 16);
-    Ok(!earlier_life_is_open && rows.try_any(|row| std::future::ready(is_of_an_erasure(row))).await?)
+    let mut rows = std::pin::pin!(audit::rows(engine, subject, row.version + 1, u64::MAX >> 16));
+    while let Some(later) = rows.try_next().await? {
+        let TrailRow::Genuine(commit) = later else { continue };
+        let events = commit.entries.iter().flat_map(|entry| &entry.events);
+        for (_, details) in events.filter(|(name, _)| erasing.contains(&name.as_str())) {
+            // A request that the store has says itself which lives it covers.
+            let request = details.get("request").and_then(Value::as_str).unwrap_or("none");
+            if erasure::find(engine, &row.scope, request).await?.is_none() {
+                return Ok(true);
+            }
+        }
+    }
+    Ok(false)
 }
 
 /// Any event makes the trail go on from the row as it is.

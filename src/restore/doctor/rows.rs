@@ -48,7 +48,7 @@ impl RowFault {
             Self::Torn => ("unreadable", "whose key a restore has lost; --repair deletes such rows"),
             Self::Orphaned => (
                 "orphaned",
-                "without a key, and no receipt covers them: restore a newer subjects table, or give them up with --remove-unreadable",
+                "without a key, and not known to have been erased: restore a newer subjects table, or give them up with --remove-unreadable",
             ),
             Self::Unindexed => ("index-gap", "missing from the purge index; --repair puts such rows back"),
         }
@@ -146,7 +146,8 @@ impl Doctor<'_> {
         };
         let mut sick = Vec::new();
         for (record, is_readable) in records.iter().zip(readable) {
-            let fault = if !is_readable && erased {
+            let is_retained = matches!(rules.protection(record, engine.now()), Ok(Some(_)));
+            let fault = if !is_readable && erased && !is_retained {
                 RowFault::Erased
             } else if purges.get(&record.id.key).is_some_and(|seq| *seq > record.seq) {
                 RowFault::Purged
