@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 from harness.aws import TABLES
-from harness.pods import NAMESPACE, Deployed, Writer
+from harness.pods import Deployed, Writer
 from harness.product import REPO, claims, condition, eventually, resource, run, shell_blocks
 from harness.services import SECRET
 from harness.targets import Crm
@@ -120,16 +120,17 @@ def test_a_killed_leader_and_a_minute_without_dynamodb_lose_nothing(site, aws):
     crm = with_a_target(site.install().sync(), "ada")
     with Writer(site) as writer:
         under_way(site, crm, "ada")
-        leader = site.leader()
-        site.kubectl("-n", NAMESPACE, "delete", "pod", leader, "--grace-period=0", "--force")
-        eventually(lambda: site.leader() not in (leader, None))
+        site.kill_the_leader()
         writer.await_a_write()
         with aws.cut_off():
+            # This one's replacement has to start during the outage.
+            site.kill_the_leader()
             # A kubelet's probes have no clock to move.
             time.sleep(60)
         writer.await_a_write()
         completed(site, crm, "ada")
     writer.check()
+    site.kubectl("-n", "efface", "rollout", "status", "deployment/efface-controller")
     assert writer.refused > 0 and site.restarts() == 0
     site.efface("audit", "verify")
     site.efface("doctor")

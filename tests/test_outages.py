@@ -4,7 +4,7 @@ import json
 import shutil
 
 import pytest
-from harness.product import claims, condition, eventually, policies, resource
+from harness.product import Process, binary, claims, condition, eventually, policies, resource
 from harness.targets import Crm, declare, outcomes, webhook, with_targets
 
 METRICS = ["--metrics-listen", "127.0.0.1:0", "--sweep-interval", "200ms"]
@@ -149,3 +149,22 @@ def test_a_request_hides_at_once_and_waits_for_the_rest_of_its_sync(embedded):
     assert (certificate["erased"], outcomes(certificate)) == ({"PROFILE": 1}, {"crm": "Erased"})
     site.reason("erasurerequests", "stranger", "Erased")
     assert is_kept(site, "ada") and crm.rows == []
+
+
+def test_a_replica_that_starts_during_an_outage_waits_for_the_store_and_can_be_stopped(on_moto, aws):
+    command = [
+        binary(),
+        "serve",
+        "--listen",
+        "127.0.0.1:0",
+        "--manifests",
+        on_moto.manifests,
+        "--start-timeout",
+        "5min",
+    ]
+    with aws.cut_off():
+        patient, stopped = [Process(command, on_moto.folder / name, on_moto.env) for name in ("patient", "stopped")]
+        for process in (patient, stopped):
+            process.says("cannot start yet")
+        assert stopped.stop() == 0
+    patient.says("listening")

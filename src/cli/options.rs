@@ -61,6 +61,9 @@ pub struct Options {
     /// How long a scope's resources must have been left alone before an ErasureRequest destroys anything
     #[arg(long, env = "EFFACE_SETTLE_TIME", default_value = "10s", value_name = "PERIOD", value_parser = wait)]
     pub settle_time: Duration,
+    /// How long to keep trying at the start, while the store or the ledger's head cannot be reached
+    #[arg(long, env = "EFFACE_START_TIMEOUT", default_value = "0s", value_name = "PERIOD", value_parser = wait)]
+    pub start_timeout: Duration,
     /// Audit events that the controller verifies a second, where 0 is none and also stops trimming
     #[arg(long, env = "EFFACE_VERIFY_RATE", default_value = "200", value_name = "NUMBER")]
     pub verify_rate: u32,

@@ -13,6 +13,7 @@ use futures::future::{BoxFuture, join_all};
 use tokio::{
     net::{TcpListener, TcpSocket},
     task::JoinSet,
+    time::Instant,
 };
 use tokio_util::sync::CancellationToken;
 
@@ -31,7 +32,7 @@ use crate::{
     auth::{self, Auth, api_keys::ApiKeys},
     console,
     engine::{Engine, Following, jobs::Aborting},
-    model::{count, time::Clock},
+    model::{count, error::Error, time::Clock},
     operator::{
         Reconciler, Source, Timing,
         cluster::{self, Cluster},
@@ -96,7 +97,7 @@ impl Serve {
         self.run_with(api_keys, |_| {}).await
     }
 
-    async fn open(&self) -> anyhow::Result<(Engine, Resources)> {
+    async fn open(&self) -> anyhow::Result<(Engine, Resources, Ledger)> {
         let (tables, clock) = (&self.tables, Clock::system());
         tables.trust_authorities()?;
         let roots = tables.roots().await?;
@@ -116,7 +117,24 @@ impl Serve {
         }
         let store = tables.store(&clock).await?;
         let keys = store.open(&roots, self.create_tables).await?;
-        Ok((Engine::new(store, keys, clock, settings), resources))
+        let (engine, mut ledger) = (Engine::new(store, keys, clock, settings), Ledger::default());
+        restore::signs::note(&engine).await.context("cannot tell whether the store was restored")?;
+        ledger.tick(&engine).await.context("cannot check the store against the ledger's published head")?;
+        Ok((engine, resources, ledger))
+    }
+
+    /// A pod that exits during an outage is started again ever more slowly, and comes back long after the store.
+    async fn open_patiently(&self) -> anyhow::Result<(Engine, Resources, Ledger)> {
+        let give_up_at = Instant::now() + self.options.start_timeout;
+        loop {
+            match self.open().await {
+                Err(error) if error.downcast_ref().is_some_and(Error::is_transient) && Instant::now() < give_up_at => {
+                    tracing::warn!("cannot start yet: {error:#}");
+                    tokio::time::sleep(Duration::from_secs(2)).await;
+                }
+                opened => return opened,
+            }
+        }
     }
 
     /// `ready` is given the API's URL.
@@ -124,12 +142,13 @@ impl Serve {
         let options = &self.options;
         let tls = options.tls_cert_file.clone().zip(options.tls_key_file.clone());
         let tls = tls.map(|(chain, key)| Tls::from_files(chain, key).map(Arc::new)).transpose()?;
-        let (engine, resources) = Box::pin(self.open()).await?;
+        let mut signal = std::pin::pin!(told_to_stop()?);
+        let (engine, resources, ledger) = tokio::select! {
+            opened = Box::pin(self.open_patiently()) => opened?,
+            () = &mut signal => return Ok(true),
+        };
         let listener = bind(options.listen, "--listen").await?;
-        restore::signs::note(&engine).await.context("cannot tell whether the store was restored")?;
         engine.metrics().receipts_ephemeral.set(engine.settings.are_receipts_ephemeral.into());
-        let mut ledger = Ledger::default();
-        ledger.tick(&engine).await.context("cannot check the store against the ledger's published head")?;
 
         let cluster = match &resources {
             Resources::Cluster(_, client) => Some(auth::Cluster::new(client.clone())),
@@ -143,7 +162,7 @@ impl Serve {
         };
 
         // Those in `draining` end by themselves after `stop`. None may end before it.
-        let (stop, signal) = (CancellationToken::new(), told_to_stop()?);
+        let stop = CancellationToken::new();
         let (mut draining, mut endless) = (JoinSet::new(), JoinSet::new());
         if options.only != Some(Role::Api) {
             if let Resources::Folder(folder) = &resources {

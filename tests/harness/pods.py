@@ -48,6 +48,11 @@ class InPods(Cluster):
         holder = self.get(NAMESPACE, "lease/efface")["spec"].get("holderIdentity")
         return holder.split("_")[0] if holder else None
 
+    def kill_the_leader(self):
+        leader = self.leader()
+        self.kubectl("-n", NAMESPACE, "delete", "pod", leader, "--grace-period=0", "--force")
+        eventually(lambda: self.leader() not in (leader, None))
+
     def efface(self, *arguments):
         return self.kubectl("-n", NAMESPACE, "exec", "deployment/efface-controller", "--", "efface", *arguments)
 

@@ -43,6 +43,7 @@ labels:
   "EFFACE_LISTEN" "[::]:8080"
   "EFFACE_METRICS_LISTEN" "[::]:9090"
   "EFFACE_DATA_DIR" "/data"
+  "EFFACE_START_TIMEOUT" "5min"
   "EFFACE_LOG_FORMAT" "json"
   "EFFACE_LOG_LEVEL" $v.logLevel
   "EFFACE_LEASE" (include "efface.name" .)
