@@ -155,6 +155,7 @@ impl Run {
         };
         tokio::join!(controller.run(6), sync);
         self.controller = Some(controller);
+        self.model.check(&self.world);
     }
 
     async fn rotate(&mut self) {
