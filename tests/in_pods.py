@@ -120,7 +120,8 @@ def test_a_killed_leader_and_a_minute_without_dynamodb_lose_nothing(site, aws):
     crm = with_a_target(site.install().sync(), "ada")
     with Writer(site) as writer:
         under_way(site, crm, "ada")
-        site.kill_the_leader()
+        killed = site.kill_the_leader()
+        eventually(lambda: site.leader() not in (killed, None))
         writer.await_a_write()
         with aws.cut_off():
             # This one's replacement has to start during the outage.

@@ -51,7 +51,7 @@ class InPods(Cluster):
     def kill_the_leader(self):
         leader = self.leader()
         self.kubectl("-n", NAMESPACE, "delete", "pod", leader, "--grace-period=0", "--force")
-        eventually(lambda: self.leader() not in (leader, None))
+        return leader
 
     def efface(self, *arguments):
         return self.kubectl("-n", NAMESPACE, "exec", "deployment/efface-controller", "--", "efface", *arguments)
