@@ -1,4 +1,5 @@
-//! Halting while the store is behind the ledger's published head or shows another sign of a restore, and an operator's acknowledgement of it.
+//! Halting while the store is behind the ledger's published head or shows another sign of a restore, and an
+//! operator's acknowledgement of it.
 
 use serde::{Deserialize, Serialize};
 

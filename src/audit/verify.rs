@@ -89,7 +89,7 @@ pub async fn verify(engine: &Engine, selection: Selection, pace: Pace<'_>) -> Re
     Ok(verifier.report)
 }
 
-/// After a restore: the first of the ledger's last links whose rows the trails lack, since they are from an earlier moment.
+/// After a restore: the first of the ledger's last links whose rows the trails lack, being from an earlier moment.
 pub async fn first_link_past_the_trails(engine: &Engine) -> Result<Option<u64>> {
     let mut pace = |_: &Report| Duration::ZERO;
     let mut verifier = Verifier { engine, selection: Selection::default(), report: Report::default(), pace: &mut pace };
