@@ -12,7 +12,7 @@ from harness.product import Process, resource
 
 def measure(folder, count):
     cluster = ControlPlane(folder)
-    pod = Release(cluster, None, embedded={"enabled": True}).pod("api")
+    pod = Release(cluster, None, embedded={"enabled": True}, env=[]).pod("api")
     namespace, api = cluster.team(pod.url)
 
     def stock(n):

@@ -1,4 +1,4 @@
-"""A real Keycloak on loopback, with the realm of `examples/keycloak`."""
+"""A real Keycloak on loopback, with the realm in `deploy`."""
 
 import json
 import os
@@ -42,7 +42,7 @@ class Keycloak:
 
     def make_realm(self, console_url, secret, users):
         """Each user's password is their name."""
-        text = (REPO / "examples/keycloak/realm.json").read_text().replace("https://efface.example.com", console_url)
+        text = (REPO / "deploy/keycloak-realm.json").read_text().replace("https://efface.example.com", console_url)
         realm = json.loads(text)
         for client in realm["clients"]:
             client["secret"] = secret
