@@ -122,6 +122,12 @@ spec:
                   resource was created. Immutable.
                 format: date-time
                 type: string
+              reference:
+                description: >-
+                  A ticket number, by which the request is found in the register. It is stored in
+                  the clear.
+                maxLength: 100
+                type: string
               subjectId:
                 description: The subject, as applications name them. Immutable.
                 maxLength: 512
@@ -190,6 +196,9 @@ spec:
               observedGeneration: -1
             description: Progress, and the evidence.
             properties:
+              answeredAt:
+                description: When the first certificate was signed.
+                type: string
               conditions:
                 description: Ready is true when the operator has done all that can be done now.
                 items:
@@ -264,6 +273,9 @@ spec:
                   completedAt:
                     description: When the certificate was signed.
                     type: string
+                  timestamp:
+                    description: An RFC 3161 authority's reply for that JWS, in base64, once there is one.
+                    type: string
                 required:
                 - auditHead
                 - certificate
@@ -278,6 +290,9 @@ spec:
                   operator has seen it.
                 format: int64
                 type: integer
+              onTime:
+                description: Whether that was by the deadline.
+                type: boolean
               phase:
                 description: >-
                   Previewed has changed nothing. Suppressed is hidden. Tombstoned waits for purge
@@ -457,6 +472,13 @@ spec:
                   - name
                   - state
                   type: object
+                type: array
+              warnings:
+                description: >-
+                  What a person should know, such as that an extension was made after the first
+                  month. At most 20 are listed.
+                items:
+                  type: string
                 type: array
             type: object
         required:

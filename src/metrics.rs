@@ -33,6 +33,10 @@ pub struct Metrics {
     pub last_sweep: Gauge,
     pub requests_overdue: Gauge,
     pub requests_stalled: Gauge,
+    pub access_open: Gauge,
+    pub access_overdue: Gauge,
+    pub access_stalled: Gauge,
+    pub timestamp_delay: Gauge,
     pub audit_faults: Gauge,
     pub last_verified: Gauge,
     pub unanchored: Gauge,
@@ -75,6 +79,10 @@ impl Default for Metrics {
             strays: b.plain("rules_without_resource", "Policies and targets that are in force with no resource"),
             requests_overdue: b.plain("erasure_requests_overdue", "Requests past their deadline with no certificate"),
             requests_stalled: b.plain("erasure_requests_stalled", "Requests that need a person"),
+            access_open: b.plain("access_requests_open", "Access requests that have no answer yet"),
+            access_overdue: b.plain("access_requests_overdue", "Access requests past their deadline with no answer"),
+            access_stalled: b.plain("access_requests_stalled", "Access requests for which nobody was found"),
+            timestamp_delay: b.plain("timestamp_delay_seconds", "For how long a timestamp has been awaited"),
             candidates_scanned: b.plain("purge_candidates_scanned", "Due entries read from the purge index"),
             purged: b.plain("purged_ok", "Records purged"),
             purge_failed: b.plain("purge_failed", "Due records whose purge failed and will be tried again"),
@@ -138,7 +146,11 @@ impl Metrics {
         for gauge in [leader, oldest_overdue_purge, requests_overdue, requests_stalled, audit_faults] {
             gauge.set(0);
         }
-        self.old_tables.set(0);
+        for gauge in
+            [&self.old_tables, &self.access_open, &self.access_overdue, &self.access_stalled, &self.timestamp_delay]
+        {
+            gauge.set(0);
+        }
         [&self.requests, &self.paused, &self.strays].into_iter().for_each(Family::clear);
     }
 

@@ -7,22 +7,28 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     engine::Engine,
-    erasure::{self, AttestedTarget, IdempotencyKey, NewRequest, RequestKind, RequestView, TargetDecisions},
+    erasure::{self, AttestedTarget, IdempotencyKey, NewRequest, RequestView, TargetDecisions},
     export,
     identity::elsewhere,
     model::{
         caller::Caller,
         erasure::{Erasure, Options},
         error::{Code, Error, Result},
+        export::Export,
         identifier::Identifier,
         name_of,
         page::{Listing, Paging},
         period::Period,
-        request::{Export, Mode, Phase, Reason},
+        register::{Entry, Extension, Filter},
+        request::{Mode, Phase, Reason, RequestKind},
         time::{Millis, flexible},
-        words::status::{ASKED_BEFORE, Since, unknown_target},
+        words::{
+            register::ACCESS_IS_OPEN,
+            status::{ASKED_BEFORE, Since, unknown_target},
+        },
     },
-    store::{Page, paged},
+    register,
+    store::Page,
 };
 
 /// How long a caller waits for a small request to be done, before being given it as it stands.
@@ -40,7 +46,10 @@ pub struct DeleteRequest {
     /// The subject is hidden at once, and the request can be cancelled for this long.
     #[schema(value_type = Option<String>, example = "7d")]
     pub grace_period: Option<Period>,
-    /// When the person asked. RFC 3339 text is taken too.
+    /// A ticket number, of up to 100 characters. It is stored in the clear.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub reference: Option<String>,
+    /// When the person asked. RFC 3339 text is taken too, and so is a date.
     #[serde(default, deserialize_with = "flexible")]
     #[schema(value_type = Option<i64>)]
     pub received_at: Option<Millis>,
@@ -72,6 +81,7 @@ impl DeleteRequest {
             reason: None,
             confirm_deletion: false,
             grace_period: None,
+            reference: None,
             received_at: None,
             allow_missing: false,
             notification_email: None,
@@ -84,10 +94,6 @@ impl DeleteRequest {
     }
 }
 
-pub fn check_extension_reason(reason: &str) -> Result<()> {
-    if reason.len() > 1000 { Err(Error::invalid("an extension reason is at most 1000 bytes")) } else { Ok(()) }
-}
-
 /// With a misspelt waiver, a new request would erase the very target that was to be left alone.
 async fn check_waivers(engine: &Engine, scope: &str, names: &[String]) -> Result<()> {
     let rules = engine.rules(scope).await?;
@@ -98,7 +104,7 @@ async fn check_waivers(engine: &Engine, scope: &str, names: &[String]) -> Result
 pub async fn erase(engine: &Engine, caller: &Caller, request: DeleteRequest) -> Result<RequestView> {
     let name = &request.subject_identifier;
     let extension_reason = request.extension_reason.unwrap_or_default();
-    check_extension_reason(&extension_reason)?;
+    erasure::check_extension_reason(&extension_reason)?;
     let options = Options {
         mode: engine.settings.mode(request.mode)?,
         reason: request.reason.unwrap_or_default(),
@@ -126,6 +132,7 @@ pub async fn erase(engine: &Engine, caller: &Caller, request: DeleteRequest) -> 
     let new = NewRequest {
         given: named.names,
         options,
+        reference: request.reference,
         extension_reason,
         targets,
         notification_email: request.notification_email,
@@ -144,7 +151,18 @@ pub async fn shown(engine: &Engine, erasure: Erasure) -> Result<RequestView> {
     } else {
         erasure
     };
-    RequestView::load(engine, &erasure).await
+    view(engine, &erasure).await
+}
+
+/// While an erasure can still be stopped, it warns of an access request that it would leave with nothing to give.
+pub async fn view(engine: &Engine, erasure: &Erasure) -> Result<RequestView> {
+    let mut view = RequestView::load(engine, erasure).await?;
+    if erasure.state().may_be_cancelled() {
+        let access = register::people::access_requests(engine, &erasure.caller.scope, &erasure.subject_ref).await?;
+        view.warnings
+            .extend(access.iter().any(|entry| entry.is_open() && !entry.needs_a_person).then(|| ACCESS_IS_OPEN.into()));
+    }
+    Ok(view)
 }
 
 /// A person's own erasure. Asking again once it is done gives the last one.
@@ -161,7 +179,75 @@ pub async fn erase_self(engine: &Engine, caller: &Caller, subject_id: &str) -> R
 
 pub enum Found {
     Erasure(Box<Erasure>),
-    Export(Export),
+    Export(Box<Export>),
+}
+
+impl Found {
+    pub fn entry(&self) -> Entry {
+        match self {
+            Self::Erasure(erasure) => erasure.entry(),
+            Self::Export(export) => export.entry(),
+        }
+    }
+
+    pub fn extension(&self) -> Option<&Extension> {
+        match self {
+            Self::Erasure(erasure) => erasure.extension.as_ref(),
+            Self::Export(export) => export.extension.as_ref(),
+        }
+    }
+
+    pub fn created_at(&self) -> Millis {
+        match self {
+            Self::Erasure(erasure) => erasure.created_at,
+            Self::Export(export) => export.created_at,
+        }
+    }
+}
+
+/// Someone who may see requests: erasures with the permission `erase`, and access requests with `export`.
+pub struct Viewer {
+    /// The first of the two that they are.
+    pub caller: Caller,
+    pub sees_erasures: bool,
+    pub exporter: Option<Caller>,
+    /// What a download link starts with.
+    pub origin: String,
+}
+
+impl Viewer {
+    pub fn sees(&self, kind: RequestKind) -> bool {
+        match kind {
+            RequestKind::Delete => self.sees_erasures,
+            RequestKind::Export => self.exporter.is_some(),
+        }
+    }
+
+    /// The filter, for no other kind than they may see.
+    pub fn narrow(&self, filter: Filter) -> Result<Filter> {
+        let seen =
+            Vec::from_iter([RequestKind::Delete, RequestKind::Export].into_iter().filter(|kind| self.sees(*kind)));
+        match (filter.kind, seen.as_slice()) {
+            (Some(kind), _) if !self.sees(kind) => {
+                Err(Code::Forbidden.because("this credential may not see that type of request"))
+            }
+            (None, [only]) => Ok(Filter { kind: Some(*only), ..filter }),
+            _ => Ok(filter),
+        }
+    }
+
+    /// Those that they may see.
+    pub fn views(&self, engine: &Engine, all: &[Found]) -> Vec<RequestView> {
+        let view = |found: &Found| match found {
+            Found::Erasure(erasure) => {
+                self.sees_erasures.then(|| RequestView::of_erasure(erasure, Since::StillErased, engine.now()))
+            }
+            Found::Export(export) => {
+                self.exporter.as_ref().map(|caller| export_view(engine, caller, export, &self.origin))
+            }
+        };
+        all.iter().filter_map(view).collect()
+    }
 }
 
 pub async fn find(engine: &Engine, scope: &str, id: &str) -> Result<Found> {
@@ -171,17 +257,16 @@ pub async fn find(engine: &Engine, scope: &str, id: &str) -> Result<Found> {
     if let Some(erasure) = erasure::find(engine, scope, id).await? {
         return Ok(Found::Erasure(erasure.into()));
     }
-    engine.settled_doc(scope, id).await?.map(|doc| Found::Export(doc.body)).ok_or_else(erasure::no_request)
+    engine
+        .settled_doc::<Export>(scope, id)
+        .await?
+        .map(|doc| Found::Export(doc.body.into()))
+        .ok_or_else(erasure::no_request)
 }
 
-/// Erasures and then exports, each in order of id. `exporter` is the caller, if they may see exports.
-pub async fn list(
-    engine: &Engine,
-    scope: &str,
-    erasures: bool,
-    exporter: Option<(&Caller, &str)>,
-    paging: &Paging,
-) -> Result<Listing<RequestView>> {
+/// Erasures and then exports, each in order of id.
+pub async fn list(engine: &Engine, viewer: &Viewer, paging: &Paging) -> Result<Listing<RequestView>> {
+    let scope = viewer.caller.scope.as_str();
     let (name, limit) = (["requests", scope], paging.limit()?);
     let (kind, mut after): (RequestKind, Option<String>) =
         engine.open_cursor(&name, paging.cursor.as_deref())?.unwrap_or_default();
@@ -190,7 +275,7 @@ pub async fn list(
         next_cursor: next.map(|next| engine.seal_cursor(&name, &next)),
     };
     let mut items = Vec::new();
-    if kind == RequestKind::Delete && erasures {
+    if kind == RequestKind::Delete && viewer.sees_erasures {
         let Page { items: docs, next } =
             engine.store.docs_after::<Erasure>(&engine.keys, scope, after.take().as_deref(), limit).await?;
         items.extend(docs.iter().map(|doc| RequestView::of_erasure(&doc.body, Since::StillErased, engine.now())));
@@ -198,12 +283,12 @@ pub async fn list(
             return Ok(listing(items, Some((kind, next))));
         }
     }
-    let Some((caller, origin)) = exporter else { return Ok(listing(items, None)) };
+    let Some(caller) = &viewer.exporter else { return Ok(listing(items, None)) };
     if items.len() == limit {
         return Ok(listing(items, Some((RequestKind::Export, None))));
     }
     let page = engine.store.docs_after::<Export>(&engine.keys, scope, after.as_deref(), limit - items.len()).await?;
-    items.extend(page.items.iter().map(|doc| export_view(engine, caller, &doc.body, origin)));
+    items.extend(page.items.iter().map(|doc| export_view(engine, caller, &doc.body, &viewer.origin)));
     Ok(listing(items, page.next.map(|next| (RequestKind::Export, Some(next)))))
 }
 
@@ -216,11 +301,12 @@ pub fn export_view(engine: &Engine, caller: &Caller, export: &Export, origin: &s
     export::requests::view(engine, export, as_much.then_some(origin))
 }
 
+#[cfg(test)]
 pub fn erasures<'a>(
     engine: &'a Engine,
     scope: &'a str,
 ) -> impl futures::Stream<Item = Result<Erasure>> + Unpin + Send + 'a {
-    let docs = paged(move |after: Option<String>| async move {
+    let docs = crate::store::paged(move |after: Option<String>| async move {
         engine.store.docs_after::<Erasure>(&engine.keys, scope, after.as_deref(), 500).await
     });
     docs.map_ok(|doc| doc.body)
@@ -234,7 +320,7 @@ pub async fn count(engine: &Engine) -> Result<()> {
     let mut erasures = std::pin::pin!(erasure::within_retention(engine));
     while let Some(erasure) = erasures.try_next().await? {
         erasure.phase().into_iter().for_each(|phase| in_phase[phase as usize] += 1);
-        let is_late = erasure.is_open() && erasure.state().stall().is_none() && engine.now() > erasure.deadline();
+        let is_late = erasure.entry().is_overdue(engine.now()) && erasure.state().stall().is_none();
         overdue += i64::from(is_late);
         stalled += i64::from(erasure.needs_a_person());
     }

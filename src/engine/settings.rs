@@ -10,6 +10,7 @@ use crate::{
         period::Period,
         phone::Region,
         request::Mode,
+        words::letters::Sender,
     },
     store::outside::ObjectStore,
 };
@@ -54,6 +55,9 @@ pub struct Settings {
     pub mail: Option<Mail>,
     pub public_url: Option<String>,
     pub rights_notice: Option<String>,
+    pub sender: Sender,
+    /// An RFC 3161 authority.
+    pub timestamp_url: Option<String>,
     /// Data requests an hour for each service, where 0 is no limit.
     pub service_request_limit: u32,
     /// Answers the calls to webhook targets in place of the network.
@@ -80,6 +84,8 @@ impl Settings {
             mail: None,
             public_url: None,
             rights_notice: None,
+            sender: Sender::default(),
+            timestamp_url: None,
             service_request_limit: 0,
             #[cfg(test)]
             services: None,

@@ -7,9 +7,9 @@ use serde_json::json;
 use super::{
     accept::{accept, ask_targets_afresh, stall},
     decisions::{self, TargetDecisions},
-    identify, lives, names, reach, receipts,
+    identify, lives, names, notes, reach, receipts,
     start::check_length_of_grace,
-    stored::{Request, find, load, log, no_request, rest},
+    stored::{Request, find, load, log, no_request, rest, save},
     target_calls::{self, TargetCalls},
 };
 use crate::{
@@ -22,6 +22,7 @@ use crate::{
         evidence::ReceiptState,
         life_cycle::{Move, Stall, State},
         period::Period,
+        register::checked_reference,
         relational::identified::Known,
         request::Reason,
         subject::Profile,
@@ -41,6 +42,8 @@ pub struct Amendment {
     pub grace: Option<Option<Period>>,
     /// Only a preview takes this.
     pub reason: Option<Reason>,
+    /// An empty one takes the reference away.
+    pub reference: Option<String>,
     pub extension_reason: Option<String>,
     pub targets: TargetDecisions,
     /// Until the erasure begins, earlier decisions about these targets are taken back, before `targets` are made.
@@ -65,7 +68,13 @@ impl Amendment {
             || self.new_extension(engine, erasure).is_some()
             || !self.withdrawals(erasure).is_empty()
             || !self.targets.new_to(erasure).is_empty();
-        changes_something && !erasure.is_sealed()
+        changes_something && !erasure.is_sealed() || self.has_new_reference(erasure)
+    }
+
+    /// It is in no certificate, so it can be corrected at any time.
+    fn has_new_reference(&self, erasure: &Erasure) -> bool {
+        let as_stored = |reference: &String| notes::reference(&self.given, Some(reference)).ok();
+        self.reference.as_ref().is_some_and(|reference| as_stored(reference).as_ref() != Some(&erasure.reference))
     }
 
     /// The targets whose decisions are taken back. A waiver alone takes back an attestation, which would outrank it.
@@ -87,8 +96,8 @@ impl Amendment {
 
     fn new_extension(&self, engine: &Engine, erasure: &Erasure) -> Option<&str> {
         self.extension_reason.as_deref().filter(|reason| match &erasure.extension {
-            Some(old) => old.reason != *reason && old.digest != names::digest(engine, reason),
-            None => !reason.is_empty(),
+            Some(old) => old.reason != *reason && old.digest != notes::digest(engine, reason),
+            None => !reason.trim().is_empty(),
         })
     }
 }
@@ -116,6 +125,8 @@ pub fn check_grace_period(erasure: &Erasure, grace: Option<Period>, now: Millis)
 
 pub async fn amend(engine: &Engine, caller: &Caller, id: &str, amendment: Amendment) -> Result<Erasure> {
     amendment.targets.check()?;
+    notes::check_extension_reason(amendment.extension_reason.as_deref().unwrap_or_default())?;
+    checked_reference(amendment.reference.as_deref())?;
     let found = find(engine, &caller.scope, id).await?.ok_or_else(no_request)?;
     let mut known = Known::by(amendment.given.clone());
     if amendment.confirm && found.options.preview {
@@ -152,7 +163,7 @@ async fn amend_in(tx: &mut Tx, id: &str, amendment: &Amendment, at_the_door: &Kn
     } else {
         return Ok(request.body);
     }
-    tx.save(&request);
+    save(tx, &mut request);
     Ok(request.body)
 }
 
@@ -178,8 +189,22 @@ async fn change(tx: &mut Tx, request: &mut Request, amendment: &Amendment, at_th
     let erasure = &mut request.body;
     let mut known = names::gather(&tx.engine, tx.subject.as_ref(), erasure).await?.names;
     known.merge(amendment.given.clone());
+    if let Some(reference) = &amendment.reference {
+        let reference = match erasure.is_sealed() && reference.contains('@') {
+            // Its names are gone, so an address is recognised by its marker.
+            true => notes::reference(&known, Some(&notes::redact(tx, &known, reference).await?))?,
+            false => notes::reference(&known, Some(reference))?,
+        };
+        if std::mem::replace(&mut erasure.reference, reference) != erasure.reference {
+            log(tx, erasure, Action::ErasureReferenceChanged, json!({}))?;
+        }
+    }
+    if erasure.is_sealed() {
+        return Ok(());
+    }
     if let Some(reason) = amendment.new_extension(&tx.engine, erasure) {
-        erasure.extension = names::extension(tx, reason, &known).await?;
+        let new = notes::extension(tx, reason, &known).await?;
+        erasure.extension = new.map(|new| new.replacing(erasure.extension.as_ref()));
         log(tx, erasure, Action::ErasureDeadlineChanged, json!({ "deadline": erasure.deadline() }))?;
     }
     if let Some(reason) = amendment.reason.filter(|_| erasure.options.preview) {

@@ -2,7 +2,8 @@
 
 use super::{
     lives, names, receipts, row_turn,
-    stored::{find, load, op, rest},
+    stored::{find, load, op, rest, save},
+    timestamp,
     view::RequestView,
 };
 use crate::{
@@ -17,9 +18,8 @@ use crate::{
         evidence::{Certificate, ResidueCheck},
         life_cycle::{Closing, Move},
         record::Partition,
-        request::Evidence,
         time::{DAY, Millis},
-        words::{self, status::Since},
+        words::{self, letters::Facts, status::Since},
     },
     notices::{self, Letter},
 };
@@ -51,6 +51,7 @@ pub(super) async fn certify(
         let jws = engine.keys.sign(&certificate, certificate.completed_at);
         // It is filed first, so that none is ever shown which a replay would not find.
         receipts::file_markers(engine, &erasure).await?;
+        receipts::file_particulars(engine, &erasure).await?;
         receipts::file_certificate(engine, &certificate, &jws).await?;
         signed = Some((certificate, jws));
     } else if closing.is_final {
@@ -60,7 +61,7 @@ pub(super) async fn certify(
     }
     let looked = LastLook { request: erasure.id.clone(), closing: closing.clone(), filed, signed };
     engine.commit(op(&erasure), looked, |tx, looked| Box::pin(record(tx, looked))).await?;
-    if engine.settings.notice_hook.is_some() || erasure.keeps_address {
+    if engine.settings.notice_hook.is_some() || engine.settings.timestamp_url.is_some() || erasure.keeps_address {
         engine.wake_workers();
     }
     Ok(())
@@ -158,23 +159,21 @@ async fn record(tx: &mut Tx, looked: &LastLook) -> Result<()> {
     if erasure.is_finished() {
         rest(tx, &mut request);
     }
-    tx.save(&request);
+    save(tx, &mut request);
     Ok(())
 }
 
 fn publish(tx: &mut Tx, erasure: &mut Erasure, certificate: &Certificate, jws: &str) -> Result<()> {
     erasure.take(Move::Sign)?;
     erasure.outcome = Some(certificate.outcome);
-    erasure.evidence = Some(Evidence {
-        audit_head: certificate.audit_head.clone(),
-        completed_at: certificate.completed_at,
-        backups_unreadable_at: certificate.backups_unreadable_at,
-        certificate: jws.into(),
-    });
+    let earlier = erasure.evidence.replace(certificate.evidence(jws));
+    erasure.first_evidence = erasure.first_evidence.take().or(earlier);
+    timestamp::queue(tx, erasure);
     // The notice takes the address over, and destroys it once the mail is sent.
     let letter = std::mem::take(&mut erasure.keeps_address).then(|| {
-        let (subject, text) = words::certificate::letter(certificate);
-        Letter { subject, text, certificate: Some(jws.into()) }
+        let facts = Facts::new(&tx.engine.settings.sender, &tx.rules, erasure.entry(), None);
+        let letter = words::letters::of_certificate(&facts, certificate, jws);
+        Letter { subject: letter.subject.clone(), text: letter.text(), certificate: Some(jws.into()) }
     });
     let view = RequestView::of_erasure(erasure, Since::StillErased, tx.now);
     notices::request_completed(tx, &erasure.id, &view, letter);

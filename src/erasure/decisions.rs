@@ -82,7 +82,7 @@ impl TargetDecisions {
         waived.chain(attested).chain(confirmed).filter(|_| !erasure.has_begun()).cloned().collect()
     }
 
-    pub(super) fn is_empty(&self) -> bool {
+    pub fn is_empty(&self) -> bool {
         *self == Self::default()
     }
 }

@@ -3,7 +3,7 @@
 
 use super::{
     lives, names,
-    stored::{load, op, others_of_subject},
+    stored::{load, op, others_of_subject, save},
 };
 use crate::{
     engine::{Engine, Tx},
@@ -111,6 +111,6 @@ async fn keep(tx: &mut Tx, id: &str, known: &Known) -> Result<()> {
             tx.write(write);
         }
     }
-    tx.save(&request);
+    save(tx, &mut request);
     Ok(())
 }

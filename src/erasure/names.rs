@@ -4,15 +4,12 @@ use std::collections::BTreeSet;
 
 use futures::future::try_join_all;
 
-use super::{
-    notes,
-    stored::{load, op, others_of_subject},
-};
+use super::stored::{load, op, others_of_subject, save};
 use crate::{
     engine::{Engine, Tx},
     identity::{self, remembered},
     model::{
-        erasure::{Erasure, Extension},
+        erasure::Erasure,
         error::Result,
         life_cycle::State,
         relational::identified::Known,
@@ -105,18 +102,6 @@ pub(super) fn forget_with_address(tx: &mut Tx, erasure: &mut Erasure) {
     }
 }
 
-pub(super) fn digest(engine: &Engine, reason: &str) -> String {
-    engine.keys.pseudonym(&["extension", reason])
-}
-
-/// None for an empty reason.
-pub(super) async fn extension(tx: &Tx, reason: &str, names: &Profile) -> Result<Option<Extension>> {
-    if reason.is_empty() {
-        return Ok(None);
-    }
-    Ok(Some(Extension { reason: notes::redact(tx, names, reason).await?, digest: digest(&tx.engine, reason) }))
-}
-
 /// A preview or a stalled request would keep its names until request retention ends. An erasure that is under way
 /// needs its own, and drops them when it ends.
 fn keeps_names_idly(erasure: &Erasure) -> bool {
@@ -146,7 +131,7 @@ async fn forget_if_idle(tx: &mut Tx, id: &str) -> Result<()> {
     if keeps_names_idly(&request.body) && !is_for_the_living {
         forget_with_address(tx, &mut request.body);
         request.body.warnings.push(NAMES_DROPPED.into());
-        tx.save(&request);
+        save(tx, &mut request);
     }
     Ok(())
 }

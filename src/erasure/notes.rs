@@ -3,9 +3,14 @@
 use std::collections::BTreeSet;
 
 use crate::{
-    engine::Tx,
+    engine::{Engine, Tx},
     identity::{self, former},
-    model::{error::Result, identifier::Identifier, subject::Profile},
+    model::{
+        error::{Error, Result},
+        identifier::Identifier,
+        register::{Extension, checked_reference},
+        subject::Profile,
+    },
 };
 
 /// Each costs a few reads.
@@ -13,7 +18,7 @@ const MOST_CANDIDATES: usize = 20;
 const FEWEST_DIGITS: usize = 7;
 
 /// `known` are the names that Efface still has. Of others it has only keyed hashes, so what looks like a name is tried.
-pub(super) async fn redact(tx: &Tx, known: &Profile, text: &str) -> Result<String> {
+pub async fn redact(tx: &Tx, known: &Profile, text: &str) -> Result<String> {
     let (engine, scope, own) = (&tx.engine, tx.scope(), tx.subject_ref());
     let mut names = known.clone();
     if let Some(id) = words(text).find(|word| engine.keys.subject_ref(scope, word) == *own) {
@@ -29,6 +34,43 @@ pub(super) async fn redact(tx: &Tx, known: &Profile, text: &str) -> Result<Strin
         }
     }
     Ok(names.redact(text))
+}
+
+/// The names of all of the subject's lives that still have a profile.
+pub fn names_in_row(tx: &Tx) -> Result<Profile> {
+    let mut names = Profile::default();
+    for life in tx.generations().iter().rev() {
+        names.merge(tx.keys(life).profile()?.unwrap_or_default());
+    }
+    Ok(names)
+}
+
+/// Only addresses are taken out of a reference, since an id or a phone number may well be a part of a ticket's number.
+pub fn reference(names: &Profile, reference: Option<&str>) -> Result<Option<String>> {
+    let mut addresses = names.clone();
+    addresses.identifiers.retain(|identifier| identifier.kind == Identifier::EMAIL);
+    if !addresses.subject_id.contains('@') {
+        addresses.subject_id.clear();
+    }
+    Ok(checked_reference(reference)?.map(|reference| addresses.redact(&reference)))
+}
+
+pub fn check_extension_reason(reason: &str) -> Result<()> {
+    if reason.len() > 1000 { Err(Error::invalid("an extension reason is at most 1000 bytes")) } else { Ok(()) }
+}
+
+pub(super) fn digest(engine: &Engine, reason: &str) -> String {
+    engine.keys.pseudonym(&["extension", reason])
+}
+
+/// None for an empty reason.
+pub async fn extension(tx: &Tx, reason: &str, names: &Profile) -> Result<Option<Extension>> {
+    check_extension_reason(reason)?;
+    if reason.trim().is_empty() {
+        return Ok(None);
+    }
+    let digest = digest(&tx.engine, reason);
+    Ok(Some(Extension { reason: redact(tx, names, reason).await?, digest, made_at: Some(tx.now) }))
 }
 
 fn words(text: &str) -> impl Iterator<Item = &str> {

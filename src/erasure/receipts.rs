@@ -1,6 +1,8 @@
 //! What is filed outside DynamoDB so that an erasure can be done again: its receipt, and beside it its certificates and
 //! its markers.
 
+use serde::{Deserialize, Serialize};
+
 use crate::{
     engine::{Engine, Tx},
     identity::markers::Copies,
@@ -9,6 +11,8 @@ use crate::{
         erasure::Erasure,
         error::{Error, Result},
         evidence::{Certificate, Receipt, ReceiptState},
+        names::ERASED,
+        register::Extension,
         time::Millis,
     },
 };
@@ -75,6 +79,9 @@ pub(super) async fn acknowledge(engine: &Engine, erasure: Erasure) -> Erasure {
     if let Err(error) = file(engine, &erasure).await {
         tracing::warn!(request = erasure.id, %error, "cannot file a receipt yet");
     }
+    if let Err(error) = file_particulars(engine, &erasure).await {
+        tracing::warn!(request = erasure.id, %error, "cannot file the reference and the extension yet");
+    }
     engine.wake_workers();
     erasure
 }
@@ -93,6 +100,43 @@ pub(super) async fn set_certificate_aside(engine: &Engine, receipt: &Receipt) ->
     let Some(jws) = place.get(&format!("{request}{FINAL}")).await? else { return Ok(()) };
     let Some(certificate) = certificate_for(engine, receipt, &jws) else { return Ok(()) };
     place.put(&format!("{request}.{}{FINAL}", certificate.completed_at), &jws).await
+}
+
+/// What the register has of a request beyond its receipt. The reason for an extension is left out, since it has to go
+/// when request retention ends.
+#[derive(Default, PartialEq, Serialize, Deserialize)]
+struct Particulars {
+    reference: Option<String>,
+    extension: Option<Extension>,
+}
+
+fn particulars_name(scope: &str, request: &str) -> String {
+    format!("{scope}.{request}.particulars")
+}
+
+pub(super) async fn file_particulars(engine: &Engine, erasure: &Erasure) -> Result<()> {
+    let extension = erasure.extension.clone().map(|extension| Extension { reason: ERASED.into(), ..extension });
+    let particulars = Particulars { reference: erasure.reference.clone(), extension };
+    if erasure.receipt.is_none() || particulars == Particulars::default() {
+        return Ok(());
+    }
+    engine.file(&particulars_name(&erasure.caller.scope, &erasure.id), &particulars).await
+}
+
+/// Gives a replayed request its place in the register back. What cannot be read must not hold the replay up.
+pub(super) async fn put_particulars_back(engine: &Engine, receipt: &Receipt, erasure: &mut Erasure) {
+    let filed = engine.filed::<Particulars>(&particulars_name(&receipt.scope, &receipt.request_id)).await;
+    let Particulars { reference, extension } = filed.ok().flatten().unwrap_or_default();
+    erasure.reference = reference.or(erasure.reference.take());
+    erasure.extension = erasure.extension.take().or(extension);
+    for ending in [INTERIM, FINAL] {
+        let filed = engine.settings.receipts.get(&format!("{}.{}{ending}", receipt.scope, receipt.request_id)).await;
+        let Ok(Some(jws)) = filed else { continue };
+        let Some(certificate) = certificate_for(engine, receipt, &jws) else { continue };
+        if erasure.answered_at().is_none_or(|answered_at| certificate.completed_at < answered_at) {
+            erasure.first_evidence = Some(certificate.evidence(jws.trim()));
+        }
+    }
 }
 
 fn markers_name(scope: &str, request: &str) -> String {

@@ -9,7 +9,7 @@ use serde_json::json;
 use super::{
     accept::accept,
     names, receipts,
-    stored::{Request, find, log, store_new},
+    stored::{Request, find, log, save, store_new},
     target_calls,
 };
 use crate::{
@@ -122,9 +122,10 @@ async fn catch_up(
         return Ok(None);
     }
     erasure.replayed_at = Some(tx.now);
+    receipts::put_particulars_back(&tx.engine, receipt, erasure).await;
     log(tx, erasure, Action::ErasureReplayed, json!({}))?;
     target_calls::look_again(tx, &mut request)?;
-    tx.save(&request);
+    save(tx, &mut request);
     Ok(Some(request.body))
 }
 
@@ -160,12 +161,16 @@ async fn make_again(tx: &mut Tx, known: Option<Request>, receipt: &Receipt, surv
     let version = known.as_ref().map_or(0, |known| known.version);
     if let Some(Doc { body: known, .. }) = known {
         erasure.options.allow_missing |= known.options.allow_missing;
+        erasure.first_evidence = known.first_evidence.or(known.evidence);
+        erasure.listed = known.listed;
+        erasure.reference = known.reference;
         erasure.extension = known.extension;
         erasure.decisions = known.decisions;
         erasure.other_lives = known.other_lives;
         erasure.name_hashes = known.name_hashes;
         erasure.keeps_address = known.keeps_address;
     }
+    receipts::put_particulars_back(&tx.engine, receipt, &mut erasure).await;
     // The sealed names are in another table than the request, which may be from another moment.
     erasure.keeps_names = names::has_copy(&tx.engine, &erasure.id).await?;
     tx.state.erased |= is_binding && !receipt.generations.is_empty();

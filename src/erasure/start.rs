@@ -5,7 +5,7 @@ use serde_json::json;
 use super::{
     accept::{accept, stall},
     decisions::{self, TargetDecisions},
-    names, receipts,
+    names, notes, receipts,
     stored::{load, log, of_subject, store_new},
 };
 use crate::{
@@ -21,6 +21,7 @@ use crate::{
         identity::Meant,
         life_cycle::Stall,
         period::Period,
+        register::{check_received_at, checked_reference},
         relational::identified::Known,
         request::{Mode, Outcome},
         subject::Profile,
@@ -43,6 +44,7 @@ pub struct NewRequest {
     pub batch: Option<String>,
     /// When the batch asked for the same person in another mode or by another name. Whoever has come since is not meant.
     pub first_asked_at: Option<Millis>,
+    pub reference: Option<String>,
     pub extension_reason: String,
     pub targets: TargetDecisions,
     pub notification_email: Option<String>,
@@ -57,6 +59,7 @@ impl NewRequest {
             options: Options { mode, received_at: engine.now(), ..Options::default() },
             batch: None,
             first_asked_at: None,
+            reference: None,
             extension_reason: String::new(),
             targets: TargetDecisions::default(),
             notification_email: None,
@@ -85,9 +88,8 @@ pub fn check_length_of_grace(grace: Option<Period>) -> Result<()> {
 }
 
 pub async fn start(engine: &Engine, caller: &Caller, new: NewRequest) -> Result<Erasure> {
-    if new.options.received_at > engine.now() + DAY {
-        return Err(Error::invalid("the time at which the request was received is in the future"));
-    }
+    check_received_at(new.options.received_at, engine.now())?;
+    checked_reference(new.reference.as_deref())?;
     check_length_of_grace(new.options.grace)?;
     new.targets.check()?;
     new.notification_email.as_deref().map_or(Ok(()), notices::check_address)?;
@@ -218,7 +220,8 @@ async fn create(tx: &mut Tx, new: &NewRequest, at_the_door: &Known) -> Result<Er
     erasure.batch.clone_from(&new.batch);
     let mut known = names::in_row(&tx.engine, tx.subject.as_ref(), erasure)?;
     known.merge(new.given.clone());
-    erasure.extension = names::extension(tx, &new.extension_reason, &known).await?;
+    erasure.reference = notes::reference(&known, new.reference.as_deref())?;
+    erasure.extension = notes::extension(tx, &new.extension_reason, &known).await?;
     if let Err(why) = lives {
         tx.log(About::default(), [(Action::DeleteSubjectRequested, json!({}))])?;
         stall(tx, &mut request, why)?;

@@ -16,7 +16,7 @@ use crate::{
     },
     store::{
         control::{Doc, DocKey, Document},
-        paged,
+        paged, register,
     },
 };
 
@@ -26,7 +26,10 @@ impl Document for Erasure {
     const KIND: &'static str = "request";
 
     fn from_json(json: &str) -> Option<Self> {
-        serde_json::from_str(json).or_else(|_| serde_json::from_str::<release_1::Request>(json).map(Self::from)).ok()
+        let as_release_1 = |_| serde_json::from_str::<release_1::Request>(json).map(Self::from);
+        let mut erasure: Self = serde_json::from_str(json).or_else(as_release_1).ok()?;
+        erasure.listed = Some(erasure.entry());
+        Some(erasure)
     }
 }
 
@@ -103,9 +106,19 @@ pub fn within_retention(engine: &Engine) -> impl Stream<Item = Result<Erasure>> 
     batches.and_then(read).try_flatten()
 }
 
-pub(super) fn store_new(tx: &mut Tx, request: Request) -> Erasure {
+/// Stores the request, and with it its lines of the register if those have changed.
+pub(super) fn save(tx: &mut Tx, request: &mut Request) {
+    let entry = request.body.entry();
+    for write in register::writes(&tx.engine.keys, tx.scope(), request.body.listed.as_ref(), &entry) {
+        tx.write(write);
+    }
+    request.body.listed = Some(entry);
+    tx.save(request);
+}
+
+pub(super) fn store_new(tx: &mut Tx, mut request: Request) -> Erasure {
     tx.write(Doc::new(request.body.subject_ref.as_str(), &request.body.id, RequestOf).overwrite(&tx.engine.keys));
-    tx.save(&request);
+    save(tx, &mut request);
     request.body
 }
 

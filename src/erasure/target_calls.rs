@@ -8,7 +8,7 @@ use serde_json::json;
 
 use super::{
     clearance, lives, names, row_turn,
-    stored::{Request, load, log, op},
+    stored::{Request, load, log, op, save},
     turn::Turn,
 };
 use crate::{
@@ -187,7 +187,7 @@ async fn record(tx: &mut Tx, seen: &Seen) -> Result<()> {
     erasure.row_doubts.insert(outcome.name.clone(), seen.doubts.clone());
     erasure.row_doubts.retain(|_, doubts| !doubts.is_empty());
     if seen.preview {
-        tx.save(&request);
+        save(tx, &mut request);
         return Ok(());
     }
     erasure.was_identified |= outcome.found.is_some_and(|found| found > 0);
@@ -211,6 +211,6 @@ async fn record(tx: &mut Tx, seen: &Seen) -> Result<()> {
     if old.state != outcome.state || outcome.state != TargetState::Pending {
         look_again(tx, &mut request)?;
     }
-    tx.save(&request);
+    save(tx, &mut request);
     Ok(())
 }

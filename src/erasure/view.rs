@@ -10,20 +10,16 @@ use crate::{
         error::Result,
         life_cycle::State,
         names::SubjectRef,
-        request::{Counts, Evidence, Format, Mode, Phase, ProfileCounts, Reason, Retained, Scheduled},
+        register::{Entry, Extension, Standing},
+        request::{Counts, Evidence, Format, Mode, Phase, ProfileCounts, Reason, RequestKind, Retained, Scheduled},
         target::TargetOutcome,
         time::Millis,
-        words::status::{self, Since},
+        words::{
+            self,
+            status::{self, Since},
+        },
     },
 };
-
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize, utoipa::ToSchema)]
-#[serde(rename_all = "lowercase")]
-pub enum RequestKind {
-    #[default]
-    Delete,
-    Export,
-}
 
 /// An erasure or an export.
 #[derive(Debug, Clone, Serialize, Deserialize, utoipa::ToSchema)]
@@ -39,9 +35,22 @@ pub struct RequestView {
     pub mode: Option<Mode>,
     pub reason: Option<Reason>,
     pub format: Option<Format>,
+    /// A ticket number.
+    #[serde(default)]
+    pub reference: Option<String>,
+    #[serde(default)]
+    pub state: Standing,
     pub created_at: i64,
     pub received_at: i64,
     pub deadline: i64,
+    #[serde(default)]
+    pub extension_reason: Option<String>,
+    /// When an erasure got its first certificate, or an export was downloaded whole or closed by hand.
+    #[serde(default)]
+    pub answered_at: Option<i64>,
+    /// Null until it is answered.
+    #[serde(default)]
+    pub on_time: Option<bool>,
     /// The end of the grace period.
     pub cancellable_until: Option<i64>,
     pub receipt: Option<String>,
@@ -65,19 +74,25 @@ pub struct RequestView {
 }
 
 impl RequestView {
-    pub fn new(id: &str, kind: RequestKind, subject_ref: &SubjectRef, created_at: Millis) -> Self {
+    /// What the register says of it, and no more.
+    pub fn new(entry: &Entry, extension: Option<&Extension>, created_at: Millis, now: Millis) -> Self {
         Self {
-            id: id.into(),
-            kind,
-            request_id: id.into(),
-            subject_ref: subject_ref.clone(),
+            id: entry.id.clone(),
+            kind: entry.kind,
+            request_id: entry.id.clone(),
+            subject_ref: entry.subject_ref.clone(),
             phase: None,
             mode: None,
             reason: None,
             format: None,
+            reference: entry.reference.clone(),
+            state: entry.standing(now),
             created_at,
-            received_at: created_at,
-            deadline: crate::model::time::deadline(created_at, false),
+            received_at: entry.received_at,
+            deadline: entry.deadline,
+            extension_reason: extension.map(|extension| extension.reason.clone()),
+            answered_at: entry.answered_at,
+            on_time: entry.on_time(),
             cancellable_until: None,
             receipt: None,
             records: Counts::default(),
@@ -88,7 +103,7 @@ impl RequestView {
             retained: vec![],
             targets: vec![],
             evidence: None,
-            warnings: vec![],
+            warnings: words::register::warnings(entry, extension),
             conditions: vec![],
             download_url: None,
             download_expires_at: None,
@@ -108,7 +123,8 @@ impl RequestView {
     pub fn of_erasure(erasure: &Erasure, since: Since, now: Millis) -> Self {
         let mut conditions = status::progress(erasure, now);
         conditions.push(status::completion(erasure, since));
-        let mut warnings = erasure.warnings.clone();
+        let listed = Self::new(&erasure.entry(), erasure.extension.as_ref(), erasure.created_at, now);
+        let mut warnings = [erasure.warnings.as_slice(), &listed.warnings].concat();
         warnings.retain(|warning| !(erasure.found_someone() && warning.starts_with(status::NOBODY_KNOWN)));
         let is_a_target = |name: &&String| erasure.targets.iter().any(|target| target.name == **name);
         let strays = erasure.decisions.waived.iter().filter(|name| !is_a_target(name) && !erasure.is_finished());
@@ -121,8 +137,6 @@ impl RequestView {
             phase: erasure.phase(),
             mode: Some(erasure.options.mode),
             reason: Some(erasure.options.reason),
-            received_at: erasure.options.received_at,
-            deadline: erasure.deadline(),
             cancellable_until: (*erasure.state() == State::GracePeriod).then_some(erasure.starts_at),
             receipt: erasure.receipt.clone(),
             records: erasure.counts(),
@@ -135,7 +149,7 @@ impl RequestView {
             evidence: erasure.evidence.clone(),
             warnings,
             conditions,
-            ..Self::new(&erasure.id, RequestKind::Delete, &erasure.subject_ref, erasure.created_at)
+            ..listed
         }
     }
 

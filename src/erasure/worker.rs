@@ -10,7 +10,7 @@ use super::{
     lives, names,
     pass::{self, Ahead},
     receipts,
-    stored::{Request, find, load, no_request, op, rest, wake},
+    stored::{Request, find, load, no_request, op, rest, save, wake},
     target_calls::{self, TargetCalls},
 };
 use crate::{
@@ -155,7 +155,7 @@ async fn advance(tx: &mut Tx, known: Known, step: &Step) -> Result<(Effects, Opt
     request.due_at = Some(tx.now);
     request.body.trouble = None;
     if clearance::take_in_late_targets(tx, &mut request).await? {
-        tx.save(&request);
+        save(tx, &mut request);
         return Ok((Effects { wake_workers: true, ..effects }, None));
     }
     let erasure = &mut request.body;
@@ -184,7 +184,7 @@ async fn advance(tx: &mut Tx, known: Known, step: &Step) -> Result<(Effects, Opt
             drop_details(tx, &mut request);
         }
     }
-    tx.save(&request);
+    save(tx, &mut request);
     let goes_on = request.body.state().is_in_a_pass();
     let request = Doc { version: request.version + 1, ..request };
     Ok((effects, goes_on.then_some(Known { request, ahead })))

@@ -1,5 +1,7 @@
 //! A person's data as JSON, CSV or a ZIP. It is streamed as it is read, and never stored.
 
+pub mod amend;
+pub mod outlet;
 mod render;
 pub mod requests;
 mod sources;
@@ -7,11 +9,7 @@ mod stores;
 mod summary;
 mod tables;
 
-use std::{
-    io::Write,
-    sync::{Arc, Mutex},
-    time::Duration,
-};
+use std::{io::Write, sync::Arc};
 
 use bytes::Bytes;
 use futures::Stream;
@@ -23,61 +21,29 @@ use zip::{
 };
 
 use self::{
+    outlet::{Buffer, CHUNK_BYTES, CHUNKS_AHEAD, Outlet},
     render::{Csv, Json, Render},
+    requests::Answers,
     sources::Plan,
     summary::Summary,
     tables::TableFiles,
 };
 use crate::{
-    engine::{Engine, Op, jobs::Aborting, lock},
+    engine::{Engine, Op, jobs::Aborting},
     identity::{elsewhere, remembered},
     model::{
         action::Action,
         caller::Caller,
         error::{Error, Result},
+        export::Export,
         names::SubjectRef,
         request::Format,
         subject::Profile,
     },
 };
 
-const CHUNK_BYTES: usize = 64 * 1024;
-const CHUNKS_AHEAD: usize = 4;
-const SLOWEST_READER: Duration = Duration::from_secs(60);
 /// Each export holds a few pages in memory.
 static AT_ONCE: Semaphore = Semaphore::const_new(16);
-
-/// Collects what the renderers write, until it is sent on.
-#[derive(Clone, Default)]
-struct Buffer(Arc<Mutex<Vec<u8>>>);
-
-impl Write for Buffer {
-    fn write(&mut self, bytes: &[u8]) -> std::io::Result<usize> {
-        lock(&self.0).write(bytes)
-    }
-
-    fn flush(&mut self) -> std::io::Result<()> {
-        Ok(())
-    }
-}
-
-struct Outlet {
-    buffer: Buffer,
-    chunks: mpsc::Sender<Result<Bytes>>,
-}
-
-impl Outlet {
-    async fn send(&self, at_least: usize) -> Result<()> {
-        if lock(&self.buffer.0).len() < at_least {
-            return Ok(());
-        }
-        let chunk = std::mem::take(&mut *lock(&self.buffer.0));
-        self.chunks
-            .send_timeout(Ok(chunk.into()), SLOWEST_READER)
-            .await
-            .map_err(|_| Error::unavailable("the export was abandoned"))
-    }
-}
 
 fn unwritable(error: impl std::fmt::Display) -> Error {
     Error::internal(format!("cannot write an export: {error}"))
@@ -90,11 +56,28 @@ pub struct Whom {
     pub generation: Option<String>,
     /// What to ask the targets by, if Efface does not hold them. Without it, the names are those kept for the ref.
     pub subject_id: Option<String>,
+    pub answers: Answers,
 }
 
 impl Whom {
     pub fn by_id(engine: &Engine, caller: &Caller, id: &str) -> Self {
-        Self { subject_ref: engine.keys.subject_ref(&caller.scope, id), generation: None, subject_id: Some(id.into()) }
+        Self { subject_id: Some(id.into()), ..Self::by_ref(engine.keys.subject_ref(&caller.scope, id)) }
+    }
+
+    pub fn by_ref(subject_ref: SubjectRef) -> Self {
+        Self { subject_ref, generation: None, subject_id: None, answers: Answers::Nothing }
+    }
+
+    pub fn themselves(engine: &Engine, caller: &Caller, id: &str, format: Format) -> Self {
+        Self { answers: Answers::TheirOwnRequest(format), ..Self::by_id(engine, caller, id) }
+    }
+
+    pub fn of_request(export: &Export) -> Self {
+        Self {
+            generation: Some(export.generation.clone()),
+            answers: Answers::Request(export.id.clone()),
+            ..Self::by_ref(export.subject_ref.clone())
+        }
     }
 
     /// Their names, if they are only in targets.
@@ -135,25 +118,25 @@ pub async fn export(
         })
     });
     let plan = Arc::new(plan.await?);
-    let (chunks, received) = mpsc::channel(CHUNKS_AHEAD);
+    let (outlet, received) = Outlet::new();
     let writer = Aborting(tokio::spawn({
         let plan = plan.clone();
         async move {
-            let outlet = Outlet { buffer: Buffer::default(), chunks };
             let written = write(&plan, format, &outlet).await;
             drop(place);
             if let Err(error) = written {
                 tracing::warn!(subject_ref = %plan.subject_ref, %error, "an export failed midway");
-                let _ = outlet.chunks.send(Err(error)).await;
+                outlet.fail(error).await;
             }
         }
     }));
-    Ok(futures::stream::try_unfold(Download { plan, received, _writer: writer }, Download::next))
+    Ok(futures::stream::try_unfold(Download { plan, answers: whom.answers, received, _writer: writer }, Download::next))
 }
 
 /// The end of an export that the client reads from.
 struct Download {
     plan: Arc<Plan>,
+    answers: Answers,
     received: mpsc::Receiver<Result<Bytes>>,
     /// It stops when the client goes away.
     _writer: Aborting<()>,
@@ -164,6 +147,10 @@ impl Download {
     async fn next(mut self) -> Result<Option<(Bytes, Self)>> {
         let mut ready = Vec::new();
         if self.received.recv_many(&mut ready, CHUNKS_AHEAD).await == 0 {
+            // The download is whole in any case, and a request that stays open claims nothing.
+            if let Err(error) = requests::note_download(&self.plan.engine, &self.plan, &self.answers).await {
+                tracing::warn!(%error, "cannot enter a download in the register");
+            }
             return Ok(None);
         }
         let chunks = ready.into_iter().collect::<Result<Vec<Bytes>>>()?;
@@ -206,9 +193,9 @@ async fn write_tables(
         let Some((target, row)) = row.name.zip(row.cells) else { continue };
         if let Some(name) = files.next_file(&target, &row) {
             zip.start_file(name, options).map_err(unwritable)?;
-            tables::heading(&row).and_then(|heading| zip.write_all(&heading)).map_err(unwritable)?;
+            zip.write_all(&tables::heading(&row)).map_err(unwritable)?;
         }
-        tables::line(&row).and_then(|line| zip.write_all(&line)).map_err(unwritable)?;
+        zip.write_all(&tables::line(&row)).map_err(unwritable)?;
         outlet.send(CHUNK_BYTES).await?;
     }
     Ok(())

@@ -5,7 +5,7 @@ use std::io::{Result, Write};
 use serde_json::json;
 
 use super::sources::{Counts, Plan, Row};
-use crate::model::{error::to_json, text::clip, time::rfc3339};
+use crate::model::{error::to_json, spreadsheet, text::clip, time::rfc3339};
 
 /// Excel cuts a cell off at 32,767 characters.
 const CELL_BYTES: usize = 32_000;
@@ -57,26 +57,8 @@ impl Render for Json {
 
 pub struct Csv;
 
-/// A spreadsheet would take these for the start of a formula. Some look past leading space.
-pub fn as_text(cell: &str) -> String {
-    let risky = cell.starts_with(['\t', '\r', '\n'])
-        || cell.trim_start().starts_with(['=', '+', '-', '@', '＝', '＋', '－', '＠']);
-    if risky { format!("'{cell}") } else { cell.into() }
-}
-
 fn line(out: &mut dyn Write, cells: [&str; 8]) -> Result<()> {
-    out.write_all(&csv_line(cells.into_iter().map(as_text))?)
-}
-
-pub fn csv_line(cells: impl Iterator<Item = String>) -> Result<Vec<u8>> {
-    let mut builder = csv::WriterBuilder::new();
-    let mut writer = builder
-        .quote_style(csv::QuoteStyle::Always)
-        .terminator(csv::Terminator::CRLF)
-        .buffer_capacity(512)
-        .from_writer(Vec::new());
-    writer.write_record(cells)?;
-    writer.into_inner().map_err(|error| error.into_error())
+    out.write_all(&spreadsheet::row(cells))
 }
 
 fn fact(out: &mut dyn Write, section: &str, name: &str, value: &str) -> Result<()> {

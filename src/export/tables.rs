@@ -1,9 +1,11 @@
 //! One CSV file for each table of a database, in a ZIP export.
 
-use std::{collections::BTreeSet, io::Result, sync::Arc};
+use std::{collections::BTreeSet, sync::Arc};
 
-use super::render::{as_text, csv_line};
-use crate::targets::TableRow;
+use crate::{
+    model::spreadsheet::{self, BOM, as_text},
+    targets::TableRow,
+};
 
 #[derive(Default)]
 pub struct TableFiles {
@@ -32,15 +34,15 @@ impl TableFiles {
     }
 }
 
-pub fn heading(row: &TableRow) -> Result<Vec<u8>> {
-    Ok(["\u{feff}".into(), csv_line(row.columns.iter().map(|name| as_text(name)))?].concat())
+pub fn heading(row: &TableRow) -> Vec<u8> {
+    [BOM, &spreadsheet::row(row.columns.iter().map(String::as_str))].concat()
 }
 
 /// A number stays a number, also a negative one.
-pub fn line(row: &TableRow) -> Result<Vec<u8>> {
+pub fn line(row: &TableRow) -> Vec<u8> {
     let cell = |json: &String| match serde_json::from_str::<Option<String>>(json) {
         Ok(text) => as_text(&text.unwrap_or_default()),
         Err(_) => json.clone(),
     };
-    csv_line(row.values.iter().map(cell))
+    spreadsheet::line(row.values.iter().map(cell))
 }

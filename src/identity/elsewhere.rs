@@ -93,7 +93,7 @@ pub async fn resolve_for(engine: &Engine, caller: &Caller, name: &Identifier, wa
     super::log_miss(engine, caller, name, &named.whom.meant).await.map(|()| named)
 }
 
-async fn own_profile(engine: &Engine, subject_ref: &SubjectRef) -> Result<Option<Profile>> {
+pub async fn own_profile(engine: &Engine, subject_ref: &SubjectRef) -> Result<Option<Profile>> {
     let Some(subject) = engine.store.subject(subject_ref).await? else { return Ok(None) };
     subject.active().map_or(Ok(None), |active| engine.keys.of(&subject.scope, subject_ref, active).profile())
 }

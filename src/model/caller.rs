@@ -20,10 +20,17 @@ pub enum Permission {
     Export,
     Audit,
     Retained,
+    Hold,
 }
 
 impl Permission {
-    pub const ALL: [Self; 6] = [Self::Read, Self::Write, Self::Erase, Self::Export, Self::Audit, Self::Retained];
+    pub const ALL: [Self; 7] =
+        [Self::Read, Self::Write, Self::Erase, Self::Export, Self::Audit, Self::Retained, Self::Hold];
+
+    /// An erasure, or the release of a hold, reaches every purpose, and cannot be undone.
+    pub fn can_destroy(self) -> bool {
+        matches!(self, Self::Erase | Self::Hold)
+    }
 }
 
 /// Someone who has been allowed the operation at hand.

@@ -62,6 +62,7 @@ pub enum Cause {
     Partial,
     Cancelled,
     LinkIssued,
+    ClosedByHand,
 
     // Policies, holds and targets
     InForce,

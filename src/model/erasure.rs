@@ -12,10 +12,11 @@ use super::{
     life_cycle::{Move, State, Wait, transition},
     names::SubjectRef,
     period::Period,
-    request::{Counts, Evidence, Mode, Outcome, Phase, ProfileCounts, Reason, Remaining, Retained},
+    register::{self, Entry, Extension, Stage},
+    request::{Counts, Evidence, Mode, Outcome, Phase, ProfileCounts, Reason, Remaining, RequestKind, Retained},
     rules::Rules,
     target::TargetOutcome,
-    time::{self, Millis, NEVER},
+    time::{Millis, NEVER},
 };
 
 /// What was asked for.
@@ -29,15 +30,6 @@ pub struct Options {
     pub allow_missing: bool,
     /// It has not been confirmed.
     pub preview: bool,
-}
-
-/// Why the deadline is two months later.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Extension {
-    /// With the subject's names taken out.
-    pub reason: String,
-    /// A keyed hash of the reason as it was given, by which the same one is recognised.
-    pub digest: String,
 }
 
 /// What people have decided about targets, by name. A decision can come before the target is one of the request's.
@@ -83,6 +75,8 @@ pub struct Erasure {
     pub options: Options,
     /// The keyed hash of its idempotency key, which the requests of one batch share.
     pub batch: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub reference: Option<String>,
     pub extension: Option<Extension>,
     pub(super) state: State,
     /// The end of the grace period.
@@ -127,12 +121,18 @@ pub struct Erasure {
     /// Of the newest certificate.
     pub outcome: Option<Outcome>,
     pub evidence: Option<Evidence>,
+    /// The certificate that answered the request, once another has followed it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub first_evidence: Option<Evidence>,
 
     pub warnings: Vec<String>,
     /// Why the last step failed.
     pub trouble: Option<String>,
     /// Release 1 left no markers, and did not note that it had called a target until the target answered.
     pub made_by_release_1: bool,
+    /// Its line of the register, as it was when the request was read or last stored.
+    #[serde(skip)]
+    pub listed: Option<Entry>,
 }
 
 impl Erasure {
@@ -143,6 +143,7 @@ impl Erasure {
             created_at: now,
             options,
             batch: None,
+            reference: None,
             extension: None,
             state: State::New,
             starts_at: now,
@@ -167,9 +168,11 @@ impl Erasure {
             closed_at: None,
             outcome: None,
             evidence: None,
+            first_evidence: None,
             warnings: vec![],
             trouble: None,
             made_by_release_1: false,
+            listed: None,
         }
     }
 
@@ -235,7 +238,38 @@ impl Erasure {
     }
 
     pub fn deadline(&self) -> Millis {
-        time::deadline(self.options.received_at, self.extension.is_some())
+        register::deadline(self.options.received_at, self.extension.as_ref(), self.answered_at())
+    }
+
+    /// Its first certificate, and its newest if that is another.
+    pub fn certificates(&self) -> impl Iterator<Item = &Evidence> {
+        self.first_evidence.iter().chain(&self.evidence)
+    }
+
+    pub fn answered_at(&self) -> Option<Millis> {
+        self.certificates().next().map(|first| first.completed_at)
+    }
+
+    pub fn entry(&self) -> Entry {
+        let stage = if self.options.preview {
+            Stage::Preview
+        } else if self.is_finished() || self.answered_at().is_some() {
+            Stage::Closed
+        } else {
+            Stage::Open
+        };
+        Entry {
+            id: self.id.clone(),
+            kind: RequestKind::Delete,
+            subject_ref: self.subject_ref.clone(),
+            reference: self.reference.clone(),
+            received_at: self.options.received_at,
+            deadline: self.deadline(),
+            answered_at: self.answered_at(),
+            stage,
+            needs_a_person: self.needs_a_person(),
+            is_under_way: self.state.is_under_way(),
+        }
     }
 
     pub fn is_cancelled(&self) -> bool {
@@ -257,11 +291,6 @@ impl Erasure {
 
     pub fn is_in_grace_period(&self, now: Millis) -> bool {
         self.state == State::GracePeriod && now < self.starts_at
-    }
-
-    /// It has been accepted, and is still to be answered with a certificate.
-    pub fn is_open(&self) -> bool {
-        !self.is_finished() && !self.options.preview && self.evidence.is_none()
     }
 
     pub fn needs_a_person(&self) -> bool {

@@ -26,6 +26,8 @@ pub enum Code {
     /// An identifier leads to more than one person.
     Ambiguous,
     TooLateToCancel,
+    /// A hold's name is taken, or the hold came through another door.
+    HoldConflict,
     ReadSuppressedTombstone,
     LinkExpired,
     VersionMismatch,

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use super::{
     event::Head,
     names::SubjectRef,
-    request::{Counts, Mode, Outcome, ProfileCounts, Reason, Retained, TrailFate},
+    request::{Counts, Evidence, Mode, Outcome, ProfileCounts, Reason, Retained, TrailFate},
     target::TargetOutcome,
     time::Millis,
 };
@@ -87,6 +87,16 @@ pub struct Certificate {
 }
 
 impl Certificate {
+    pub fn evidence(&self, jws: &str) -> Evidence {
+        Evidence {
+            audit_head: self.audit_head.clone(),
+            completed_at: self.completed_at,
+            backups_unreadable_at: self.backups_unreadable_at,
+            certificate: jws.into(),
+            timestamp: None,
+        }
+    }
+
     /// It says all that its request's receipt did, and so serves if that is lost.
     pub fn receipt(&self) -> Receipt {
         Receipt {
@@ -145,6 +155,37 @@ pub struct LedgerLink {
 
 impl Signed for LedgerLink {
     const TYP: &'static str = "efface-ledger+jws";
+}
+
+/// Where the ledger ended on some day. A link of the ledger could name another scope's receipt, and this does not.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Checkpoint {
+    /// The number of the ledger's last link, and the SHA-256 of its JWS.
+    pub ledger_head: Head,
+    pub made_at: Millis,
+}
+
+impl Signed for Checkpoint {
+    const TYP: &'static str = "efface-checkpoint+jws";
+}
+
+/// What an auditor's bundle holds.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct BundleManifest {
+    pub version: u32,
+    pub scope: String,
+    /// The first and the last moment of receipt.
+    pub from: Millis,
+    pub to: Millis,
+    pub made_at: Millis,
+    pub requests: u64,
+    pub certificates: u64,
+    /// The SHA-256 of every other file, by its name.
+    pub files: BTreeMap<String, String>,
+}
+
+impl Signed for BundleManifest {
+    const TYP: &'static str = "efface-bundle+jws";
 }
 
 /// That an operator has accepted a store that was behind the published ledger head.

@@ -6,10 +6,11 @@ use serde::Deserialize;
 
 use super::{
     caller::Caller,
-    erasure::{Decisions, Erasure, Extension, Options, Progress},
+    erasure::{Decisions, Erasure, Options, Progress},
     life_cycle::{Closing, Pass, Stall, State, Wait},
     names::SubjectRef,
     period::Period,
+    register::Extension,
     request::{Evidence, Mode, Outcome, Phase, Reason, Remaining, Retained},
     target::TargetOutcome,
     time::Millis,
@@ -93,7 +94,7 @@ impl From<Request> for Erasure {
         let state = old.state();
         let Ask { mode, reason, received_at, grace, allow_missing, preview, extension_reason, waived } = old.ask;
         let options = Options { mode, reason, received_at, grace, allow_missing, preview };
-        let extension = Extension { reason: extension_reason, digest: String::new() };
+        let extension = Extension { reason: extension_reason, digest: String::new(), made_at: None };
         Self {
             state,
             extension: Some(extension).filter(|extension| !extension.reason.is_empty()),

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use super::{caller::Caller, event::Head, names::SubjectRef, time::Millis};
+use super::{event::Head, time::Millis};
 
 /// What becomes of the records and of the trail.
 #[derive(
@@ -148,6 +148,9 @@ pub struct Evidence {
     pub backups_unreadable_at: Option<i64>,
     /// A JWS, signed with a key from `/.well-known/jwks.json`.
     pub certificate: String,
+    /// An RFC 3161 authority's reply for that JWS, in base64, once there is one.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub timestamp: Option<String>,
 }
 
 /// How many records the request has dealt with.
@@ -174,13 +177,23 @@ pub enum Format {
     Zip,
 }
 
-/// An export is made when its link is followed, so no copy of it is ever stored.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Export {
-    pub id: String,
-    pub caller: Caller,
-    pub subject_ref: SubjectRef,
-    pub generation: String,
-    pub format: Format,
-    pub created_at: Millis,
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, utoipa::ToSchema)]
+#[serde(rename_all = "lowercase")]
+pub enum RequestKind {
+    #[default]
+    Delete,
+    Export,
+}
+
+impl std::str::FromStr for RequestKind {
+    type Err = String;
+
+    /// Takes the words of the console as well.
+    fn from_str(text: &str) -> Result<Self, String> {
+        match text.trim().to_lowercase().as_str() {
+            "delete" | "erasure" => Ok(Self::Delete),
+            "export" | "access" => Ok(Self::Export),
+            _ => Err("write delete or export".into()),
+        }
+    }
 }

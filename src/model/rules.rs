@@ -14,6 +14,9 @@ use super::{
     time::{Millis, NEVER},
 };
 
+/// Goes before a hold's name, where it is the ground on which something is kept.
+pub const HOLD_GROUND: &str = "Legal hold ";
+
 /// A legal hold on a subject, on purposes, or on those purposes of that subject.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Hold {
@@ -35,6 +38,20 @@ pub struct Hold {
     pub until: Option<Millis>,
     pub released: bool,
     pub stored_at: Millis,
+    /// None for a hold that comes from a resource.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub placed: Option<Placed>,
+}
+
+/// Who placed a hold through the API or the console.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Placed {
+    pub by: String,
+    pub at: Millis,
+    /// The name that they gave, until the hold ends.
+    pub sealed_name: Option<String>,
+    /// Who released it, and when.
+    pub released: Option<(String, Millis)>,
 }
 
 impl Hold {
@@ -64,7 +81,7 @@ impl Hold {
 
     /// The reason stays out of it, since a certificate goes to the person and holds no free text about them.
     pub fn protection(&self) -> Protection {
-        Protection { ground: format!("Legal hold {}", self.name), until: self.until, held: true }
+        Protection { ground: format!("{HOLD_GROUND}{}", self.name), until: self.until, held: true }
     }
 }
 
@@ -107,6 +124,19 @@ impl Rules {
 
     pub fn live_policies(&self) -> impl Iterator<Item = &Policy> {
         self.policies.values().filter(|policy| !policy.retired)
+    }
+
+    /// Every purpose that a policy, a target or a table has.
+    pub fn purposes(&self) -> BTreeSet<&str> {
+        let tables =
+            self.targets.values().filter_map(|target| target.kind.database()).flat_map(|(_, spec)| &spec.tables);
+        let of_targets = self.targets.values().flat_map(|target| &target.purposes);
+        self.policies
+            .keys()
+            .chain(of_targets)
+            .chain(tables.filter_map(|table| table.purpose.as_ref()))
+            .map(String::as_str)
+            .collect()
     }
 
     pub fn has_holds(&self, now: Millis) -> bool {

@@ -54,16 +54,70 @@ pub fn parse_rfc3339(text: &str) -> Result<Millis, String> {
     time.filter(|time| (0..NEVER).contains(time)).ok_or_else(|| "write a time such as 2026-01-31T09:00:00Z".into())
 }
 
-/// Reads epoch milliseconds or RFC 3339. A number that looks like seconds is refused, since it would mean 1970.
+/// The start of a day that is written as 2026-01-31, in UTC.
+fn parse_date(text: &str) -> Option<Millis> {
+    parse_rfc3339(&format!("{}T00:00:00Z", text.trim())).ok().filter(|_| text.trim().len() == "2026-01-31".len())
+}
+
+fn is_in_milliseconds(number: &Millis) -> bool {
+    (100_000_000_000..NEVER).contains(number)
+}
+
+/// Reads a date, an RFC 3339 time or epoch milliseconds. A date stands for its first moment.
+pub fn start_of(text: &str) -> Result<Millis, String> {
+    let time = parse_date(text).or(parse_rfc3339(text).ok()).or(text.trim().parse().ok().filter(is_in_milliseconds));
+    time.ok_or_else(|| {
+        "write a date such as 2026-01-31, with the year first, or a time such as 2026-01-31T09:00:00Z".into()
+    })
+}
+
+/// Likewise, but a date stands for its last moment.
+pub fn end_of(text: &str) -> Result<Millis, String> {
+    parse_date(text).map_or_else(|| start_of(text), |day| Ok(day + DAY - 1))
+}
+
+/// When a request was received, if only the day is known. Whoever has taken the person's name since then is not meant,
+/// so it is the earliest that it can have been. Today's request is of now.
+pub fn received_on(time: Millis, now: Millis) -> Millis {
+    if time == now - now % DAY { now } else { time }
+}
+
+/// The start of the month that is `later` months after this time's.
+pub fn month_of(time: Millis, later: i32) -> Millis {
+    let first = utc(time).date().first_of_month().saturating_add(jiff::Span::new().months(later));
+    first.to_zoned(TimeZone::UTC).map_or(0, |start| start.timestamp().as_millisecond())
+}
+
+/// "31 January 2026"
+pub fn long_date(time: Millis) -> String {
+    utc(time).strftime("%-d %B %Y").to_string()
+}
+
+/// Reads epoch milliseconds, RFC 3339 or a date. A number that looks like seconds is refused, since it would mean 1970.
 pub fn flexible<'de, D: serde::Deserializer<'de>>(input: D) -> Result<Option<Millis>, D::Error> {
+    read_time(input, start_of)
+}
+
+/// Likewise, but a date stands for its last moment.
+pub fn flexible_end<'de, D: serde::Deserializer<'de>>(input: D) -> Result<Option<Millis>, D::Error> {
+    read_time(input, end_of)
+}
+
+fn read_time<'de, D: serde::Deserializer<'de>>(
+    input: D,
+    read_text: fn(&str) -> Result<Millis, String>,
+) -> Result<Option<Millis>, D::Error> {
     use serde_json::Value;
     let time = match serde::Deserialize::deserialize(input)? {
         Value::Null => return Ok(None),
-        Value::String(text) => parse_rfc3339(&text).ok(),
-        other => other.as_i64().filter(|time| (100_000_000_000..NEVER).contains(time)),
+        Value::String(text) => read_text(&text).ok(),
+        other => other.as_i64().filter(is_in_milliseconds),
     };
-    time.map(Some)
-        .ok_or_else(|| serde::de::Error::custom("expected epoch milliseconds, or a time such as 2026-01-31T09:00:00Z"))
+    time.map(Some).ok_or_else(|| {
+        serde::de::Error::custom(
+            "expected epoch milliseconds, or a time such as 2026-01-31T09:00:00Z, or a date such as 2026-01-31",
+        )
+    })
 }
 
 /// The last second of the day one calendar month after receipt, or three when extended.

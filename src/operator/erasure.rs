@@ -17,6 +17,8 @@ use crate::{
         erasure::Erasure,
         error::Result,
         evidence::Receipt,
+        request::Evidence,
+        time::MINUTE,
         words::status::{SETTLING, unknown_target},
     },
     requests::PATIENCE,
@@ -200,6 +202,7 @@ async fn edit(
         allow_missing: spec.allow_missing,
         grace,
         reason: spec.reason,
+        reference: spec.reference.clone(),
         extension_reason: Some(spec.extension_reason.clone()),
         targets,
         withdrawn,
@@ -209,9 +212,12 @@ async fn edit(
 }
 
 fn next_look(engine: &Engine, erasure: &Erasure, view: &RequestView) -> Duration {
+    let is_fresh = |evidence: &Evidence| evidence.timestamp.is_none() && engine.now() < evidence.completed_at + MINUTE;
+    let awaits_a_timestamp = engine.settings.timestamp_url.is_some() && erasure.evidence.as_ref().is_some_and(is_fresh);
     match view.cause(ConditionKind::Reconciling) {
         Some(Cause::TargetsPending | Cause::Retrying) => 2 * SOON,
         Some(_) => SOON,
+        None if awaits_a_timestamp => 2 * SOON,
         None if erasure.is_finished() => 600 * SOON,
         None if engine.now() - engine.news_at() < 5000 || erasure.is_at_work() => SOON,
         // It may be answered through the API or the console.

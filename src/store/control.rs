@@ -167,6 +167,27 @@ impl Store {
         let mut query = group_query::<T>(group);
         query.limit = Some(limit);
         query.from = after.map(|name| encode(&DocKey::of::<T>(group, name)).into());
+        self.page_of_docs(keys, query).await
+    }
+
+    /// Those with these names, from the greatest down.
+    pub async fn docs_downward<T: Document>(
+        &self,
+        keys: &Keyring,
+        group: &str,
+        names: std::ops::RangeInclusive<String>,
+        after: Option<&str>,
+        limit: usize,
+    ) -> Result<Page<Doc<T>, String>> {
+        let ends = item([(":first", text(names.start())), (":last", text(names.end()))]);
+        let mut query = group_query::<T>(group).sorted("sk", "#s BETWEEN :first AND :last", ends);
+        query.newest_first = true;
+        query.limit = Some(limit);
+        query.from = after.map(|name| encode(&DocKey::of::<T>(group, name)).into());
+        self.page_of_docs(keys, query).await
+    }
+
+    async fn page_of_docs<T: Document>(&self, keys: &Keyring, query: Query) -> Result<Page<Doc<T>, String>> {
         let page = self.query_until(query, 1).await?.try_map(|item| Doc::<T>::read(keys, item))?;
         let next = page.next.and(page.items.last()).map(|doc| doc.key.sk.clone());
         Ok(Page { items: page.items, next })

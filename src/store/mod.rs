@@ -11,6 +11,7 @@ pub mod outside;
 pub mod policies;
 mod read;
 pub mod records;
+pub mod register;
 pub mod schema;
 pub mod subjects;
 pub mod trail;

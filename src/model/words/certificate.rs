@@ -5,7 +5,6 @@ use crate::model::{
     count,
     evidence::Certificate,
     request::{Outcome, TrailFate},
-    time::date,
 };
 
 /// These two are claims of every certificate.
@@ -19,7 +18,7 @@ pub const BACKUPS_EXCLUDE: [&str; 3] = [
 ];
 pub const OLD_TABLES: &str = "A subjects table from before a restore has not been deleted yet, and may hold the keys.";
 
-fn is_partial(certificate: &Certificate) -> bool {
+pub fn is_partial(certificate: &Certificate) -> bool {
     outcome_as_told(certificate.outcome, &certificate.targets) == Outcome::Partial
 }
 
@@ -67,16 +66,4 @@ pub fn items(certificate: &Certificate) -> Vec<(&'static str, String)> {
     }
     items.extend(certificate.retained.iter().map(|retained| ("Kept", kept(retained))));
     items
-}
-
-/// The subject line and the text of the mail that carries a certificate.
-pub fn letter(certificate: &Certificate) -> (String, String) {
-    let how_far = if is_partial(certificate) { "carried out in part" } else { "carried out" };
-    let (id, day) = (&certificate.request_id, date(certificate.completed_at));
-    let mut text = format!("Erasure request {id} was {how_far} on {day}. {}\n\n", result(certificate));
-    for (label, item) in items(certificate) {
-        text += &format!("{label}: {item}.\n");
-    }
-    text += &format!("\n{}\n\nThe signed certificate is attached.\n", certificate.keyed_hashes);
-    (format!("Your erasure request has been {how_far}"), text)
 }

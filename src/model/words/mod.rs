@@ -2,6 +2,8 @@
 //! here, so that they cannot disagree.
 
 pub mod certificate;
+pub mod letters;
+pub mod register;
 pub mod status;
 pub mod targets;
 
@@ -58,4 +60,10 @@ pub fn kept(kept: &Retained) -> String {
     let records = if kept.records == 0 { String::new() } else { format!(": {}", count(kept.records, "record")) };
     let until = kept.until.map_or("no end date".into(), |until| format!("until {}", date(until)));
     format!("{}{records} ({}; {until})", kept.purpose, kept.ground)
+}
+
+/// Starts with a capital and ends with a stop.
+pub fn sentence(text: &str) -> String {
+    let mut letters = text.trim_end_matches('.').chars();
+    letters.next().into_iter().flat_map(char::to_uppercase).chain(letters).chain(['.']).collect()
 }

@@ -17,6 +17,8 @@ use crate::model::{
 pub const NOBODY_KNOWN: &str = "No subject is known by this";
 pub const SETTLING: &str =
     "The subject is hidden. The erasure goes on once this scope's resources have stopped changing.";
+pub const HOW_TO_DECIDE: &str = "To erase all that it holds under these names, add it to confirmTargets. If you erased \
+    this person's data there by hand, add it to attestTargets. To give up on it, add it to waiveTargets.";
 pub const NO_MAIL: &str = "No mail will be sent: this installation has no mail server.";
 pub const NAMES_DROPPED: &str = "Another request has erased this person, so this one has dropped their names and any \
     address for its notice. To ask the targets again, make a new request.";
@@ -131,9 +133,7 @@ fn previewed(erasure: &Erasure) -> Vec<Condition> {
 fn awaited_targets(erasure: &Erasure) -> Option<Vec<Condition>> {
     let in_doubt = listed(erasure.targets.iter().filter(|target| target.needs_confirmation));
     if !in_doubt.is_empty() {
-        let message = format!(
-            "A person has to look at {in_doubt}. To erase all that it holds under these names, add it to confirmTargets. If you erased this person's data there by hand, add it to attestTargets. To give up on it, add it to waiveTargets."
-        );
+        let message = format!("A person has to look at {in_doubt}. {HOW_TO_DECIDE}");
         return Some(Condition::stalled(Cause::ConfirmationNeeded, &message));
     }
     let pending = listed(erasure.targets.iter().filter(|target| target.state == TargetState::Pending));
@@ -206,11 +206,11 @@ pub fn completion(erasure: &Erasure, since: Since) -> Condition {
 pub fn deadline_risk(erasure: &Erasure, now: Millis) -> Option<Condition> {
     let deadline = erasure.deadline();
     let at_risk = |cause, message: String| Some(Condition::holds(ConditionKind::DeadlineAtRisk, cause, &message));
-    if erasure.is_finished() || erasure.evidence.is_some() {
+    if erasure.is_finished() || erasure.answered_at().is_some() {
         return None;
     }
-    if now > deadline && erasure.is_open() {
-        return at_risk(Cause::Overdue, format!("The deadline passed on {}.", date(deadline)));
+    if let Some(overdue) = super::register::overdue(&erasure.entry(), now) {
+        return Some(overdue);
     }
     let late = erasure.records.remaining.scheduled.iter().find(|scheduled| scheduled.purge_at > deadline);
     let cause = match late {

@@ -18,6 +18,7 @@ use crate::{
         name_of,
         names::SubjectRef,
         period::Period,
+        register::checked_reference,
         request::{Counts, Mode, Phase, Reason},
         subject::Profile,
         target::{TableCounts, TargetState},
@@ -78,6 +79,9 @@ pub struct ErasureRequestSpec {
     /// When the person asked. The deadline counts from it. The default is when the resource was created. Immutable.
     #[schemars(extend("format" = "date-time"))]
     pub received_at: Option<String>,
+    /// A ticket number, by which the request is found in the register. It is stored in the clear.
+    #[schemars(length(max = 100))]
+    pub reference: Option<String>,
     /// If the subject is found nowhere, certify that nothing is held instead of stalling.
     #[serde(default)]
     pub allow_missing: bool,
@@ -114,6 +118,7 @@ impl ErasureRequestSpec {
     /// Checks what can be checked offline, and gives the subject's name and the time of receipt.
     pub fn checked(&self) -> Result<(Identifier, Option<Millis>)> {
         let name = subject_name(self.subject_id.as_ref(), self.subject_ref.as_ref(), self.subject_identifier.as_ref())?;
+        checked_reference(self.reference.as_deref())?;
         check_length("extensionReason", &self.extension_reason, 250)?;
         Ok((name.ok_or_else(|| Error::invalid(ONE_SUBJECT))?, time("receivedAt", self.received_at.as_ref())?))
     }
@@ -158,6 +163,7 @@ impl ErasureRequestSpec {
             options,
             batch: None,
             first_asked_at: None,
+            reference: self.reference.clone(),
             extension_reason: self.extension_reason.clone(),
             targets: self.decisions(),
             notification_email: None,
@@ -182,6 +188,12 @@ pub struct ErasureRequestStatus {
     pub receipt: Option<String>,
     /// One calendar month from receipt, or three with an extension reason.
     pub deadline: Option<String>,
+    /// When the first certificate was signed.
+    pub answered_at: Option<String>,
+    /// Whether that was by the deadline.
+    pub on_time: Option<bool>,
+    /// What a person should know, such as that an extension was made after the first month. At most 20 are listed.
+    pub warnings: Option<Vec<String>>,
     /// How many records the request has dealt with.
     pub records: Option<Counts>,
     /// When the next record may go.
@@ -278,6 +290,8 @@ pub struct EvidenceStatus {
     pub backups_unreadable_at: Option<String>,
     /// A JWS that any JOSE library can check against /.well-known/jwks.json.
     pub certificate: String,
+    /// An RFC 3161 authority's reply for that JWS, in base64, once there is one.
+    pub timestamp: Option<String>,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
@@ -306,6 +320,9 @@ impl From<RequestView> for ErasureRequestStatus {
             subject_ref: Some(view.subject_ref.to_string()),
             receipt: view.receipt,
             deadline: Some(rfc3339(view.deadline)),
+            answered_at: view.answered_at.map(rfc3339),
+            on_time: view.on_time,
+            warnings: listed(view.warnings, |warning| warning),
             records: Some(view.records),
             next_purge_at: view.next_purge_at.map(rfc3339),
             scheduled: listed(view.scheduled, |due| ScheduledStatus {
@@ -338,6 +355,7 @@ impl From<RequestView> for ErasureRequestStatus {
                 completed_at: rfc3339(evidence.completed_at),
                 backups_unreadable_at: evidence.backups_unreadable_at.map(rfc3339),
                 certificate: evidence.certificate,
+                timestamp: evidence.timestamp,
             }),
         }
     }

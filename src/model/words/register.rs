@@ -1,0 +1,57 @@
+//! Deadlines and answers, and where an access request stands.
+
+use crate::model::{
+    condition::{Cause, Condition, ConditionKind},
+    export::{Answer, Export},
+    register::{Entry, Extension},
+    time::{self, Millis, date, rfc3339},
+};
+
+pub const ACCESS_IS_OPEN: &str =
+    "This person has an access request that is still open. Answer it first: the erasure destroys what it would give.";
+const NOBODY_TO_EXPORT: &str = "No data is in use under this name, so there is nothing to download. Check how it is \
+    spelt, and whether an erasure has kept something of theirs. Then answer them, and close this request with a note.";
+
+pub fn overdue(entry: &Entry, now: Millis) -> Option<Condition> {
+    let message = format!("The deadline passed on {}.", date(entry.deadline));
+    entry.is_overdue(now).then(|| Condition::holds(ConditionKind::DeadlineAtRisk, Cause::Overdue, &message))
+}
+
+/// About an answer or an extension that came too late.
+pub fn warnings(entry: &Entry, extension: Option<&Extension>) -> Vec<String> {
+    let mut warnings = Vec::new();
+    if let Some(answered_at) = entry.answered_at.filter(|_| entry.on_time() == Some(false)) {
+        let (answered, deadline) = (date(answered_at), date(entry.deadline));
+        warnings.push(format!("It was answered late, on {answered}. The deadline was {deadline}."));
+    }
+    let first_deadline = time::deadline(entry.received_at, false);
+    if extension.is_some() && entry.deadline == first_deadline {
+        warnings.push("The extension was made after the answer, so it does not move the deadline.".into());
+    } else if extension.is_some_and(|extension| extension.is_late(entry.received_at)) {
+        warnings.push(format!(
+            "The extension was made late, after the first month had ended on {}. The person is meant to be told of one within that month.",
+            date(first_deadline)
+        ));
+    }
+    warnings
+}
+
+/// Programs of release 1 wait for `Ready` and `Complete`, which say that there is a link, and not that it was used.
+pub fn access(export: &Export, now: Millis) -> Vec<Condition> {
+    let link = match export.link_expires_at() {
+        end if now < end => format!("The export can be downloaded until {}.", rfc3339(end)),
+        _ => "Its link has expired, and can be renewed.".into(),
+    };
+    let (cause, message) = match &export.answer {
+        None if export.found_nobody => return Condition::stalled(Cause::SubjectNotFound, NOBODY_TO_EXPORT),
+        None if export.received_at.is_none() => {
+            (Cause::LinkIssued, format!("{link} It was made before Efface noted whether an export was downloaded."))
+        }
+        None => (Cause::LinkIssued, format!("{link} It has not been downloaded yet.")),
+        Some(Answer { at, note: None }) => (Cause::LinkIssued, format!("It was downloaded on {}. {link}", date(*at))),
+        Some(Answer { at, note: Some(note) }) => {
+            (Cause::ClosedByHand, format!("It was closed by hand on {}, with the note: {note}", date(*at)))
+        }
+    };
+    [ConditionKind::Ready, ConditionKind::Complete].map(|kind| Condition::holds(kind, cause, &message)).into()
+}
