@@ -100,8 +100,7 @@ impl Auth {
             (Grant::Rbac(user), Some(cluster)) => cluster.purposes(engine, user, &principal.scope, permission).await?,
             _ => None,
         };
-        // An erasure covers every purpose.
-        let purposes = purposes.filter(|purposes| permission != Permission::Erase || purposes.is_none());
+        let purposes = purposes.filter(|purposes| !permission.can_destroy() || purposes.is_none());
         Ok(purposes.map(|purposes| Caller { purposes, ..Caller::new(&principal.scope, &principal.actor, request_id) }))
     }
 
@@ -115,7 +114,7 @@ impl Auth {
         subject_id: Option<&str>,
     ) -> Result<Caller> {
         let refusal = match self.allowed(engine, principal, permission, request_id).await? {
-            Some(_) if permission == Permission::Erase && principal.lacks_mfa => needs_mfa(),
+            Some(_) if permission.can_destroy() && principal.lacks_mfa => needs_mfa(),
             Some(caller) => return Ok(caller),
             None if principal.person().is_some() => {
                 Code::Forbidden.because("a person's own token is good for /me alone")
@@ -156,5 +155,5 @@ impl Auth {
 }
 
 fn needs_mfa() -> Error {
-    Code::MfaRequired.because("erasure needs a sign-in with a second factor")
+    Code::MfaRequired.because("erasures and holds need a sign-in with a second factor")
 }

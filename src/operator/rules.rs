@@ -24,15 +24,18 @@ use crate::{
         time::{MINUTE, Millis, rfc3339},
         words,
     },
-    retention::{self, Declared, PolicyState, origins::RuleName},
+    retention::{
+        self, Declared, PolicyState,
+        holds::{self, MOST_SHOWN},
+        origins::RuleName,
+    },
     targets::{self, Checked},
 };
 
 /// Also how soon a row that was edited by hand is put back.
 const RESYNC: Duration = Duration::from_secs(30);
-/// How often the identifying tables are asked for a held person's identifiers, and how many of those a hold takes.
+/// How often the identifying tables are asked for a held person's identifiers.
 const LOOK_EVERY: Millis = 5 * MINUTE;
-const MOST_SHOWN: usize = 100;
 const MOST_WARNINGS: usize = 200;
 const WARNINGS_IN_A_MESSAGE: usize = 3;
 const SETTLING: &str = "Stored. Every replica obeys it within 5 s.";
@@ -142,7 +145,7 @@ impl Reconciler {
             return Ok(false);
         }
         let began = Instant::now();
-        let Some(shown) = spec.shown_refs(engine, scope, hold).await? else {
+        let Some(shown) = holds::shown_refs(engine, scope, hold, spec.checked(&hold.name)?.0.as_ref()).await? else {
             self.first_seen().extend((began.elapsed() >= PATIENCE).then_some((slow, began)));
             return Ok(false);
         };

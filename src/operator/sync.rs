@@ -17,6 +17,7 @@ use crate::{
         rules::Hold,
         time::{MINUTE, Millis, SECOND},
     },
+    retention::holds,
 };
 
 /// For how long a list of the source counts as current, unless a change is seen sooner.
@@ -143,6 +144,7 @@ impl Reconciler {
         let awaits_a_subject = |hold: &Hold| hold.awaits_its_subject() && hold.in_force(self.engine.now());
         if stored.take() != Some((digest.clone(), rules.version)) || rules.holds.values().any(awaits_a_subject) {
             synced = self.store_each(&listed).await?;
+            self.in_turn(holds::find_awaited_subjects(&self.engine, scope)).await?;
             rules = self.engine.rules(scope).await?;
         }
         *stored = synced.obstacle_to_erasures().is_none().then_some((digest, rules.version));

@@ -4,6 +4,7 @@ pub mod fate;
 pub mod inventory;
 mod list;
 pub mod lookups;
+pub mod restrictions;
 pub mod subjects;
 mod values;
 

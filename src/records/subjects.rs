@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
-use super::{active, no_subject, op};
+use super::{active, no_subject, op, restrictions};
 use crate::{
     engine::{Engine, Tx},
     identity::{former, lookups},
@@ -16,7 +16,6 @@ use crate::{
         names::{SubjectRef, check_text},
         subject::{Flags, Generation, LifeStage, Profile, Subject, UNKNOWN_RESIDENCY},
     },
-    notices,
     targets::updates,
 };
 
@@ -151,6 +150,9 @@ async fn create_in(tx: &mut Tx, new: &NewSubject) -> Result<(Created, bool)> {
         generations: [tx.generations(), &[generation]].concat(),
     });
     set_profile(tx, &id, &wanted).await?;
+    if flags.blocked {
+        restrictions::note(tx, String::new(), None).await?;
+    }
     tx.done(Action::CreateSubjectCompleted, json!({ "created": true, "generation": id }))?;
     Ok((view(tx)?.created, true))
 }
@@ -189,18 +191,16 @@ async fn change_identifiers(tx: &mut Tx, generation: &Generation, identifiers: V
 
 async fn patch_in(tx: &mut Tx, patch: &SubjectPatch) -> Result<SubjectView> {
     let generation = active(tx, Code::ErasureInProgress)?.clone();
-    let was_blocked = tx.is_blocked();
     if let Some(identifiers) = patch.identifiers.clone() {
         change_identifiers(tx, &generation, identifiers).await?;
     }
     let subject = tx.subject.as_mut().ok_or_else(no_subject)?;
-    subject.flags = patch.flags.unwrap_or(subject.flags);
     subject.residency = patch.residency.clone().unwrap_or_else(|| subject.residency.clone());
-    if tx.is_blocked() != was_blocked {
-        notices::restriction_changed(tx);
-    }
-    if was_blocked && !tx.is_blocked() {
-        tx.generation_mut(&generation.id).ok_or_else(no_subject)?.restriction_lifted_at = tx.now;
+    if let Some(Flags { blocked }) = patch.flags
+        && restrictions::set_blocked(tx, blocked)?
+        && blocked
+    {
+        restrictions::note(tx, String::new(), None).await?;
     }
     let fields = [
         ("residency", patch.residency.is_some()),

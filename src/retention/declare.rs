@@ -19,7 +19,7 @@ use crate::{
         action::Action,
         caller::Caller,
         erasure::Erasure,
-        error::{Error, Result},
+        error::{Code, Error, Result},
         policy::Policy,
         rules::{Hold, Rules},
         target::Target,
@@ -124,6 +124,20 @@ pub async fn declare_hold(engine: &Engine, caller: &Caller, mut hold: Hold) -> R
     if let Some(old) = rules.holds.get(&hold.name) {
         if old.declares_the_same(&hold) {
             return Ok(old.clone());
+        }
+        // Whoever worked this out had not seen the hold as it is now.
+        let is_stale = match (&old.placed, &hold.placed) {
+            (Some(old), Some(new)) => old.at != new.at || old.released.is_some(),
+            (None, Some(_)) => true,
+            (Some(_) | None, None) => false,
+        };
+        if is_stale {
+            return Err(Code::HoldConflict.because("a hold of this name was changed at the same time: look again"));
+        }
+        if old.placed.is_some() && hold.placed.is_none() && old.in_force(engine.now()) {
+            return Err(Error::invalid(
+                "a hold of this name was placed through the API or the console, and is released there: use another name",
+            ));
         }
         let as_wide = hold.purposes.is_empty() || !old.purposes.is_empty() && hold.purposes.is_superset(&old.purposes);
         let keeps_its_subject = old.identifier_ref.as_ref().is_none_or(|_| old.identifier_ref == hold.identifier_ref)

@@ -2,6 +2,7 @@
 
 mod declare;
 pub mod filed;
+pub mod holds;
 pub mod origins;
 mod policy;
 mod scan;

@@ -43,6 +43,7 @@ use crate::{
     },
     notices::Notice,
     operator::resources::target::DataTargetSpec,
+    records::restrictions::Restriction,
     retention::{self, PolicyScan, PolicyState, RulesChanged, origins::RuleName, sweep::sweep},
     store::{Store, embedded::config_for, outside::ObjectStore},
     targets::updates::Update,
@@ -372,6 +373,7 @@ impl Replica {
             let rules = drain::<RulesChanged>(engine).await? + drain::<PolicyScan>(engine).await?;
             let requests =
                 drain::<Erasure>(engine).await? + drain::<TargetCalls>(engine).await? + drain::<Update>(engine).await?;
+            let rules = rules + drain::<Restriction>(engine).await?;
             if rules + requests + drain::<Notice>(engine).await? + drain::<Removal>(engine).await? == 0 {
                 return sweep(engine, false).await?.trouble.map_or(Ok(()), Err);
             }

@@ -1,7 +1,5 @@
 //! `LegalHold`.
 
-use std::collections::BTreeSet;
-
 use kube::CustomResource;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -12,15 +10,14 @@ use super::{
 };
 use crate::{
     engine::Engine,
-    identity::{self, elsewhere, remembered},
     model::{
         error::{Error, Result},
         identifier::Identifier,
-        identity::Meant,
         names::SubjectRef,
         rules::Hold,
         subject::Profile,
     },
+    retention::holds,
 };
 
 const COVERS_SOMETHING: &str = "name a subject, purposes, or both";
@@ -99,53 +96,7 @@ impl LegalHoldSpec {
     }
 
     pub async fn hold(&self, engine: &Engine, scope: &str, name: &str) -> Result<Hold> {
-        let (subject, mut hold) = self.checked(name)?;
-        match subject {
-            Some(identifier) if identifier.is_proper() => {
-                hold.identifier_ref = Some(identity::ref_of_identifier(engine, scope, &identifier)?);
-                hold.subject_ref = owner(engine, scope, &hold, &identifier).await?.or(hold.identifier_ref.clone());
-            }
-            Some(subject) => {
-                hold.subject_ref = Some(identity::resolve(engine, scope, &subject).await?.subject_ref);
-                hold.folded_ref = self.subject_id.as_ref().and_then(|id| identity::folded_ref(engine, scope, id));
-            }
-            None => {}
-        }
-        Ok(hold)
-    }
-
-    /// For `Hold::shown_refs`. It is None if an identifying table does not answer, and empty if none has the subject.
-    pub async fn shown_refs(&self, engine: &Engine, scope: &str, hold: &Hold) -> Result<Option<BTreeSet<SubjectRef>>> {
-        let (Some(name), Some(subject_ref)) = (self.checked(&hold.name)?.0, &hold.subject_ref) else {
-            return Ok(Some(BTreeSet::new()));
-        };
-        let names = match name.kind.as_str() {
-            Identifier::SUBJECT_REF => remembered::recall(engine, scope, subject_ref).await?,
-            _ => Profile::given(&name),
-        };
-        let Some(known) = elsewhere::try_known_now(engine, scope, subject_ref, &names, &[]).await? else {
-            return Ok(None);
-        };
-        let own = known.identified.unshared(&known.names).identifiers;
-        let shown = own.iter().filter(|_| known.identified.is_known);
-        shown.map(|identifier| identity::ref_of_identifier(engine, scope, identifier)).collect::<Result<_>>().map(Some)
-    }
-}
-
-/// The hold stays with the first subject that its identifier leads to, also if they change it. While a table cannot
-/// be asked, the identifier itself is held, and the table is asked again later.
-async fn owner(engine: &Engine, scope: &str, hold: &Hold, identifier: &Identifier) -> Result<Option<SubjectRef>> {
-    let rules = engine.current_rules(scope).await?;
-    let stored = rules.holds.get(&hold.name).filter(|stored| stored.identifier_ref == hold.identifier_ref);
-    if let Some(stored) = stored.filter(|stored| !stored.awaits_its_subject() || !hold.in_force(engine.now())) {
-        return Ok(stored.subject_ref.clone());
-    }
-    match elsewhere::resolve(engine, scope, identifier, &[]).await {
-        Err(error) if error.message.starts_with(elsewhere::CANNOT_ASK) => Ok(None),
-        Err(error) => Err(error),
-        Ok(named) if matches!(named.whom.meant, Meant::Several | Meant::SeveralErased) => {
-            Err(Error::invalid("spec.subjectIdentifier leads to more than one person: hold each by subjectId"))
-        }
-        Ok(named) => Ok(Some(named.whom.subject_ref)),
+        let (subject, hold) = self.checked(name)?;
+        holds::on(engine, scope, hold, subject.as_ref()).await
     }
 }
