@@ -8,6 +8,7 @@ use tokio_util::sync::CancellationToken;
 
 use crate::{
     audit::{
+        checkpoints::{self, Daily},
         ledger::{self, Ledger},
         rounds,
         trim::Removal,
@@ -18,12 +19,13 @@ use crate::{
         Engine,
         jobs::{Aborting, work},
     },
-    erasure::{self, TargetCalls},
+    erasure::{self, TargetCalls, Timestamping},
     identity::remembered::Remembered,
-    model::{erasure::Erasure, request::Export},
+    model::{erasure::Erasure, error::Result, export::Export},
     notices::Notice,
-    requests, restore,
-    retention::{PolicyScan, RulesChanged, sweep::sweep},
+    records::restrictions::Restriction,
+    register, requests, restore,
+    retention::{PolicyScan, RulesChanged, holds, sweep::sweep},
     targets::updates::Update,
 };
 
@@ -68,6 +70,9 @@ pub async fn work_on_jobs(engine: Engine) {
         tokio::spawn(work::<PolicyScan>(engine.clone())),
         tokio::spawn(work::<Removal>(engine.clone())),
         tokio::spawn(work::<Export>(engine.clone())),
+        tokio::spawn(work::<Restriction>(engine.clone())),
+        tokio::spawn(work::<Timestamping>(engine.clone())),
+        tokio::spawn(work::<Daily>(engine.clone())),
         tokio::spawn(work::<Remembered>(engine.clone())),
         tokio::spawn(work::<Allowance>(engine)),
     ];
@@ -103,13 +108,28 @@ pub async fn keep_filing(engine: Engine) {
     }
 }
 
-pub async fn keep_counting(engine: Engine) {
+/// Runs a chore every minute. While the store is rolled back, there is nothing to be said about its failures.
+async fn every_minute<F: Future<Output = Result<()>>>(engine: &Engine, what: &str, chore: impl Fn() -> F) {
     loop {
-        if let Err(error) = requests::count(&engine).await {
-            tracing::warn!(%error, "cannot count the requests");
+        if let Err(error) = chore().await
+            && !engine.is_halted()
+        {
+            tracing::warn!(%error, "cannot {what}");
         }
         sleep(Duration::from_secs(60)).await;
     }
+}
+
+pub async fn keep_up_chores(engine: Engine) {
+    let (engine, started_at) = (&engine, engine.now());
+    tokio::join!(
+        every_minute(engine, "count the erasures", || requests::count(engine)),
+        every_minute(engine, "count the access requests", || register::upkeep::count_access_requests(engine)),
+        every_minute(engine, "bring the register up to date", || register::upkeep::compare_all(engine, started_at)),
+        every_minute(engine, "make the day's checkpoint", || checkpoints::make_todays(engine)),
+        every_minute(engine, "look for overdue timestamps", || Timestamping::measure_delay(engine)),
+        every_minute(engine, "follow the holds that staff have placed", || holds::follow_all(engine)),
+    );
 }
 
 /// Verifies the store round after round, and gives `alarm` each round that finds a fault.

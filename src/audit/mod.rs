@@ -2,6 +2,7 @@
 
 pub mod actors;
 mod anchoring;
+pub mod checkpoints;
 pub mod ledger;
 mod list;
 pub mod old_tables;

@@ -95,3 +95,10 @@ pub async fn advance(engine: &Engine, rate: u32) -> Result<Option<Report>> {
     engine.save(&doc).await?;
     Ok(finished.then_some(report))
 }
+
+/// When the last round ended, and its faults in this scope or the ledger.
+pub async fn last_result(engine: &Engine, scope: &str) -> Result<Option<(Millis, usize)>> {
+    Ok(state(engine).await?.body.last.map(|(at, report)| {
+        (at, report.faults.iter().filter(|fault| fault.scope.as_ref().is_none_or(|theirs| theirs == scope)).count())
+    }))
+}

@@ -20,7 +20,7 @@ SECRET = "whsec_" + base64.b64encode(b"a secret for the tests alone").decode()
 
 
 def serve(answer, tls=None):
-    """`answer` is given the handler and the body, and gives a status, headers and a JSON reply."""
+    """`answer` is given the handler and the body, and gives a status, headers and a reply: bytes, or else JSON."""
 
     class Handler(BaseHTTPRequestHandler):
         def do_GET(self):
@@ -28,7 +28,8 @@ def serve(answer, tls=None):
             self.send_response(status)
             for name, value in headers.items():
                 self.send_header(name, value)
-            self.send_header("Content-Length", str(len(body := json.dumps(reply).encode())))
+            body = reply if isinstance(reply, bytes) else json.dumps(reply).encode()
+            self.send_header("Content-Length", str(len(body)))
             self.end_headers()
             self.wfile.write(body)
 
