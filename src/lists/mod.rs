@@ -1,0 +1,152 @@
+//! Request logs and plain lists of people, as they come out of a spreadsheet or a help desk.
+//!
+//! A file becomes rows of text (`csv_file`, `workbook`), each column gets a role (`columns`), and each row a plan (`rows`).
+//! `run` then carries the plans out, through the CLI's door or the console's. Where a wrong guess could erase the wrong
+//! person, a column is asked about and a row is skipped.
+
+pub mod columns;
+mod csv_file;
+pub mod dates;
+pub mod outcome;
+pub mod rows;
+pub mod run;
+#[cfg(test)]
+mod tests;
+mod vocabulary;
+mod workbook;
+
+use self::{
+    columns::{Column, Role},
+    dates::DateOrder,
+    rows::PlannedRow,
+};
+use crate::model::{request::RequestKind, time::Millis};
+
+pub const MOST_ROWS: usize = 100_000;
+const MOST_COLUMNS: usize = 200;
+/// A heading is looked for in this many rows, so that titles may come first.
+const HEAD_ROWS: usize = 10;
+
+/// A row that has something in it.
+struct Row {
+    line: u64,
+    cells: Vec<String>,
+}
+
+impl Row {
+    fn cell(&self, position: usize) -> &str {
+        self.cells.get(position).map_or("", String::as_str)
+    }
+}
+
+#[derive(Default)]
+struct Table {
+    rows: Vec<Row>,
+    notes: Vec<String>,
+    /// Of a workbook: the sheets that could be the list. There are no rows until one is chosen.
+    sheets: Vec<String>,
+}
+
+/// What a person has said about a list.
+#[derive(Debug, Clone, Default)]
+pub struct Choices {
+    pub sheet: Option<String>,
+    /// The one column that names the people, by its heading or its number.
+    pub column: Option<String>,
+    /// The type of identifier that names them.
+    pub kind: Option<String>,
+    /// By a column's heading or its number.
+    pub roles: Vec<(String, Role)>,
+    pub date_order: Option<DateOrder>,
+    /// What everyone has asked for, if no column says.
+    pub every_row: Option<RequestKind>,
+}
+
+/// What has to be answered before anything is done.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Question {
+    Sheet,
+    /// About the column of this number, counted from 1.
+    Column(usize, String),
+    /// No column is known to name the people.
+    Names,
+    /// With a date that reads two ways, and its line.
+    DateOrder(String, u64),
+    Type,
+}
+
+impl std::fmt::Display for Question {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match self {
+            Self::Sheet => write!(f, "The workbook has several sheets that could be the list."),
+            Self::Column(_, why) => write!(f, "{why}"),
+            Self::Names => write!(f, "It has several columns, and none is headed subject_id or email."),
+            Self::DateOrder(date, line) => write!(f, "The date {date} on line {line} can be read in two ways."),
+            Self::Type => write!(f, "No column says what each person has asked for."),
+        }
+    }
+}
+
+#[derive(Debug, Default)]
+pub struct Reading {
+    /// What was guessed or left out.
+    pub notes: Vec<String>,
+    pub sheets: Vec<String>,
+    pub columns: Vec<Column>,
+    pub questions: Vec<Question>,
+    /// There are none while there is a question.
+    pub rows: Vec<PlannedRow>,
+}
+
+pub fn is_email(text: &str) -> bool {
+    !text.contains([' ', ',', ';', '\t', '<', '>'])
+        && text.rsplit_once('@').is_some_and(|(name, host)| !name.is_empty() && !host.is_empty())
+}
+
+fn tidy(cell: &str) -> String {
+    let cell = cell.trim_matches(|c: char| c.is_whitespace() || matches!(c, '\u{feff}' | '\u{200b}'));
+    // This is how a spreadsheet is made to keep leading zeros.
+    cell.strip_prefix("=\"").and_then(|rest| rest.strip_suffix('"')).unwrap_or(cell).into()
+}
+
+fn too_many_rows() -> String {
+    format!("it has over {MOST_ROWS} rows: split it")
+}
+
+fn too_many_columns() -> String {
+    format!("it has over {MOST_COLUMNS} columns: remove those that are not needed")
+}
+
+/// An error is about the file itself, and no choice would help. `most_unzipped` limits a workbook, in bytes.
+pub fn read(bytes: &[u8], choices: &Choices, now: Millis, most_unzipped: u64) -> Result<Reading, String> {
+    let Table { rows, mut notes, sheets } = match bytes {
+        [b'P', b'K', 3, 4, ..] => workbook::read(bytes, choices.sheet.as_deref(), most_unzipped)?,
+        [0xd0, 0xcf, 0x11, 0xe0, ..] => {
+            return Err(
+                "this is an .xls workbook, or one with a password: save it as .xlsx or CSV, with no password".into()
+            );
+        }
+        _ => csv_file::read(bytes)?,
+    };
+    if rows.is_empty() && sheets.len() > 1 {
+        return Ok(Reading { sheets, questions: vec![Question::Sheet], ..Reading::default() });
+    }
+    let columns::Layout { head, columns, mut questions } = columns::read(&rows, choices)?;
+    let (head, body) = rows.split_at(head);
+    if body.is_empty() {
+        return Err("it lists nobody".into());
+    }
+    notes.extend(head.last().map(|last| format!("Everything up to line {} was taken for a heading.", last.line)));
+    if choices.every_row.is_none() && !columns.iter().any(|column| column.role == Role::Type) {
+        questions.push(Question::Type);
+    }
+    let body = Vec::from_iter(body.iter().filter(|row| head.last().is_none_or(|heading| heading.cells != row.cells)));
+    let mut planned = Vec::new();
+    if questions.is_empty() {
+        match rows::plan(&body, &columns, choices, now, &mut notes) {
+            Ok(rows) => planned = rows,
+            Err(question) => questions.push(question),
+        }
+    }
+    Ok(Reading { notes, sheets, columns, questions, rows: planned })
+}

@@ -1,0 +1,298 @@
+//! Carrying a list out. Every row's person is looked up before any row is acted on.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::{
+        Mutex,
+        atomic::{AtomicUsize, Ordering::Relaxed},
+    },
+    time::Instant,
+};
+
+use async_trait::async_trait;
+use futures::{StreamExt, stream};
+
+use super::{
+    outcome::{Ending, Outcome, duplicate_of},
+    rows::{Ask, PlannedRow, Skip},
+};
+use crate::{
+    engine::lock,
+    erasure::RequestView,
+    export::requests::ExportRequest,
+    model::{
+        error::{Code, Error, Result},
+        event::sha256,
+        identifier::Identifier,
+        names::SubjectRef,
+        register::{Standing, folded_reference},
+        request::{Format, RequestKind},
+        text::clip,
+        time::{DAY, date},
+        words::sentence,
+    },
+    register::people::Person,
+    requests::DeleteRequest,
+};
+
+const AT_ONCE: usize = 6;
+
+/// The API as the CLI calls it, or the same operations inside the console.
+#[async_trait]
+pub trait Door: Sync {
+    async fn person(&self, names: &[Identifier]) -> Result<Person>;
+    async fn erase(&self, request: DeleteRequest) -> Result<RequestView>;
+    async fn export(&self, request: ExportRequest) -> Result<RequestView>;
+    /// For showing progress.
+    fn note_done(&self, _rows: usize) {}
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Depth {
+    /// It only looks people up.
+    Plan,
+    /// It also makes a preview of each erasure.
+    Preview,
+    Act,
+}
+
+pub struct Run<'a> {
+    door: &'a dyn Door,
+    depth: Depth,
+    /// Within a batch each person is erased once.
+    batch: &'a str,
+    /// The options of every erasure. Its date and reference serve for a row that has none.
+    options: DeleteRequest,
+    /// Rows that have not been begun by then are left.
+    pub ends_at: Option<Instant>,
+    /// Why the rest of the list is left.
+    stopped: Mutex<Option<Error>>,
+    done: AtomicUsize,
+}
+
+/// A row whose person has been looked up.
+struct Matched {
+    ask: Ask,
+    person: Person,
+}
+
+impl Matched {
+    fn name(&self) -> Identifier {
+        if self.person.known { self.person.subject_identifier.clone() } else { self.ask.usual_name.clone() }
+    }
+
+    /// The request that this row has made before, also from a file of another name.
+    fn earlier_request(&self) -> Option<&RequestView> {
+        let Ask { kind, reference, received_at, .. } = &self.ask;
+        let is_the_same = |request: &&RequestView| match (reference, &request.reference) {
+            (Some(own), Some(theirs)) => folded_reference(own) == folded_reference(theirs),
+            _ => received_at.is_some_and(|at| at / DAY == request.received_at / DAY),
+        };
+        self.person.requests.iter().filter(|request| request.kind == *kind).find(is_the_same)
+    }
+}
+
+fn awaits_its_download(request: &RequestView) -> bool {
+    request.kind == RequestKind::Export && matches!(request.state, Standing::Open | Standing::Overdue)
+}
+
+/// A person who is listed under two names is asked for once.
+fn drop_duplicates(rows: &[PlannedRow], matches: &mut [Result<Matched, Skip>]) {
+    let mut seen = BTreeMap::new();
+    for (row, matched) in rows.iter().zip(matches) {
+        let Ok(Matched { ask, person }) = matched else { continue };
+        let first = *seen.entry((person.subject_ref.clone(), ask.sameness())).or_insert(row.line);
+        if first != row.line {
+            *matched = Err(duplicate_of(first));
+        }
+    }
+}
+
+/// Whether the row's person will still be waiting for a copy of their data once the list has been run.
+fn will_await_a_copy(row: &Matched) -> bool {
+    let mut copies = row.person.requests.iter().filter(|request| request.kind == RequestKind::Export).peekable();
+    match (row.ask.kind, row.earlier_request()) {
+        (RequestKind::Delete, _) => copies.any(|copy| awaits_its_download(copy) && copy.reference.is_some()),
+        (RequestKind::Export, Some(earlier)) => awaits_its_download(earlier),
+        // Only entering it shows whether such a row is new.
+        (RequestKind::Export, None) if row.ask.occasion().is_empty() => {
+            copies.peek().is_none() || copies.any(awaits_its_download)
+        }
+        (RequestKind::Export, None) => true,
+    }
+}
+
+/// An erasure would destroy what an access request of the same person has yet to give them.
+fn hold_back_erasures(matches: &mut [Result<Matched, Skip>], waiting: &BTreeSet<SubjectRef>) {
+    for matched in matches {
+        let Ok(row) = matched else { continue };
+        if row.ask.kind == RequestKind::Delete
+            && waiting.contains(&row.person.subject_ref)
+            && row.earlier_request().is_none()
+        {
+            let why =
+                "This person has also asked for a copy of their data. Answer that first, and then run the list again.";
+            *matched = Err((Ending::HeldBack, why.into()));
+        }
+    }
+}
+
+impl<'a> Run<'a> {
+    pub fn new(door: &'a dyn Door, depth: Depth, batch: &'a str, options: DeleteRequest) -> Self {
+        Self { door, depth, batch, options, ends_at: None, stopped: Mutex::default(), done: AtomicUsize::default() }
+    }
+
+    pub fn why_stopped(&self) -> Option<Error> {
+        lock(&self.stopped).clone()
+    }
+
+    /// Makes one call, unless the list has been stopped. An error that every row would get stops it.
+    async fn call<T>(&self, kind: RequestKind, call: impl Future<Output = Result<T>>) -> Result<T, Skip> {
+        if self.ends_at.is_some_and(|end| Instant::now() > end) {
+            lock(&self.stopped).get_or_insert(Code::RequestTimeout.because("the time for one page has run out"));
+        }
+        let not_reached =
+            |error: Error| (Ending::Failed, format!("Not done, because {error}. Running the list again is safe."));
+        if let Some(error) = self.why_stopped() {
+            return Err(not_reached(error));
+        }
+        call.await.map_err(|error| match error.code {
+            Code::Ambiguous => (Ending::Ambiguous, format!("{} Nothing was done.", sentence(&error.message))),
+            Code::Forbidden if kind == RequestKind::Export => (Ending::Failed, sentence(&error.message)),
+            Code::Unauthenticated | Code::Forbidden | Code::MfaRequired | Code::RateLimited | Code::RequestTimeout => {
+                not_reached(lock(&self.stopped).get_or_insert(error).clone())
+            }
+            _ => (Ending::Failed, sentence(&error.message)),
+        })
+    }
+
+    async fn look_up(&self, row: &PlannedRow) -> Result<Matched, Skip> {
+        let ask = row.plan.clone()?;
+        let person = match self.call(ask.kind, self.door.person(&ask.names)).await {
+            // An identifying table may be down and waived, which only the erasure itself takes account of.
+            Err((Ending::Failed, _))
+                if ask.names.iter().all(|name| name.value == ask.usual_name.value) && self.waives_a_target(&ask) =>
+            {
+                let stand_in = SubjectRef::from_bytes(u128::from(row.line).to_be_bytes());
+                Person {
+                    subject_identifier: ask.usual_name.clone(),
+                    subject_ref: stand_in,
+                    known: false,
+                    requests: vec![],
+                }
+            }
+            person => person?,
+        };
+        Ok(Matched { ask, person })
+    }
+
+    fn waives_a_target(&self, ask: &Ask) -> bool {
+        ask.kind == RequestKind::Delete && !self.options.waive_targets.is_empty() && self.why_stopped().is_none()
+    }
+
+    /// A new ticket with a date of its own is a new request. Its date keeps it from anyone who has signed up since.
+    fn key(&self, ask: &Ask) -> String {
+        if ask.kind == RequestKind::Delete && (ask.reference.is_none() || ask.received_at.is_none()) {
+            return self.batch.into();
+        }
+        format!("{}#{}", clip(self.batch, 200), &sha256(ask.occasion().as_bytes())[..32])
+    }
+
+    fn foretell(row: &Matched) -> Skip {
+        let received = row.ask.received_at.map_or("today".into(), |at| format!("on {}", date(at)));
+        let what = match (row.ask.kind, row.person.known) {
+            (RequestKind::Delete, true) => "They will be erased",
+            (RequestKind::Delete, false) => {
+                "Nobody is known by this name. Other stores will be asked, and if none has them, the erasure will wait for you"
+            }
+            (RequestKind::Export, true) => "An access request will be entered",
+            (RequestKind::Export, false) => {
+                "Nobody is known by this name. An access request will be entered, for you to answer"
+            }
+        };
+        (Ending::Previewed, format!("{what}. It counts as received {received}."))
+    }
+
+    async fn act(&self, row: &Matched) -> Result<RequestView, Skip> {
+        let Matched { ask, .. } = row;
+        let reference = ask.reference.clone().or(self.options.reference.clone());
+        let received_at = ask.received_at.or(self.options.received_at);
+        let idempotency_key = (self.depth == Depth::Act).then(|| self.key(ask));
+        match (ask.kind, self.depth) {
+            (RequestKind::Delete, Depth::Preview | Depth::Act) => {
+                let confirm_deletion = self.depth == Depth::Act;
+                let options = self.options.clone();
+                let request = DeleteRequest {
+                    subject_identifier: row.name(),
+                    confirm_deletion,
+                    reference,
+                    received_at,
+                    idempotency_key,
+                    ..options
+                };
+                self.call(ask.kind, self.door.erase(request)).await
+            }
+            (RequestKind::Export, Depth::Act) => {
+                let format = Some(Format::Zip);
+                let request = ExportRequest {
+                    reference,
+                    received_at,
+                    idempotency_key,
+                    format,
+                    allow_missing: true,
+                    ..ExportRequest::of(row.name())
+                };
+                self.call(ask.kind, self.door.export(request)).await
+            }
+            (RequestKind::Delete, Depth::Plan) | (RequestKind::Export, Depth::Plan | Depth::Preview) => {
+                Err(Self::foretell(row))
+            }
+        }
+    }
+
+    async fn outcome(&self, row: &PlannedRow, matched: &Result<Matched, Skip>) -> Outcome {
+        let outcome = match matched {
+            Err(skip) => Outcome::without_request(row, skip.clone()),
+            Ok(matched) => match matched.earlier_request() {
+                Some(earlier) => Outcome::of_earlier(row, earlier.clone()),
+                None => match self.act(matched).await {
+                    Ok(request) => Outcome::of(row, request),
+                    Err(skip) => Outcome::without_request(row, skip),
+                },
+            },
+        };
+        self.door.note_done(self.done.fetch_add(1, Relaxed) + 1);
+        outcome
+    }
+
+    /// An outcome for every row, in their order.
+    pub async fn through(&self, rows: &[PlannedRow]) -> Vec<Outcome> {
+        let lookups = (0..rows.len()).map(|position| self.look_up(&rows[position]));
+        let mut matches: Vec<_> = stream::iter(lookups).buffered(AT_ONCE).collect().await;
+        drop_duplicates(rows, &mut matches);
+        let waiting = matches.iter().flatten().filter(|row| will_await_a_copy(row));
+        let mut waiting = BTreeSet::from_iter(waiting.map(|row| row.person.subject_ref.clone()));
+
+        let is_access =
+            |position: &usize| matches[*position].as_ref().is_ok_and(|row| row.ask.kind == RequestKind::Export);
+        let (access, others): (Vec<usize>, Vec<usize>) = (0..rows.len()).partition(is_access);
+        let mut outcomes = self.outcomes(rows, &matches, access).await;
+        let entered = outcomes.iter().filter_map(|outcome| outcome.request.as_ref());
+        waiting
+            .extend(entered.filter(|request| awaits_its_download(request)).map(|request| request.subject_ref.clone()));
+        hold_back_erasures(&mut matches, &waiting);
+        outcomes.extend(self.outcomes(rows, &matches, others).await);
+        outcomes.sort_by_key(|outcome| outcome.line);
+        outcomes
+    }
+
+    async fn outcomes(
+        &self,
+        rows: &[PlannedRow],
+        matches: &[Result<Matched, Skip>],
+        positions: Vec<usize>,
+    ) -> Vec<Outcome> {
+        let outcomes = positions.into_iter().map(|position| self.outcome(&rows[position], &matches[position]));
+        stream::iter(outcomes).buffered(AT_ONCE).collect().await
+    }
+}
