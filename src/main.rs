@@ -10,15 +10,18 @@ mod cli;
 mod console;
 mod engine;
 mod erasure;
+mod evidence;
 mod export;
 mod identity;
 mod keys;
+mod lists;
 mod mail;
 mod metrics;
 mod model;
 mod notices;
 mod operator;
 mod records;
+mod register;
 mod requests;
 mod restore;
 mod retention;
@@ -27,6 +30,7 @@ mod store;
 mod targets;
 #[cfg(test)]
 mod tests;
+mod timestamp;
 mod trust;
 
 fn main() -> std::process::ExitCode {

@@ -8,20 +8,18 @@ use utoipa_axum::{router::OpenApiRouter, routes};
 
 use super::{
     App,
-    extract::{Body, Path, Query, RequestId, Session},
+    extract::{Body, Path, RequestId, Session},
     reply::download,
 };
 use crate::{
     auth::limits,
     erasure::{self, Amendment, AttestedTarget, RequestView, TargetDecisions},
-    export,
+    export::{self, amend::Change, requests::ExportRequest},
     model::{
         caller::Permission::{Erase, Export},
-        error::{Error, Result},
-        identifier::Identifier,
-        page::{Listing, Paging},
+        error::{Code, Error, Result},
+        export as export_model,
         period::Period,
-        request::Format,
         words::status::NO_MAIL,
     },
     requests::{self, DeleteRequest, Found},
@@ -33,10 +31,11 @@ pub fn routes() -> OpenApiRouter<App> {
     OpenApiRouter::new()
         .routes(routes!(request_erasure))
         .routes(routes!(request_export))
-        .routes(routes!(list_requests))
         .routes(routes!(get_request, amend_request))
         .routes(routes!(confirm_request))
         .routes(routes!(cancel_request))
+        .routes(routes!(renew_link))
+        .routes(routes!(close_request))
         .routes(routes!(follow_link))
 }
 
@@ -48,79 +47,97 @@ async fn request_erasure(session: Session, Body(request): Body<DeleteRequest>) -
     Ok((StatusCode::ACCEPTED, Json(requests::erase(session.engine(), &caller, request).await?)))
 }
 
-#[derive(Deserialize, ToSchema)]
-#[serde(deny_unknown_fields)]
-struct ExportRequest {
-    subject_identifier: Identifier,
-    format: Option<Format>,
-    notification_email: Option<String>,
-}
-
-/// Makes a link to an export. It lasts an hour, and ends with the subject's erasure.
+/// Enters an access request, and makes a link to its export. The link lasts an hour, and ends with the subject's erasure.
 #[utoipa::path(post, path = "/data-requests/export", request_body = ExportRequest, responses((status = 202, description = "The request", body = RequestView)))]
 async fn request_export(session: Session, Body(request): Body<ExportRequest>) -> Result<Accepted> {
     let (engine, caller) = (session.engine(), session.needs(Export, None).await?);
     limits::count_service(engine, &caller).await?;
     let unsent = request.notification_email.is_some() && engine.settings.mail.is_none();
-    let export = export::requests::create(
-        engine,
-        &caller,
-        &request.subject_identifier,
-        request.format.unwrap_or_default(),
-        request.notification_email,
-    )
-    .await?;
+    let export = export::requests::create(engine, &caller, request).await?;
     let mut view = requests::export_view(engine, &caller, &export, &session.origin);
     view.warnings.extend(unsent.then(|| NO_MAIL.into()));
     Ok((StatusCode::ACCEPTED, Json(view)))
 }
 
-/// Lists erasures, with `erase`, and then exports, with `export`.
-#[utoipa::path(get, path = "/data-requests", params(Paging), responses((status = 200, description = "A page", body = Listing<RequestView>)))]
-async fn list_requests(session: Session, Query(paging): Query<Paging>) -> Result<Json<Listing<RequestView>>> {
-    let scope = session.needs_any(&[Erase, Export], None).await?.scope;
-    let (erasures, exporter) = (session.has(Erase).await?.is_some(), session.has(Export).await?);
-    let exporter = exporter.as_ref().map(|caller| (caller, session.origin.as_str()));
-    requests::list(session.engine(), &scope, erasures, exporter, &paging).await.map(Json)
-}
-
 async fn find(session: &Session, id: &str) -> Result<Found> {
-    requests::find(session.engine(), &session.needs_any(&[Erase, Export], None).await?.scope, id).await
+    Ok(session.request(id).await?.1)
 }
 
 /// Reads a request.
 #[utoipa::path(get, path = "/data-requests/{id}", params(("id" = String, Path)), responses((status = 200, description = "The request", body = RequestView)))]
 async fn get_request(session: Session, Path(id): Path<String>) -> Result<Json<RequestView>> {
-    match find(&session, &id).await? {
-        Found::Erasure(erasure) => {
-            session.needs_any(&[Erase], None).await?;
-            RequestView::load(session.engine(), &erasure).await.map(Json)
+    match session.request(&id).await? {
+        (_, Found::Erasure(erasure)) => requests::view(session.engine(), &erasure).await.map(Json),
+        (caller, Found::Export(export)) => {
+            Ok(Json(requests::export_view(session.engine(), &caller, &export, &session.origin)))
         }
-        Found::Export(export) => Ok(Json(requests::export_view(
-            session.engine(),
-            &session.needs(Export, None).await?,
-            &export,
-            &session.origin,
-        ))),
     }
 }
 
+async fn amend_export(session: &Session, export: &export_model::Export, change: Change) -> Result<Json<RequestView>> {
+    let (engine, caller) = (session.engine(), session.needs(Export, None).await?);
+    let export = export::amend::amend(engine, &caller, export, change).await?;
+    Ok(Json(requests::export_view(engine, &caller, &export, &session.origin)))
+}
+
 async fn amend(session: &Session, id: &str, amendment: Amendment) -> Result<Json<RequestView>> {
-    if let Found::Export(_) = find(session, id).await? {
-        session.needs(Export, None).await?;
-        return Err(match amendment.cancel {
-            true => crate::model::error::Code::TooLateToCancel
-                .because("an export is complete as soon as it is made; its link lapses within the hour"),
-            false => Error::invalid("an export needs no confirming, and cannot be changed"),
-        });
+    if let Found::Export(export) = find(session, id).await? {
+        if amendment.cancel {
+            return Err(Code::TooLateToCancel.because(
+                "an export cannot be cancelled: its link lapses within the hour, and it can be closed with a note",
+            ));
+        }
+        let Amendment { reference, extension_reason, confirm, allow_missing, grace, targets, .. } = amendment;
+        let is_for_an_erasure = confirm || allow_missing || grace.is_some() || !targets.is_empty();
+        if is_for_an_erasure || reference.is_none() && extension_reason.is_none() {
+            return Err(Error::invalid("an export needs no confirming, and takes only reference and extension_reason"));
+        }
+        return amend_export(session, &export, Change::Particulars { reference, extension_reason }).await;
     }
     let erasure = erasure::amend(session.engine(), &session.needs(Erase, None).await?, id, amendment).await?;
     requests::shown(session.engine(), erasure).await.map(Json)
 }
 
+async fn find_export(session: &Session, id: &str) -> Result<Box<export_model::Export>> {
+    match find(session, id).await? {
+        Found::Export(export) => Ok(export),
+        Found::Erasure(_) => {
+            Err(Error::invalid("this is an erasure, which has no link and is answered by its certificate"))
+        }
+    }
+}
+
+/// Makes a new link for an export, and ends the one before.
+#[utoipa::path(post, path = "/data-requests/{id}/renew", params(("id" = String, Path)), responses((status = 200, description = "The request", body = RequestView)))]
+async fn renew_link(session: Session, Path(id): Path<String>) -> Result<Json<RequestView>> {
+    amend_export(&session, &*find_export(&session, &id).await?, Change::Renew).await
+}
+
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+struct Closing {
+    /// How it was answered. It is stored with the subject's names taken out.
+    note: String,
+}
+
+/// Marks an export as answered, though it was not downloaded.
+#[utoipa::path(
+    post, path = "/data-requests/{id}/close", params(("id" = String, Path)), request_body = Closing,
+    responses((status = 200, description = "The request", body = RequestView))
+)]
+async fn close_request(
+    session: Session,
+    Path(id): Path<String>,
+    Body(Closing { note }): Body<Closing>,
+) -> Result<Json<RequestView>> {
+    amend_export(&session, &*find_export(&session, &id).await?, Change::Close { note }).await
+}
+
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 struct RequestPatch {
+    /// A ticket number. An empty one takes it away.
+    reference: Option<String>,
     /// Extends the deadline by two months.
     extension_reason: Option<String>,
     /// Gives up on these targets. The certificate lists them as not erased, and its outcome is `Partial`.
@@ -140,7 +157,7 @@ struct RequestPatch {
     allow_missing: bool,
 }
 
-/// Changes an erasure that is still open.
+/// Changes a request that is still open, or the reference of any.
 #[utoipa::path(
     patch, path = "/data-requests/{id}", params(("id" = String, Path)), request_body = RequestPatch,
     responses((status = 200, description = "The request", body = RequestView))
@@ -150,8 +167,8 @@ async fn amend_request(
     Path(id): Path<String>,
     Body(patch): Body<RequestPatch>,
 ) -> Result<Json<RequestView>> {
-    requests::check_extension_reason(patch.extension_reason.as_deref().unwrap_or_default())?;
     let amendment = Amendment {
+        reference: patch.reference,
         extension_reason: patch.extension_reason,
         allow_missing: patch.allow_missing,
         grace: patch.grace_period.map(Some),
@@ -189,6 +206,5 @@ async fn follow_link(
 ) -> Result<Response> {
     let export = export::requests::follow(&app.engine, &link).await?;
     let caller = export.caller.through_link(&id.0);
-    let whom = export::Whom { subject_ref: export.subject_ref, generation: Some(export.generation), subject_id: None };
-    download(&app.engine, &caller, whom, export.format).await
+    download(&app.engine, &caller, export::Whom::of_request(&export), export.format).await
 }

@@ -17,6 +17,7 @@ use crate::{
         error::{Code, Error, Result},
         text,
     },
+    requests::{self, Found, Viewer},
 };
 
 /// Room for the largest value, also as UTF-16.
@@ -80,6 +81,23 @@ impl Session {
         self.needs(permissions[0], subject_id).await
     }
 
+    pub async fn viewer(&self) -> Result<Viewer> {
+        Ok(Viewer {
+            caller: self.needs_any(&[Permission::Erase, Permission::Export], None).await?,
+            sees_erasures: self.has(Permission::Erase).await?.is_some(),
+            exporter: self.has(Permission::Export).await?,
+            origin: self.origin.clone(),
+        })
+    }
+
+    /// The request, if this credential may see those of its type.
+    pub async fn request(&self, id: &str) -> Result<(Caller, Found)> {
+        let scope = self.needs_any(&[Permission::Erase, Permission::Export], None).await?.scope;
+        let found = requests::find(self.engine(), &scope, id).await?;
+        let permission = if matches!(found, Found::Erasure(_)) { Permission::Erase } else { Permission::Export };
+        Ok((self.needs_any(&[permission], None).await?, found))
+    }
+
     pub async fn as_self(&self, permission: Permission) -> Result<(Caller, String)> {
         self.app.auth.authorize_self(self.engine(), &self.principal, permission, &self.request_id).await
     }
@@ -122,14 +140,18 @@ impl<T: DeserializeOwned> FromRequestParts<App> for Query<T> {
 }
 
 pub async fn bytes(request: Request) -> Result<Bytes> {
-    let too_large = || Code::TooLarge.because("a body is at most 1 MiB, and a value 350 KiB");
+    bytes_up_to(request, MOST_BODY_BYTES, "a body is at most 1 MiB, and a value 350 KiB").await
+}
+
+pub async fn bytes_up_to(request: Request, most: usize, refusal: &str) -> Result<Bytes> {
+    let too_large = || Code::TooLarge.because(refusal);
     if header(request.headers(), "content-length")?
         .and_then(|length| length.parse::<u64>().ok())
-        .is_some_and(|length| length > MOST_BODY_BYTES as u64)
+        .is_some_and(|length| length > most as u64)
     {
         return Err(too_large());
     }
-    match tokio::time::timeout(BODY_TIMEOUT, Limited::new(request.into_body(), MOST_BODY_BYTES).collect()).await {
+    match tokio::time::timeout(BODY_TIMEOUT, Limited::new(request.into_body(), most).collect()).await {
         Ok(Ok(body)) => Ok(body.to_bytes()),
         Ok(Err(error)) if error.is::<LengthLimitError>() => Err(too_large()),
         Ok(Err(_)) => Err(Error::invalid("the body was cut short")),

@@ -34,7 +34,8 @@ pub fn routes() -> OpenApiRouter<App> {
 )]
 async fn export_me(session: Session, Query(how): Query<ExportAs>) -> Result<Response> {
     let (engine, (caller, subject_id)) = (session.engine(), session.as_self(Export).await?);
-    download(engine, &caller, Whom::by_id(engine, &caller, &subject_id), how.format.unwrap_or_default()).await
+    let format = how.format.unwrap_or_default();
+    download(engine, &caller, Whom::themselves(engine, &caller, &subject_id, format), format).await
 }
 
 #[derive(Serialize, ToSchema)]

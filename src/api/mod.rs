@@ -2,8 +2,10 @@
 
 mod data_requests;
 pub mod extract;
+mod holds;
 mod me;
 mod records;
+mod register;
 pub mod reply;
 pub mod server;
 mod subjects;
@@ -57,7 +59,7 @@ impl App {
 #[openapi(
     info(title = "Efface", description = "Stores personal data by subject, forgets it on schedule or on request, and proves that it did."),
     security(("bearer" = [])),
-    components(schemas(Problem, crate::model::request::Format))
+    components(schemas(Problem, crate::model::request::Format, crate::model::words::letters::LetterKind))
 )]
 struct Described;
 
@@ -69,6 +71,8 @@ fn routes() -> (Router<App>, Value) {
         .merge(subjects::routes())
         .merge(records::routes())
         .merge(data_requests::routes())
+        .merge(register::routes())
+        .merge(holds::routes())
         .merge(me::routes())
         .split_for_parts();
     let mut document = json!(document);

@@ -10,14 +10,20 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     engine::Engine,
-    export,
+    evidence, export,
     model::{
         caller::Caller,
         error::{Code, Error, Result},
         name_of,
+        register::Filter,
         request::Format,
+        time::{end_of, start_of},
     },
+    register,
 };
+
+pub const CSV: &str = "text/csv; charset=utf-8";
+pub const PLAIN_TEXT: &str = "text/plain; charset=utf-8";
 
 #[derive(Debug, Serialize, Deserialize, utoipa::ToSchema)]
 pub struct Problem {
@@ -38,6 +44,7 @@ pub fn status_of(code: Code) -> StatusCode {
         | Code::SubjectErased
         | Code::IdentifierTaken
         | Code::Ambiguous
+        | Code::HoldConflict
         | Code::TooLateToCancel => StatusCode::CONFLICT,
         Code::ReadSuppressedTombstone | Code::LinkExpired => StatusCode::GONE,
         Code::VersionMismatch => StatusCode::PRECONDITION_FAILED,
@@ -84,9 +91,37 @@ pub async fn download(engine: &Engine, caller: &Caller, whom: export::Whom, form
     let chunks = export::export(engine, caller, whom, format).await?;
     let kind = match format {
         Format::Json => "application/json",
-        Format::Csv => "text/csv; charset=utf-8",
+        Format::Csv => CSV,
         Format::Zip => "application/zip",
     };
-    let disposition = format!("attachment; filename=\"export.{}\"", name_of(&format));
-    Ok(([("content-type", kind), ("content-disposition", &disposition)], Body::from_stream(chunks)).into_response())
+    Ok(attachment(&format!("export.{}", name_of(&format)), kind, Body::from_stream(chunks)))
+}
+
+/// The name must be Efface's own, and never a user's text.
+pub fn attachment(file_name: &str, kind: &str, body: impl Into<Body>) -> Response {
+    let disposition = format!("attachment; filename=\"{file_name}\"");
+    ([("content-type", kind), ("content-disposition", &disposition)], body.into()).into_response()
+}
+
+pub async fn register_as_csv(engine: &Engine, scope: &str, filter: Filter) -> Result<Response> {
+    let lines = register::spreadsheet::download(engine, scope, filter).await?;
+    Ok(attachment("register.csv", CSV, Body::from_stream(lines)))
+}
+
+#[derive(Deserialize, utoipa::IntoParams)]
+#[into_params(parameter_in = Query)]
+pub struct BundlePeriod {
+    /// The first day of receipt. An RFC 3339 time or epoch milliseconds are taken too.
+    #[param(example = "2026-01-01")]
+    from: String,
+    /// The last day, all of which is included.
+    #[param(example = "2026-12-31")]
+    to: String,
+}
+
+pub async fn bundle(engine: &Engine, caller: &Caller, period: &BundlePeriod) -> Result<Response> {
+    let from = start_of(&period.from).map_err(|why| Error::invalid(format!("from: {why}")))?;
+    let to = end_of(&period.to).map_err(|why| Error::invalid(format!("to: {why}")))?;
+    let chunks = evidence::make::bundle(engine, caller, from, to).await?;
+    Ok(attachment(&evidence::make::file_name(from, to), "application/zip", Body::from_stream(chunks)))
 }

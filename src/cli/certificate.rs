@@ -1,6 +1,6 @@
 //! `efface certificate verify`.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, anyhow, bail};
 use clap::Subcommand;
@@ -28,11 +28,15 @@ pub enum Command {
     },
 }
 
+pub fn read_keys(file: &Path) -> anyhow::Result<Jwks> {
+    serde_json::from_str(&read_text(file)?)
+        .map_err(|_| anyhow!("{} is not a key set: save /.well-known/jwks.json", file.display()))
+}
+
 impl Command {
     pub fn run(self) -> Passed {
         let Self::Verify { file, jwks, output } = self;
-        let keys: Jwks = serde_json::from_str(&read_text(&jwks)?)
-            .map_err(|_| anyhow!("{} is not a key set: save /.well-known/jwks.json", jwks.display()))?;
+        let keys = read_keys(&jwks)?;
         let text = read_text(&file)?;
         // Mail programs and printers break long lines.
         let joined: String = text.split_whitespace().collect();

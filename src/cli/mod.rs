@@ -5,6 +5,7 @@ mod certificate;
 mod client;
 mod dev;
 mod doctor;
+mod evidence;
 mod forget;
 mod options;
 mod replay;
@@ -37,13 +38,16 @@ enum Command {
     /// Runs the API and the controller on DynamoDB
     Serve(serve::Serve),
     /// Previews and erases a person, or a list of people
-    Erase(client::erase::Erase),
+    Erase(Box<client::erase::Erase>),
     /// Saves everything that is held about a person
     Export(client::Export),
     /// Prints the pseudonym that stands for a person
     Ref(client::Ref),
-    /// Lists, shows, confirms and cancels requests, and decides about their targets
-    Requests(client::Requests),
+    /// Lists and searches the register, and answers, changes and cancels requests
+    Requests(client::requests::Requests),
+    /// Makes an auditor's bundle, and checks one offline
+    #[command(subcommand)]
+    Evidence(evidence::Command),
     /// Drafts a DataTarget from a database
     #[command(subcommand)]
     Target(target::Command),
@@ -116,6 +120,7 @@ async fn run(command: Command) -> Passed {
         Command::Export(export) => return export.run().await,
         Command::Ref(find) => return find.run().await,
         Command::Requests(requests) => return requests.run().await,
+        Command::Evidence(command) => return command.run().await,
         Command::Target(command) => return Box::pin(command.run()).await,
         Command::Validate(validate) => return Ok(validate.run()),
         Command::Certificate(command) => return command.run(),

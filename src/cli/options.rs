@@ -9,7 +9,7 @@ use crate::{
     auth::oidc::{Oidc, OidcSettings},
     engine::{Mail, NoticeHook, Settings},
     mail::Mailer,
-    model::{names::check_scope, period::Period, request::Mode},
+    model::{names::check_scope, period::Period, request::Mode, words::letters::Sender},
     targets::webhook,
 };
 
@@ -55,6 +55,15 @@ pub struct Options {
     /// The notice of rights in every export
     #[arg(long, env = "EFFACE_RIGHTS_NOTICE", value_name = "TEXT")]
     rights_notice: Option<String>,
+    /// Who letters are from, such as "Example Shop Ltd"
+    #[arg(long, env = "EFFACE_ORGANISATION", value_name = "NAME")]
+    organisation: Option<String>,
+    /// Where letters tell people to turn with questions, such as an email address
+    #[arg(long, env = "EFFACE_PRIVACY_CONTACT", value_name = "TEXT")]
+    privacy_contact: Option<String>,
+    /// An RFC 3161 authority that timestamps each certificate, and the ledger once a day
+    #[arg(long, env = "EFFACE_TIMESTAMP_URL", hide_env_values = true, value_name = "URL", value_parser = url)]
+    timestamp_url: Option<String>,
     /// The time between sweeps [default: 1min; 5s in `dev`]
     #[arg(long, env = "EFFACE_SWEEP_INTERVAL", value_name = "PERIOD", value_parser = interval)]
     pub sweep_interval: Option<Duration>,
@@ -168,7 +177,7 @@ pub struct OidcOptions {
     /// The OAuth scopes that the console asks for, with commas or spaces between. openid is always among them
     #[arg(long, env = "EFFACE_OIDC_REQUEST_SCOPES", default_value = "openid", value_name = "SCOPES")]
     oidc_request_scopes: Vec<String>,
-    /// What a token must show to erase, such as amr=mfa
+    /// What a token must show to erase or to hold, such as amr=mfa
     #[arg(long, env = "EFFACE_OIDC_MFA_CLAIM", value_name = "CLAIM=VALUE", value_parser = pair, requires = "oidc_issuer")]
     oidc_mfa_claim: Option<(String, String)>,
     /// The console's client at the issuer. Its redirect URI is PUBLIC_URL/console/callback
@@ -239,6 +248,8 @@ impl Options {
             mail,
             public_url: self.public_url.clone(),
             rights_notice: self.rights_notice.clone(),
+            sender: Sender::new(self.organisation.as_deref(), self.privacy_contact.as_deref()),
+            timestamp_url: self.timestamp_url.clone(),
             service_request_limit: self.request_limit,
             ..base
         })

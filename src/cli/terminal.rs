@@ -37,6 +37,12 @@ pub struct Output {
     output: Style,
 }
 
+impl From<Style> for Output {
+    fn from(output: Style) -> Self {
+        Self { output }
+    }
+}
+
 impl Output {
     pub fn is_json(&self) -> bool {
         self.output == Style::Json
@@ -97,4 +103,12 @@ pub fn plain(text: &str) -> String {
 pub fn quoted(text: &str) -> String {
     let bare = !text.is_empty() && text.chars().all(|c| c.is_alphanumeric() || "/._-:=".contains(c));
     if bare { text.into() } else { format!("'{}'", text.replace('\'', r"'\''")) }
+}
+
+/// A file that only its owner can read, and that goes away unless it is given its name.
+pub fn draft_beside(file: &Path) -> anyhow::Result<tempfile::NamedTempFile> {
+    anyhow::ensure!(!file.is_dir(), "cannot write {}: it is a folder", file.display());
+    let whole = std::path::absolute(file)?;
+    let draft = tempfile::NamedTempFile::new_in(whole.parent().unwrap_or(&whole));
+    draft.map_err(|error| anyhow!("cannot write {}: {}", file.display(), error.kind()))
 }

@@ -1,7 +1,8 @@
 //! Calling the API.
 
 use std::{
-    path::PathBuf,
+    io::Write,
+    path::{Path, PathBuf},
     time::{Duration, Instant},
 };
 
@@ -11,15 +12,15 @@ use reqwest::{Method, RequestBuilder, Response, Url};
 use serde::{Serialize, de::DeserializeOwned};
 use serde_json::Value;
 
-use super::list::is_email;
 use crate::{
     api::reply::Problem,
     cli::{
         options::{scope, url},
-        terminal::{plain, read_bytes, spinner},
+        terminal::{draft_beside, plain, read_bytes, spinner},
         wrong_use,
     },
     erasure::RequestView,
+    lists::is_email,
     model::{
         condition::ConditionKind,
         error::{Code, Error, chain},
@@ -102,6 +103,28 @@ impl Api {
 
     pub async fn post<T: DeserializeOwned>(&self, path: &[&str], body: &impl Serialize) -> anyhow::Result<T> {
         self.json(self.request(Method::POST, path).json(body)).await
+    }
+
+    /// Saves a download, or prints it. A file appears only once it is whole. Gives its size.
+    pub async fn save(&self, request: RequestBuilder, file: Option<&Path>) -> anyhow::Result<u64> {
+        // A download can count as an answer, so it does not start unless it can be saved.
+        let mut draft = file.map(draft_beside).transpose()?;
+        let (mut reply, progress, mut bytes) = (self.send(request).await?, spinner(), 0);
+        while let Some(chunk) =
+            reply.chunk().await.map_err(|_| anyhow!("the download failed midway, and is not whole"))?
+        {
+            match &mut draft {
+                Some(draft) => draft.write_all(&chunk)?,
+                None => std::io::stdout().write_all(&chunk)?,
+            }
+            bytes += chunk.len() as u64;
+            progress.set_message(indicatif::HumanBytes(bytes).to_string());
+        }
+        std::io::stdout().flush()?;
+        if let Some((draft, file)) = draft.zip(file) {
+            draft.persist(file).with_context(|| format!("cannot write {}", file.display()))?;
+        }
+        Ok(bytes)
     }
 
     pub async fn data_request(&self, id: &str) -> anyhow::Result<RequestView> {

@@ -1,33 +1,31 @@
 //! The commands that are clients of the API.
 
 pub mod erase;
-mod http;
+pub mod http;
 mod list;
+pub mod requests;
 
-use std::{io::Write, path::PathBuf};
+use std::path::{Path, PathBuf};
 
-use anyhow::{Context, anyhow};
-use clap::{Args, Subcommand};
+use anyhow::Context;
+use clap::Args;
 use reqwest::Method;
 use serde_json::{Value, json};
 
 use self::http::{Api, Connection};
 use super::{
     Passed,
-    terminal::{Output, plain, say, spinner},
+    terminal::{Output, draft_beside},
     wrong_use,
 };
 use crate::{
     erasure::{AttestedTarget, RequestView},
+    export::requests::ExportRequest,
     model::{
-        condition::{Cause, ConditionKind},
         count,
         identifier::Identifier,
         name_of,
-        page::Listing,
-        request::Phase,
-        time::{date, rfc3339},
-        words,
+        time::{Clock, Millis, received_on, start_of},
     },
 };
 
@@ -52,6 +50,23 @@ impl Who {
             (None, Some(value)) => api.identify(self.kind.as_deref(), value).await,
             (None, None) => Err(wrong_use("name the person: give their subject id, or --email ADDRESS")),
         }
+    }
+}
+
+/// What the register notes of a new request.
+#[derive(Args)]
+pub struct Particulars {
+    /// A ticket number, by which the request is found again. It is stored in the clear
+    #[arg(long, env = "EFFACE_REFERENCE", value_name = "TICKET")]
+    reference: Option<String>,
+    /// When they asked, such as 2026-01-31 or 2026-01-31T09:00:00Z [default: now]
+    #[arg(long, env = "EFFACE_RECEIVED_AT", value_name = "TIME", value_parser = start_of)]
+    received_at: Option<Millis>,
+}
+
+impl Particulars {
+    fn received_at(&self) -> Option<Millis> {
+        self.received_at.map(|time| received_on(time, Clock::system().now()))
     }
 }
 
@@ -106,6 +121,8 @@ pub struct Export {
     #[arg(long, short, env = "EFFACE_FILE")]
     file: Option<PathBuf>,
     #[command(flatten)]
+    particulars: Particulars,
+    #[command(flatten)]
     connection: Connection,
     #[command(flatten)]
     output: Output,
@@ -116,182 +133,29 @@ impl Export {
         let api = self.connection.open()?;
         let extension = self.file.as_ref().and_then(|file| Some(file.extension()?.to_str()?.to_lowercase()));
         let format =
-            self.format.or(extension.filter(|known| known == "csv" || known == "zip")).unwrap_or("json".into());
-        let ask = json!({ "subject_identifier": self.who.identifier(&api).await?, "format": format });
-        let request: RequestView = api.post(&["data-requests", "export"], &ask).await?;
-        let link = request.download_url.as_deref().and_then(|url| url.rsplit('/').next()).unwrap_or_default();
-        let (mut reply, progress) = (api.send(api.request(Method::GET, &["downloads", link])).await?, spinner());
-        let mut draft = self.file.as_deref().map(draft_beside).transpose()?;
-        let mut bytes = 0;
-        while let Some(chunk) =
-            reply.chunk().await.map_err(|_| anyhow!("the export failed midway, and is not whole"))?
-        {
-            match &mut draft {
-                Some(draft) => draft.write_all(&chunk)?,
-                None => std::io::stdout().write_all(&chunk)?,
-            }
-            bytes += chunk.len() as u64;
-            progress.set_message(indicatif::HumanBytes(bytes).to_string());
-        }
-        drop(progress);
-        std::io::stdout().flush()?;
-        if let Some((draft, file)) = draft.zip(self.file) {
-            draft.persist(&file).with_context(|| format!("cannot write {}", file.display()))?;
-            let saved = json!({ "id": request.id, "subject_ref": request.subject_ref, "file": file, "bytes": bytes });
-            self.output.print(&saved, || {
-                format!("Saved {} of {} to {}.", count(bytes, "byte"), format.to_uppercase(), file.display())
-            });
-        }
-        Ok(true)
-    }
-}
-
-/// A file that only its owner can read, and that goes away unless it is given its name.
-fn draft_beside(file: &std::path::Path) -> anyhow::Result<tempfile::NamedTempFile> {
-    let whole = std::path::absolute(file)?;
-    let draft = tempfile::NamedTempFile::new_in(whole.parent().unwrap_or(&whole));
-    draft.map_err(|error| anyhow!("cannot write {}: {}", file.display(), error.kind()))
-}
-
-#[derive(Args)]
-pub struct Requests {
-    #[command(subcommand)]
-    action: Option<Action>,
-    #[command(flatten)]
-    connection: Connection,
-    #[command(flatten)]
-    output: Output,
-}
-
-#[derive(Subcommand)]
-enum Action {
-    /// Lists the scope's requests. This is the default
-    List,
-    /// Shows one request
-    #[command(alias = "status", alias = "get")]
-    Show { id: String },
-    /// Turns a preview into an erasure
-    Confirm {
-        id: String,
-        /// Do not ask first
-        #[arg(long, short, env = "EFFACE_YES")]
-        yes: bool,
-    },
-    /// Confirms, attests or waives an erasure's targets
-    Decide {
-        id: String,
-        #[command(flatten)]
-        targets: TargetChoices,
-    },
-    /// Cancels a preview, or an erasure within its grace period
-    Cancel { id: String },
-    /// Prints a request's certificate
-    Certificate { id: String },
-}
-
-impl Requests {
-    pub async fn run(self) -> Passed {
-        let api = self.connection.open()?;
-        let request = match self.action.unwrap_or(Action::List) {
-            Action::List => return list_requests(&api, &self.output).await,
-            Action::Show { id } => api.data_request(&id).await?,
-            Action::Cancel { id } => api.post(&["data-requests", &id, "cancel"], &()).await?,
-            Action::Confirm { id, yes } => {
-                let preview = api.data_request(&id).await?;
-                if !yes && preview.phase != Some(Phase::Cancelled) && !erase::agrees(&preview)? {
-                    return Ok(false);
-                }
-                return follow(&api, api.post(&["data-requests", &id, "confirm"], &()).await?, &self.output).await;
-            }
-            Action::Decide { id, targets } => {
-                if targets.waive_target.is_empty()
-                    && targets.confirm_target.is_empty()
-                    && targets.attest_target.is_empty()
-                {
-                    return Err(wrong_use("give --confirm-target, --attest-target or --waive-target"));
-                }
-                // The API takes a waiver of any name, and the request would then go on waiting.
-                let known = api.data_request(&id).await?.targets;
-                let is_known = |name: &&String| known.iter().any(|target| target.name == **name);
-                if let Some(unknown) = targets.waive_target.iter().find(|name| !is_known(name)) {
-                    anyhow::bail!(words::status::unknown_target(unknown));
-                }
-                let decisions = json!({
-                    "waive_targets": targets.waive_target, "confirm_targets": targets.confirm_target, "attest_targets": targets.attested(),
-                });
-                let decided = api.json(api.request(Method::PATCH, &["data-requests", &id]).json(&decisions)).await?;
-                return follow(&api, decided, &self.output).await;
-            }
-            Action::Certificate { id } => {
-                let request = api.data_request(&id).await?;
-                let none = || format!("it has no certificate yet: {}", request.summary());
-                let evidence = request.evidence.as_ref().with_context(none)?;
-                self.output.print(evidence, || evidence.certificate.clone());
-                return Ok(true);
-            }
+            self.format.clone().or(extension.filter(|known| known == "csv" || known == "zip")).unwrap_or("json".into());
+        // A request that cannot be saved would stay open in the register.
+        self.file.as_deref().map(draft_beside).transpose()?;
+        let ask = ExportRequest {
+            format: serde_json::from_value(format.as_str().into())?,
+            reference: self.particulars.reference.clone(),
+            received_at: self.particulars.received_at(),
+            ..ExportRequest::of(self.who.identifier(&api).await?)
         };
-        self.output.print(&request, || in_words(&request));
+        let request: RequestView = api.post(&["data-requests", "export"], &ask).await?;
+        download(&api, &request, self.file.as_deref(), &self.output).await?;
         Ok(true)
     }
 }
 
-/// Waits for an erasure to do what it can, and shows it.
-async fn follow(api: &Api, request: RequestView, output: &Output) -> Passed {
-    let request = api.settled(request, erase::WAIT).await?;
-    output.print(&request, || in_words(&request));
-    // A request that has erased one life has done as asked, also if the person has signed up again since.
-    let has_returned = request.cause(ConditionKind::Complete) == Some(Cause::SubjectRecreated);
-    let is_done = has_returned && request.cause(ConditionKind::Stalled).is_none() && !request.is_partial();
-    Ok(is_done || erase::Ending::of(&request).is_as_asked())
-}
-
-async fn list_requests(api: &Api, output: &Output) -> Passed {
-    let (mut items, mut cursor) = (Vec::new(), None);
-    loop {
-        let call =
-            api.request(Method::GET, &["data-requests"]).query(&[("limit", Some("500".into())), ("cursor", cursor)]);
-        let page: Listing<RequestView> = api.json(call).await?;
-        items.extend(page.items);
-        cursor = page.next_cursor;
-        if cursor.is_none() {
-            break;
-        }
+async fn download(api: &Api, request: &RequestView, file: Option<&Path>, output: &Output) -> anyhow::Result<()> {
+    let link = request.download_url.as_deref().and_then(|url| url.rsplit('/').next()).unwrap_or_default();
+    let saved = api.save(api.request(Method::GET, &["downloads", link]), file).await;
+    let bytes = saved.with_context(|| format!("request {} stays open", request.id))?;
+    if let Some(file) = file {
+        let saved = json!({ "id": request.id, "subject_ref": request.subject_ref, "file": file, "bytes": bytes });
+        let format = name_of(&request.format).to_uppercase();
+        output.print(&saved, || format!("Saved {} of {format} to {}.", count(bytes, "byte"), file.display()));
     }
-    items.sort_by_key(|request| request.created_at);
-    if output.is_json() {
-        output.print(&Listing { items, next_cursor: None }, String::new);
-        return Ok(true);
-    }
-    say!("{:<32}  {:<6}  {:<10}  {:<10}  STATE", "ID", "TYPE", "PHASE", "DEADLINE");
-    for request in items {
-        let (kind, phase, deadline) = (name_of(&request.kind), name_of(&request.phase), date(request.deadline));
-        say!("{:<32}  {kind:<6}  {phase:<10}  {deadline}  {}", request.id, plain(request.summary()));
-    }
-    Ok(true)
-}
-
-fn in_words(request: &RequestView) -> String {
-    let mut lines = vec![("Request", request.id.clone()), ("Subject ref", request.subject_ref.to_string())];
-    lines.extend(request.phase.map(|phase| ("Phase", name_of(&phase))));
-    lines.extend(request.mode.map(|mode| ("Mode", name_of(&mode))));
-    lines.push(("Deadline", date(request.deadline)));
-    let purged = request.purged.iter();
-    lines.extend(purged.map(|(purpose, records)| ("Erased", format!("{purpose}: {}", count(*records, "record")))));
-    lines.extend(request.scheduled.iter().map(|due| {
-        ("To be purged", format!("{}: {}, by {}", due.purpose, count(due.records, "record"), rfc3339(due.purge_at)))
-    }));
-    lines.extend(request.retained.iter().map(|kept| ("Kept", words::kept(kept))));
-    for target in &request.targets {
-        let counts = target.found.map(|found| format!("; {} of {found} erased", target.erased)).unwrap_or_default();
-        lines.push((
-            "Target",
-            format!("{}: {}{counts}. {}", target.name, words::targets::state_of(target), target.message),
-        ));
-        let label = if request.receipt.is_some() { "  Table" } else { "  Would be" };
-        lines.extend(words::targets::tables(target).into_iter().map(|line| (label, line)));
-    }
-    lines.extend(request.warnings.iter().map(|warning| ("Warning", warning.clone())));
-    lines.extend(request.download_url.clone().map(|url| ("Download", url)));
-    let lines = lines.iter().map(|(label, text)| format!("\n  {label:<12} {}", plain(text).trim_end()));
-    plain(request.summary()) + &lines.collect::<String>()
+    Ok(())
 }
