@@ -6,7 +6,7 @@ use serde::Deserialize;
 use super::{
     Frame, Page,
     people::ExportForm,
-    render,
+    render_in,
     requests::certificate_of,
     session::{Posted, Visitor},
     words,
@@ -58,14 +58,15 @@ pub async fn show(visitor: Visitor) -> Page {
         last => {
             let request = last.map(|erasure| RequestView::of_erasure(&erasure, Since::StillErased, engine.now()));
             let live = request.as_ref().is_some_and(|request| request.condition(ConditionKind::Reconciling).is_some());
-            render(&MePage { frame: Frame { live, ..visitor.frame("Your data").await? }, active, request })
+            let page = MePage { frame: visitor.live_frame("Your data", live).await?, active, request };
+            render_in(&page.frame, &page)
         }
     }
 }
 
 pub async fn export(Posted(visitor, form): Posted<ExportForm>) -> Page {
     let (engine, (caller, id)) = (visitor.session.engine(), visitor.session.as_self(Export).await?);
-    Ok(download(engine, &caller, Whom::by_id(engine, &caller, &id), form.format).await?)
+    Ok(download(engine, &caller, Whom::themselves(engine, &caller, &id, form.format), form.format).await?)
 }
 
 #[derive(Deserialize)]

@@ -1,9 +1,16 @@
 //! Pages for privacy teams and for the people whose data it is. They are rendered on the server, run no script, and
 //! call the same operations as the API under the same permissions.
 
+mod access;
+mod charts;
+mod forms;
+mod holds;
+mod letters;
+mod lists;
 mod me;
 mod overview;
 mod people;
+mod register;
 mod requests;
 mod rules;
 mod session;
@@ -13,7 +20,7 @@ mod words;
 use askama::Template;
 use axum::{
     Router,
-    extract::Request,
+    extract::{DefaultBodyLimit, Request},
     middleware::{self, Next},
     response::{Html, IntoResponse, Redirect, Response},
     routing::{get, post},
@@ -45,7 +52,21 @@ pub fn routes() -> Router<App> {
         .route("/console/people/{subject}", get(people::show))
         .route("/console/people/{subject}/export", post(people::export))
         .route("/console/people/{subject}/preview", post(people::preview))
-        .route("/console/requests", get(requests::list))
+        .route("/console/people/{subject}/restrict", post(holds::restrict))
+        .route("/console/people/{subject}/lift", post(holds::lift))
+        .route("/console/requests", get(register::list).post(register::enter))
+        .route("/console/requests/new", get(register::ask_for_new))
+        .route("/console/search", get(Redirect::to("/console/requests")).post(register::search))
+        .route("/console/register.csv", get(register::download))
+        .route("/console/evidence", get(register::ask_for_evidence).post(register::evidence))
+        .route("/console/lists", get(lists::ask).post(lists::plan))
+        .route("/console/lists/carry-out", get(Redirect::to("/console/lists")).post(lists::carry_out))
+        .route("/console/lists/outcomes", post(lists::report))
+        .route("/console/holds", get(holds::list).post(holds::place))
+        .route("/console/new-hold", get(holds::ask).post(holds::preview))
+        .route("/console/holds/{name}/release", get(holds::ask_to_release).post(holds::release))
+        .route("/console/requests/{id}/export", post(access::download))
+        .route("/console/requests/{id}/letters/{kind}", get(letters::show))
         .route("/console/requests/{id}", get(requests::show).post(requests::change))
         .route("/console/requests/{id}/certificate", get(requests::certificate))
         .route("/console/requests/{id}/certificate.jws", get(requests::signed_certificate))
@@ -53,6 +74,8 @@ pub fn routes() -> Router<App> {
         .route("/console/me", get(me::show))
         .route("/console/me/export", post(me::export))
         .route("/console/me/erase", post(me::erase))
+        // Each form has a limit of its own.
+        .layer(DefaultBodyLimit::disable())
         .layer(middleware::from_fn(guard))
 }
 
@@ -76,6 +99,7 @@ struct Frame {
     csrf: String,
     /// Each link's address and name.
     menu: Vec<(&'static str, &'static str)>,
+    may_hold: bool,
     /// The page loads itself again every few seconds.
     live: bool,
 }
@@ -85,6 +109,15 @@ type Page = Result<Response, Trouble>;
 fn render(page: &impl Template) -> Page {
     let html = page.render().map_err(|error| Error::internal(format!("cannot render a page: {error}")))?;
     Ok(Html(html).into_response())
+}
+
+/// As `render`, for a page that may have to load itself again.
+fn render_in(frame: &Frame, page: &impl Template) -> Page {
+    let mut response = render(page)?;
+    if frame.live {
+        response.headers_mut().insert("refresh", HeaderValue::from_static("2"));
+    }
+    Ok(response)
 }
 
 fn go_to(path: &str) -> Page {

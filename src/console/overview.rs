@@ -1,69 +1,80 @@
-//! What needs attention, the last thirty days, and when the trail was last verified.
+//! What needs a person today, how the last twelve months went, and when the trail was last verified.
 
 use askama::Template;
-use futures::TryStreamExt;
 
-use super::{Frame, Page, go_to, render, session::Visitor, words};
+use super::{
+    Frame, Page,
+    charts::{DailyChart, MonthlyChart},
+    go_to,
+    people::ANY,
+    render,
+    session::Visitor,
+    words,
+};
 use crate::{
     audit::rounds,
+    engine::Engine,
     erasure::RequestView,
     model::{
-        caller::Permission::{Audit, Erase, Export, Read},
+        caller::Permission,
+        error::Result,
+        page::Paging,
+        register::{Filter, Standing, StateFilter},
+        request::RequestKind,
+        rules::Hold,
         time::{DAY, Millis},
-        words::status::Since,
     },
-    requests,
+    register::{self, months},
+    requests::Viewer,
     retention::sweep::Purges,
 };
 
-const DAYS: usize = 30;
-const MOST_LISTED: usize = 50;
+const MOST_LISTED: usize = 25;
+const SOON: Millis = 7 * DAY;
 
-struct Chart {
-    title: &'static str,
-    first_day: Millis,
-    days: [u64; DAYS],
+#[derive(Default)]
+struct Work {
+    today: Vec<RequestView>,
+    later: Vec<RequestView>,
+    has_more: bool,
 }
 
-/// In a drawing that is 300 wide and 100 high.
-struct Bar {
-    x: usize,
-    height: u64,
-    label: String,
+fn is_for_today(request: &RequestView, now: Millis) -> bool {
+    request.state != Standing::Open || request.kind == RequestKind::Export || request.deadline < now + SOON
 }
 
-impl Chart {
-    fn add(&mut self, at: Millis, amount: u64) {
-        let day = usize::try_from((at - self.first_day).div_euclid(DAY)).ok();
-        day.and_then(|day| self.days.get_mut(day)).into_iter().for_each(|total| *total += amount);
+async fn work(engine: &Engine, viewer: &Viewer) -> Result<Work> {
+    let (now, open) = (engine.now(), Filter::in_state(StateFilter::Open));
+    // The shortest month has four weeks.
+    let may_be_due_soon = Filter { received_to: Some(now + SOON - 28 * DAY), ..open.clone() };
+    let mut filters =
+        vec![Filter::in_state(StateFilter::Stalled), Filter::in_state(StateFilter::Overdue), may_be_due_soon];
+    filters
+        .extend(viewer.sees(RequestKind::Export).then(|| Filter { kind: Some(RequestKind::Export), ..open.clone() }));
+    filters.push(open);
+    let (mut work, mut all) = (Work::default(), Vec::new());
+    for filter in filters {
+        let paging = Paging { limit: Some(MOST_LISTED), cursor: None };
+        let page = register::page(engine, &viewer.caller.scope, &viewer.narrow(filter)?, &paging).await?;
+        work.has_more |= page.next_cursor.is_some();
+        all.extend(viewer.views(engine, &page.items));
     }
-
-    fn total(&self) -> u64 {
-        self.days.iter().sum()
-    }
-
-    fn most(&self) -> u64 {
-        self.days.into_iter().max().unwrap_or(0)
-    }
-
-    fn bars(&self) -> Vec<Bar> {
-        let bar = |(day, amount): (usize, u64)| Bar {
-            x: day * 10 + 1,
-            height: (amount * 100 / self.most()).max(2),
-            label: format!("{}: {amount}", words::day(self.first_day + day as Millis * DAY)),
-        };
-        self.days.into_iter().enumerate().filter(|(_, amount)| *amount > 0).map(bar).collect()
-    }
+    all.sort_by_cached_key(|request| (words::state(request).1 != "bad", request.deadline, request.id.clone()));
+    all.dedup_by(|one, other| one.id == other.id);
+    (work.today, work.later) = all.into_iter().partition(|request| is_for_today(request, now));
+    Ok(work)
 }
 
 #[derive(Template)]
 #[template(path = "console/overview.html")]
 struct Overview {
     frame: Frame,
+    /// None without the permission to see requests.
+    work: Option<Work>,
     may_erase: bool,
-    requests: Vec<RequestView>,
-    open: usize,
-    charts: [Chart; 2],
+    ending_holds: Vec<Hold>,
+    months: Option<MonthlyChart>,
+    purged: DailyChart,
     /// When the last round ended, and its faults in this scope or the ledger.
     verified: Option<(Millis, usize)>,
 }
@@ -73,30 +84,28 @@ pub async fn show(visitor: Visitor) -> Page {
     if session.principal.person().is_some() {
         return go_to("/console/me");
     }
-    let (engine, scope) = (session.engine(), session.needs_any(&[Read, Erase, Export, Audit], None).await?.scope);
-    let (now, may_erase) = (engine.now(), session.has(Erase).await?.is_some());
-    let first_day = now - now % DAY - (DAYS as Millis - 1) * DAY;
-    let [mut asked, mut purged] =
-        ["Erasure requests", "Records purged"].map(|title| Chart { title, first_day, days: [0; DAYS] });
-    let (mut listed, mut open) = (Vec::new(), 0);
-    if may_erase {
-        let mut erasures = requests::erasures(engine, &scope);
-        while let Some(erasure) = erasures.try_next().await? {
-            asked.add(erasure.created_at, u64::from(!erasure.options.preview));
-            purged.add(erasure.closed_at.unwrap_or(erasure.starts_at), erasure.counts().purged);
-            if erasure.is_open() || erasure.needs_a_person() {
-                open += 1;
-                listed.push(RequestView::of_erasure(&erasure, Since::StillErased, now));
-                listed.sort_by_cached_key(|request| (words::state(request).1 != "bad", request.deadline));
-                listed.truncate(MOST_LISTED);
-            }
-        }
-        let swept = engine.doc::<Purges>(&scope, "daily").await?;
-        swept.into_iter().flat_map(|doc| doc.body.0).for_each(|(day, records)| purged.add(day, records));
+    let (engine, scope) = (session.engine(), session.needs_any(&ANY, None).await?.scope);
+    let (now, may_erase) = (engine.now(), session.has(Permission::Erase).await?.is_some());
+    let mut page = Overview {
+        frame: visitor.frame("Today").await?,
+        work: None,
+        may_erase,
+        ending_holds: vec![],
+        months: None,
+        purged: DailyChart::ending(now),
+        verified: rounds::last_result(engine, &scope).await?,
+    };
+    if may_erase || session.has(Permission::Export).await?.is_some() {
+        page.work = Some(work(engine, &session.viewer().await?).await?);
     }
-    let verified = rounds::state(engine).await?.body.last.map(|(at, report)| {
-        (at, report.faults.iter().filter(|fault| fault.scope.as_ref().is_none_or(|theirs| *theirs == scope)).count())
-    });
-    let frame = visitor.frame("Overview").await?;
-    render(&Overview { frame, may_erase, requests: listed, open, charts: [asked, purged], verified })
+    if may_erase {
+        page.months = Some(MonthlyChart::of(months::last_year(engine, &scope).await?, now));
+        let swept = engine.doc::<Purges>(&scope, "daily").await?;
+        swept.into_iter().flat_map(|doc| doc.body.0).for_each(|(day, records)| page.purged.add(day, records));
+    }
+    if session.has(Permission::Hold).await?.is_some() {
+        let ends_soon = |hold: &&Hold| hold.in_force(now) && !hold.in_force(now + SOON);
+        page.ending_holds = engine.rules(&scope).await?.holds.values().filter(ends_soon).cloned().collect();
+    }
+    render(&page)
 }

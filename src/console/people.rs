@@ -6,7 +6,9 @@ use askama::Template;
 use serde::Deserialize;
 
 use super::{
-    Frame, Page, go_to, render,
+    Frame, Page,
+    forms::{self, Search},
+    go_to, render,
     session::{Posted, Visitor},
     words,
 };
@@ -40,22 +42,17 @@ use crate::{
         rules::Hold,
         subject::Profile,
         target::Target,
-        time::{DAY, parse_rfc3339},
-        words::status::Since,
+        time::DAY,
     },
-    records::inventory::{Inventory, inventory},
+    records::{
+        inventory::{Inventory, inventory},
+        restrictions::{self, Restriction},
+    },
+    register,
     requests::{self, DeleteRequest},
 };
 
-const ANY: [Permission; 4] = [Read, Erase, Export, Audit];
-
-#[derive(Default, Deserialize)]
-#[serde(default)]
-pub struct Search {
-    kind: String,
-    other: String,
-    value: String,
-}
+pub const ANY: [Permission; 5] = [Read, Erase, Export, Audit, Permission::Hold];
 
 #[derive(Template)]
 #[template(path = "console/find.html")]
@@ -85,18 +82,10 @@ async fn is_in(
     Ok(is_there)
 }
 
-/// With no type chosen, the text is tried as each of the usual ones. Two different people are an error.
+/// Two different people are an error.
 async fn search_for(engine: &Engine, caller: &Caller, search: &Search) -> Result<SubjectRef> {
-    let (value, other) = (search.value.trim(), search.other.trim());
-    let kinds = match (other, search.kind.as_str()) {
-        ("", "") => vec![Identifier::SUBJECT_ID, "email", "phone"],
-        ("", kind) | (kind, _) => vec![kind],
-    };
     let (mut found, mut unknown) = (Vec::new(), Vec::new());
-    for identifier in kinds.iter().map(|kind| Identifier::new(kind, value)) {
-        if kinds.len() > 1 && identifier.normal_form().is_err() {
-            continue;
-        }
+    for identifier in search.names() {
         let Named { whom: Resolved { subject_ref: subject, meant }, names } =
             elsewhere::resolve_for(engine, caller, &identifier, &[]).await?;
         match meant {
@@ -194,6 +183,8 @@ struct PersonPage {
     elsewhere: Option<Profile>,
     held: Option<Inventory>,
     holds: Vec<Hold>,
+    is_blocked: bool,
+    restriction: Option<Restriction>,
     requests: Vec<RequestView>,
     trail: Option<Trail>,
 }
@@ -203,10 +194,13 @@ pub async fn show(visitor: Visitor, Path(subject): Path<SubjectRef>) -> Page {
     let scope = session.needs_any(&ANY, None).await?.scope;
     let subject = engine.keys.own_ref(&scope, &subject);
     let row = engine.store.subject(&subject).await?;
-    let erasures = erasure::of_subject(engine, &scope, &subject).await?;
+    let made = register::people::requests_of(engine, &scope, &[subject.clone()].into()).await?;
+    let holds = Vec::from_iter(engine.rules(&scope).await?.holds_on(&subject, engine.now()).cloned());
     let names = if row.is_none() { remembered::recall(engine, &scope, &subject).await? } else { Profile::default() };
     let is_elsewhere = !names.is_empty() && !erasure::is_being_erased(engine, &scope, &subject, engine.now()).await?;
-    if row.is_none() && erasures.is_empty() && !is_elsewhere {
+    let is_held = holds.iter().any(|hold| hold.subject_ref.is_some());
+    let is_previewed = async || erasure::of_subject(engine, &scope, &subject).await.map(|all| !all.is_empty());
+    if row.is_none() && made.is_empty() && !is_elsewhere && !is_held && !is_previewed().await? {
         return Err(crate::records::no_subject().into());
     }
     let (reader, may_erase) = (session.has(Read).await?, session.has(Erase).await?.is_some());
@@ -218,18 +212,25 @@ pub async fn show(visitor: Visitor, Path(subject): Path<SubjectRef>) -> Page {
         Some(caller) => Some(trail(engine, &caller, &subject).await?),
         None => None,
     };
-    let mut modes = if may_erase { engine.settings.allowed_modes.clone() } else { vec![] };
-    modes.sort_by_key(|mode| *mode != engine.settings.default_mode);
-    let requests = erasures.iter().rev().filter(|_| may_erase).take(20);
+    let modes = if may_erase { forms::modes(engine) } else { vec![] };
+    let may_export = session.has(Export).await?.is_some();
+    let mut requests = if may_erase || may_export { session.viewer().await?.views(engine, &made) } else { vec![] };
+    requests.truncate(20);
+    let restriction = match &row {
+        Some(row) => restrictions::of(engine, row).await?,
+        None => None,
+    };
     render(&PersonPage {
         frame: visitor.frame("Person").await?,
         may_read: reader.is_some(),
-        may_export: session.has(Export).await?.is_some(),
+        may_export,
+        is_blocked: row.as_ref().is_some_and(|row| row.flags.blocked && row.active().is_some()),
+        restriction,
         can_mail: engine.settings.mail.is_some(),
         active: is_elsewhere || row.is_some_and(|row| row.active().is_some()),
         elsewhere: is_elsewhere.then(|| if reader.is_some() { names } else { Profile::default() }),
-        holds: engine.rules(&scope).await?.holds_on(&subject, engine.now()).cloned().collect(),
-        requests: requests.map(|erasure| RequestView::of_erasure(erasure, Since::StillErased, engine.now())).collect(),
+        holds,
+        requests,
         subject,
         modes,
         held,
@@ -245,7 +246,7 @@ pub struct ExportForm {
 pub async fn export(Path(subject): Path<SubjectRef>, Posted(visitor, form): Posted<ExportForm>) -> Page {
     let caller = visitor.session.needs(Export, None).await?;
     let engine = visitor.session.engine();
-    let whom = Whom { subject_ref: engine.keys.own_ref(&caller.scope, &subject), generation: None, subject_id: None };
+    let whom = Whom::by_ref(engine.keys.own_ref(&caller.scope, &subject));
     Ok(download(engine, &caller, whom, form.format).await?)
 }
 
@@ -253,6 +254,8 @@ pub async fn export(Path(subject): Path<SubjectRef>, Posted(visitor, form): Post
 pub struct PreviewForm {
     mode: Mode,
     reason: Option<Reason>,
+    #[serde(default)]
+    reference: String,
     #[serde(default)]
     received_on: String,
     #[serde(default)]
@@ -264,16 +267,13 @@ pub struct PreviewForm {
 pub async fn preview(Path(subject): Path<SubjectRef>, Posted(visitor, form): Posted<PreviewForm>) -> Page {
     let (engine, caller) = (visitor.session.engine(), visitor.session.needs(Erase, None).await?);
     limits::count_service(engine, &caller).await?;
-    let filled = |text: String| Some(text).filter(|text| !text.is_empty());
-    let received_at = filled(form.received_on).map(|day| parse_rfc3339(&format!("{day}T23:59:59Z"))).transpose();
-    let received_at = received_at.map_err(|_| Error::invalid("write the day as 2026-01-31"))?;
     let request = DeleteRequest {
         mode: Some(form.mode),
         reason: form.reason,
-        // The end of the day, unless that is today. A later day stays as it is, and is refused.
-        received_at: received_at.filter(|end| !(0..DAY).contains(&(end - engine.now()))),
-        grace_period: filled(form.grace).map(|grace| grace.parse()).transpose().map_err(Error::invalid)?,
-        notification_email: filled(form.email),
+        reference: forms::filled(&form.reference),
+        received_at: forms::received_at(&form.received_on, engine.now())?,
+        grace_period: forms::grace(&form.grace)?,
+        notification_email: forms::filled(&form.email),
         ..DeleteRequest::preview_of(Identifier::new(Identifier::SUBJECT_REF, subject.as_str()))
     };
     go_to(&format!("/console/requests/{}", requests::erase(engine, &caller, request).await?.id))

@@ -1,49 +1,61 @@
-//! Erasure requests, and their certificates.
+//! A request's page, and an erasure's certificate.
 
 use askama::Template;
 use axum::response::IntoResponse;
 use serde::Deserialize;
 
 use super::{
-    Frame, Page, go_to, render,
+    Frame, Page, access, go_to, render, render_in,
     session::{Posted, Visitor},
     words,
 };
 use crate::{
-    api::extract::{Path, Query},
+    api::extract::Path,
     engine::Engine,
     erasure::{self, Amendment, AttestedTarget, RequestView, TargetDecisions},
     model::{
-        caller::Permission::{Audit, Erase, Read},
+        caller::{
+            Caller,
+            Permission::{Audit, Erase, Read},
+        },
         condition::{Cause, ConditionKind},
         erasure::Erasure,
         error::{Code, Result},
         evidence::Certificate,
         identifier::Identifier,
-        life_cycle::Stall,
-        page::{Listing, Paging},
+        name_of,
         request::Phase,
         rules::Rules,
         target::TargetState,
     },
     records::lookups,
+    register,
     requests::{self, Found},
 };
 
-#[derive(Template)]
-#[template(path = "console/requests.html")]
-struct ListPage {
-    frame: Frame,
-    requests: Vec<RequestView>,
-    next: Option<String>,
+/// What the pages of both kinds of request show beside their own.
+pub struct Sidelines {
+    pub actor: String,
+    /// Each letter's name in an address, and its title.
+    pub letters: Vec<(String, &'static str)>,
+    /// Such a request is changed in its manifest.
+    pub is_a_resource: bool,
+    pub may_be_extended: bool,
+    pub is_overdue: bool,
 }
 
-pub async fn list(visitor: Visitor, Query(paging): Query<Paging>) -> Page {
-    let scope = visitor.session.needs(Erase, None).await?.scope;
-    let Listing { mut items, next_cursor } =
-        requests::list(visitor.session.engine(), &scope, true, None, &paging).await?;
-    items.sort_by_key(|request| -request.created_at);
-    render(&ListPage { frame: visitor.frame("Requests").await?, requests: items, next: next_cursor })
+impl Sidelines {
+    /// `asker` is whoever made the request.
+    pub async fn of(engine: &Engine, asker: &Caller, request: &Found) -> Result<Self> {
+        let (letters, entry) = (register::letters::all(engine, &asker.scope, request).await?, request.entry());
+        Ok(Self {
+            actor: asker.actor.clone(),
+            letters: letters.iter().map(|(kind, _)| (name_of(kind), kind.title())).collect(),
+            is_a_resource: asker.is_a_resource(),
+            may_be_extended: entry.is_open() && request.extension().is_none() && !asker.is_a_resource(),
+            is_overdue: entry.is_overdue(engine.now()),
+        })
+    }
 }
 
 async fn find(engine: &Engine, scope: &str, id: &str) -> Result<Erasure> {
@@ -62,28 +74,32 @@ struct RequestPage {
     cancellable: bool,
     /// Whoever confirms an erasure should see whose it is.
     name: Option<String>,
+    side: Sidelines,
 }
 
 pub async fn show(visitor: Visitor, Path(id): Path<String>) -> Page {
     let engine = visitor.session.engine();
-    let erasure = find(engine, &visitor.session.needs(Erase, None).await?.scope, &id).await?;
-    let request = RequestView::load(engine, &erasure).await?;
+    let erasure = match visitor.session.request(&id).await? {
+        (caller, Found::Export(export)) => return access::show(&visitor, &caller, *export).await,
+        (_, Found::Erasure(erasure)) => *erasure,
+    };
+    let request = requests::view(engine, &erasure).await?;
     // Waiting for a target can take days, and reloading would empty the forms meanwhile.
     let live = match request.cause(ConditionKind::Reconciling) {
         Some(Cause::TargetsPending | Cause::Retrying) => engine.now() < erasure.starts_at + 60_000,
         busy => busy.is_some(),
     };
     let cancellable = erasure::check_cancellable(&erasure, engine.now()).is_ok();
-    let frame = Frame {
-        live,
-        ..visitor.frame(if erasure.options.preview { "Preview of an erasure" } else { "Erasure request" }).await?
-    };
+    let title = if erasure.options.preview { "Preview of an erasure" } else { "Erasure request" };
+    let frame = visitor.live_frame(title, live).await?;
     let mut name = None;
     if let Some(reader) = visitor.session.has(Read).await?.filter(|_| erasure.phase() == Some(Phase::Previewed)) {
         let subject = Identifier::new(Identifier::SUBJECT_REF, erasure.subject_ref.as_str());
         name = lookups::lookup(engine, &reader, &subject).await.ok().map(|found| found.subject_id);
     }
-    render(&RequestPage { frame, request, erasure, cancellable, name })
+    let side = Sidelines::of(engine, &erasure.caller, &Found::Erasure(erasure.clone().into())).await?;
+    let page = RequestPage { frame, request, erasure, cancellable, name, side };
+    render_in(&page.frame, &page)
 }
 
 #[derive(Default, Deserialize)]
@@ -92,22 +108,29 @@ pub struct Change {
     confirm: bool,
     cancel: bool,
     allow_missing: bool,
-    extension_reason: Option<String>,
+    pub close: bool,
+    pub reference: Option<String>,
+    pub extension_reason: Option<String>,
     waive: Option<String>,
     confirm_target: Option<String>,
     attest: Option<String>,
-    note: String,
+    pub note: String,
 }
 
 pub async fn change(Path(id): Path<String>, Posted(visitor, change): Posted<Change>) -> Page {
-    let (engine, caller) = (visitor.session.engine(), visitor.session.needs(Erase, None).await?);
-    let Change { confirm, cancel, allow_missing, extension_reason, waive, confirm_target, attest, note } = change;
-    requests::check_extension_reason(extension_reason.as_deref().unwrap_or_default())?;
-    let id = find(engine, &caller.scope, &id).await?.id;
+    let (engine, (caller, request)) = (visitor.session.engine(), visitor.session.request(&id).await?);
+    if let Found::Export(export) = request {
+        access::change(&visitor, &caller, &export, change).await?;
+        return go_to(&format!("/console/requests/{id}"));
+    }
+    let Change {
+        confirm, cancel, allow_missing, reference, extension_reason, waive, confirm_target, attest, note, ..
+    } = change;
     let amendment = Amendment {
         confirm,
         cancel,
         allow_missing,
+        reference,
         extension_reason,
         targets: TargetDecisions {
             waive: Vec::from_iter(waive),
@@ -116,7 +139,7 @@ pub async fn change(Path(id): Path<String>, Posted(visitor, change): Posted<Chan
         },
         ..Amendment::default()
     };
-    erasure::amend(engine, &caller, &id, amendment).await?;
+    erasure::amend(engine, &visitor.session.needs(Erase, None).await?, &id, amendment).await?;
     go_to(&format!("/console/requests/{id}"))
 }
 

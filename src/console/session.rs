@@ -2,10 +2,13 @@
 //!
 //! The cookie holds the credential, sealed, so any replica can serve any page and a revoked key ends its sessions.
 
+use std::collections::BTreeMap;
+
 use axum::{
-    extract::{FromRequest, FromRequestParts, Request},
+    extract::{FromRequest, FromRequestParts, Multipart, Request},
     response::Response,
 };
+use bytes::Bytes;
 use http::{HeaderMap, HeaderValue, request::Parts};
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
@@ -13,11 +16,11 @@ use super::{Frame, Trouble};
 use crate::{
     api::{
         App,
-        extract::{Session, bytes, header, origin},
+        extract::{Session, bytes, bytes_up_to, header, origin},
     },
     keys::random,
     model::{
-        caller::Permission::{Erase, Read},
+        caller::Permission::{Audit, Erase, Export, Hold, Read},
         error::{Code, Error, Result, to_json},
         time::{HOUR, Millis},
     },
@@ -26,6 +29,8 @@ use crate::{
 /// Browsers keep 4 kB in a cookie, and an issuer's token can be longer.
 const PART_BYTES: usize = 3800;
 const PARTS: usize = 3;
+/// Room for a list, or for its outcomes, in base64.
+const MOST_UPLOAD_BYTES: usize = 6 << 20;
 
 /// A sealed value that the browser keeps for a while.
 pub struct Cookie {
@@ -87,6 +92,8 @@ pub fn nonce() -> String {
 pub struct Visitor {
     pub session: Session,
     csrf: String,
+    /// They have asked for this page not to reload.
+    wants_it_still: bool,
 }
 
 impl FromRequestParts<App> for Visitor {
@@ -95,21 +102,31 @@ impl FromRequestParts<App> for Visitor {
     async fn from_request_parts(parts: &mut Parts, app: &App) -> Result<Self, Trouble> {
         let SignedIn { token, scope, csrf } =
             SESSION.read(app, &parts.headers).ok_or(Code::Unauthenticated.because(""))?;
-        Ok(Self { session: Session::open(app, parts, &token, scope.as_deref()).await?, csrf })
+        let wants_it_still = parts.uri.query() == Some("still=true");
+        Ok(Self { session: Session::open(app, parts, &token, scope.as_deref()).await?, csrf, wants_it_still })
     }
 }
 
 impl Visitor {
     pub async fn frame(&self, title: &'static str) -> Result<Frame> {
         let (session, principal) = (&self.session, &self.session.principal);
-        let mut menu = Vec::new();
+        let (mut menu, mut may_hold) = (Vec::new(), false);
         if principal.person().is_none() {
-            menu.extend([("/console", "Overview"), ("/console/find", "Find a person")]);
-            menu.extend(session.has(Erase).await?.map(|_| ("/console/requests", "Requests")));
+            let sees_requests = session.has(Erase).await?.or(session.has(Export).await?);
+            menu.push(("/console", "Today"));
+            menu.extend(sees_requests.map(|_| ("/console/requests", "Requests")));
+            menu.push(("/console/find", "Find a person"));
+            may_hold = session.has(Hold).await?.is_some();
+            menu.extend(may_hold.then_some(("/console/holds", "Holds")));
             menu.extend(session.has(Read).await?.map(|_| ("/console/rules", "Rules")));
+            menu.extend(session.has(Audit).await?.map(|_| ("/console/evidence", "Evidence")));
         }
         let (actor, scope) = (principal.person().unwrap_or(&principal.actor).into(), principal.scope.clone());
-        Ok(Frame { title, actor, scope, csrf: self.csrf.clone(), menu, live: false })
+        Ok(Frame { title, actor, scope, csrf: self.csrf.clone(), menu, may_hold, live: false })
+    }
+
+    pub async fn live_frame(&self, title: &'static str, is_changing: bool) -> Result<Frame> {
+        Ok(Frame { live: is_changing && !self.wants_it_still, ..self.frame(title).await? })
     }
 }
 
@@ -118,26 +135,77 @@ fn foreign() -> Error {
         .because("this form did not come from the console, or is out of date: go back, and load the page again")
 }
 
-/// The fields of a form, if the browser does not say that another site sent it, and it repeats `csrf`.
+/// False if the browser says that another site sent the form.
+fn is_from_the_console(app: &App, headers: &HeaderMap) -> Result<bool> {
+    let host = |url: &str| url.split('/').nth(2).map(str::to_ascii_lowercase);
+    Ok(match header(headers, "sec-fetch-site")? {
+        Some(site) => site == "same-origin",
+        None => header(headers, "origin")?.is_none_or(|sender| host(sender) == host(&origin(app, headers))),
+    })
+}
+
+fn proves(proof: &str, csrf: &str) -> bool {
+    aws_lc_rs::constant_time::verify_slices_are_equal(csrf.as_bytes(), proof.as_bytes()).is_ok()
+}
+
+fn misfilled<E>(_: E) -> Error {
+    Error::invalid("the form is not filled in properly")
+}
+
+/// The fields of a form, if it is from the console and repeats `csrf`.
 pub async fn fields<T: DeserializeOwned>(app: &App, request: Request, csrf: Option<&str>) -> Result<T> {
     #[derive(Deserialize)]
     struct Proof {
         csrf: String,
     }
-    let (headers, own) = (request.headers(), origin(app, request.headers()));
-    let host = |url: &str| url.split('/').nth(2).map(str::to_ascii_lowercase);
-    let same_origin = match header(headers, "sec-fetch-site")? {
-        Some(site) => site == "same-origin",
-        None => header(headers, "origin")?.is_none_or(|sender| host(sender) == host(&own)),
-    };
+    let is_own = is_from_the_console(app, request.headers())?;
     let body = bytes(request).await?;
     let proof = serde_urlencoded::from_bytes::<Proof>(&body).map(|proof| proof.csrf).unwrap_or_default();
-    let equal =
-        |csrf: &str| aws_lc_rs::constant_time::verify_slices_are_equal(csrf.as_bytes(), proof.as_bytes()).is_ok();
-    if !same_origin || !csrf.is_some_and(equal) {
+    if !is_own || !csrf.is_some_and(|csrf| proves(&proof, csrf)) {
         return Err(foreign());
     }
-    serde_urlencoded::from_bytes(&body).map_err(|_| Error::invalid("the form is not filled in properly"))
+    serde_urlencoded::from_bytes(&body).map_err(misfilled)
+}
+
+/// The fields of a form that can carry a file.
+#[derive(Default)]
+pub struct Upload {
+    pub fields: BTreeMap<String, String>,
+    /// Its name and its content.
+    pub file: Option<(String, Bytes)>,
+}
+
+impl Upload {
+    pub fn text(&self, field: &str) -> &str {
+        self.fields.get(field).map_or("", String::as_str)
+    }
+}
+
+pub struct Uploaded(pub Visitor, pub Upload);
+
+impl FromRequest<App> for Uploaded {
+    type Rejection = Trouble;
+
+    async fn from_request(request: Request, app: &App) -> Result<Self, Trouble> {
+        let (mut parts, body) = request.into_parts();
+        let visitor = Visitor::from_request_parts(&mut parts, app).await?;
+        let is_own = is_from_the_console(app, &parts.headers)?;
+        let too_large = "the file is over 2 MiB: split it, or use `efface erase --from-file`";
+        let body = bytes_up_to(Request::from_parts(parts.clone(), body), MOST_UPLOAD_BYTES, too_large).await?;
+        let mut form =
+            Multipart::from_request(Request::from_parts(parts, body.into()), app).await.map_err(misfilled)?;
+        let mut upload = Upload::default();
+        while let Some(field) = form.next_field().await.map_err(misfilled)? {
+            match (field.name().unwrap_or_default().to_owned(), field.file_name().map(str::to_owned)) {
+                (_, Some(file_name)) => upload.file = Some((file_name, field.bytes().await.map_err(misfilled)?)),
+                (name, None) => drop(upload.fields.insert(name, field.text().await.map_err(misfilled)?)),
+            }
+        }
+        if !is_own || !proves(upload.text("csrf"), &visitor.csrf) {
+            return Err(foreign().into());
+        }
+        Ok(Self(visitor, upload))
+    }
 }
 
 /// A form that a visitor has posted.

@@ -2,19 +2,26 @@
 
 use std::borrow::Borrow;
 
-pub use crate::model::words::{certificate, how_kept, kept_thing, profile, targets};
+pub use crate::model::words::{certificate, how_kept, kept_thing, profile, sentence, targets};
 use crate::{
     erasure::RequestView,
+    lists::outcome::{Ending, Outcome},
     model::{
         action::Action,
         condition::{Cause, ConditionKind},
-        request::{Mode, Phase},
-        time::{Millis, parse_rfc3339, utc},
+        register::Standing,
+        request::{Mode, Phase, RequestKind},
+        time::{Millis, long_date, parse_rfc3339, utc},
+        words::status::HOW_TO_DECIDE,
     },
 };
 
 pub fn day(time: impl Borrow<Millis>) -> String {
-    utc(*time.borrow()).strftime("%-d %B %Y").to_string()
+    long_date(*time.borrow())
+}
+
+pub fn short_day(time: impl Borrow<Millis>) -> String {
+    utc(*time.borrow()).strftime("%-d %b %Y").to_string()
 }
 
 pub fn moment(time: impl Borrow<Millis>) -> String {
@@ -33,12 +40,6 @@ pub fn dated(message: &str) -> String {
         date.ok().filter(|_| bare.contains('-')).map_or(word.into(), |date| date + &word[bare.len()..])
     };
     message.split(' ').map(reword).collect::<Vec<String>>().join(" ")
-}
-
-/// Starts with a capital and ends with a stop.
-pub fn sentence(text: &str) -> String {
-    let mut letters = text.trim_end_matches('.').chars();
-    letters.next().into_iter().flat_map(char::to_uppercase).chain(letters).chain(['.']).collect()
 }
 
 pub fn event(name: &str) -> String {
@@ -63,6 +64,62 @@ pub fn event(name: &str) -> String {
     known.into()
 }
 
+pub fn kind(kind: impl Borrow<RequestKind>) -> &'static str {
+    match kind.borrow() {
+        RequestKind::Delete => "Erasure",
+        RequestKind::Export => "Access",
+    }
+}
+
+/// A request's summary for someone who has buttons, and no manifest to edit.
+pub fn summary(request: &RequestView) -> String {
+    let summary = request.summary();
+    match request.cause(ConditionKind::Stalled) {
+        Some(Cause::ConfirmationNeeded) => dated(summary.split(HOW_TO_DECIDE).next().unwrap_or(summary)),
+        // The console downloads without a link.
+        None if request.kind == RequestKind::Export => {
+            let about_the_link =
+                |sentence: &&str| sentence.contains("can be downloaded until") || sentence.contains("link has expired");
+            let has_a_note = request.cause(ConditionKind::Ready) == Some(Cause::ClosedByHand);
+            dated(
+                summary
+                    .split_inclusive(". ")
+                    .filter(|sentence| has_a_note || !about_the_link(sentence))
+                    .collect::<String>()
+                    .trim(),
+            )
+        }
+        _ => dated(summary),
+    }
+}
+
+/// What a person should do about a stalled erasure, with the buttons that stand beside it.
+pub fn advice(request: &RequestView) -> Option<&'static str> {
+    Some(match request.cause(ConditionKind::Stalled)? {
+        Cause::SubjectNotFound => {
+            "Check the name against what the person sent. If it is right, have the certificate issued, which answers the request. If it is wrong, cancel this request."
+        }
+        Cause::SubjectRecreated => {
+            "Someone has signed up with this name since the request was received. Cancel this request. If they are the one who asked, ask again with today's date."
+        }
+        Cause::Ambiguous => {
+            "Find out which person is meant. Then cancel this request, and ask again by their id, with the same ticket and date."
+        }
+        _ => return None,
+    })
+}
+
+/// What became of a row of a list, or will, and the class that colours it.
+pub fn ending(row: &Outcome) -> (String, &'static str) {
+    let told = sentence(&row.result.in_words()).trim_end_matches('.').to_owned();
+    match row.result {
+        Ending::Previewed if row.kind == Some(RequestKind::Delete) => ("To be erased".into(), "busy"),
+        Ending::Previewed => ("To be entered".into(), "busy"),
+        Ending::Duplicate | Ending::Skipped => (told, "plain"),
+        other => (told, if other.is_as_asked() { "good" } else { "bad" }),
+    }
+}
+
 pub fn mode(mode: impl Borrow<Mode>) -> &'static str {
     match mode.borrow() {
         Mode::Tombstone => "Hide now, and purge as each policy says",
@@ -74,13 +131,20 @@ pub fn mode(mode: impl Borrow<Mode>) -> &'static str {
 /// A request's state, and the class that colours it.
 pub fn state(request: &RequestView) -> (&'static str, &'static str) {
     let overdue = request.cause(ConditionKind::DeadlineAtRisk) == Some(Cause::Overdue);
+    let is_access = request.kind == RequestKind::Export;
     match request.phase {
         _ if request.condition(ConditionKind::Stalled).is_some() => ("Stalled", "bad"),
         _ if overdue => ("Overdue", "bad"),
+        _ if is_access && request.state == Standing::Open => ("To answer", "busy"),
+        _ if is_access && request.on_time.is_none() => ("Not recorded", "plain"),
+        _ if is_access && request.on_time == Some(false) => ("Answered late", "bad"),
+        _ if is_access => ("Answered", "good"),
         None | Some(Phase::Previewed) => ("Preview", "plain"),
         Some(Phase::Suppressed) => ("Hidden", "busy"),
         Some(Phase::Tombstoned) => ("Waiting", "busy"),
         Some(Phase::Retained | Phase::Completed) if request.is_partial() => ("Partial", "bad"),
+        Some(Phase::Retained) if request.on_time == Some(false) => ("Partly kept, late", "bad"),
+        Some(Phase::Completed) if request.on_time == Some(false) => ("Completed late", "bad"),
         Some(Phase::Retained) => ("Partly kept", "good"),
         Some(Phase::Completed) => ("Completed", "good"),
         Some(Phase::Cancelled) => ("Cancelled", "plain"),
