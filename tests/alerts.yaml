@@ -167,3 +167,36 @@ tests:
           - exp_labels: {severity: warning}
             exp_annotations:
               summary: Tables from before a restore still hold the keys of erased people. Run `efface doctor`.
+  - interval: 1m
+    input_series:
+      - {series: 'efface_access_requests_overdue', values: 0x9 1x9}
+    alert_rule_test:
+      - {alertname: EffaceAccessRequestOverdue, eval_time: 5m}
+      - alertname: EffaceAccessRequestOverdue
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations:
+              summary: An access request is past its deadline, and was neither downloaded nor closed.
+  - interval: 1m
+    input_series:
+      - {series: 'efface_access_requests_stalled', values: 1x1500}
+    alert_rule_test:
+      - {alertname: EffaceAccessRequestStalled, eval_time: 23h}
+      - alertname: EffaceAccessRequestStalled
+        eval_time: 25h
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations:
+              summary: Nobody was found for an access request. Answer it by hand, and close it.
+  - interval: 1m
+    input_series:
+      - {series: 'efface_timestamp_delay_seconds', values: 0+60x400}
+    alert_rule_test:
+      - {alertname: EffaceTimestampDelayed, eval_time: 350m}
+      - alertname: EffaceTimestampDelayed
+        eval_time: 370m
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations:
+              summary: A certificate has waited for its timestamp for over six hours. The controller's log says why.

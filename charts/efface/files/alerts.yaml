@@ -46,6 +46,22 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: An erasure request needs a person. Correct it or cancel it.
+      - alert: EffaceAccessRequestOverdue
+        expr: max by (namespace) (efface_access_requests_overdue) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: An access request is past its deadline, and was neither downloaded nor closed.
+      - alert: EffaceAccessRequestStalled
+        expr: max by (namespace) (efface_access_requests_stalled) > 0
+        for: 1d
+        labels: {severity: warning}
+        annotations:
+          summary: Nobody was found for an access request. Answer it by hand, and close it.
+      - alert: EffaceTimestampDelayed
+        expr: max by (namespace) (efface_timestamp_delay_seconds) > 6 * 3600
+        labels: {severity: warning}
+        annotations:
+          summary: A certificate has waited for its timestamp for over six hours. The controller's log says why.
       - alert: EffacePurgeOverdue
         expr: max by (namespace) (efface_oldest_overdue_purge_seconds) > 3600
         for: 10m

@@ -55,6 +55,9 @@ labels:
   "EFFACE_AUDIT_RETENTION" $v.auditRetention
   "EFFACE_REQUEST_RETENTION" $v.requestRetention
   "EFFACE_PHONE_REGION" $v.phoneRegion
+  "EFFACE_ORGANISATION" $v.organisation
+  "EFFACE_PRIVACY_CONTACT" $v.privacyContact
+  "EFFACE_TIMESTAMP_URL" $v.timestampUrl
   "EFFACE_SWEEP_INTERVAL" $v.sweepInterval
   "EFFACE_SETTLE_TIME" $v.settleTime
   "EFFACE_CA_FILE" (ternary "" "/etc/efface/ca/ca.crt" (empty (include "efface.caVolume" .)))
