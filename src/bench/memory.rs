@@ -1,14 +1,7 @@
 //! The peak resident memory of the binary as a process of its own. Its store is a file, whose cache counts too.
 
-use std::{
-    io::{BufRead, BufReader},
-    path::Path,
-    process::{Child, Command, Stdio},
-    sync::Arc,
-    time::Duration,
-};
+use std::{sync::Arc, time::Duration};
 
-use anyhow::Context;
 use futures::{StreamExt, TryStreamExt, stream};
 use reqwest::Method;
 use serde_json::Value;
@@ -16,64 +9,16 @@ use tokio::time::sleep;
 
 use super::{
     Bench,
-    load::{Action, Http, PURPOSE, Subject, Workload, drive, subject_id, value},
+    load::{Action, PURPOSE, Subject, Workload, drive, subject_id, value},
     operations::create_all,
+    process::{Process, folder},
     table,
 };
-
-struct Process(Child);
-
-impl Drop for Process {
-    fn drop(&mut self) {
-        let _ = self.0.kill().and_then(|()| self.0.wait());
-    }
-}
-
-impl Process {
-    fn start(data: &Path, arguments: &[&str]) -> anyhow::Result<Self> {
-        let mut command = Command::new(std::env::current_exe()?);
-        command.env_clear().args(arguments).arg("--data-dir").arg(data);
-        Ok(Self(command.stdout(Stdio::piped()).stderr(Stdio::null()).spawn()?))
-    }
-
-    fn serving(data: &Path) -> anyhow::Result<(Self, Http)> {
-        let mut process = Self::start(data, &["dev", "--listen", "127.0.0.1:0"])?;
-        let lines = BufReader::new(process.0.stdout.take().context("no output")?).lines().map_while(Result::ok);
-        let url =
-            lines.into_iter().find_map(|line| Some(line.split_once("EFFACE_URL=")?.1.split(' ').next()?.to_owned()));
-        let http = Http::new(
-            &url.context("`efface dev` did not start")?,
-            std::fs::read_to_string(data.join("api-key"))?.trim(),
-        )?;
-        Ok((process, http))
-    }
-
-    fn peak_mb(&self) -> Option<f64> {
-        let status = std::fs::read_to_string(format!("/proc/{}/status", self.0.id())).ok()?;
-        let kilobytes: f64 = status.split_once("VmHWM:")?.1.split_whitespace().next()?.parse().ok()?;
-        Some(kilobytes / 1024.0)
-    }
-
-    fn report(&self, work: &str) -> anyhow::Result<()> {
-        println!("| {work} | {:.0} |", self.peak_mb().context("memory is measured on Linux only")?);
-        Ok(())
-    }
-}
-
-fn folder() -> anyhow::Result<tempfile::TempDir> {
-    let data = tempfile::tempdir()?;
-    let policy = serde_json::json!({
-        "apiVersion": crate::operator::resources::API_VERSION, "kind": "RetentionPolicy",
-        "metadata": { "name": "bench" }, "spec": { "purpose": PURPOSE, "retentionDays": 30 },
-    });
-    crate::store::outside::write_file(&data.path().join("manifests/bench.json"), policy.to_string().as_bytes())?;
-    Ok(data)
-}
 
 pub async fn run(bench: &Bench, time: Duration) -> anyhow::Result<()> {
     table("Peak resident memory", "Work | MB");
     let (data, subjects) = (folder()?, bench.sized(10_000));
-    let (process, http) = Process::serving(data.path())?;
+    let (process, http) = Process::serving(data.path(), &[])?;
     sleep(time).await;
     process.report("idle")?;
     create_all(&http, subjects).await?;
@@ -90,7 +35,7 @@ pub async fn run(bench: &Bench, time: Duration) -> anyhow::Result<()> {
 
 async fn bulk(records: usize) -> anyhow::Result<()> {
     let (data, path) = (folder()?, format!("/subjects/{}", subject_id(0)));
-    let (process, http) = Process::serving(data.path())?;
+    let (process, http) = Process::serving(data.path(), &[])?;
     http.create(0).await?;
     let put = async |n| {
         http.drain(
@@ -103,7 +48,7 @@ async fn bulk(records: usize) -> anyhow::Result<()> {
     stream::iter(0..records).map(put).buffer_unordered(64).try_collect::<()>().await?;
     drop(process);
 
-    let (process, http) = Process::serving(data.path())?;
+    let (process, http) = Process::serving(data.path(), &[])?;
     http.drain(Method::GET, &format!("{path}/export?format=zip"), String::new()).await?;
     process.report(&format!("export of {records} records"))?;
     let reply: Value =
@@ -119,21 +64,13 @@ async fn bulk(records: usize) -> anyhow::Result<()> {
 async fn verifying(sizes: [usize; 2]) -> anyhow::Result<()> {
     let (data, mut made) = (folder()?, 0);
     for events in sizes {
-        let (process, http) = Process::serving(data.path())?;
+        let (process, http) = Process::serving(data.path(), &[])?;
         create_all(&http, 100).await?;
         let reads = stream::iter(made..events / 2).map(|n| http.act(Action::Get, n / 500 % 100));
         reads.buffer_unordered(64).try_collect::<()>().await?;
         made = events / 2;
         drop(process);
-        let (mut verify, mut peak) = (Process::start(data.path(), &["audit", "verify"])?, 0.0);
-        let status = loop {
-            peak = verify.peak_mb().unwrap_or(peak);
-            if let Some(status) = verify.0.try_wait()? {
-                break status;
-            }
-            sleep(Duration::from_millis(5)).await;
-        };
-        anyhow::ensure!(status.success(), "verification failed");
+        let peak = Process::start(data.path(), &["audit", "verify"])?.peak_mb_until_its_end().await?;
         println!("| `audit verify` of {events} events | {peak:.0} |");
     }
     Ok(())

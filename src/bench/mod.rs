@@ -5,7 +5,9 @@ mod lab;
 mod load;
 mod memory;
 mod operations;
+mod process;
 mod reference;
+mod register;
 
 use std::time::Duration;
 
@@ -25,6 +27,8 @@ enum Part {
     Bulk,
     /// The binary as a process of its own
     Memory,
+    /// The register's pages and the auditor's bundle, at two sizes
+    Register,
 }
 
 #[derive(Args)]
@@ -84,6 +88,9 @@ impl Bench {
         }
         if wanted(Part::Memory) {
             memory::run(&self, time).await?;
+        }
+        if wanted(Part::Register) {
+            register::run(&self).await?;
         }
         Ok(())
     }
