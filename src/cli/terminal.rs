@@ -1,8 +1,8 @@
 //! What commands print and read: results on standard output, and progress and logs on standard error.
 
 use std::{
-    io::{IsTerminal, Read},
-    path::Path,
+    io::{IsTerminal, Read, Write},
+    path::{Path, PathBuf},
     time::Duration,
 };
 
@@ -105,10 +105,32 @@ pub fn quoted(text: &str) -> String {
     if bare { text.into() } else { format!("'{}'", text.replace('\'', r"'\''")) }
 }
 
-/// A file that only its owner can read, and that goes away unless it is given its name.
-pub fn draft_beside(file: &Path) -> anyhow::Result<tempfile::NamedTempFile> {
-    anyhow::ensure!(!file.is_dir(), "cannot write {}: it is a folder", file.display());
-    let whole = std::path::absolute(file)?;
-    let draft = tempfile::NamedTempFile::new_in(whole.parent().unwrap_or(&whole));
-    draft.map_err(|error| anyhow!("cannot write {}: {}", file.display(), error.kind()))
+/// A file that only its owner can read, and that goes away unless it is kept.
+pub struct Draft {
+    file: tempfile::NamedTempFile,
+    path: PathBuf,
+}
+
+impl Draft {
+    /// Keeping it replaces what has that name, so that must be a plain file or nothing. A link is followed.
+    pub fn of(path: &Path) -> anyhow::Result<Self> {
+        let is_there = path.symlink_metadata().is_ok();
+        if is_there && !path.is_file() {
+            bail!("cannot write {}: it is a folder, a pipe or a device, and not a plain file", path.display());
+        }
+        let whole = if is_there { path.canonicalize()? } else { std::path::absolute(path)? };
+        let file = tempfile::NamedTempFile::new_in(whole.parent().unwrap_or(&whole));
+        Ok(Self {
+            file: file.map_err(|error| anyhow!("cannot write {}: {}", path.display(), error.kind()))?,
+            path: whole,
+        })
+    }
+
+    pub fn write(&mut self, bytes: &[u8]) -> anyhow::Result<()> {
+        self.file.write_all(bytes).with_context(|| format!("cannot write {}", self.path.display()))
+    }
+
+    pub fn keep(self) -> anyhow::Result<()> {
+        self.file.persist(&self.path).map(drop).with_context(|| format!("cannot write {}", self.path.display()))
+    }
 }
