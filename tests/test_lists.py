@@ -4,6 +4,7 @@ import csv
 import datetime
 import io
 import json
+import os
 import zipfile
 
 import openpyxl
@@ -103,11 +104,47 @@ def test_an_erasure_waits_for_the_same_persons_copy(site, tmp_path):
     assert json.loads(zipfile.ZipFile(tmp_path / "copy.zip").read("data.json"))["profile"]["subject_id"] == id
     site.efface("requests", "close", rows[2]["request"]["id"], "Told them that we hold nothing")
     assert results(site, log, "--yes") == ["erased", "entered", "entered"]
-    assert "We found no data in use" in site.efface("requests", "letter", rows[2]["request"]["id"], "done").stdout
+    assert (
+        "We have answered it separately" in site.efface("requests", "letter", rows[2]["request"]["id"], "done").stdout
+    )
     found = json.loads(site.efface("requests", "search", email, "-o", "json").stdout)["items"]
     assert [(request["type"], request["on_time"]) for request in found] == [("export", True), ("delete", True)]
     listed = site.efface("requests", "--type", "export", "--state", "done", "--output", "csv").stdout
     assert rows[1]["request"]["id"] in listed and '"delete"' not in listed
+
+
+def test_another_row_of_the_same_person_can_stand_against_an_erasure(site, tmp_path):
+    ada, bob, cy = people = [customer(site) for _ in range(3)]
+    lines = [f"A-1,{ada[1]},Access,Awaiting ID", f"A-2,{ada[1]},Erasure,Open"]
+    lines += [f"B-1,{bob[1]},Erasure,Open", f"B-1,{bob[1]},Erasure,Withdrawn"]
+    lines += [f"C-1,{cy[1]},Erasure,Denied", f"C-2,{cy[1]},Erasure,Open"]
+    (log := tmp_path / "against.csv").write_text(text := "\n".join(["Ticket,Email,Type,Status", *lines]))
+    rows = rows_of(site, log, "--yes", "--grace-period", "7d", status=1)
+    assert [row["result"] for row in rows] == ["unclear", "held_back", "unclear", "skipped", "skipped", "accepted"]
+    assert [is_there(site, id) for id, _ in people] == [True, True, False]
+    log.write_text(text.removesuffix("Open") + "Withdrawn")
+    withdrawn = rows_of(site, log, "--yes", status=1)[-1]
+    assert withdrawn["result"] == "unclear" and rows[-1]["request"]["id"] in withdrawn["message"]
+
+
+def test_a_new_ticket_with_its_own_date_is_a_new_request(site, tmp_path):
+    (id, email), log = customer(site), tmp_path / "living.csv"
+    log.write_text(first := f"Ticket,Email,Received\nT-41,{email},2026-10-02\n")
+    assert results(site, log, "--yes") == ["erased"]
+    site.api.person("NEWS", id=id, identifiers={"email": email}, after_erasure=True)
+    log.write_text(f"{first}T-42,{email},{datetime.datetime.now(datetime.UTC).isoformat()}\n")
+    assert results(site, log, "--yes")[1] == "erased" and not is_there(site, id)
+
+
+def test_what_a_workbook_shows_counts(site, tmp_path):
+    people, book = [customer(site) for _ in range(4)], openpyxl.Workbook()
+    book.active.append(["Email", "Decision"])
+    for (_, email), decision in zip(people, ["Refused", None, None, None], strict=True):
+        book.active.append([email, decision])
+    book.active.merge_cells("B2:B3")
+    book.active["A4"].font = openpyxl.styles.Font(strike=True)
+    book.save(path := tmp_path / "shown.xlsx")
+    assert results(site, path, "--yes", status=1) == ["skipped", "skipped", "unclear", "erased"]
 
 
 def workbook(path, rows):
@@ -200,5 +237,7 @@ def test_a_file_that_cannot_be_used_is_refused_with_its_cause(site, tmp_path):
     assert "would replace the list" in refusal(
         "art.csv", None, "--column-as", "Art=type", "--report", tmp_path / "art.csv"
     )
+    os.mkfifo(pipe := tmp_path / "pipe")
+    assert "not a plain file" in site.efface("export", id, "--file", pipe, status=1).stderr and pipe.is_fifo()
     assert results(site, tmp_path / "art.csv", "--yes", "--column-as", "Art=type", status=1) == ["unclear"]
     assert is_there(site, id)

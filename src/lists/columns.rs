@@ -115,7 +115,18 @@ fn has_an_address(row: &Row) -> bool {
     row.cells.iter().any(|cell| is_email(address_in(cell)))
 }
 
-/// Of the first rows that have a heading for people, the one with the most known headings.
+fn known_headings(row: &Row) -> usize {
+    row.cells.iter().filter(|cell| vocabulary::role_of(cell).is_some()).count()
+}
+
+/// For a row among the people.
+pub(super) fn is_a_heading(row: &Row) -> bool {
+    let filled = row.cells.iter().filter(|cell| !cell.is_empty()).count();
+    let names_people = row.cells.iter().any(|cell| vocabulary::identifier_of(cell).is_some());
+    names_people && !has_an_address(row) && known_headings(row) > 1 && 2 * known_headings(row) > filled
+}
+
+/// Of the first rows, the one with the most known headings. None is looked for below the first person.
 fn head_of(rows: &[Row], choices: &Choices) -> usize {
     let called = choices.column.iter().chain(&choices.kind);
     let called = called.chain(choices.roles.iter().filter(|(_, role)| role.names_people()).map(|(name, _)| name));
@@ -123,11 +134,18 @@ fn head_of(rows: &[Row], choices: &Choices) -> usize {
     let names_people = |cell: &String| {
         vocabulary::identifier_of(cell).is_some() || called.iter().any(|name| is_the_heading(cell, name))
     };
-    let known = |row: &Row| row.cells.iter().filter(|cell| vocabulary::role_of(cell).is_some()).count();
-    let first = || rows.iter().take(HEAD_ROWS).zip(1..).filter(|(row, _)| !has_an_address(row));
-    let best = |(row, head): &(&Row, usize)| (known(row), std::cmp::Reverse(*head));
-    let headed = first().filter(|(row, _)| row.cells.iter().any(names_people)).max_by_key(best);
-    if let Some((_, head)) = headed.or_else(|| first().filter(|(row, _)| known(row) > 1).max_by_key(best)) {
+    let (mut best, mut names_are_headed) = (None, false);
+    for (row, head) in rows.iter().take(HEAD_ROWS).zip(1..) {
+        let has_names = !has_an_address(row) && row.cells.iter().any(names_people);
+        let score = known_headings(row) + usize::from(has_names);
+        if has_names || score > 1 && !has_an_address(row) {
+            best = best.max(Some((score, std::cmp::Reverse(head))));
+            names_are_headed |= has_names;
+        } else if names_are_headed {
+            break;
+        }
+    }
+    if let Some((_, std::cmp::Reverse(head))) = best {
         return head;
     }
     // With no known heading, the people start with the first address.
@@ -189,9 +207,23 @@ fn apply(columns: &mut [Column], choices: &Choices) -> Result<(), String> {
     Ok(())
 }
 
+fn is_a_log(columns: &[Column]) -> bool {
+    columns.iter().any(|column| matches!(column.role, Role::Type | Role::Status | Role::Topic | Role::Reference))
+}
+
+fn counts_the_rows(body: &[Row], column: &Column) -> bool {
+    values(body, column).zip(1..).all(|(cell, number)| cell == number.to_string())
+}
+
 /// A column with no known heading names the people if it is the only one, or the only one with addresses.
 fn find_names(columns: &mut [Column], body: &[Row], kind: Option<&str>) -> bool {
-    let is_free = |column: &Column| !column.is_chosen && matches!(column.role, Role::Unclear | Role::Ignored);
+    let is_a_log = is_a_log(columns);
+    // In a log, a column of addresses may well be that of the staff who handle it.
+    let is_free = |column: &Column| match column.role {
+        _ if column.is_chosen => false,
+        Role::Ignored => vocabulary::is_the_requester(&column.heading),
+        _ => column.role == Role::Unclear && !is_a_log,
+    };
     let used = columns.iter().filter(|column| !column.examples.is_empty()).count();
     let may_be_addresses = kind.is_none_or(|kind| kind == Identifier::EMAIL);
     let fits = |column: &&mut Column| {
@@ -219,18 +251,20 @@ fn settle_names(columns: &mut [Column], body: &[Row], choices: &Choices, questio
         && choices.column.is_none()
         && !columns.iter().any(|column| column.is_chosen && column.role.names_people())
     {
-        let is_log = columns.iter().any(|column| matches!(column.role, Role::Type | Role::Status | Role::Topic));
         let has_vague_name = columns.iter().any(|column| column.role.names_people());
-        let is_found = (is_log || !has_vague_name) && find_names(columns, body, choices.kind.as_deref());
+        let is_found = (is_a_log(columns) || !has_vague_name) && find_names(columns, body, choices.kind.as_deref());
         questions.extend((!is_found && !has_vague_name).then_some(Question::Names));
     }
     let names = columns.iter().filter(|column| column.role.names_people()).count();
-    let is_log = columns.iter().any(|column| matches!(column.role, Role::Status | Role::Topic));
+    let is_log = is_a_log(columns) || columns.iter().any(|column| column.role == Role::Received);
+    let is_wide = columns.len() > 1;
     let has_reference = columns.iter().any(|column| column.role == Role::Reference);
     for column in columns.iter_mut().filter(|column| !column.is_chosen && column.role.names_people()) {
-        let is_in_doubt = names > 1 || is_log && !has_reference && bare(&column.heading) == "id";
+        let may_be_numbering = is_log && !has_reference || is_wide && counts_the_rows(body, column);
+        let is_in_doubt = names > 1 || may_be_numbering && bare(&column.heading) == "id";
         if vocabulary::is_vague_name(&column.heading) && is_in_doubt {
-            let why = format!("The column {} could name the people, or their tickets.", column.label());
+            let why =
+                format!("The column {} could name the people, or number the rows or the tickets.", column.label());
             ask(vec![column], why, questions);
         }
     }
@@ -246,6 +280,16 @@ fn settle_names(columns: &mut [Column], body: &[Row], choices: &Choices, questio
 
 /// There is one type, one date and one reference. A column that was chosen, or whose heading is clearer, has it.
 fn settle_rivals(columns: &mut [Column], body: &[Row], questions: &mut Vec<Question>) {
+    // A help desk's own types, such as Question and Task, say less than the subject line.
+    if columns.iter().any(|column| column.role == Role::Topic) {
+        for column in columns.iter_mut().filter(|column| column.role == Role::Type && !column.is_chosen) {
+            if values(body, column)
+                .all(|cell| ["question", "task", "incident", "problem"].contains(&bare(cell).as_str()))
+            {
+                column.role = Role::Ignored;
+            }
+        }
+    }
     for role in [Role::Type, Role::Received, Role::Reference] {
         let rank = |column: &Column| match role {
             _ if column.is_chosen => 3,
@@ -268,34 +312,34 @@ fn settle_rivals(columns: &mut [Column], body: &[Row], questions: &mut Vec<Quest
 }
 
 /// Why an unknown column cannot be passed over, if it cannot.
-fn doubt_about(body: &[Row], column: &Column, lacks_type_or_status: bool) -> Option<&'static str> {
-    let is_date = |cell: &&str| dates::read(cell).is_some();
-    let is_a_word = |cell: &&str| !is_date(cell) && !is_email(address_in(cell)) && cell.split(' ').count() <= 4;
-    let mut words = values(body, column).filter(is_a_word).peekable();
-    let is_coded = |cell: &str| {
-        cell.chars().count() <= 2 || cell.chars().filter(|c| c.is_alphabetic()).count() * 2 > cell.chars().count()
-    };
-    if words.peek().is_none() {
-        // A date in some rows only may be that of an answer.
-        let dated = values(body, column).filter(is_date).count();
-        return (lacks_type_or_status && dated > 0).then_some("the date of receipt, or that of an answer");
+fn doubt_about(body: &[Row], column: &Column, lacks_type_or_status: bool, lacks_a_date: bool) -> Option<&'static str> {
+    let (dates, others): (Vec<_>, Vec<_>) = values(body, column).partition(|cell| dates::read(cell).is_some());
+    let may_decide = vocabulary::may_decide(&column.heading);
+    if !dates.is_empty() && (lacks_type_or_status || lacks_a_date || may_decide) {
+        return Some("the date of receipt, or that of an answer");
     }
-    let counts_the_rows =
-        body.len() > 1 && values(body, column).zip(1..).all(|(cell, number)| cell == number.to_string());
-    let may_decide = |cell: &str| {
-        is_a_type_or_status(cell) || vocabulary::is_yes_or_no(cell) || lacks_type_or_status && is_coded(cell)
+    let is_words = |cell: &str| {
+        let letters = cell.chars().filter(|c| c.is_alphabetic()).count();
+        !is_email(address_in(cell)) && (cell.chars().count() <= 2 || 2 * letters > cell.chars().count())
     };
-    (words.any(may_decide) && !counts_the_rows).then_some("a type or a status")
+    let is_in_doubt = |cell: &&str| {
+        may_decide
+            || is_a_type_or_status(cell)
+            || vocabulary::is_yes_or_no(cell)
+            || lacks_type_or_status && is_words(cell)
+    };
+    let is_numbering = body.len() > 1 && counts_the_rows(body, column);
+    (others.iter().any(is_in_doubt) && !is_numbering).then_some("a type or a status")
 }
 
 fn settle_unknown(columns: &mut [Column], body: &[Row], unknown: &BTreeSet<usize>, questions: &mut Vec<Question>) {
     let has = |role: Role| columns.iter().any(|column| column.role == role);
-    let lacks_type_or_status = !has(Role::Type) || !has(Role::Status);
+    let (lacks_type_or_status, lacks_a_date) = (!has(Role::Type) || !has(Role::Status), !has(Role::Received));
     for column in columns.iter_mut().filter(|column| !column.is_chosen) {
         let doubt = match column.role {
             Role::Unclear if unknown.contains(&column.position) => {
                 column.role = if column.examples.is_empty() { Role::Ignored } else { Role::Note };
-                doubt_about(body, column, lacks_type_or_status)
+                doubt_about(body, column, lacks_type_or_status, lacks_a_date)
             }
             // Its heading is harmless, and all of its values say otherwise.
             Role::Ignored if !column.examples.is_empty() && values(body, column).all(is_a_type_or_status) => {

@@ -27,7 +27,7 @@ fn split(text: &str, separator: u8) -> impl Iterator<Item = Row> {
         // A spreadsheet may write thousands of empty cells after the last column.
         let used = record.len() - record.iter().rev().take_while(|cell| cell.trim().is_empty()).count();
         let width = used.max(record.len().min(2)).min(MOST_COLUMNS + 1);
-        Row { line: line + skipped, cells: record.iter().take(width).map(tidy).collect() }
+        Row { line: line + skipped, cells: record.iter().take(width).map(tidy).collect(), is_struck_through: false }
     });
     rows.filter(|row| row.cells.iter().any(|cell| !cell.is_empty()))
 }
@@ -64,5 +64,5 @@ pub(super) fn read(bytes: &[u8]) -> Result<Table, String> {
     if let Some(row) = runs_on.filter(|_| text.matches('"').count() % 2 == 1) {
         return Err(format!("a quote is not closed, on line {} or near it", row.line));
     }
-    Ok(Table { rows, notes, sheets: vec![] })
+    Ok(Table { rows, notes, ..Table::default() })
 }

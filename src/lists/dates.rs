@@ -69,7 +69,10 @@ fn position_in(names: &[&str], word: &str) -> Option<usize> {
 
 fn offset_of(zone: &str) -> Option<Offset> {
     let zone = zone.trim_start_matches("utc").trim_start_matches("gmt").trim_start_matches('z');
-    let Some(digits) = zone.strip_prefix(['+', '-']) else { return zone.is_empty().then_some(Offset::UTC) };
+    let Some(digits) = zone.strip_prefix(['+', '-']) else {
+        // A name such as EST means several things, and the day is then taken as it is written.
+        return (zone.len() <= 4 && zone.chars().all(|c| c.is_ascii_alphabetic())).then_some(Offset::UTC);
+    };
     let digits = digits.replace(':', "");
     let (hours, minutes) = digits.split_at_checked(if digits.len() > 2 { digits.len() - 2 } else { digits.len() })?;
     let seconds = i32::from(hours.parse::<u8>().ok()?) * 3600 + i32::from(minutes.parse::<u8>().unwrap_or(0)) * 60;
@@ -133,4 +136,10 @@ pub fn read(cell: &str) -> Option<Readings> {
     };
     let [day_first, month_first] = days_of(day)?.map(moment);
     day_first.or(month_first).map(|_| Readings { day_first, month_first })
+}
+
+/// As `read`, but a stated order also binds a date that is written with dots.
+pub fn read_in(cell: &str, stated: Option<DateOrder>) -> Option<Readings> {
+    let has_dots = cell.split(' ').next().is_some_and(|day| day.matches('.').count() == 2);
+    if has_dots && stated.is_some() { read(&cell.replacen('.', "/", 2)) } else { read(cell) }
 }

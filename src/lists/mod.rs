@@ -7,6 +7,7 @@
 pub mod columns;
 mod csv_file;
 pub mod dates;
+mod matched;
 pub mod outcome;
 pub mod rows;
 pub mod run;
@@ -20,7 +21,7 @@ use self::{
     dates::DateOrder,
     rows::PlannedRow,
 };
-use crate::model::{request::RequestKind, time::Millis};
+use crate::model::{request::RequestKind, text::clip, time::Millis};
 
 pub const MOST_ROWS: usize = 100_000;
 const MOST_COLUMNS: usize = 200;
@@ -31,6 +32,7 @@ const HEAD_ROWS: usize = 10;
 struct Row {
     line: u64,
     cells: Vec<String>,
+    is_struck_through: bool,
 }
 
 impl Row {
@@ -43,6 +45,8 @@ impl Row {
 struct Table {
     rows: Vec<Row>,
     notes: Vec<String>,
+    /// The name of the sheet that was read.
+    title: Option<String>,
     /// Of a workbook: the sheets that could be the list. There are no rows until one is chosen.
     sheets: Vec<String>,
 }
@@ -60,6 +64,8 @@ pub struct Choices {
     pub date_order: Option<DateOrder>,
     /// What everyone has asked for, if no column says.
     pub every_row: Option<RequestKind>,
+    /// Nobody has said that of this very file, so a title in it may speak against it.
+    pub is_every_row_assumed: bool,
 }
 
 /// What has to be answered before anything is done.
@@ -73,6 +79,8 @@ pub enum Question {
     /// With a date that reads two ways, and its line.
     DateOrder(String, u64),
     Type,
+    /// A title, or a line between the rows, that speaks against erasing everyone.
+    Title(String),
 }
 
 impl std::fmt::Display for Question {
@@ -82,6 +90,9 @@ impl std::fmt::Display for Question {
             Self::Column(_, why) => write!(f, "{why}"),
             Self::Names => write!(f, "It has several columns, and none is headed subject_id or email."),
             Self::DateOrder(date, line) => write!(f, "The date {date} on line {line} can be read in two ways."),
+            Self::Title(text) => {
+                write!(f, "No column gives a type, and \"{text}\" suggests that not everyone is to be erased.")
+            }
             Self::Type => write!(f, "No column says what each person has asked for."),
         }
     }
@@ -117,9 +128,20 @@ fn too_many_columns() -> String {
     format!("it has over {MOST_COLUMNS} columns: remove those that are not needed")
 }
 
+/// Of the sheet's name, the titles above the heading, and the lines of prose between the rows.
+fn title_against_erasure<'a>(sheet: Option<&'a str>, rows: &'a [Row], head: usize) -> Option<&'a str> {
+    let above = rows[..head.saturating_sub(1)].iter().flat_map(|row| &row.cells);
+    let is_prose = |row: &&Row| {
+        row.cell(0).contains(' ') && row.cells[1..].iter().all(String::is_empty) && !row.cell(0).contains('@')
+    };
+    let between = rows[head.saturating_sub(1)..].iter().filter(is_prose).map(|row| &row.cells[0]);
+    let mut texts = sheet.into_iter().chain(above.chain(between).map(String::as_str));
+    texts.find(|text| vocabulary::speaks_against_erasure(text, false))
+}
+
 /// An error is about the file itself, and no choice would help. `most_unzipped` limits a workbook, in bytes.
 pub fn read(bytes: &[u8], choices: &Choices, now: Millis, most_unzipped: u64) -> Result<Reading, String> {
-    let Table { rows, mut notes, sheets } = match bytes {
+    let Table { rows, mut notes, title, sheets } = match bytes {
         [b'P', b'K', 3, 4, ..] => workbook::read(bytes, choices.sheet.as_deref(), most_unzipped)?,
         [0xd0, 0xcf, 0x11, 0xe0, ..] => {
             return Err(
@@ -137,10 +159,18 @@ pub fn read(bytes: &[u8], choices: &Choices, now: Millis, most_unzipped: u64) ->
         return Err("it lists nobody".into());
     }
     notes.extend(head.last().map(|last| format!("Everything up to line {} was taken for a heading.", last.line)));
-    if choices.every_row.is_none() && !columns.iter().any(|column| column.role == Role::Type) {
-        questions.push(Question::Type);
+    if !columns.iter().any(|column| column.role == Role::Type) {
+        let title = title_against_erasure(title.as_deref(), &rows, head.len()).filter(|_| choices.is_every_row_assumed);
+        questions.extend(title.map(|text| Question::Title(clip(text, 80).into())));
+        questions.extend(choices.every_row.is_none().then_some(Question::Type));
     }
     let body = Vec::from_iter(body.iter().filter(|row| head.last().is_none_or(|heading| heading.cells != row.cells)));
+    if let Some(second) = body.iter().find(|row| columns::is_a_heading(row)) {
+        return Err(format!(
+            "line {} is another heading, with other columns: give each table a file of its own",
+            second.line
+        ));
+    }
     let mut planned = Vec::new();
     if questions.is_empty() {
         match rows::plan(&body, &columns, choices, now, &mut notes) {

@@ -103,16 +103,25 @@ pub struct Outcome {
     pub request: Option<RequestView>,
     /// What is said after the request's own summary.
     #[serde(skip)]
-    remark: &'static str,
+    remark: String,
 }
 
 impl Outcome {
     pub(super) fn without_request(row: &PlannedRow, (result, message): Skip) -> Self {
-        let PlannedRow { line, value, reference, plan } = row.clone();
-        Self { line, value, reference, kind: plan.ok().map(|ask| ask.kind), result, message, request: None, remark: "" }
+        let PlannedRow { line, value, reference, plan, .. } = row.clone();
+        Self {
+            line,
+            value,
+            reference,
+            kind: plan.ok().map(|ask| ask.kind),
+            result,
+            message,
+            request: None,
+            remark: String::new(),
+        }
     }
 
-    fn with_request(row: &PlannedRow, request: RequestView, remark: &'static str) -> Self {
+    fn with_request(row: &PlannedRow, request: RequestView, remark: String) -> Self {
         let mut outcome = Self { remark, ..Self::without_request(row, (Ending::Accepted, String::new())) };
         outcome.update(request);
         outcome
@@ -120,11 +129,21 @@ impl Outcome {
 
     pub(super) fn of(row: &PlannedRow, request: RequestView) -> Self {
         let is_repeated = request.warnings.iter().any(|warning| warning == ASKED_BEFORE);
-        Self::with_request(row, request, if is_repeated { ASKED_BEFORE } else { "" })
+        Self::with_request(row, request, if is_repeated { ASKED_BEFORE.into() } else { String::new() })
     }
 
     pub(super) fn of_earlier(row: &PlannedRow, request: RequestView) -> Self {
-        Self::with_request(row, request, "This row is in the register already, and nothing was repeated.")
+        let mut remark = "This row is in the register already, and nothing was repeated.".to_owned();
+        let (entered, written) =
+            (date(request.received_at), row.plan.as_ref().ok().and_then(|ask| ask.received_at).map(date));
+        if written.is_some_and(|written| written != entered) {
+            remark += &format!(" The register has it as received on {entered}, and that cannot be changed.");
+        }
+        if request.kind == RequestKind::Delete && Ending::of(&request) == Ending::NotFound {
+            remark +=
+                &format!(" Answer it in the console, or with: efface requests decide {} --allow-missing", request.id);
+        }
+        Self::with_request(row, request, remark)
     }
 
     /// With its request as it now stands. A link to the data does not belong in a report.

@@ -36,9 +36,11 @@ impl Ask {
         self.reference.as_deref().map(folded_reference).or(day).unwrap_or_default()
     }
 
-    /// Two rows of one person are the same request if they agree in this. A person is erased only once.
+    /// Two rows of one person are the same request if they agree in this. An erasure is a new one only with a ticket and
+    /// a date of its own, since the date keeps it from anyone who has signed up after it.
     pub fn sameness(&self) -> (RequestKind, String) {
-        (self.kind, if self.kind == RequestKind::Export { self.occasion() } else { String::new() })
+        let is_told_apart = self.kind == RequestKind::Export || self.reference.is_some() && self.received_at.is_some();
+        (self.kind, if is_told_apart { self.occasion() } else { String::new() })
     }
 }
 
@@ -52,6 +54,16 @@ pub struct PlannedRow {
     pub value: String,
     pub reference: String,
     pub plan: Result<Ask, Skip>,
+    pub objection: Option<Objection>,
+}
+
+/// Of a row that is not acted on, and that is a reason not to erase its person.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Objection {
+    pub names: Vec<Identifier>,
+    pub reference: Option<String>,
+    /// It is an erasure that was refused or withdrawn. Otherwise it may be an open access request.
+    pub is_called_off: bool,
 }
 
 /// The address in "Ada <ada@example.com>" or "mailto:ada@example.com".
@@ -182,7 +194,10 @@ impl<'a> Cells<'a> {
                 )));
             }
             (Some(cell), None) => {
-                return Err(unclear(format!("The type {} is not known. Write erasure or access.", quoted(cell))));
+                return Err(unclear(format!(
+                    "The type {} is not known. Write erasure or access, or if the column holds something else, have it ignored.",
+                    quoted(cell)
+                )));
             }
         };
         let mut texts = self.all(Role::Note).chain(self.all(Role::Topic));
@@ -202,9 +217,28 @@ impl<'a> Cells<'a> {
         self.one(Role::Received).filter(|cell| !vocabulary::is_blank(cell))
     }
 
+    /// For a row that is not acted on, with this result.
+    fn objection(&self, ending: Ending) -> Option<Objection> {
+        let right = self.one(Role::Type).or(self.one(Role::Topic)).map(vocabulary::right_of);
+        let mut statuses = self.all(Role::Status).chain(self.all(Role::Decision));
+        let is_called_off =
+            statuses.any(vocabulary::is_called_off) && right.is_none_or(|right| right == Some(Right::Erasure));
+        let may_want_a_copy =
+            matches!(right, Some(None | Some(Right::Access))) && matches!(ending, Ending::Unclear | Ending::Invalid);
+        let reference = self.one(Role::Reference).filter(|cell| !vocabulary::is_blank(cell)).map(str::to_owned);
+        let (names, _) = self.names().ok().filter(|_| is_called_off || may_want_a_copy)?;
+        Some(Objection { names, reference, is_called_off })
+    }
+
     /// Without its date.
     fn ask(&self, every_row: Option<RequestKind>) -> Result<Ask, Skip> {
+        if self.row.cells.iter().any(|cell| vocabulary::is_a_total(cell)) {
+            return Err(unclear("It seems to be a row of totals."));
+        }
         self.check_is_open()?;
+        if self.row.is_struck_through {
+            return Err(unclear("It is struck through."));
+        }
         let kind = self.kind(every_row)?;
         let (names, usual_name) = self.names()?;
         let reference = self.one(Role::Reference).filter(|cell| !vocabulary::is_blank(cell));
@@ -226,6 +260,9 @@ fn order_in(rows: &[Cells], notes: &mut Vec<String>) -> Option<DateOrder> {
 }
 
 fn received_at(cell: &str, readings: Option<Readings>, order: Option<DateOrder>, now: Millis) -> Result<Millis, Skip> {
+    if cell.parse::<f64>().is_ok() {
+        return Err(invalid(format!("The date {} is only a number. Format its column as dates.", quoted(cell))));
+    }
     let time =
         readings.and_then(|readings| readings.in_order(order.or(readings.shows()).unwrap_or(DateOrder::DayFirst)));
     let time =
@@ -247,7 +284,7 @@ pub(super) fn plan(
     for cells in &rows {
         let (line, mut plan) = (cells.row.line, cells.ask(choices.every_row));
         if let (Ok(ask), Some(cell)) = (&plan, cells.date()) {
-            let readings = dates::read(cell);
+            let readings = dates::read_in(cell, choices.date_order);
             let reads_two_ways = |dates: Readings| dates.shows().is_none() && dates.day_first != dates.month_first;
             if order.is_none() && readings.is_some_and(reads_two_ways) {
                 return Err(Question::DateOrder(clip(cell, 40).into(), line));
@@ -265,9 +302,11 @@ pub(super) fn plan(
                 plan = Err(super::outcome::duplicate_of(first));
             }
         }
+        let objection = plan.as_ref().err().and_then(|(ending, _)| cells.objection(*ending));
         let value = cells.naming().first().map_or("", |(_, cell)| cell).into();
         planned.push(PlannedRow {
             line,
+            objection,
             value,
             reference: cells.one(Role::Reference).unwrap_or_default().into(),
             plan,

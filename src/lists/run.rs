@@ -1,7 +1,7 @@
 //! Carrying a list out. Every row's person is looked up before any row is acted on.
 
 use std::{
-    collections::{BTreeMap, BTreeSet},
+    collections::BTreeSet,
     sync::{
         Mutex,
         atomic::{AtomicUsize, Ordering::Relaxed},
@@ -13,7 +13,8 @@ use async_trait::async_trait;
 use futures::{StreamExt, stream};
 
 use super::{
-    outcome::{Ending, Outcome, duplicate_of},
+    matched::{Match, Matched, awaits_its_download, drop_duplicates, heed_objections, hold_back_erasures},
+    outcome::{Ending, Outcome},
     rows::{Ask, PlannedRow, Skip},
 };
 use crate::{
@@ -25,10 +26,9 @@ use crate::{
         event::sha256,
         identifier::Identifier,
         names::SubjectRef,
-        register::{Standing, folded_reference},
         request::{Format, RequestKind},
         text::clip,
-        time::{DAY, date},
+        time::date,
         words::sentence,
     },
     register::people::Person,
@@ -70,73 +70,6 @@ pub struct Run<'a> {
     done: AtomicUsize,
 }
 
-/// A row whose person has been looked up.
-struct Matched {
-    ask: Ask,
-    person: Person,
-}
-
-impl Matched {
-    fn name(&self) -> Identifier {
-        if self.person.known { self.person.subject_identifier.clone() } else { self.ask.usual_name.clone() }
-    }
-
-    /// The request that this row has made before, also from a file of another name.
-    fn earlier_request(&self) -> Option<&RequestView> {
-        let Ask { kind, reference, received_at, .. } = &self.ask;
-        let is_the_same = |request: &&RequestView| match (reference, &request.reference) {
-            (Some(own), Some(theirs)) => folded_reference(own) == folded_reference(theirs),
-            _ => received_at.is_some_and(|at| at / DAY == request.received_at / DAY),
-        };
-        self.person.requests.iter().filter(|request| request.kind == *kind).find(is_the_same)
-    }
-}
-
-fn awaits_its_download(request: &RequestView) -> bool {
-    request.kind == RequestKind::Export && matches!(request.state, Standing::Open | Standing::Overdue)
-}
-
-/// A person who is listed under two names is asked for once.
-fn drop_duplicates(rows: &[PlannedRow], matches: &mut [Result<Matched, Skip>]) {
-    let mut seen = BTreeMap::new();
-    for (row, matched) in rows.iter().zip(matches) {
-        let Ok(Matched { ask, person }) = matched else { continue };
-        let first = *seen.entry((person.subject_ref.clone(), ask.sameness())).or_insert(row.line);
-        if first != row.line {
-            *matched = Err(duplicate_of(first));
-        }
-    }
-}
-
-/// Whether the row's person will still be waiting for a copy of their data once the list has been run.
-fn will_await_a_copy(row: &Matched) -> bool {
-    let mut copies = row.person.requests.iter().filter(|request| request.kind == RequestKind::Export).peekable();
-    match (row.ask.kind, row.earlier_request()) {
-        (RequestKind::Delete, _) => copies.any(|copy| awaits_its_download(copy) && copy.reference.is_some()),
-        (RequestKind::Export, Some(earlier)) => awaits_its_download(earlier),
-        // Only entering it shows whether such a row is new.
-        (RequestKind::Export, None) if row.ask.occasion().is_empty() => {
-            copies.peek().is_none() || copies.any(awaits_its_download)
-        }
-        (RequestKind::Export, None) => true,
-    }
-}
-
-/// An erasure would destroy what an access request of the same person has yet to give them.
-fn hold_back_erasures(matches: &mut [Result<Matched, Skip>], waiting: &BTreeSet<SubjectRef>) {
-    for matched in matches {
-        let Ok(row) = matched else { continue };
-        if row.ask.kind == RequestKind::Delete
-            && waiting.contains(&row.person.subject_ref)
-            && row.earlier_request().is_none()
-        {
-            let why =
-                "This person has also asked for a copy of their data. Answer that first, and then run the list again.";
-            *matched = Err((Ending::HeldBack, why.into()));
-        }
-    }
-}
-
 impl<'a> Run<'a> {
     pub fn new(door: &'a dyn Door, depth: Depth, batch: &'a str, options: DeleteRequest) -> Self {
         Self { door, depth, batch, options, ends_at: None, stopped: Mutex::default(), done: AtomicUsize::default() }
@@ -166,8 +99,9 @@ impl<'a> Run<'a> {
         })
     }
 
-    async fn look_up(&self, row: &PlannedRow) -> Result<Matched, Skip> {
-        let ask = row.plan.clone()?;
+    async fn look_up(&self, row: &PlannedRow) -> Match {
+        let mut ask = row.plan.clone()?;
+        ask.received_at = ask.received_at.or(self.options.received_at);
         let person = match self.call(ask.kind, self.door.person(&ask.names)).await {
             // An identifying table may be down and waived, which only the erasure itself takes account of.
             Err((Ending::Failed, _))
@@ -186,13 +120,22 @@ impl<'a> Run<'a> {
         Ok(Matched { ask, person })
     }
 
+    /// The rows that may stand against an erasure, each with its person.
+    async fn objectors(&self, rows: &[PlannedRow]) -> Vec<(usize, Person)> {
+        let look_up = async |position: usize| {
+            let names = &rows[position].objection.as_ref()?.names;
+            Some((position, self.call(RequestKind::Delete, self.door.person(names)).await.ok()?))
+        };
+        let found: Vec<_> = stream::iter((0..rows.len()).map(look_up)).buffered(AT_ONCE).collect().await;
+        found.into_iter().flatten().collect()
+    }
+
     fn waives_a_target(&self, ask: &Ask) -> bool {
         ask.kind == RequestKind::Delete && !self.options.waive_targets.is_empty() && self.why_stopped().is_none()
     }
 
-    /// A new ticket with a date of its own is a new request. Its date keeps it from anyone who has signed up since.
     fn key(&self, ask: &Ask) -> String {
-        if ask.kind == RequestKind::Delete && (ask.reference.is_none() || ask.received_at.is_none()) {
+        if ask.kind == RequestKind::Delete && ask.sameness().1.is_empty() {
             return self.batch.into();
         }
         format!("{}#{}", clip(self.batch, 200), &sha256(ask.occasion().as_bytes())[..32])
@@ -216,7 +159,7 @@ impl<'a> Run<'a> {
     async fn act(&self, row: &Matched) -> Result<RequestView, Skip> {
         let Matched { ask, .. } = row;
         let reference = ask.reference.clone().or(self.options.reference.clone());
-        let received_at = ask.received_at.or(self.options.received_at);
+        let received_at = ask.received_at;
         let idempotency_key = (self.depth == Depth::Act).then(|| self.key(ask));
         match (ask.kind, self.depth) {
             (RequestKind::Delete, Depth::Preview | Depth::Act) => {
@@ -250,7 +193,7 @@ impl<'a> Run<'a> {
         }
     }
 
-    async fn outcome(&self, row: &PlannedRow, matched: &Result<Matched, Skip>) -> Outcome {
+    async fn outcome(&self, row: &PlannedRow, matched: &Match) -> Outcome {
         let outcome = match matched {
             Err(skip) => Outcome::without_request(row, skip.clone()),
             Ok(matched) => match matched.earlier_request() {
@@ -270,7 +213,8 @@ impl<'a> Run<'a> {
         let lookups = (0..rows.len()).map(|position| self.look_up(&rows[position]));
         let mut matches: Vec<_> = stream::iter(lookups).buffered(AT_ONCE).collect().await;
         drop_duplicates(rows, &mut matches);
-        let waiting = matches.iter().flatten().filter(|row| will_await_a_copy(row));
+        heed_objections(rows, &self.objectors(rows).await, &mut matches);
+        let waiting = matches.iter().flatten().filter(|row| row.will_await_a_copy());
         let mut waiting = BTreeSet::from_iter(waiting.map(|row| row.person.subject_ref.clone()));
 
         let is_access =
@@ -286,12 +230,7 @@ impl<'a> Run<'a> {
         outcomes
     }
 
-    async fn outcomes(
-        &self,
-        rows: &[PlannedRow],
-        matches: &[Result<Matched, Skip>],
-        positions: Vec<usize>,
-    ) -> Vec<Outcome> {
+    async fn outcomes(&self, rows: &[PlannedRow], matches: &[Match], positions: Vec<usize>) -> Vec<Outcome> {
         let outcomes = positions.into_iter().map(|position| self.outcome(&rows[position], &matches[position]));
         stream::iter(outcomes).buffered(AT_ONCE).collect().await
     }

@@ -8,7 +8,7 @@ fn now() -> Millis {
 }
 
 fn erasures() -> Choices {
-    Choices { every_row: Some(RequestKind::Delete), ..Choices::default() }
+    Choices { every_row: Some(RequestKind::Delete), is_every_row_assumed: true, ..Choices::default() }
 }
 
 fn reading(text: impl AsRef<[u8]>, choices: &Choices) -> Reading {
@@ -59,11 +59,22 @@ fn what_could_name_the_wrong_person_is_asked_about() {
         "1,ada\n2,bob\n",
         "email,E-mail\na@a.example,b@a.example\n",
         "ID,Status\n1,open\n",
+        "ID,Name,Request type\n7,Ada,Erasure\n",
+        "ID,Name\n1,Ada\n2,Bob\n",
+        "Ticket,Name,Type,Status,Assignee\nT-1,Ada,Erasure,Open,dpo@a.example\n",
+        "Ticket,Name,Type,Status,Approver\nT-1,Ada,Erasure,Open,dpo@a.example\n",
+        "Subject access requests\nName,Email\nB,b@a.example\n",
+        "a@a.example\nDo NOT delete:\nb@a.example\n",
     ] {
         let Reading { questions, rows, .. } = reading(unclear, &erasures());
         assert!(!questions.is_empty() && rows.is_empty(), "{unclear}");
     }
-    for broken in ["email\n", "", "email,note\na@a.example,\"wide\nb@a.example,x\n"] {
+    for broken in [
+        "Email,Type\na@a.example,Erasure\n\nType,Email,Notes\nErasure,b@a.example,\n",
+        "email\n",
+        "",
+        "email,note\na@a.example,\"wide\nb@a.example,x\n",
+    ] {
         assert!(read(broken.as_bytes(), &erasures(), now(), 0).is_err(), "{broken}");
     }
     let chosen = reading("ID,Email\n1,a@a.example\n", &Choices { column: Some("email".into()), ..erasures() });
@@ -83,6 +94,15 @@ fn a_row_is_reported_by_its_line_with_all_of_its_names() {
         Vec::from_iter(rows.iter().map(|row| (row.line, names(row)))),
         [(3, "a@a.example".into()), (6, "bob b@a.example".into())]
     );
+}
+
+#[test]
+fn a_row_whose_value_is_a_heading_elsewhere_is_still_a_row() {
+    assert_eq!(
+        people("Customer No,Channel,Type,Status\n501,Web,Erasure,Open\n502,Email,Erasure,Open\n"),
+        ["501", "502"]
+    );
+    assert_eq!(plans("Subject,Requester,Type\nDelete my data,a@a.example,Question\n"), [ERASE]);
 }
 
 #[test]
@@ -118,6 +138,8 @@ fn other_columns_can_stop_an_erasure() {
         ("Decision", ["", "Refused", "maybe"], [ERASE, SKIPPED, UNCLEAR]),
         ("Date completed", ["", "2026-11-02", "x"], [ERASE, SKIPPED, SKIPPED]),
         ("Notes", ["rang twice", "wants a copy only", "please don't delete yet"], [ERASE, UNCLEAR, UNCLEAR]),
+        ("Reason", ["moved away", "Rectification of address", "withdrawn"], [ERASE, UNCLEAR, UNCLEAR]),
+        ("Name", ["Ada", "Total", "Grand total: 2"], [ERASE, UNCLEAR, UNCLEAR]),
         ("Subject", ["Please delete my account", "Data access request", "Where is my parcel"], [ERASE, COPY, UNCLEAR]),
     ] {
         let rows = cells.iter().zip(1..).map(|(cell, number)| format!("{number}@a.example,{cell}\n"));
@@ -134,6 +156,10 @@ fn an_unknown_column_that_may_hold_a_type_or_a_status_is_asked_about() {
         "email,type,status,Legal\na@a.example,erasure,open,\nb@a.example,erasure,open,denied\n",
         "email,Source\na@a.example,erasure\nb@a.example,access\n",
         "a@a.example,erasure\nb@a.example,access\n",
+        "email,What would you like us to do?\na@a.example,I want to see my data\nb@a.example,Please correct my postal address\n",
+        "email,type,status,Legal hold\na@a.example,erasure,open,Litigation\nb@a.example,erasure,open,\n",
+        "email,type,status,date,Date withdrawn\na@a.example,erasure,open,,2026-11-02\nb@a.example,erasure,open,,\n",
+        "email,type,status,Date of contact\na@a.example,erasure,open,2026-11-02\nb@a.example,erasure,open,\n",
         "email,Code\na@a.example,D\nb@a.example,A\n",
     ] {
         let Reading { questions, rows, columns, .. } = reading(log, &erasures());
@@ -170,6 +196,7 @@ fn a_date_is_read_as_it_is_written_and_one_that_reads_two_ways_is_asked_about() 
         ("2026-10-02T09:15:00.123Z", "10-02T09:15"),
         ("2026-10-02T09:15", "10-02T09:15"),
         ("2026/10/02 12:04:05 AM GMT+1", "10-01T23:04"),
+        ("2026/10/02 3:04:05 PM EST", "10-02T15:04"),
         ("10/10/2026", "10-10T00:00"),
         ("2026-12-01", "12-01T12:00"),
         ("2027-01-05", "invalid"),
@@ -180,6 +207,7 @@ fn a_date_is_read_as_it_is_written_and_one_that_reads_two_ways_is_asked_about() 
         assert_eq!(dates_in(&[cell], None), Ok(vec![expected.into()]), "{cell}");
     }
     assert_eq!(dates_in(&["02/10/2026"], None), Err(vec![Question::DateOrder("02/10/2026".into(), 2)]));
+    assert_eq!(dates_in(&["11.02.2026"], Some(DateOrder::MonthFirst)).unwrap(), ["11-02T00:00"]);
     assert!(dates_in(&["02/10/2026", "13/10/2026", "10/13/2026"], None).is_err());
     assert_eq!(dates_in(&["02/10/2026", "10/13/2026"], None).unwrap()[0], "02-10T00:00");
     assert_eq!(dates_in(&["02/10/2026", "10/13/2026"], Some(DateOrder::DayFirst)).unwrap(), ["10-02T00:00", "invalid"]);

@@ -1,5 +1,7 @@
 //! The headings, types and statuses that request logs usually have, in English. Whatever is not here is unclear.
 
+use unicode_normalization::UnicodeNormalization;
+
 use super::columns::Role;
 use crate::model::identifier::Identifier;
 
@@ -7,7 +9,7 @@ use crate::model::identifier::Identifier;
 const IDENTIFIERS: [(&str, &str); 5] = [
     (
         Identifier::SUBJECT_ID,
-        "subjectid subject userid customerid id datasubjectid accountid memberid clientid customernumber",
+        "subjectid subject userid customerid id datasubjectid accountid memberid clientid customernumber customerno",
     ),
     (Identifier::SUBJECT_REF, "subjectref"),
     (
@@ -59,7 +61,15 @@ const FILLERS: &str = "a an the to of be for my me please right request requests
 const OPEN: &str = "open new received pending inprogress todo notstarted approved accepted verified assigned active overdue \
     ongoing processing reopened opened submitted ready unresolved outstanding";
 const CLOSED: &str = "done completed complete closed solved resolved fulfilled finished answered processed erased deleted \
-    sent denied rejected refused declined withdrawn cancelled canceled duplicate spam invalid expired wontdo";
+    sent duplicate spam invalid expired";
+const CALLED_OFF: &str = "denied rejected refused declined withdrawn cancelled canceled wontdo";
+/// A column with one of these in its heading may stand against an erasure, whatever its values.
+const DECIDING_HEADINGS: [&str; 14] = [
+    "hold", "withdr", "verif", "ident", "check", "legal", "approv", "reject", "denied", "refus", "cancel", "exempt",
+    "complet", "closed",
+];
+/// Of the harmless headings, those under which the person's own address may stand.
+const REQUESTER: &str = "requester requestor customer contact user username person who datasubject name";
 /// In free text, these are a reason not to erase unasked.
 const WARNING_WORDS: &str =
     "denied rejected refused declined withdrawn withdrew cancelled canceled hold unverified dont";
@@ -69,13 +79,15 @@ fn is_among(word: &str, words: &str) -> bool {
 }
 
 pub fn bare(text: &str) -> String {
-    text.to_lowercase().chars().filter(|c| c.is_alphanumeric()).collect()
+    words(text).concat()
 }
 
 /// "Date received (UTC)" is "datereceived".
 fn bare_heading(heading: &str) -> String {
-    let is_a_hint =
-        |hint: &str| ["utc", "gmt", "optional", "required"].contains(&bare(hint).as_str()) || hint.contains("yy");
+    let is_a_hint = |hint: &str| {
+        ["utc", "gmt", "cet", "cest", "bst", "est", "pst", "optional", "required"].contains(&bare(hint).as_str())
+            || hint.contains("yy")
+    };
     match heading.to_lowercase().rsplit_once('(') {
         Some((before, hint)) if is_a_hint(hint) => bare(before),
         _ if heading.contains('@') => String::new(),
@@ -131,7 +143,7 @@ pub enum Right {
 }
 
 fn words(text: &str) -> Vec<String> {
-    let text = text.to_lowercase().replace(['\'', '’'], "");
+    let text = text.nfkc().collect::<String>().to_lowercase().replace(['\'', '’'], "");
     text.split(|c: char| !c.is_alphanumeric()).filter(|word| !word.is_empty()).map(str::to_owned).collect()
 }
 
@@ -164,9 +176,26 @@ pub fn status_of(cell: &str) -> Option<Status> {
     match bare(cell) {
         _ if cell.contains('?') => None,
         status if is_among(&status, OPEN) => Some(Status::Open),
-        status if is_among(&status, CLOSED) => Some(Status::Closed),
+        status if is_among(&status, CLOSED) || is_among(&status, CALLED_OFF) => Some(Status::Closed),
         _ => None,
     }
+}
+
+pub fn is_called_off(status: &str) -> bool {
+    is_among(&bare(status), CALLED_OFF)
+}
+
+pub fn may_decide(heading: &str) -> bool {
+    DECIDING_HEADINGS.iter().any(|part| bare(heading).contains(part))
+}
+
+pub fn is_the_requester(heading: &str) -> bool {
+    is_among(&bare(heading), REQUESTER)
+}
+
+/// "Total", "Grand total: 12"
+pub fn is_a_total(cell: &str) -> bool {
+    is_among(bare(cell).trim_end_matches(|c: char| c.is_ascii_digit()), "total totals subtotal grandtotal sum count")
 }
 
 /// What people put into a cell to say that there is nothing, or that something has not happened.
@@ -185,11 +214,11 @@ pub fn is_yes_or_no(cell: &str) -> bool {
 /// Whether free text speaks against erasing. Another right counts only if no column gives the type.
 pub fn speaks_against_erasure(text: &str, is_type_known: bool) -> bool {
     let words = words(text);
-    let is_another_right = |word: &String| word.parse::<u32>().is_err() && right_in(word) == Some(Right::Access);
+    let is_another_right =
+        |word: &String| word.parse::<u32>().is_err() && right_in(word).is_some_and(|right| right != Right::Erasure);
     words.iter().any(|word| is_among(word, WARNING_WORDS) || !is_type_known && is_another_right(word))
         || words
             .windows(2)
             .any(|pair| pair[0] == "not" && (right_in(&pair[1]) == Some(Right::Erasure) || pair[1] == "verified"))
         || status_of(text) == Some(Status::Closed)
-        || !is_type_known && right_of(text) == Some(Right::Other)
 }

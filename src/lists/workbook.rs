@@ -2,7 +2,7 @@
 
 use std::io::{Cursor, Read};
 
-use calamine::{DataRef, Reader, SheetType, SheetVisible, Xlsx};
+use calamine::{DataRef, Dimensions, Reader, SheetType, SheetVisible, Xlsx};
 
 use super::{HEAD_ROWS, MOST_COLUMNS, MOST_ROWS, Row, Table, tidy, too_many_columns, too_many_rows, vocabulary};
 
@@ -15,6 +15,10 @@ type Workbook<'a> = Xlsx<Cursor<&'a [u8]>>;
 
 fn unreadable(error: impl std::fmt::Display) -> String {
     format!("it cannot be read as an .xlsx workbook ({error}): save it as .xlsx or CSV")
+}
+
+fn too_much_text() -> String {
+    format!("its cells hold over {} MiB: split it", MOST_TEXT_BYTES >> 20)
 }
 
 /// The sizes that a ZIP states may be untrue, so what comes out is counted too.
@@ -72,7 +76,8 @@ fn rows_of(workbook: &mut Workbook, sheet: &str, most: usize) -> Result<Vec<Row>
     let mut cells = workbook.worksheet_cells_reader(sheet).map_err(unreadable)?;
     let (mut rows, mut bytes) = (Vec::<Row>::new(), 0);
     while let Some((cell, style)) = cells.next_cell_with_style_id().map_err(unreadable)? {
-        let format = cells.styles().get(style).and_then(|style| style.number_format.as_ref());
+        let style = cells.styles().get(style);
+        let format = style.and_then(|style| style.number_format.as_ref());
         let text = text_of(cell.get_value(), format.map_or("", |format| &format.format_code));
         let (line, position) = (u64::from(cell.get_position().0) + 1, cell.get_position().1 as usize);
         if text.is_empty() {
@@ -85,18 +90,39 @@ fn rows_of(workbook: &mut Workbook, sheet: &str, most: usize) -> Result<Vec<Row>
             if rows.len() == most {
                 break;
             }
-            rows.push(Row { line, cells: vec![] });
+            rows.push(Row { line, cells: vec![], is_struck_through: false });
         }
         let Some(row) = rows.last_mut() else { continue };
         let width = row.cells.len().max(position + 1);
         bytes += text.len() + (width - row.cells.len()) * size_of::<String>() / 4;
         if bytes > MOST_TEXT_BYTES {
-            return Err(format!("its cells hold over {} MiB: split it", MOST_TEXT_BYTES >> 20));
+            return Err(too_much_text());
         }
         row.cells.resize(width, String::new());
         row.cells[position] = text;
+        row.is_struck_through |=
+            style.and_then(|style| style.font.as_ref()).is_some_and(|font| font.has_strikethrough());
     }
     Ok(rows)
+}
+
+/// A cell that is merged downward is seen in each of its rows, and is stored only in the first.
+fn fill_merged(rows: &mut [Row], merged: &[Dimensions]) -> Result<(), String> {
+    let mut bytes = 0;
+    for Dimensions { start: (top, column), end: (bottom, _) } in merged {
+        let Ok(first) = rows.binary_search_by_key(&(u64::from(*top) + 1), |row| row.line) else { continue };
+        let (position, text) = (*column as usize, rows[first].cell(*column as usize).to_owned());
+        for row in rows[first + 1..].iter_mut().take_while(|row| row.line <= u64::from(*bottom) + 1 && !text.is_empty())
+        {
+            bytes += text.len() + size_of::<String>();
+            if bytes > MOST_TEXT_BYTES {
+                return Err(too_much_text());
+            }
+            row.cells.resize(row.cells.len().max(position + 1), String::new());
+            row.cells[position].clone_from(&text);
+        }
+    }
+    Ok(())
 }
 
 /// The visible sheets that have a heading for people, or if none has, those that have anything.
@@ -126,10 +152,11 @@ pub(super) fn read(bytes: &[u8], chosen: Option<&str>, most_unzipped: u64) -> Re
         (None, [only]) => only,
         (None, _) => return Ok(Table { sheets, ..Table::default() }),
     };
-    let rows = rows_of(&mut workbook, sheet, MOST_ROWS + 2)?;
+    let mut rows = rows_of(&mut workbook, sheet, MOST_ROWS + 2)?;
     if rows.len() > MOST_ROWS + 1 {
         return Err(too_many_rows());
     }
+    fill_merged(&mut rows, &workbook.merge_cells_by_sheet_name(sheet).map_err(unreadable)?)?;
     let notes = Vec::from_iter((all.len() > 1).then(|| format!("Only the sheet {sheet} was read.")));
-    Ok(Table { sheets: if rows.is_empty() { vec![] } else { sheets }, rows, notes })
+    Ok(Table { title: Some(sheet.clone()), sheets: if rows.is_empty() { vec![] } else { sheets }, rows, notes })
 }

@@ -10,6 +10,9 @@ use super::{
     time::Millis,
 };
 
+/// What stands for a name that was taken out of free text.
+pub const REDACTED: &str = "the subject";
+
 /// One life of one subject.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct LifeId {
@@ -144,7 +147,7 @@ impl Profile {
             let after = names.iter().find_map(|name| after_name(rest, name, redacted.chars().last()));
             match after.or_else(|| numbers.iter().find_map(|number| after_number(rest, number))) {
                 Some(after) => {
-                    redacted.push_str("the subject");
+                    redacted.push_str(REDACTED);
                     rest = after;
                 }
                 None => {

@@ -1,7 +1,6 @@
 //! `efface erase --from-file`.
 
 use std::{
-    io::Write,
     path::{Path, PathBuf},
     time::{Duration, Instant},
 };
@@ -17,7 +16,7 @@ use super::http::Api;
 use crate::{
     cli::{
         Passed,
-        terminal::{Output, draft_beside, plain, quoted, read_bytes, say, spinner},
+        terminal::{Draft, Output, plain, quoted, read_bytes, say, spinner},
     },
     erasure::RequestView,
     export::requests::ExportRequest,
@@ -124,7 +123,7 @@ fn how_to_answer(question: &Question, reading: &Reading) -> String {
         }
         Question::Names => "Choose the one that names the people with --column.".into(),
         Question::DateOrder(..) => "Give --date-order dmy if the day comes first, or mdy if the month does.".into(),
-        Question::Type => "Add a column for the type.".into(),
+        Question::Type | Question::Title(_) => "Add a column for the type, or take that text out.".into(),
     }
 }
 
@@ -155,6 +154,7 @@ impl ListOptions {
             roles: self.column_as.clone(),
             date_order: self.date_order,
             every_row: Some(RequestKind::Delete),
+            is_every_row_assumed: true,
         };
         let reading = lists::read(&read_bytes(path)?, &choices, Clock::system().now(), MOST_UNZIPPED_BYTES);
         let reading = reading.map_err(|error| anyhow!("{}: {}", path.display(), plain(&error)))?;
@@ -189,7 +189,7 @@ impl ListOptions {
             !self.report.as_ref().is_some_and(is_the_list),
             "the report would replace the list: give it another name"
         );
-        let report = self.report.as_deref().map(draft_beside).transpose()?;
+        let report = self.report.as_deref().map(Draft::of).transpose()?;
         if acts {
             show_plan(&reading);
         }
@@ -203,9 +203,9 @@ impl ListOptions {
             follow(api, &mut rows, wait).await;
         }
 
-        if let Some((mut draft, file)) = report.zip(self.report.as_ref()) {
-            draft.write_all(&outcome::as_csv(&rows))?;
-            draft.persist(file).with_context(|| format!("cannot write {}", file.display()))?;
+        if let Some(mut report) = report {
+            report.write(&outcome::as_csv(&rows))?;
+            report.keep()?;
         }
         for row in rows.iter().filter(|_| !output.is_json()) {
             say!("line {}\t{}\t{}\t{}", row.line, plain(&row.value), name_of(&row.result), plain(&row.message));
