@@ -122,6 +122,8 @@ def test_a_certificate_that_was_altered_added_or_left_out_is_noticed(site, tmp_p
         ({"rules.json": None}, "rules.json was left out"),
         ({"extra.jws": site.strangers.encode()}, "extra.jws was added"),
         ({"manifest.jws": site.strangers.encode()}, "manifest is NOT valid"),
+        ({"notes.txt/": b"text"}, "notes.txt/ was added"),
+        ({"manifest.jws": files["manifest.jws"] + b" " * (1 << 20) + b"text"}, "far too long"),
         ({"manifest.jws": None}, "it has no manifest.jws"),
     ]:
         with zipfile.ZipFile(path := tmp_path / "changed.zip", "w") as archive:
@@ -130,6 +132,14 @@ def test_a_certificate_that_was_altered_added_or_left_out_is_noticed(site, tmp_p
                     archive.writestr(name, content)
         checked = verify(site, path, status=1)
         assert told in checked.stdout + checked.stderr
+    with zipfile.ZipFile(path, "w") as archive, pytest.warns(UserWarning, match="Duplicate name"):
+        for name, content in [("register.csv", b"forged"), *files.items()]:
+            archive.writestr(name, content)
+    assert "a second file of the same name" in verify(site, path, status=1).stdout
+    with zipfile.ZipFile(path, "w") as archive:
+        for name, content in sorted(files.items()):
+            archive.writestr(name, content)
+    verify(site, path)
     path.write_bytes(site.bundle.read_bytes()[:-30])
     assert "cut short" in verify(site, path, status=1).stderr
     stranger = Authority(tmp_path / "another").root

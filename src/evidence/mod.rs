@@ -23,7 +23,7 @@ pub const CANNOT_PROVE: [&str; 6] = [
     "That a certificate without a timestamp was signed when it says. A timestamp shows only that it existed by then.",
     "That nothing of a person remains. A certificate says what Efface did and saw in the stores that were declared to it, and what staff attested.",
     "That a letter or an export reached the person. An access request counts as answered once it was downloaded whole, or closed by hand.",
-    "That the trails are intact. The checkpoints fix the ledger's head, and `efface audit verify` checks the ledger and the trails themselves.",
+    "That the trails are intact. The checkpoints fix the ledger's head, but the ledger and the trails are checked where they are stored, by the command efface audit verify.",
 ];
 
 /// A line of `certificates.jsonl` or `checkpoints.jsonl`.

@@ -25,6 +25,8 @@ use crate::{
 
 const MOST_LINE_BYTES: u64 = 1 << 20;
 const MOST_FILE_BYTES: u64 = 64 << 30;
+/// All that a ZIP has between one file's content and the next file.
+const LONGEST_DATA_DESCRIPTOR: u64 = 24;
 const MOST_FAULTS_LISTED: usize = 20;
 /// How far an authority's clock may be behind Efface's.
 const CLOCK_TOLERANCE: Millis = 5 * MINUTE;
@@ -82,6 +84,7 @@ fn small_file(zip: &mut ZipArchive<impl Read + Seek>, name: &str) -> anyhow::Res
     let mut text = String::new();
     let file = zip.by_name(name).map_err(|_| anyhow!("it has no {name}: it is not a bundle, or not a whole one"))?;
     file.take(MOST_LINE_BYTES).read_to_string(&mut text).with_context(|| format!("cannot read its {name}"))?;
+    anyhow::ensure!((text.len() as u64) < MOST_LINE_BYTES, "its {name} is far too long");
     Ok(text)
 }
 
@@ -128,12 +131,20 @@ impl Checker {
                 Err(_) => self.fault(format!("{name} was left out.")),
             }
         }
+        let mut spans = vec![(zip.central_directory_start(), 0)];
         for position in 0..zip.len() {
-            let name = zip.by_index_raw(position).map(|file| String::from_utf8_lossy(file.name_raw()).into_owned());
-            let name = name.unwrap_or_default();
-            if name != MANIFEST && !files.contains_key(&name) && !name.ends_with('/') {
+            let Ok(file) = zip.by_index_raw(position) else { continue };
+            let name = String::from_utf8_lossy(file.name_raw()).into_owned();
+            spans.push((file.header_start(), file.data_start().unwrap_or(0) + file.compressed_size()));
+            if name != MANIFEST && !files.contains_key(&name) {
                 self.fault(format!("The file {} was added.", clip(&name, 200)));
             }
+        }
+        // Of two files with one name this reader sees only one, and another program may take the other.
+        spans.sort_unstable();
+        let ends = std::iter::once(0).chain(spans.iter().map(|(_, end)| *end));
+        if spans.iter().zip(ends).any(|((start, _), end_before)| *start > end_before + LONGEST_DATA_DESCRIPTOR) {
+            self.fault("Something was added that is none of its files, such as a second file of the same name.".into());
         }
     }
 
