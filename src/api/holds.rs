@@ -47,8 +47,10 @@ async fn list_holds(session: Session, Query(paging): Query<Paging>) -> Result<Js
 /// Places a hold. It stops purges at once, and survives a restore. The same body again changes nothing.
 #[utoipa::path(post, path = "/holds", request_body = NewHold, responses((status = 201, description = "The hold", body = HoldView)))]
 async fn place_hold(session: Session, Body(new): Body<NewHold>) -> Result<(StatusCode, Json<HoldView>)> {
-    let hold = holds::place(session.engine(), &session.needs(Hold, None).await?, &new).await?;
-    Ok((StatusCode::CREATED, Json(HoldView::of(&hold, session.engine().now()))))
+    let (engine, caller) = (session.engine(), session.needs(Hold, None).await?);
+    let hold = holds::place(engine, &caller, &new).await?;
+    let warnings = holds::warnings(engine, &caller.scope, &hold).await?;
+    Ok((StatusCode::CREATED, Json(HoldView { warnings, ..HoldView::of(&hold, engine.now()) })))
 }
 
 /// Releases a hold that was placed through the API or the console. Erasures that waited for it go on.

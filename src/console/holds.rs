@@ -132,6 +132,7 @@ struct EffectPage {
     hold: Hold,
     /// The name that the hold was asked for by.
     person: Option<String>,
+    warnings: Vec<String>,
     effect: Effect,
     requests: Vec<RequestView>,
     /// What is to be placed. There is none before a release.
@@ -151,6 +152,7 @@ async fn effect_page(visitor: &Visitor, caller: &Caller, hold: Hold, form: Optio
             .await?,
         requests: views.filter(|_| may_see_requests).take(50).collect(),
         person: name.map(|name| name.value),
+        warnings: if form.is_some() { holds::warnings(engine, &caller.scope, &hold).await? } else { vec![] },
         hold,
         effect,
         form,

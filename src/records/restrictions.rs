@@ -96,6 +96,16 @@ pub(super) async fn note(tx: &mut Tx, reason: String, until: Option<Millis>) -> 
     Ok(restriction)
 }
 
+/// An application that writes a subject's flags must not end what staff have placed.
+pub(super) async fn check_is_not_staffs(tx: &Tx) -> Result<()> {
+    if stored(tx).await?.is_some_and(|doc| doc.body.binds(tx.subject.as_ref()) && !doc.body.reason.is_empty()) {
+        return Err(
+            Code::HoldConflict.because("staff have restricted this subject, and only the permission hold lifts that")
+        );
+    }
+    Ok(())
+}
+
 /// True if that is a change. Whoever sets the flag then has to `note` it.
 pub(super) fn set_blocked(tx: &mut Tx, blocked: bool) -> Result<bool> {
     let generation = active(tx, Code::ErasureInProgress)?.id.clone();

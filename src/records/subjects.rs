@@ -196,6 +196,9 @@ async fn patch_in(tx: &mut Tx, patch: &SubjectPatch) -> Result<SubjectView> {
     }
     let subject = tx.subject.as_mut().ok_or_else(no_subject)?;
     subject.residency = patch.residency.clone().unwrap_or_else(|| subject.residency.clone());
+    if tx.is_blocked() && patch.flags.is_some_and(|flags| !flags.blocked) {
+        restrictions::check_is_not_staffs(tx).await?;
+    }
     if let Some(Flags { blocked }) = patch.flags
         && restrictions::set_blocked(tx, blocked)?
         && blocked

@@ -14,9 +14,11 @@ use crate::{
         caller::Caller,
         erasure::Erasure,
         error::Result,
+        life_cycle::State,
         record::{Partition, Record},
-        register::{Filter, List},
+        register::{Entry, Filter, List},
         relational::protection::covers_table,
+        request::RequestKind,
         rules::{Hold, Rules},
         subject::Subject,
     },
@@ -43,10 +45,8 @@ pub struct Effect {
     pub records: BTreeMap<String, Covered>,
     /// Each target that it binds, with the tables if it binds only some.
     pub targets: BTreeMap<String, Vec<String>>,
-    /// The erasures that it binds, and that have not ended.
+    /// The erasures that it may bind, and that have not ended.
     pub erasures: Vec<Erasure>,
-    /// Efface itself holds the person.
-    pub is_held_here: bool,
     /// There are more records or requests than were looked at.
     pub is_cut_short: bool,
 }
@@ -88,19 +88,31 @@ fn names_the_hold(erasure: &Erasure, hold: &Hold) -> bool {
 async fn add_erasures(engine: &Engine, scope: &str, hold: &Hold, effect: &mut Effect) -> Result<()> {
     upkeep::ensure_listed(engine, scope).await?;
     let everything = Filter::default();
-    let entries: Vec<_> = lines(engine, scope, &List::UnderWay, &everything).take(MOST_REQUESTS).try_collect().await?;
-    effect.is_cut_short |= entries.len() == MOST_REQUESTS;
+    let mut entries = Vec::new();
+    for list in [List::UnderWay, List::Open] {
+        let listed: Vec<_> = lines(engine, scope, &list, &everything).take(MOST_REQUESTS).try_collect().await?;
+        effect.is_cut_short |= listed.len() == MOST_REQUESTS;
+        let is_new = |entry: &Entry| list == List::UnderWay || entry.kind == RequestKind::Delete && !entry.is_under_way;
+        entries.extend(listed.into_iter().filter(is_new));
+    }
+    // One that has moved on between the two lists must not be asked for twice.
+    entries.sort_by(|one, other| one.id.cmp(&other.id));
+    entries.dedup_by(|one, other| one.id == other.id);
     let mut bound = BTreeMap::new();
     for found in load(engine, scope, &entries).await? {
         let Found::Erasure(erasure) = found else { continue };
         let remaining = &erasure.records.remaining.by_purpose;
-        let has_covered_data = remaining.keys().any(|purpose| hold.covers_purpose(purpose))
+        // Its records have not been counted yet.
+        let has_covered_data = *erasure.state() == State::GracePeriod
+            || remaining.keys().any(|purpose| hold.covers_purpose(purpose))
             || erasure.targets.iter().any(|target| target.is_unsettled() && effect.targets.contains_key(&target.name));
         if names_the_hold(&erasure, hold) || hold.subject_ref.is_none() && has_covered_data {
             bound.insert(erasure.id.clone(), *erasure);
         }
     }
-    if let Some(subject) = &hold.subject_ref {
+    if let Some(subject) =
+        hold.subject_ref.as_ref().filter(|_| !effect.records.is_empty() || !effect.targets.is_empty())
+    {
         let own = erasure::of_subject(engine, scope, subject).await?.into_iter();
         let own = own.filter(|erasure| erasure.receipt.is_some() && !erasure.is_finished());
         bound.extend(own.map(|erasure| (erasure.id.clone(), erasure)));
@@ -127,7 +139,6 @@ pub async fn of(engine: &Engine, caller: &Caller, hold: &Hold) -> Result<Effect>
         None if hold.subject_ref.is_some() => futures::stream::empty().boxed(),
         None => paged(|from| engine.store.scan_records(from)).boxed(),
     };
-    effect.is_held_here = subject.is_some();
     let mut looked_at = 0;
     while let Some(record) = records.try_next().await? {
         looked_at += 1;
@@ -139,7 +150,14 @@ pub async fn of(engine: &Engine, caller: &Caller, hold: &Hold) -> Result<Effect>
             continue;
         }
         let restriction = subject.as_ref().map(|subject| subject.restriction(&record.id.partition.generation));
-        let fate = without.fate(&record, restriction.unwrap_or_default(), now, None)?;
+        let mut fate = without.fate(&record, restriction.unwrap_or_default(), now, None)?;
+        // A restriction keeps a record from expiring.
+        if subject.is_none()
+            && fate.expired
+            && let Some(owner) = engine.store.subject(&record.id.partition.subject).await?
+        {
+            fate = without.fate(&record, owner.restriction(&record.id.partition.generation), now, None)?;
+        }
         let covered = effect.records.entry(record.purpose).or_default();
         let total = match fate.next.tombstoned_at {
             None => &mut covered.in_use,

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::{declare_hold, filed};
 use crate::{
     engine::Engine,
-    identity::{self, elsewhere, remembered},
+    identity::{self, elsewhere, former, remembered},
     model::{
         caller::Caller,
         error::{Code, Error, Result, to_json},
@@ -56,8 +56,48 @@ async fn owner(engine: &Engine, scope: &str, hold: &Hold, identifier: &Identifie
         Ok(named) if matches!(named.whom.meant, Meant::Several | Meant::SeveralErased) => {
             Err(Error::invalid("the identifier leads to more than one person: hold each by their subject id"))
         }
+        Ok(named) if named.whom.meant == Meant::Nobody => passing_owner(engine, scope, hold, identifier).await,
         Ok(named) => Ok(Some(named.whom.subject_ref)),
     }
+}
+
+/// Someone who has had the identifier since the hold was placed, and gave it up between two looks.
+async fn passing_owner(
+    engine: &Engine,
+    scope: &str,
+    hold: &Hold,
+    identifier: &Identifier,
+) -> Result<Option<SubjectRef>> {
+    let Some(placed) = &hold.placed else { return Ok(None) };
+    let owners = former::owners(engine, scope, std::slice::from_ref(identifier)).await?.into_iter();
+    Ok(owners
+        .filter(|owner| owner.gave_up_at >= placed.at)
+        .min_by_key(|owner| owner.gave_up_at)
+        .map(|owner| owner.life.subject_ref))
+}
+
+/// Why a hold that staff have placed may keep less than they think.
+pub async fn warnings(engine: &Engine, scope: &str, hold: &Hold) -> Result<Vec<String>> {
+    let (Some(name), Some(subject)) = (name_in(engine, scope, hold), &hold.subject_ref) else { return Ok(vec![]) };
+    if engine.store.subject(subject).await?.is_some() {
+        return Ok(vec![]);
+    }
+    let mut warnings = vec![
+        "Efface itself holds nobody by this name. Check how it is spelt, unless they are only in other stores."
+            .to_owned(),
+    ];
+    if hold.awaits_its_subject() {
+        for owner in former::owners(engine, scope, std::slice::from_ref(&name)).await? {
+            let subject_ref = owner.life.subject_ref;
+            warnings.push(format!("The person with the ref {subject_ref} had it once, and is not held. If they are meant, hold them by that ref."));
+        }
+        if engine.store.subject(&engine.keys.subject_ref(scope, &name.value)).await?.is_some() {
+            warnings.push(
+                "It is the subject id of someone who is not held. If they are meant, hold them by their id.".into(),
+            );
+        }
+    }
+    Ok(warnings)
 }
 
 /// For `Hold::shown_refs`. It is None if an identifying table does not answer, and empty if none has the subject.
@@ -168,7 +208,7 @@ pub async fn draft(engine: &Engine, caller: &Caller, new: &NewHold) -> Result<Ho
     }
     hold.reason = names.redact(new.reason.trim());
     let Some(old) = rules.holds.get(&hold.name) else { return Ok(hold) };
-    let terms = |hold: &Hold| (hold.subject_ref.clone(), hold.purposes.clone(), hold.until);
+    let terms = |hold: &Hold| (hold.subject_ref.clone(), hold.purposes.clone(), hold.until, hold.reason.clone());
     if old.placed.is_some() && old.in_force(now) && terms(old) == terms(&hold) {
         return Ok(old.clone());
     }
@@ -278,6 +318,8 @@ pub struct HoldView {
     pub placed_at: i64,
     pub released_by: Option<String>,
     pub released_at: Option<i64>,
+    /// Only in the reply to placing it: why it may keep less than was meant.
+    pub warnings: Vec<String>,
 }
 
 impl HoldView {
@@ -299,6 +341,7 @@ impl HoldView {
             placed_at: hold.placed.as_ref().map_or(hold.stored_at, |placed| placed.at),
             released_by,
             released_at,
+            warnings: vec![],
         }
     }
 }

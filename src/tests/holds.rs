@@ -76,8 +76,9 @@ async fn a_hold_is_released_only_through_the_door_that_made_it() {
 #[tokio::test(start_paused = true)]
 async fn a_hold_on_an_address_that_nobody_has_yet_takes_in_whoever_comes_with_it() {
     let world = World::new().await;
-    world.ok("POST /holds", on_ada("claim-1")).await;
+    assert!(world.ok("POST /holds", on_ada("claim-1")).await["warnings"][0].as_str().unwrap().contains("holds nobody"));
     world.customer("ada", &["NEWS"]).await;
+    world.set_email("ada", "lovelace@example.com").await;
     holds::find_awaited_subjects(&world.engine, SCOPE).await.unwrap();
     let request = world.erase("ada", json!({})).await;
     world.settle().await;
@@ -132,6 +133,7 @@ async fn a_restriction_says_who_and_why_and_ends_on_its_day() {
     world.pass(3 * DAY);
     world.settle().await;
     assert_eq!(reasons().await, ["", "the subject contests it"]);
+    assert_eq!(world.send("PATCH /subjects/ada", json!({ "flags": {} })).await.0, 409);
     assert_eq!(world.status("GET /subjects/ada/records/news").await, 423);
     world.pass(DAY);
     world.settle().await;
@@ -139,4 +141,19 @@ async fn a_restriction_says_who_and_why_and_ends_on_its_day() {
     world.erase("bob", json!({})).await;
     world.settle().await;
     assert!(reasons().await.is_empty());
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_letter_that_gives_a_hold_as_its_reason_is_withdrawn_with_the_hold() {
+    let world = with_ada(&["NEWS", "ORDERS"]).await;
+    world.ok("POST /holds", on_ada("claim-1")).await;
+    let letter = format!("{}/letters/interim", world.erase("ada", json!({})).await);
+    world.settle().await;
+    let text = world.text(&letter).await;
+    assert!(text.contains("a legal matter") && !text.contains("claim"), "{text}");
+    world.ok("POST /holds/claim-1/release", json!({})).await;
+    assert_eq!(world.status(&format!("GET {letter}")).await, 404);
+    world.pass(DAY);
+    world.settle().await;
+    assert_eq!(world.status(&format!("GET {letter}")).await, 404);
 }
