@@ -88,7 +88,7 @@ def test_the_week(site, browser, tmp_path):
     browser.type("value", "ada@example.com")
     browser.type("PROFILE", " ")
     browser.type("reason", MARKUP)
-    browser.use("See what it covers", "Erasures that will wait for it", "hold-preview")
+    browser.use("See what it covers", "Erasures that it may hold up", "hold-preview")
     assert not site.api.get("/holds")["items"]
     assert re.search(r"PROFILE\s+1\s+0", browser.text()) and "NEWS" not in browser.text()
     browser.use("Place the hold", "by key:admin", "holds")
@@ -183,3 +183,20 @@ def test_a_stalled_request_says_what_to_do_beside_its_button_and_a_restriction_s
             403,
             "FORBIDDEN",
         )
+
+
+def test_the_letter_of_a_large_erasure_still_prints_on_one_page(site, browser):
+    def policy(number):
+        terms = {"description": f"What you told us about matter number {number}", "retentionDays": 0}
+        basis = {"period": f"{number + 1}y", "legalBasis": f"Section {number} of the law on books and accounts"}
+        kept = {"minimumRetention": basis} if number < 6 else {}
+        return resource("RetentionPolicy", f"p{number}", purpose=f"P{number}", **terms, **kept)
+
+    site.apply("many", *map(policy, range(30)))
+    eventually(lambda: len(site.api.get("/policies")["items"]) == 34)
+    for number in range(30):
+        site.api.put("ada", f"key-{number}", f"P{number}")
+    request = site.api.certified(site.api.erase("ada"))["id"]
+    browser.open(f"/requests/{request}/letters/interim")
+    browser.shows("and 18 more", "letter-large")
+    assert all(f"Section {number} of" in browser.text() for number in range(6)) and pages_printed(browser) == 1

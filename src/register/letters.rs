@@ -3,21 +3,40 @@
 use crate::{
     engine::Engine,
     model::{
+        erasure::Erasure,
         error::{Code, Result},
         evidence::Certificate,
         name_of,
+        request::Reason,
+        rules::{HOLD_GROUND, Rules},
+        time::Millis,
         words::letters::{self, Facts, Letter, LetterKind},
     },
     requests::Found,
 };
 
+/// After a hold has ended, the next certificate can be weeks away, and the last says that all of its data is kept.
+fn is_still_so(certificate: &Certificate, erasure: &Erasure, rules: &Rules, now: Millis) -> bool {
+    let has_ended = |ground: &str| {
+        ground.strip_prefix(HOLD_GROUND).and_then(|name| rules.holds.get(name)).is_some_and(|hold| !hold.in_force(now))
+    };
+    let mut grounds = certificate.retained.iter().flat_map(|kept| kept.ground.split("; "));
+    certificate.is_final || certificate.retained == erasure.retained() && !grounds.any(has_ended)
+}
+
 pub async fn all(engine: &Engine, scope: &str, request: &Found) -> Result<Vec<(LetterKind, Letter)>> {
-    let (rules, entry, today) = (engine.rules(scope).await?, request.entry(), engine.now());
+    let (rules, entry, today) = (engine.current_rules(scope).await?, request.entry(), engine.now());
     let facts = Facts::new(&engine.settings.sender, &rules, entry.clone(), request.extension());
     let mut all = Vec::new();
-    if entry.is_open() {
+    let has_asked = !matches!(request, Found::Erasure(erasure) if erasure.options.reason != Reason::UserRequest);
+    if entry.is_open() && has_asked {
         all.push((LetterKind::Received, letters::received(&facts, today)));
-        all.extend(request.extension().map(|why| (LetterKind::Extended, letters::extended(&facts, why, today))));
+        all.extend(
+            request
+                .extension()
+                .filter(|_| !entry.is_overdue(today))
+                .map(|why| (LetterKind::Extended, letters::extended(&facts, why, today))),
+        );
     }
     match request {
         Found::Export(export) => {
@@ -27,7 +46,9 @@ pub async fn all(engine: &Engine, scope: &str, request: &Found) -> Result<Vec<(L
             if let Some(evidence) = &erasure.evidence {
                 let certificate: Certificate = engine.keys.jwks().verify(&evidence.certificate)?;
                 let letter = letters::of_certificate(&facts, &certificate, &evidence.certificate);
-                all.push((LetterKind::of(&certificate), letter));
+                all.extend(
+                    is_still_so(&certificate, erasure, &rules, today).then(|| (LetterKind::of(&certificate), letter)),
+                );
             }
         }
     }

@@ -229,7 +229,7 @@ async fn a_letter_is_given_only_while_it_is_true() {
         "Our reference: T-9",
         "On 31 January 2026 we received",
         "- NEWS (1 record).",
-        "INVOICES (1 record): kept until 19 August 2026. The reason: Tax law.",
+        "INVOICES (1 record). This is kept until 19 August 2026. The reason: Tax law.",
         "backups",
         "right to complain",
     ] {

@@ -4,17 +4,18 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use super::{certificate as told, targets};
+use super::{certificate as told, outcome, outcome_as_told};
 use crate::model::{
     count,
     error::{Code, Error},
     event::sha256,
     evidence::Certificate,
     export::Export,
+    identity::REDACTED,
     register::{Entry, Extension},
-    request::{RequestKind, Retained, TrailFate},
+    request::{Outcome, Reason, RequestKind, Retained, TrailFate},
     rules::{HOLD_GROUND, Rules},
-    target::TargetState,
+    target::{TargetOutcome, TargetState},
     time::{Millis, long_date},
 };
 
@@ -152,7 +153,7 @@ impl<'a> Facts<'a> {
             from: organisation.iter().chain(contact).cloned().collect(),
             date: long_date(date),
             subject: subject.into(),
-            reference: reference.clone(),
+            reference: reference.clone().filter(|reference| !reference.contains(REDACTED)),
             body,
             signature: organisation.clone().unwrap_or_else(|| "The privacy team".into()),
             footnote: format!("Request {id}. Your pseudonym in our records is {subject_ref}.{proof}"),
@@ -164,7 +165,7 @@ impl<'a> Facts<'a> {
             day if self.entry.is_overdue(today) => {
                 format!("Our answer was due by {day}. We are sorry that it is late, and are working on it.")
             }
-            day => format!("We will answer by {day}."),
+            day => format!("Our answer is due by {day}."),
         }
     }
 
@@ -180,8 +181,10 @@ impl<'a> Facts<'a> {
 
     fn kept_thing(&self, kept: &Retained) -> String {
         let thing = match kept.purpose.strip_prefix(Retained::TARGET) {
-            Some(target) => format!("Data in {}", self.store(target)),
-            None if kept.purpose == Retained::TRAIL => return "The log of how your data was used".into(),
+            Some(target) => format!("Your data in another system: {}", self.store(target)),
+            None if kept.purpose == Retained::TRAIL => {
+                return "The log of how your data was used, which shows your id".into();
+            }
             None => self.purpose(&kept.purpose),
         };
         if kept.records == 0 { thing } else { format!("{thing} ({})", count(kept.records, "record")) }
@@ -199,7 +202,10 @@ pub fn received(facts: &Facts, today: Millis) -> Letter {
 pub fn extended(facts: &Facts, extension: &Extension, today: Millis) -> Letter {
     let body = vec![
         paragraph(format!("{} We need up to two more months to answer it.", facts.opening())),
-        paragraph(format!("The reason is: {}.", extension.reason.trim().trim_end_matches('.'))),
+        paragraph(format!(
+            "The reason is: {}.",
+            extension.reason.replace(REDACTED, "you").trim().trim_end_matches('.')
+        )),
         paragraph(facts.promise(today)),
     ];
     facts.letter(today, "We need more time for your request", body, "")
@@ -208,9 +214,7 @@ pub fn extended(facts: &Facts, extension: &Extension, today: Millis) -> Letter {
 pub fn of_access(facts: &Facts, export: &Export, answered_at: Millis) -> Letter {
     let was_downloaded = export.answer.as_ref().is_some_and(|answer| answer.note.is_none());
     let result = if was_downloaded {
-        "We have made that copy, and it comes with this letter. It shows what we hold, for which purposes, for how long, and who has had access to it. Where a part could not be included, it says so."
-    } else if export.found_nobody {
-        "We found no data in use under the name that you gave us, so there is no copy to send. If we may know you by another email address or number, please tell us."
+        "We have made that copy, and it comes with this letter. It shows what we hold, for which purposes, for how long, and when it was used. Where a part could not be included, it says so."
     } else {
         "We have answered it separately, and now count it as closed."
     };
@@ -221,8 +225,8 @@ pub fn of_access(facts: &Facts, export: &Export, answered_at: Millis) -> Letter 
 
 fn erased(facts: &Facts, certificate: &Certificate) -> Option<Paragraph> {
     let mut points = Vec::from_iter(certificate.profile.map(|profile| match profile.identifiers {
-        0 => "The id under which we knew you.".to_owned(),
-        _ => "The id under which we knew you, and details that identify you, such as an address or a number.".into(),
+        0 => "Your profile, with the id under which we knew you.".to_owned(),
+        _ => "Your profile, with your id and details such as an address or a number.".into(),
     }));
     let records = certificate.erased.iter();
     let records =
@@ -241,7 +245,7 @@ fn erased(facts: &Facts, certificate: &Certificate) -> Option<Paragraph> {
     (!points.is_empty()).then(|| list("We have erased:", points))
 }
 
-/// A hold's name means nothing to the person, and goes into the footnote.
+/// A hold's name is for staff.
 fn ground(ground: &str) -> String {
     let plain =
         |part: &str| if part.starts_with(HOLD_GROUND) { "it is needed for a legal matter".into() } else { part.into() };
@@ -250,15 +254,22 @@ fn ground(ground: &str) -> String {
     parts.join("; ").trim_end_matches('.').into()
 }
 
+fn why_left_out(target: &TargetOutcome) -> &'static str {
+    match target.state {
+        TargetState::Waived => "Not erased",
+        _ if target.erased == 0 => "Not erased, since we could not search it",
+        _ => "Erased in part, since we could not search all of it",
+    }
+}
+
 fn kept(facts: &Facts, certificate: &Certificate) -> Vec<Paragraph> {
     let mut by_ground: BTreeMap<(String, Option<Millis>), Vec<String>> = BTreeMap::new();
     for kept in &certificate.retained {
         by_ground.entry((ground(&kept.ground), kept.until)).or_default().push(facts.kept_thing(kept));
     }
     let point = |((ground, until), things): ((String, Option<Millis>), Vec<String>)| {
-        let until =
-            until.map_or("for as long as that reason holds".into(), |until| format!("until {}", long_date(until)));
-        format!("{}: kept {until}. The reason: {ground}.", things.join("; "))
+        let until = until.map_or("until further notice".into(), |until| format!("until {}", long_date(until)));
+        format!("{}. This is kept {until}. The reason: {ground}.", things.join(". "))
     };
     let mut paragraphs = Vec::new();
     if !by_ground.is_empty() {
@@ -270,7 +281,7 @@ fn kept(facts: &Facts, certificate: &Certificate) -> Vec<Paragraph> {
     }
     let left_out = certificate.targets.iter().filter(|target| target.is_left_out());
     let left_out =
-        Vec::from_iter(left_out.map(|target| format!("{}: {}.", facts.store(&target.name), targets::state_of(target))));
+        Vec::from_iter(left_out.map(|target| format!("{}: {}.", facts.store(&target.name), why_left_out(target))));
     paragraphs.extend((!left_out.is_empty()).then(|| list("Your data may remain in these systems:", left_out)));
     paragraphs
 }
@@ -287,14 +298,24 @@ fn backups(certificate: &Certificate) -> Paragraph {
 
 pub fn of_certificate(facts: &Facts, certificate: &Certificate, jws: &str) -> Letter {
     let is_whole = LetterKind::of(certificate) == LetterKind::Done;
-    let subject = format!("Your erasure request has been carried out{}", if is_whole { "" } else { " in part" });
-    let mut body = vec![paragraph(format!(
-        "{} {}",
-        facts.opening(),
-        told::result(certificate).replace("This subject", "Your data")
-    ))];
+    let how_far = if is_whole { "" } else { " in part" };
+    let (subject, opening) = match certificate.reason {
+        Reason::UserRequest => (format!("Your erasure request has been carried out{how_far}"), facts.opening()),
+        Reason::RetentionExpired | Reason::LegalRequirement => (
+            format!("The erasure of your data has been carried out{how_far}"),
+            format!("On {} we decided to erase your personal data.", long_date(certificate.received_at)),
+        ),
+    };
     let erased = erased(facts, certificate);
     let has_erased = erased.is_some();
+    let result = match outcome_as_told(certificate.outcome, &certificate.targets) {
+        Outcome::ErasedExceptRetained if !has_erased => "We cannot erase what we hold yet.",
+        Outcome::AlreadyErased => "It had already been erased.",
+        told @ (Outcome::Erased | Outcome::ErasedExceptRetained | Outcome::NothingHeld | Outcome::Partial) => {
+            outcome(told)
+        }
+    };
+    let mut body = vec![paragraph(format!("{opening} {result}"))];
     body.extend(erased);
     body.extend(kept(facts, certificate));
     body.extend(has_erased.then(|| backups(certificate)));
@@ -303,12 +324,7 @@ pub fn of_certificate(facts: &Facts, certificate: &Certificate, jws: &str) -> Le
         TrailFate::KeyDestroyed => ", and a log of when your data was used",
         TrailFate::Removed | TrailFate::Readable => "",
     };
-    body.push(paragraph(format!("We keep a record of this request{log}, under a pseudonym instead of your name.")));
-    let mut holds = Vec::from_iter(certificate.retained.iter().flat_map(|kept| kept.ground.split("; ")));
-    holds.retain(|ground| ground.starts_with(HOLD_GROUND));
-    holds.sort_unstable();
-    holds.dedup();
-    let holds: String = holds.iter().map(|hold| format!(" {}.", one_line(hold))).collect();
-    let proof = format!("{holds} The SHA-256 of the signed certificate is {}.", sha256(jws.as_bytes()));
+    body.push(paragraph(format!("We keep a record of this{log}, under a pseudonym instead of your name.")));
+    let proof = format!(" The SHA-256 of the signed certificate is {}.", sha256(jws.as_bytes()));
     facts.letter(certificate.completed_at, &subject, body, &proof)
 }

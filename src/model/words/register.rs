@@ -9,6 +9,9 @@ use crate::model::{
 
 pub const ACCESS_IS_OPEN: &str =
     "This person has an access request that is still open. Answer it first: the erasure destroys what it would give.";
+pub const ACCESS_IS_LEFT_OPEN: &str = "This person has an access request that is still open, and can no longer be downloaded. Answer it by hand, and close it.";
+pub const NO_LONGER_THERE: &str = "The download would fail, since the person has been erased or is being erased, or Efface no \
+    longer has their name. Answer them by hand, and close this request.";
 const NOBODY_TO_EXPORT: &str = "No data is in use under this name, so there is nothing to download. Check how it is \
     spelt, and whether an erasure has kept something of theirs. Then answer them, and close this request with a note.";
 
