@@ -23,7 +23,7 @@ use crate::{
         request::{Mode, Phase, Reason, RequestKind},
         time::{Millis, flexible},
         words::{
-            register::ACCESS_IS_OPEN,
+            register::{ACCESS_IS_LEFT_OPEN, ACCESS_IS_OPEN},
             status::{ASKED_BEFORE, Since, unknown_target},
         },
     },
@@ -154,13 +154,15 @@ pub async fn shown(engine: &Engine, erasure: Erasure) -> Result<RequestView> {
     view(engine, &erasure).await
 }
 
-/// While an erasure can still be stopped, it warns of an access request that it would leave with nothing to give.
+/// It warns of an access request that the erasure leaves with nothing to give.
 pub async fn view(engine: &Engine, erasure: &Erasure) -> Result<RequestView> {
     let mut view = RequestView::load(engine, erasure).await?;
-    if erasure.state().may_be_cancelled() {
-        let access = register::people::access_requests(engine, &erasure.caller.scope, &erasure.subject_ref).await?;
+    let access = register::people::access_requests(engine, &erasure.caller.scope, &erasure.subject_ref).await?;
+    let is_affected =
+        |entry: &Entry| entry.is_open() && !entry.needs_a_person && entry.received_at <= erasure.starts_at;
+    if !erasure.is_cancelled() && access.iter().any(is_affected) {
         view.warnings
-            .extend(access.iter().any(|entry| entry.is_open() && !entry.needs_a_person).then(|| ACCESS_IS_OPEN.into()));
+            .push(if erasure.state().may_be_cancelled() { ACCESS_IS_OPEN } else { ACCESS_IS_LEFT_OPEN }.into());
     }
     Ok(view)
 }

@@ -8,8 +8,9 @@ use utoipa_axum::{router::OpenApiRouter, routes};
 
 use super::{
     App,
-    extract::{Body, Path, RequestId, Session},
+    extract::{Body, Path, Query, RequestId, Session},
     reply::download,
+    subjects::ExportAs,
 };
 use crate::{
     auth::limits,
@@ -20,7 +21,8 @@ use crate::{
         error::{Code, Error, Result},
         export as export_model,
         period::Period,
-        words::status::NO_MAIL,
+        register::Standing,
+        words::{register::NO_LONGER_THERE, status::NO_MAIL},
     },
     requests::{self, DeleteRequest, Found},
 };
@@ -69,7 +71,14 @@ async fn get_request(session: Session, Path(id): Path<String>) -> Result<Json<Re
     match session.request(&id).await? {
         (_, Found::Erasure(erasure)) => requests::view(session.engine(), &erasure).await.map(Json),
         (caller, Found::Export(export)) => {
-            Ok(Json(requests::export_view(session.engine(), &caller, &export, &session.origin)))
+            let mut view = requests::export_view(session.engine(), &caller, &export, &session.origin);
+            if view.state != Standing::Done
+                && !export.found_nobody
+                && !export::amend::can_be_downloaded(session.engine(), &export).await?
+            {
+                view.warnings.push(NO_LONGER_THERE.into());
+            }
+            Ok(Json(view))
         }
     }
 }
@@ -108,9 +117,13 @@ async fn find_export(session: &Session, id: &str) -> Result<Box<export_model::Ex
 }
 
 /// Makes a new link for an export, and ends the one before.
-#[utoipa::path(post, path = "/data-requests/{id}/renew", params(("id" = String, Path)), responses((status = 200, description = "The request", body = RequestView)))]
-async fn renew_link(session: Session, Path(id): Path<String>) -> Result<Json<RequestView>> {
-    amend_export(&session, &*find_export(&session, &id).await?, Change::Renew).await
+#[utoipa::path(post, path = "/data-requests/{id}/renew", params(("id" = String, Path), ExportAs), responses((status = 200, description = "The request", body = RequestView)))]
+async fn renew_link(
+    session: Session,
+    Path(id): Path<String>,
+    Query(how): Query<ExportAs>,
+) -> Result<Json<RequestView>> {
+    amend_export(&session, &*find_export(&session, &id).await?, Change::Renew(how.format)).await
 }
 
 #[derive(Deserialize, ToSchema)]

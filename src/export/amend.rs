@@ -12,6 +12,7 @@ use crate::{
         caller::Caller,
         error::{Code, Error, Result},
         export::{Answer, Export},
+        request::Format,
         subject::Profile,
         time::HOUR,
     },
@@ -24,7 +25,7 @@ pub enum Change {
     /// What is None stays as it is.
     Particulars { reference: Option<String>, extension_reason: Option<String> },
     /// Makes a new link, which gives this caller's view of the data.
-    Renew,
+    Renew(Option<Format>),
     /// It was answered in another way than by a download.
     Close { note: String },
 }
@@ -52,7 +53,7 @@ pub async fn check_downloadable(engine: &Engine, export: &Export) -> Result<()> 
 
 pub async fn amend(engine: &Engine, caller: &Caller, export: &Export, change: Change) -> Result<Export> {
     let names = remembered::recall(engine, &caller.scope, &export.subject_ref).await?;
-    if matches!(change, Change::Renew) {
+    if matches!(change, Change::Renew(_)) {
         check_downloadable(engine, export).await?;
         if export.generation.is_empty() {
             remembered::keep(engine, &caller.scope, &export.subject_ref, &names, HOUR).await?;
@@ -83,7 +84,8 @@ async fn amend_in(tx: &mut Tx, id: &str, change: &Change, remembered: &Profile) 
             }
             Action::ExportChanged
         }
-        Change::Renew => {
+        Change::Renew(format) => {
+            export.format = format.unwrap_or(export.format);
             export.caller = tx.caller().clone();
             // A link is told from the one before by its end.
             export.renewed_at = Some(tx.now.max(export.renewed_at.unwrap_or(export.created_at) + 1));

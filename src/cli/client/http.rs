@@ -16,7 +16,7 @@ use crate::{
     api::reply::Problem,
     cli::{
         options::{scope, url},
-        terminal::{draft_beside, plain, read_bytes, spinner},
+        terminal::{Draft, plain, read_bytes, spinner},
         wrong_use,
     },
     erasure::RequestView,
@@ -108,22 +108,20 @@ impl Api {
     /// Saves a download, or prints it. A file appears only once it is whole. Gives its size.
     pub async fn save(&self, request: RequestBuilder, file: Option<&Path>) -> anyhow::Result<u64> {
         // A download can count as an answer, so it does not start unless it can be saved.
-        let mut draft = file.map(draft_beside).transpose()?;
+        let mut draft = file.map(Draft::of).transpose()?;
         let (mut reply, progress, mut bytes) = (self.send(request).await?, spinner(), 0);
         while let Some(chunk) =
             reply.chunk().await.map_err(|_| anyhow!("the download failed midway, and is not whole"))?
         {
             match &mut draft {
-                Some(draft) => draft.write_all(&chunk)?,
+                Some(draft) => draft.write(&chunk)?,
                 None => std::io::stdout().write_all(&chunk)?,
             }
             bytes += chunk.len() as u64;
             progress.set_message(indicatif::HumanBytes(bytes).to_string());
         }
         std::io::stdout().flush()?;
-        if let Some((draft, file)) = draft.zip(file) {
-            draft.persist(file).with_context(|| format!("cannot write {}", file.display()))?;
-        }
+        draft.map(Draft::keep).transpose()?;
         Ok(bytes)
     }
 

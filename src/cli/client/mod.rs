@@ -15,7 +15,7 @@ use serde_json::{Value, json};
 use self::http::{Api, Connection};
 use super::{
     Passed,
-    terminal::{Output, draft_beside},
+    terminal::{Draft, Output},
     wrong_use,
 };
 use crate::{
@@ -131,11 +131,9 @@ pub struct Export {
 impl Export {
     pub async fn run(self) -> Passed {
         let api = self.connection.open()?;
-        let extension = self.file.as_ref().and_then(|file| Some(file.extension()?.to_str()?.to_lowercase()));
-        let format =
-            self.format.clone().or(extension.filter(|known| known == "csv" || known == "zip")).unwrap_or("json".into());
+        let format = self.format.clone().or(format_of(self.file.as_deref())).unwrap_or("json".into());
         // A request that cannot be saved would stay open in the register.
-        self.file.as_deref().map(draft_beside).transpose()?;
+        self.file.as_deref().map(Draft::of).transpose()?;
         let ask = ExportRequest {
             format: serde_json::from_value(format.as_str().into())?,
             reference: self.particulars.reference.clone(),
@@ -146,6 +144,10 @@ impl Export {
         download(&api, &request, self.file.as_deref(), &self.output).await?;
         Ok(true)
     }
+}
+
+fn format_of(file: Option<&Path>) -> Option<String> {
+    Some(file?.extension()?.to_str()?.to_lowercase()).filter(|known| ["json", "csv", "zip"].contains(&known.as_str()))
 }
 
 async fn download(api: &Api, request: &RequestView, file: Option<&Path>, output: &Output) -> anyhow::Result<()> {

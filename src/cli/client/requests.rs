@@ -8,13 +8,13 @@ use reqwest::Method;
 use serde_json::json;
 
 use super::{
-    TargetChoices, download, erase,
+    TargetChoices, download, erase, format_of,
     http::{Api, Connection},
 };
 use crate::{
     cli::{
         Passed,
-        terminal::{Output, Style, draft_beside, plain, say},
+        terminal::{Draft, Output, Style, plain, say},
         wrong_use,
     },
     erasure::RequestView,
@@ -114,11 +114,14 @@ enum Action {
         #[arg(long, short, env = "EFFACE_YES")]
         yes: bool,
     },
-    /// Confirms, attests or waives an erasure's targets
+    /// Confirms, attests or waives an erasure's targets, or allows a missing subject
     Decide {
         id: String,
         #[command(flatten)]
         targets: TargetChoices,
+        /// For a request that found nobody: certify that nothing is held
+        #[arg(long, env = "EFFACE_ALLOW_MISSING")]
+        allow_missing: bool,
     },
     /// Cancels a preview, or an erasure within its grace period
     Cancel { id: String },
@@ -133,7 +136,7 @@ enum Action {
     /// Answers an access request, by saving its export
     Download {
         id: String,
-        /// Where to save it [default: standard output]
+        /// Where to save it. Its extension gives the format [default: standard output]
         #[arg(long, short, env = "EFFACE_FILE")]
         file: Option<PathBuf>,
     },
@@ -171,8 +174,9 @@ impl Requests {
             }
             Action::Close { id, note } => api.post(&["data-requests", &id, "close"], &json!({ "note": note })).await?,
             Action::Download { id, file } => {
-                file.as_deref().map(draft_beside).transpose()?;
-                let renewed = api.post(&["data-requests", &id, "renew"], &()).await?;
+                file.as_deref().map(Draft::of).transpose()?;
+                let renew = api.request(Method::POST, &["data-requests", &id, "renew"]);
+                let renewed = api.json(renew.query(&[("format", format_of(file.as_deref()))])).await?;
                 return download(&api, &renewed, file.as_deref(), &output).await.map(|()| true);
             }
             Action::Letter { id, kind } => {
@@ -190,12 +194,13 @@ impl Requests {
                 }
                 return follow(&api, api.post(&["data-requests", &id, "confirm"], &()).await?, &output).await;
             }
-            Action::Decide { id, targets } => {
-                if targets.waive_target.is_empty()
+            Action::Decide { id, targets, allow_missing } => {
+                if !allow_missing
+                    && targets.waive_target.is_empty()
                     && targets.confirm_target.is_empty()
                     && targets.attest_target.is_empty()
                 {
-                    return Err(wrong_use("give --confirm-target, --attest-target or --waive-target"));
+                    return Err(wrong_use("give --confirm-target, --attest-target, --waive-target or --allow-missing"));
                 }
                 // The API takes a waiver of any name, and the request would then go on waiting.
                 let known = api.data_request(&id).await?.targets;
@@ -205,6 +210,7 @@ impl Requests {
                 }
                 let decisions = json!({
                     "waive_targets": targets.waive_target, "confirm_targets": targets.confirm_target, "attest_targets": targets.attested(),
+                    "allow_missing": allow_missing,
                 });
                 let decided = api.json(api.request(Method::PATCH, &["data-requests", &id]).json(&decisions)).await?;
                 return follow(&api, decided, &output).await;
