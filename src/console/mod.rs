@@ -100,6 +100,8 @@ struct Frame {
     /// Each link's address and name.
     menu: Vec<(&'static str, &'static str)>,
     may_hold: bool,
+    /// Of holds.
+    sees_reasons: bool,
     /// The page loads itself again every few seconds.
     live: bool,
 }

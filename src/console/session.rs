@@ -110,7 +110,7 @@ impl FromRequestParts<App> for Visitor {
 impl Visitor {
     pub async fn frame(&self, title: &'static str) -> Result<Frame> {
         let (session, principal) = (&self.session, &self.session.principal);
-        let (mut menu, mut may_hold) = (Vec::new(), false);
+        let (mut menu, mut may_hold, mut may_read) = (Vec::new(), false, false);
         if principal.person().is_none() {
             let sees_requests = session.has(Erase).await?.or(session.has(Export).await?);
             menu.push(("/console", "Today"));
@@ -118,11 +118,21 @@ impl Visitor {
             menu.push(("/console/find", "Find a person"));
             may_hold = session.has(Hold).await?.is_some();
             menu.extend(may_hold.then_some(("/console/holds", "Holds")));
-            menu.extend(session.has(Read).await?.map(|_| ("/console/rules", "Rules")));
+            may_read = session.has(Read).await?.is_some();
+            menu.extend(may_read.then_some(("/console/rules", "Rules")));
             menu.extend(session.has(Audit).await?.map(|_| ("/console/evidence", "Evidence")));
         }
         let (actor, scope) = (principal.person().unwrap_or(&principal.actor).into(), principal.scope.clone());
-        Ok(Frame { title, actor, scope, csrf: self.csrf.clone(), menu, may_hold, live: false })
+        Ok(Frame {
+            title,
+            actor,
+            scope,
+            csrf: self.csrf.clone(),
+            menu,
+            may_hold,
+            sees_reasons: may_hold || may_read,
+            live: false,
+        })
     }
 
     pub async fn live_frame(&self, title: &'static str, is_changing: bool) -> Result<Frame> {
