@@ -116,8 +116,10 @@ async fn a_late_answer_and_a_late_extension_are_told_and_the_first_certificate_i
 async fn an_access_request_is_answered_by_a_whole_download_or_by_hand_and_stays_in_the_register() {
     let world = World::new().await;
     world.customer("ada", &["NEWS"]).await;
-    let (copy, by_post) =
-        (world.access("ada", json!({ "reference": "T-1" })).await, world.access("ada", json!({})).await);
+    let copy = world.access("ada", json!({ "reference": "T-1" })).await;
+    // Requests of the same millisecond have no order.
+    world.pass(1);
+    let by_post = world.access("ada", json!({})).await;
     let link = async |request: &str| world.get(request).await["download_url"].as_str().unwrap().to_owned();
     let first_link = link(&copy).await;
     drop(world.raw(&format!("GET {first_link}"), &json!({})).await);
