@@ -10,7 +10,7 @@ import yaml
 
 from .aws import TABLES
 from .cluster import CHART, Cluster
-from .product import ENV, HOST, Api, api_key, efface, eventually, policies, unique
+from .product import ENV, HOST, PERMISSIONS, Api, api_key, efface, eventually, policies, unique
 
 NAMESPACE = "efface"
 
@@ -89,11 +89,13 @@ class Deployed(InPods):
         }
 
     def install(self, chart=CHART, tag="test"):
+        # Release 1 does not start with a permission that it does not know.
+        key = api_key("admin", self.team, [name for name in PERMISSIONS if name != "hold"])
         self.api.url = self.install_chart(
             self.values,
             {"apiVersion": "v1", "kind": "Namespace", "metadata": {"name": self.team}},
             secret("efface-root-key", "root-key", self.root_key),
-            secret("api-keys", "api-keys.yaml", yaml.safe_dump([api_key("admin", self.team)])),
+            secret("api-keys", "api-keys.yaml", yaml.safe_dump([key])),
             chart=chart,
             tag=tag,
         )
