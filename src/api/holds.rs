@@ -89,7 +89,6 @@ async fn place_restriction(
     Body(new): Body<NewRestriction>,
 ) -> Result<(StatusCode, Json<Restriction>)> {
     let (engine, caller) = (session.engine(), session.needs(Hold, None).await?);
-    holds::check_reason(&new.reason, new.until, engine.now())?;
     let placed = restrictions::place(engine, &caller, &new.subject_identifier, &new.reason, new.until).await?;
     Ok((StatusCode::CREATED, Json(placed)))
 }

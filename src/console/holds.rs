@@ -201,7 +201,6 @@ pub struct RestrictionForm {
 pub async fn restrict(Path(subject): Path<SubjectRef>, Posted(visitor, form): Posted<RestrictionForm>) -> Page {
     let (engine, caller) = (visitor.session.engine(), visitor.session.needs(Permission::Hold, None).await?);
     let (name, until) = (Identifier::new(Identifier::SUBJECT_REF, subject.as_str()), forms::until(&form.until)?);
-    holds::check_reason(&form.reason, until, engine.now())?;
     restrictions::place(engine, &caller, &name, &form.reason, until).await?;
     go_to(&format!("/console/people/{subject}"))
 }

@@ -20,6 +20,7 @@ use crate::{
         time::{DAY, Millis},
     },
     notices,
+    retention::holds::check_reason,
     store::control::{Doc, DocKey, Document},
 };
 
@@ -129,6 +130,7 @@ pub async fn place(
     reason: &str,
     until: Option<Millis>,
 ) -> Result<Restriction> {
+    check_reason(reason, until, engine.now())?;
     let person = lookups::person(identity::resolve_for(engine, caller, name).await?)?;
     let op = Op::on(caller, &person.subject_ref).audited(Action::UpdateSubjectRequested, Action::UpdateSubjectFailed);
     let placed = engine.commit(op.alone(), (person, reason.to_owned(), until), |tx, (person, reason, until)| {
