@@ -78,15 +78,19 @@ pub(super) fn drop_duplicates(rows: &[PlannedRow], matches: &mut [Match]) {
     }
 }
 
-/// An erasure would destroy what an access request of the same person has yet to give them.
-pub(super) fn hold_back_erasures(matches: &mut [Match], waiting: &BTreeSet<SubjectRef>) {
+/// Holds back the new erasures of these people.
+pub(super) fn hold_back(matches: &mut [Match], is_meant: impl Fn(&SubjectRef) -> bool, why: &str) {
     for matched in matches {
-        if matched.as_ref().is_ok_and(|row| row.is_a_new_erasure() && waiting.contains(&row.person.subject_ref)) {
-            let why =
-                "This person has also asked for a copy of their data. Answer that first, and then run the list again.";
+        if matched.as_ref().is_ok_and(|row| row.is_a_new_erasure() && is_meant(&row.person.subject_ref)) {
             *matched = Err((Ending::HeldBack, why.into()));
         }
     }
+}
+
+/// An erasure would destroy what an access request of the same person has yet to give them.
+pub(super) fn hold_back_erasures(matches: &mut [Match], waiting: &BTreeSet<SubjectRef>) {
+    let why = "This person has also asked for a copy of their data. Answer that first, and then run the list again.";
+    hold_back(matches, |person| waiting.contains(person), why);
 }
 
 /// A row that is not acted on can still stand against another row's erasure of the same person, or against one that

@@ -13,7 +13,7 @@ use async_trait::async_trait;
 use futures::{StreamExt, stream};
 
 use super::{
-    matched::{Match, Matched, awaits_its_download, drop_duplicates, heed_objections, hold_back_erasures},
+    matched::{Match, Matched, awaits_its_download, drop_duplicates, heed_objections, hold_back, hold_back_erasures},
     outcome::{Ending, Outcome},
     rows::{Ask, PlannedRow, Skip},
 };
@@ -120,14 +120,26 @@ impl<'a> Run<'a> {
         Ok(Matched { ask, person })
     }
 
-    /// The rows that may stand against an erasure, each with its person.
-    async fn objectors(&self, rows: &[PlannedRow]) -> Vec<(usize, Person)> {
+    /// The rows that may stand against an erasure, each with its person. If one cannot be looked up, it may be anyone's.
+    async fn objectors(&self, rows: &[PlannedRow], matches: &mut [Match]) -> Vec<(usize, Person)> {
         let look_up = async |position: usize| {
             let names = &rows[position].objection.as_ref()?.names;
-            Some((position, self.call(RequestKind::Delete, self.door.person(names)).await.ok()?))
+            Some((position, self.call(RequestKind::Delete, self.door.person(names)).await))
         };
         let found: Vec<_> = stream::iter((0..rows.len()).map(look_up)).buffered(AT_ONCE).collect().await;
-        found.into_iter().flatten().collect()
+        let mut objectors = Vec::new();
+        for (position, person) in found.into_iter().flatten() {
+            match person {
+                Ok(person) => objectors.push((position, person)),
+                Err((Ending::Failed, why)) if self.why_stopped().is_none() => {
+                    let line = rows[position].line;
+                    let why = format!("Line {line} may stand against this erasure, and could not be looked up. {why}");
+                    hold_back(matches, |_| true, &why);
+                }
+                Err(_) => {}
+            }
+        }
+        objectors
     }
 
     fn waives_a_target(&self, ask: &Ask) -> bool {
@@ -213,7 +225,8 @@ impl<'a> Run<'a> {
         let lookups = (0..rows.len()).map(|position| self.look_up(&rows[position]));
         let mut matches: Vec<_> = stream::iter(lookups).buffered(AT_ONCE).collect().await;
         drop_duplicates(rows, &mut matches);
-        heed_objections(rows, &self.objectors(rows).await, &mut matches);
+        let objectors = self.objectors(rows, &mut matches).await;
+        heed_objections(rows, &objectors, &mut matches);
         let waiting = matches.iter().flatten().filter(|row| row.will_await_a_copy());
         let mut waiting = BTreeSet::from_iter(waiting.map(|row| row.person.subject_ref.clone()));
 

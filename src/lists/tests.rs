@@ -1,7 +1,18 @@
 use proptest::prelude::*;
 
 use super::{outcome::Ending, *};
-use crate::model::time::{parse_rfc3339, rfc3339};
+use crate::{
+    erasure::RequestView,
+    export::requests::ExportRequest,
+    model::{
+        error::{self, Error},
+        identifier::Identifier,
+        names::SubjectRef,
+        time::{parse_rfc3339, rfc3339},
+    },
+    register::people::Person,
+    requests::DeleteRequest,
+};
 
 fn now() -> Millis {
     parse_rfc3339("2026-12-01T12:00:00Z").unwrap()
@@ -228,4 +239,36 @@ proptest! {
     fn no_text_in_a_date_column_is_a_date_unless_it_has_digits(cell in "[0-9a-zé:/. +-]{0,24}") {
         prop_assert!(dates::read(&cell).is_none() || cell.contains(|c: char| c.is_ascii_digit()));
     }
+}
+
+/// It cannot look up Ada's former address.
+struct FailingDoor;
+
+#[async_trait::async_trait]
+impl run::Door for FailingDoor {
+    async fn person(&self, names: &[Identifier]) -> error::Result<Person> {
+        if names[0].value == "lovelace@example.com" {
+            return Err(Error::unavailable("the database is down"));
+        }
+        let subject_ref = SubjectRef::from_bytes([1; 16]);
+        Ok(Person { subject_identifier: names[0].clone(), subject_ref, known: true, requests: vec![] })
+    }
+
+    async fn erase(&self, _: DeleteRequest) -> error::Result<RequestView> {
+        panic!("someone was erased")
+    }
+
+    async fn export(&self, _: ExportRequest) -> error::Result<RequestView> {
+        panic!("nobody asked for a copy")
+    }
+}
+
+#[tokio::test]
+async fn a_withdrawal_that_cannot_be_looked_up_holds_the_erasures_back() {
+    let log = "email,type,status\nada@example.com,erasure,open\nlovelace@example.com,erasure,withdrawn\n";
+    let options = DeleteRequest::preview_of(Identifier::new("email", "ada@example.com"));
+    let run = run::Run::new(&FailingDoor, run::Depth::Act, "log", options);
+    let outcomes = run.through(&reading(log, &erasures()).rows).await;
+    assert_eq!(outcomes[0].result, Ending::HeldBack);
+    assert!(outcomes[0].message.contains("Line 3"), "{}", outcomes[0].message);
 }
