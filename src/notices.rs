@@ -83,9 +83,18 @@ pub fn forget_address(request: &str) -> Write {
     destroy_secret(&address_secret(request))
 }
 
-pub fn request_completed(tx: &mut Tx, request: &str, view: &impl Serialize, letter: Option<Letter>) {
+/// The type of a notice. An erasure of some purposes has its own, so that no receiver takes it for the person's.
+#[derive(Clone, Copy, Serialize)]
+pub enum Completed {
+    #[serde(rename = "data_request.completed")]
+    Request,
+    #[serde(rename = "data_request.purposes_erased")]
+    Purposes,
+}
+
+pub fn request_completed(tx: &mut Tx, request: &str, kind: Completed, view: &impl Serialize, letter: Option<Letter>) {
     if tx.engine.settings.notice_hook.is_some() {
-        let event = json!({ "type": "data_request.completed", "timestamp": rfc3339(tx.now), "scope": tx.scope(), "data": view });
+        let event = json!({ "type": kind, "timestamp": rfc3339(tx.now), "scope": tx.scope(), "data": view });
         queue(tx, Content::Hook(event));
     }
     if let Some(letter) = letter {

@@ -5,6 +5,7 @@ use std::time::Duration;
 use futures::TryStreamExt;
 use serde::{Deserialize, Serialize};
 
+use crate::model::extent;
 use crate::{
     engine::Engine,
     erasure::{self, AttestedTarget, IdempotencyKey, NewRequest, RequestView, TargetDecisions},
@@ -30,6 +31,7 @@ use crate::{
     register,
     store::Page,
 };
+use std::collections::BTreeSet;
 
 /// How long a caller waits for a small request to be done, before being given it as it stands.
 pub const PATIENCE: Duration = Duration::from_secs(2);
@@ -40,6 +42,10 @@ pub struct DeleteRequest {
     pub subject_identifier: Identifier,
     pub mode: Option<Mode>,
     pub reason: Option<Reason>,
+    /// Erase only what is held for these purposes, and leave the person signed up.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schema(min_items = 1, max_items = 100)]
+    pub purposes: Option<Vec<String>>,
     /// Without this, the request is a preview.
     #[serde(default)]
     pub confirm_deletion: bool,
@@ -79,6 +85,7 @@ impl DeleteRequest {
             subject_identifier,
             mode: None,
             reason: None,
+            purposes: None,
             confirm_deletion: false,
             grace_period: None,
             reference: None,
@@ -112,6 +119,7 @@ pub async fn erase(engine: &Engine, caller: &Caller, request: DeleteRequest) -> 
         grace: request.grace_period,
         allow_missing: request.allow_missing,
         preview: !request.confirm_deletion,
+        purposes: extent::checked_purposes(request.purposes.as_deref())?,
     };
     let targets = TargetDecisions {
         waive: request.waive_targets,
@@ -121,7 +129,7 @@ pub async fn erase(engine: &Engine, caller: &Caller, request: DeleteRequest) -> 
     let named = elsewhere::resolve_for(engine, caller, name, &targets.waive).await?;
     let mut new = NewRequest::new(engine, named.whom, options.mode);
     if let Some(key) = &request.idempotency_key {
-        let key = IdempotencyKey::new(engine, &caller.scope, key, name)?;
+        let key = IdempotencyKey::new(engine, &caller.scope, key, name)?.only_for(&options.purposes);
         new.id = key.request_id(&options).await?;
         new.batch = Some(key.batch());
         new.first_asked_at = key.first_asked_at(&new.whom).await?;
@@ -160,7 +168,7 @@ pub async fn view(engine: &Engine, erasure: &Erasure) -> Result<RequestView> {
     let access = register::people::access_requests(engine, &erasure.caller.scope, &erasure.subject_ref).await?;
     let is_affected =
         |entry: &Entry| entry.is_open() && !entry.needs_a_person && entry.received_at <= erasure.starts_at;
-    if !erasure.is_cancelled() && access.iter().any(is_affected) {
+    if !erasure.is_cancelled() && erasure.is_whole() && access.iter().any(is_affected) {
         view.warnings
             .push(if erasure.state().may_be_cancelled() { ACCESS_IS_OPEN } else { ACCESS_IS_LEFT_OPEN }.into());
     }
@@ -173,7 +181,10 @@ pub async fn erase_self(engine: &Engine, caller: &Caller, subject_id: &str) -> R
         Err(error) if error.code == Code::SubjectNotFound => {
             let earlier =
                 erasure::of_subject(engine, &caller.scope, &engine.keys.subject_ref(&caller.scope, subject_id)).await?;
-            earlier.into_iter().rfind(|erasure| erasure.closed_at.is_some() && erasure.found_someone()).ok_or(error)
+            earlier
+                .into_iter()
+                .rfind(|erasure| erasure.is_whole() && erasure.closed_at.is_some() && erasure.found_someone())
+                .ok_or(error)
         }
         started => erasure::work_on(engine, &caller.scope, &started?.id, PATIENCE).await,
     }
@@ -196,6 +207,14 @@ impl Found {
         match self {
             Self::Erasure(erasure) => erasure.extension.as_ref(),
             Self::Export(export) => export.extension.as_ref(),
+        }
+    }
+
+    /// Those of an erasure that is not of the whole person.
+    pub fn purposes(&self) -> BTreeSet<String> {
+        match self {
+            Self::Erasure(erasure) => erasure.options.purposes.clone(),
+            Self::Export(_) => BTreeSet::new(),
         }
     }
 

@@ -64,15 +64,20 @@ fn in_words(certificate: &Certificate) -> String {
         ("Outcome", format!("{outcome:?} ({mode:?}; {stage})")),
         ("Completed", rfc3339(certificate.completed_at)),
     ];
-    lines.push(("Result", words::certificate::result(certificate).into()));
+    lines.push(("Result", words::certificate::result(certificate)));
     lines.extend(words::certificate::items(certificate));
     if !certificate.keyed_hashes.is_empty() {
-        lines.push(("Pseudonyms", certificate.keyed_hashes.clone()));
+        let label = if certificate.purposes.is_empty() { "Pseudonyms" } else { "Names" };
+        lines.push((label, certificate.keyed_hashes.clone()));
     }
     lines.push(("Trail head", format!("event {}, {}", audit_head.seq, audit_head.hash)));
     let backups =
         certificate.backups_unreadable_at.map(|at| format!("point-in-time backups unreadable from {}", rfc3339(at)));
-    lines.push(("Backups", backups.unwrap_or("the backup window is unknown".into())));
+    let unknown = match words::certificate::shares_a_key(certificate) {
+        true => words::certificate::SHARED_KEY,
+        false => "the backup window is unknown",
+    };
+    lines.push(("Backups", backups.unwrap_or(unknown.into())));
     let old_tables = certificate.backups_exclude.iter().filter(|text| *text == words::certificate::OLD_TABLES);
     lines.extend(old_tables.map(|text| ("Backups", text.clone())));
     let lines = lines.iter().map(|(label, text)| format!("\n  {label:<12} {}", plain(text)));

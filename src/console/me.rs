@@ -51,7 +51,7 @@ pub async fn show(visitor: Visitor) -> Page {
     let erasures = erasure::of_subject(engine, &principal.scope, &subject).await?.into_iter();
     let last = erasures.rev().find(|erasure| {
         let is_theirs = erasure.found_someone() || erasure.state().is_under_way();
-        !active && erasure.receipt.is_some() && !erasure.is_cancelled() && is_theirs
+        !active && erasure.is_whole() && erasure.receipt.is_some() && !erasure.is_cancelled() && is_theirs
     });
     match last {
         Some(erasure) if erasure.evidence.is_some() => certificate_of(&visitor, erasure).await,

@@ -177,6 +177,8 @@ struct PersonPage {
     may_export: bool,
     /// Empty without the permission to erase. The default comes first.
     modes: Vec<Mode>,
+    /// Those that can be erased alone.
+    purposes: Vec<String>,
     can_mail: bool,
     active: bool,
     /// They are only in targets, by these names. Those are empty without the permission to read.
@@ -226,6 +228,7 @@ pub async fn show(visitor: Visitor, Path(subject): Path<SubjectRef>) -> Page {
         may_export,
         is_blocked: row.as_ref().is_some_and(|row| row.flags.blocked && row.active().is_some()),
         restriction,
+        purposes: engine.rules(&scope).await?.purposes().into_iter().map(str::to_owned).collect(),
         can_mail: engine.settings.mail.is_some(),
         active: is_elsewhere || row.is_some_and(|row| row.active().is_some()),
         elsewhere: is_elsewhere.then(|| if reader.is_some() { names } else { Profile::default() }),
@@ -262,6 +265,9 @@ pub struct PreviewForm {
     grace: String,
     #[serde(default)]
     email: String,
+    /// Empty for the whole person.
+    #[serde(default)]
+    purpose: String,
 }
 
 pub async fn preview(Path(subject): Path<SubjectRef>, Posted(visitor, form): Posted<PreviewForm>) -> Page {
@@ -270,6 +276,7 @@ pub async fn preview(Path(subject): Path<SubjectRef>, Posted(visitor, form): Pos
     let request = DeleteRequest {
         mode: Some(form.mode),
         reason: form.reason,
+        purposes: forms::filled(&form.purpose).map(|purpose| vec![purpose]),
         reference: forms::filled(&form.reference),
         received_at: forms::received_at(&form.received_on, engine.now())?,
         grace_period: forms::grace(&form.grace)?,

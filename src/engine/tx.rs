@@ -164,9 +164,11 @@ impl Tx {
         self.subject.as_ref().map(|subject| subject.restriction(&record.id.partition.generation)).unwrap_or_default()
     }
 
-    /// When one of the subject's records was deleted or expired, if it had been by `time`.
+    /// When one of the subject's records was deleted or expired, if it had been by `time`. An erasure of its purpose
+    /// hides it whatever the time.
     pub fn hidden_at(&self, record: &Record, time: Millis) -> Result<Option<Millis>> {
-        self.rules.hidden_at(record, self.restriction(record), time)
+        let withdrawn_at = self.generation(&record.id.partition.generation).and_then(|life| life.withdrawn_at(record));
+        Ok(self.rules.hidden_at(record, self.restriction(record), time)?.or(withdrawn_at))
     }
 
     /// What should now become of one of the subject's records.

@@ -7,6 +7,7 @@ use super::{
     stored::{Request, find_all, log, rest},
     target_calls,
 };
+use crate::model::extent;
 use crate::{
     engine::Tx,
     model::{
@@ -35,9 +36,13 @@ pub(super) async fn accept(tx: &mut Tx, request: &mut Request, given: &Known) ->
 
     let options = &erasure.options;
     let action = if options.preview { Action::ErasurePreviewRequested } else { Action::DeleteSubjectRequested };
-    let details = json!({ "mode": options.mode, "reason": options.reason, "starts_at": erasure.starts_at });
+    let mut details = json!({ "mode": options.mode, "reason": options.reason, "starts_at": erasure.starts_at });
+    if !options.is_whole() {
+        details["purposes"] = json!(options.purposes);
+    }
     log(tx, erasure, action, details)?;
-    if erasure.found_nobody() && erasure.targets.is_empty() && !erasure.options.allow_missing {
+    let is_nowhere = erasure.found_nobody() && erasure.targets.is_empty() && !erasure.was_identified;
+    if is_nowhere && !erasure.options.allow_missing {
         return stall(tx, request, Stall::SubjectNotFound);
     }
     if erasure.options.preview {
@@ -58,8 +63,11 @@ pub(super) async fn accept(tx: &mut Tx, request: &mut Request, given: &Known) ->
 async fn list_targets(tx: &mut Tx, erasure: &mut Erasure) -> Result<()> {
     let mut targets: Vec<_> = tx.rules.targets.values().collect();
     targets.sort_by_key(|target| (target.order, &target.name));
-    erasure.targets = targets.iter().map(|target| TargetOutcome::pending(&target.name)).collect();
+    erasure.targets = targets.iter().filter_map(|target| extent::first_outcome(&erasure.options, target)).collect();
     tx.rely_on_rules();
+    if !erasure.is_whole() {
+        return Ok(());
+    }
 
     // A target that was removed while an earlier request waited for it may still hold the person.
     let others = lives::other_claimants(tx, erasure);

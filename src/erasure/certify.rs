@@ -1,11 +1,13 @@
 //! The last look, and the signature.
 
+use super::withdrawal;
 use super::{
     lives, names, receipts, row_turn,
     stored::{find, load, op, rest, save},
     timestamp,
     view::RequestView,
 };
+use crate::notices::Completed;
 use crate::{
     audit::{
         old_tables::{self, Tables},
@@ -35,7 +37,9 @@ pub(super) async fn certify(
 ) -> Result<()> {
     trim::remove_below(engine, &erasure.subject_ref, closing.floor).await?;
     if closing.is_final {
-        names::forget_in_other_requests(engine, erasure).await?;
+        if erasure.is_whole() {
+            names::forget_in_other_requests(engine, erasure).await?;
+        }
         row_turn::drop_progress_of_decided(engine, erasure).await?;
     }
     engine.store.scrub().await?;
@@ -72,14 +76,16 @@ async fn residue(engine: &Engine, erasure: &Erasure) -> Result<ResidueCheck> {
     let (mut residue, retained) = (NO_RESIDUE, &erasure.records.remaining.by_purpose);
     let subject = engine.store.settled_subject(&erasure.subject_ref).await?;
     for id in &erasure.generations {
-        if let Some(generation) = subject.as_ref().and_then(|subject| subject.generation(id)) {
+        if let Some(generation) = subject.as_ref().and_then(|subject| subject.generation(id))
+            && erasure.is_whole()
+        {
             residue.keys += generation.keys.keys().filter(|purpose| !retained.contains_key(*purpose)).count() as u64;
             residue.identifiers += generation.lookups.len() as u64 + u64::from(generation.profile.is_some());
         }
         // Where records are retained, the pass that led here has looked at each.
         if retained.is_empty() {
             for partition in Partition::both(&erasure.subject_ref, id) {
-                residue.records += engine.store.records_after(&partition, "", None, 100).await?.items.len() as u64;
+                residue.records += withdrawal::records_left(engine, erasure, &partition).await?;
             }
         }
     }
@@ -94,13 +100,15 @@ struct Backups {
 }
 
 impl Backups {
-    fn unreadable_at(&self, now: Millis) -> Option<Millis> {
-        Some(self.tables.backups_end_at()?.max(now + i64::from(self.days?) * DAY))
+    fn unreadable_at(&self, erasure: &Erasure, now: Millis) -> Option<Millis> {
+        Some(self.tables.backups_end_at()?.max(now + i64::from(self.days?) * DAY)).filter(|_| !erasure.shares_a_key)
     }
 
-    fn exclude(&self) -> Vec<String> {
+    fn exclude(&self, erasure: &Erasure) -> Vec<String> {
+        let [subjects, records, targets] = words::certificate::BACKUPS_EXCLUDE;
+        let records = if erasure.shares_a_key { words::certificate::SHARED_KEY } else { records };
         let old_tables = (!self.tables.standing.is_empty()).then_some(words::certificate::OLD_TABLES);
-        words::certificate::BACKUPS_EXCLUDE.into_iter().chain(old_tables).map(str::to_owned).collect()
+        [subjects, records, targets].into_iter().chain(old_tables).map(str::to_owned).collect()
     }
 }
 
@@ -114,13 +122,20 @@ fn claims(engine: &Engine, erasure: &Erasure, closing: &Closing, backups: &Backu
         generations: erasure.generations.clone(),
         mode: erasure.options.mode,
         reason: erasure.options.reason,
+        purposes: erasure.options.purposes.clone(),
+        accepted_at: receipts::accepted_at(erasure).filter(|_| !erasure.is_whole()),
         outcome: closing.outcome,
         is_final: closing.is_final,
         records: erasure.counts(),
         erased: erasure.records.purged.clone(),
         profile: erasure.profile,
         retained: erasure.retained(),
-        keyed_hashes: words::certificate::KEYED_HASHES.into(),
+        keyed_hashes: if erasure.is_whole() {
+            words::certificate::KEYED_HASHES
+        } else {
+            words::certificate::NAMES_STAY
+        }
+        .into(),
         targets: erasure.targets.clone(),
         residue_check: NO_RESIDUE,
         trail: closing.trail,
@@ -129,8 +144,8 @@ fn claims(engine: &Engine, erasure: &Erasure, closing: &Closing, backups: &Backu
         started_at: erasure.starts_at,
         completed_at: now,
         deadline: erasure.deadline(),
-        backups_unreadable_at: backups.unreadable_at(now),
-        backups_exclude: backups.exclude(),
+        backups_unreadable_at: backups.unreadable_at(erasure, now),
+        backups_exclude: backups.exclude(erasure),
     }
 }
 
@@ -171,11 +186,13 @@ fn publish(tx: &mut Tx, erasure: &mut Erasure, certificate: &Certificate, jws: &
     timestamp::queue(tx, erasure);
     // The notice takes the address over, and destroys it once the mail is sent.
     let letter = std::mem::take(&mut erasure.keeps_address).then(|| {
-        let facts = Facts::new(&tx.engine.settings.sender, &tx.rules, erasure.entry(), None);
+        let facts =
+            Facts::new(&tx.engine.settings.sender, &tx.rules, erasure.entry(), None).only_for(&certificate.purposes);
         let letter = words::letters::of_certificate(&facts, certificate, jws);
         Letter { subject: letter.subject.clone(), text: letter.text(), certificate: Some(jws.into()) }
     });
     let view = RequestView::of_erasure(erasure, Since::StillErased, tx.now);
-    notices::request_completed(tx, &erasure.id, &view, letter);
+    let completed = if erasure.is_whole() { Completed::Request } else { Completed::Purposes };
+    notices::request_completed(tx, &erasure.id, completed, &view, letter);
     Ok(())
 }

@@ -6,6 +6,7 @@ use super::{
     stored::Request,
     target_calls::{self, TargetCalls},
 };
+use crate::model::extent;
 use crate::{
     engine::{Destruction, Engine, Pause, Tx},
     model::{
@@ -38,11 +39,12 @@ pub(super) async fn take_in_late_targets(tx: &mut Tx, request: &mut Request) -> 
     let erasure = &mut request.body;
     let is_listed = |name: &String| erasure.targets.iter().any(|target| target.name == *name);
     let mut late = Vec::from_iter(tx.rules.targets.values().filter(|target| !is_listed(&target.name)));
+    late.sort_by_key(|target| target.order);
+    let late = Vec::from_iter(late.into_iter().filter_map(|target| extent::first_outcome(&erasure.options, target)));
     if late.is_empty() || !matches!(erasure.state(), State::Erasing { after: None, .. }) {
         return Ok(false);
     }
-    late.sort_by_key(|target| target.order);
-    erasure.targets.extend(late.iter().map(|target| TargetOutcome::pending(&target.name)));
+    erasure.targets.extend(late);
     decisions::apply(erasure);
     keep_names(tx, erasure, &Known::default()).await?;
     match tx.engine.settled_doc::<TargetCalls>(tx.scope(), &erasure.id).await? {

@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use serde_json::json;
 
+use super::withdrawal;
 use super::{
     accept::stall,
     lives, names, reach,
@@ -48,18 +49,21 @@ pub(super) struct Effects {
 
 pub(super) async fn conclude(tx: &mut Tx, request: &mut Request, pass: Pass, effects: &mut Effects) -> Result<()> {
     let erasure = &mut request.body;
-    // From here on someone else can take the identifiers, so the markers go into the same commit.
-    let has_left_markers = leave_markers(tx, erasure).await?;
-    // Only after a restore can the row or the trail lack this while the request is past it.
-    let is_news = lives::covered(tx, erasure).any(|life| life.life < LifeStage::Tombstoned || !tx.state.erased);
-    lives::advance_to(tx, erasure, LifeStage::Tombstoned);
-    let covers_a_life = lives::covered(tx, erasure).next().is_some();
-    tx.state.erased |= covers_a_life;
-    erasure.records.remaining = pass.remaining;
-    if is_news || erasure.phase() == Some(Phase::Suppressed) && !erasure.generations.is_empty() {
-        log(tx, erasure, Action::DeleteSubjectSuccess, json!({ "records": erasure.counts().found }))?;
+    let Pass { remaining, mut keys_in_use, .. } = pass;
+    erasure.records.remaining = remaining;
+    let mut has_left_markers = false;
+    if erasure.is_whole() {
+        // From here on someone else can take the identifiers, so the markers go into the same commit.
+        has_left_markers = leave_markers(tx, erasure).await?;
+        tombstone_lives(tx, erasure)?;
+    } else {
+        withdrawal::add_keys_in_use(tx, erasure, &mut keys_in_use);
+        if withdrawal::mark(tx, erasure) {
+            let details = json!({ "purposes": erasure.options.purposes, "records": erasure.counts().found });
+            log(tx, erasure, Action::PurposesErased, details)?;
+        }
     }
-    let destroyed = destroy_data_keys(tx, erasure, &pass.keys_in_use)?;
+    let destroyed = destroy_data_keys(tx, erasure, &keys_in_use)?;
 
     let kept_trail = trail_protection(tx, erasure);
     let remaining = &erasure.records.remaining;
@@ -83,6 +87,18 @@ pub(super) async fn conclude(tx: &mut Tx, request: &mut Request, pass: Pass, eff
             close(tx, request, closing, kept_trail, effects).await
         }
     }
+}
+
+fn tombstone_lives(tx: &mut Tx, erasure: &Erasure) -> Result<()> {
+    // Only after a restore can the row or the trail lack this while the request is past it.
+    let is_news = lives::covered(tx, erasure).any(|life| life.life < LifeStage::Tombstoned || !tx.state.erased);
+    lives::advance_to(tx, erasure, LifeStage::Tombstoned);
+    let covers_a_life = lives::covered(tx, erasure).next().is_some();
+    tx.state.erased |= covers_a_life;
+    if is_news || erasure.phase() == Some(Phase::Suppressed) && !erasure.generations.is_empty() {
+        log(tx, erasure, Action::DeleteSubjectSuccess, json!({ "records": erasure.counts().found }))?;
+    }
+    Ok(())
 }
 
 /// A restore can bring back an earlier life that was already gone when this request was made. Its own request erases
@@ -155,6 +171,9 @@ fn would_remove_trail(erasure: &Erasure) -> bool {
 
 /// Why the trail has to stay as it is, if the request would otherwise destroy its key or remove it.
 fn trail_protection(tx: &Tx, erasure: &Erasure) -> Option<Protection> {
+    if !erasure.is_whole() {
+        return None;
+    }
     let touches_trail = !erasure.generations.is_empty() || would_remove_trail(erasure);
     let purposes = erasure.records.remaining.by_purpose.keys().map(String::as_str).collect();
     let hold = tx.rules.hold_on_trail(&erasure.subject_ref, &purposes, tx.now).filter(|_| touches_trail);
@@ -212,6 +231,16 @@ async fn close(
         return wait(tx, request, Wait::Retention, kept_trail.and_then(|kept| kept.until));
     }
 
+    if !erasure.is_whole() {
+        erasure.shares_a_key = withdrawal::shares_a_key(tx, erasure);
+        if is_trail_readable(tx, erasure) {
+            closing.trail = TrailFate::Readable;
+        }
+        if closing.is_final {
+            withdrawal::end(tx, erasure);
+        }
+        return write_closing_entry(tx, erasure, closing);
+    }
     // One life's lookups are as many as a transaction has room for.
     let findable = lives::covered(tx, erasure).filter(|generation| !generation.lookups.is_empty());
     let findable: Vec<String> = findable.map(|generation| generation.id.clone()).collect();
@@ -244,14 +273,13 @@ async fn close(
     if closing.is_final {
         lives::release(tx, erasure);
     }
-    tx.rely_on_rules();
     tx.state.erased |= erasure.has_erased_rows();
-    erasure.closed_at.get_or_insert(tx.now);
-    log_closing_entry(tx, erasure, &closing)?;
-    erasure.take(Move::Close(Closing { head: tx.head(), ..closing }))
+    write_closing_entry(tx, erasure, closing)
 }
 
-fn log_closing_entry(tx: &mut Tx, erasure: &Erasure, closing: &Closing) -> Result<()> {
+fn write_closing_entry(tx: &mut Tx, erasure: &mut Erasure, closing: Closing) -> Result<()> {
+    tx.rely_on_rules();
+    erasure.closed_at.get_or_insert(tx.now);
     let mut details = json!({
         "outcome": closing.outcome, "final": closing.is_final, "records": erasure.counts(), "floor": tx.state.floor,
     });
@@ -261,5 +289,9 @@ fn log_closing_entry(tx: &mut Tx, erasure: &Erasure, closing: &Closing) -> Resul
     if !attested.is_empty() {
         details["attested"] = attested.into_iter().map(|(target, by)| json!({ "target": target, "by": by })).collect();
     }
-    log(tx, erasure, Action::ErasureCompleted, details)
+    if !erasure.is_whole() {
+        details["purposes"] = json!(erasure.options.purposes);
+    }
+    log(tx, erasure, Action::ErasureCompleted, details)?;
+    erasure.take(Move::Close(Closing { head: tx.head(), ..closing }))
 }

@@ -24,17 +24,23 @@ pub struct IdempotencyKey<'a> {
     name: &'a Identifier,
     /// None for a subject id or a ref, which has one spelling.
     form: Option<NormalForm>,
+    /// What sets an erasure of some purposes apart from others under the same key.
+    purposes: String,
 }
 
 impl<'a> IdempotencyKey<'a> {
     pub fn new(engine: &'a Engine, scope: &'a str, key: &'a str, name: &'a Identifier) -> Result<Self> {
         check_text("idempotency_key", key, 256)?;
         let form = name.is_proper().then(|| name.normal_form()).transpose()?;
-        Ok(Self { engine, scope, key, name, form })
+        Ok(Self { engine, scope, key, name, form, purposes: String::new() })
+    }
+
+    pub fn only_for(self, purposes: &BTreeSet<String>) -> Self {
+        Self { purposes: purposes.iter().flat_map(|purpose| [" ", purpose]).collect(), ..self }
     }
 
     fn id(&self, spelling: &str, mode: Mode, preview: bool) -> String {
-        let kind_of_request = format!("{mode:?} {preview}");
+        let kind_of_request = format!("{mode:?} {preview}{}", self.purposes);
         self.engine.keys.pseudonym(&["idempotent", self.scope, self.key, &self.name.kind, spelling, &kind_of_request])
     }
 
@@ -61,7 +67,7 @@ impl<'a> IdempotencyKey<'a> {
     }
 
     pub fn batch(&self) -> String {
-        self.engine.keys.pseudonym(&["batch", self.scope, self.key])
+        self.engine.keys.pseudonym(&[&format!("batch{}", self.purposes), self.scope, self.key])
     }
 
     /// When an erasure was first asked for under the key: of this name, in whatever mode and spelling, or by any other

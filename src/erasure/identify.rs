@@ -5,6 +5,7 @@ use super::{
     lives, names,
     stored::{load, op, others_of_subject, save},
 };
+use crate::model::target::Target;
 use crate::{
     engine::{Engine, Tx},
     identity::{elsewhere, markers},
@@ -52,8 +53,15 @@ pub(super) async fn known(engine: &Engine, erasure: &Erasure, next: &TargetOutco
         .targets
         .iter()
         .filter(|outcome| !erasure.decisions.leave_out(&outcome.name) && is_to_be_asked(outcome, &stored.identified));
+    // A database that holds none of the request's purposes can still say who the person is.
+    let only_identifies = |target: &&Target| {
+        let is_listed = erasure.targets.iter().any(|outcome| outcome.name == target.name);
+        let has_answered = stored.identified.standings.contains_key(&target.name);
+        !erasure.is_whole() && !is_listed && !has_answered && !erasure.decisions.leave_out(&target.name)
+    };
+    let targets = asked.filter_map(|outcome| rules.targets.get(&outcome.name));
     let targets =
-        asked.filter_map(|outcome| rules.targets.get(&outcome.name)).filter(|target| target.kind.identifies());
+        targets.chain(rules.targets.values().filter(only_identifies)).filter(|target| target.kind.identifies());
     let sites: Vec<Site> = targets.map(|target| Site { engine, scope, target, rules: &rules }).collect();
     if sites.is_empty() || next.has_only_kept_rows_left() {
         return Ok(stored);
@@ -101,7 +109,7 @@ async fn keep(tx: &mut Tx, id: &str, known: &Known) -> Result<()> {
     }
     names::keep(tx, erasure, known);
     names::note_hashes(tx, erasure, &known.names)?;
-    if known.identified.is_known {
+    if known.identified.is_known && erasure.is_whole() {
         // Someone whom Efface does not hold has no life, so the request stands for one.
         let newest = lives::covered(tx, erasure).next_back().map(|life| (life.id.clone(), life.first_seq));
         let (generation, first_seq) = newest.unwrap_or_else(|| (erasure.id.clone(), tx.seq()));

@@ -1,5 +1,6 @@
 //! A request's hold on the lives that it covers, which is kept in the subject's row.
 
+use super::withdrawal;
 use crate::{
     engine::Tx,
     model::{
@@ -20,7 +21,7 @@ pub(super) fn covered<'a>(tx: &'a Tx, erasure: &'a Erasure) -> impl DoubleEndedI
 }
 
 pub(super) fn advance_to(tx: &mut Tx, erasure: &Erasure, stage: LifeStage) {
-    for id in &erasure.generations {
+    for id in erasure.generations.iter().filter(|_| erasure.is_whole()) {
         if let Some(generation) = tx.generation_mut(id) {
             generation.life = generation.life.max(stage);
         }
@@ -29,6 +30,9 @@ pub(super) fn advance_to(tx: &mut Tx, erasure: &Erasure, stage: LifeStage) {
 
 /// Hides the lives, and lists the request as one of those that are erasing them.
 pub(super) fn fence(tx: &mut Tx, erasure: &Erasure) -> Result<()> {
+    if !erasure.is_whole() {
+        return withdrawal::fence(tx, erasure);
+    }
     let immediate = erasure.starts_at <= tx.now;
     let claim = Claim { request: erasure.id.clone(), mode: erasure.options.mode, requested_at: tx.now, immediate };
     for id in &erasure.generations {
@@ -56,6 +60,7 @@ pub(super) fn release_by_id(tx: &mut Tx, request: &str, generations: &[String]) 
     for id in generations {
         let Some(generation) = tx.generation_mut(id) else { continue };
         generation.claims.retain(|claim| claim.request != request);
+        generation.withdrawals.retain(|withdrawal| withdrawal.request != request);
         if generation.claims.is_empty() && generation.life == LifeStage::Fenced {
             generation.life = LifeStage::Active;
         }
@@ -76,10 +81,10 @@ pub(super) fn other_claimants(tx: &Tx, erasure: &Erasure) -> Vec<String> {
     others.collect::<std::collections::BTreeSet<_>>().into_iter().collect()
 }
 
-/// None if none of the lives still has its profile.
+/// None if none of the lives still has its profile, or if the profiles stay.
 pub(super) fn count_profiles(tx: &Tx, erasure: &Erasure) -> Result<Option<ProfileCounts>> {
     let mut counts = None;
-    for generation in covered(tx, erasure) {
+    for generation in covered(tx, erasure).filter(|_| erasure.is_whole()) {
         if let Some(profile) = tx.keys(generation).profile()? {
             counts.get_or_insert(ProfileCounts { identifiers: 0 }).identifiers += profile.identifiers.len() as u64;
         }
@@ -89,7 +94,11 @@ pub(super) fn count_profiles(tx: &Tx, erasure: &Erasure) -> Result<Option<Profil
 
 /// The rules' version, and the lives' count of changes. A pass over which this stands still saw things as they are.
 pub(super) fn position(tx: &Tx, erasure: &Erasure) -> (u64, u64) {
-    (tx.rules.version, covered(tx, erasure).map(|generation| generation.changes).sum())
+    let changes = match erasure.is_whole() {
+        true => covered(tx, erasure).map(|generation| generation.changes).sum(),
+        false => withdrawal::of(tx, erasure).map(|withdrawal| withdrawal.changes).sum(),
+    };
+    (tx.rules.version, changes)
 }
 
 pub(super) fn new_pass(tx: &Tx, erasure: &Erasure) -> Pass {

@@ -7,6 +7,8 @@ use super::{
     stored::{RequestOf, find, load, log},
     target_calls::{self, TargetCalls},
 };
+use crate::model::request::Mode;
+use crate::model::withdrawal::Withdrawal;
 use crate::{
     engine::{About, Engine, Op, Tx},
     model::{
@@ -85,5 +87,25 @@ pub fn receipt_for(subject: &Subject, claim: &Claim) -> Receipt {
         received_at: claim.requested_at,
         accepted_at: claim.requested_at,
         starts_at: claim.requested_at + if has_begun { 0 } else { 30 * DAY },
+        purposes: Default::default(),
+    }
+}
+
+/// The same for an erasure of some purposes. Its mode is lost too, so it gets the one that destroys last.
+pub fn receipt_for_withdrawal(subject: &Subject, withdrawal: &Withdrawal) -> Receipt {
+    let has_begun = withdrawal.is_marked || withdrawal.changes > 0;
+    let lives = subject.generations.iter().filter(|life| life.withdrawal(&withdrawal.request).is_some());
+    Receipt {
+        request_id: withdrawal.request.clone(),
+        scope: subject.scope.clone(),
+        subject_ref: subject.subject_ref.clone(),
+        generations: lives.map(|life| life.id.clone()).collect(),
+        mode: Mode::Tombstone,
+        reason: Reason::default(),
+        state: if has_begun { ReceiptState::Binding } else { ReceiptState::Accepted },
+        received_at: withdrawal.at,
+        accepted_at: withdrawal.at,
+        starts_at: withdrawal.at + if has_begun { 0 } else { 30 * DAY },
+        purposes: withdrawal.purposes.clone(),
     }
 }

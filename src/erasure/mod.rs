@@ -32,6 +32,7 @@ mod timestamp;
 mod turn;
 mod upgrade;
 mod view;
+mod withdrawal;
 mod worker;
 
 pub use amend::{Amendment, amend, check_cancellable, check_grace_period};

@@ -85,7 +85,9 @@ pub(super) fn keep(tx: &mut Tx, erasure: &mut Erasure, known: &Known) {
 
 /// The hashes outlast the names, so that the last request to end can find every other that has them.
 pub(super) fn note_hashes(tx: &Tx, erasure: &mut Erasure, names: &Profile) -> Result<()> {
-    erasure.name_hashes.extend(identity::hashes(&tx.engine, tx.scope(), &names.identifiers)?);
+    if erasure.is_whole() {
+        erasure.name_hashes.extend(identity::hashes(&tx.engine, tx.scope(), &names.identifiers)?);
+    }
     Ok(())
 }
 

@@ -9,6 +9,9 @@ use super::{
     lives,
     stored::{Request, log, rest},
 };
+use super::{receipts, withdrawal};
+use crate::model::subject::Generation;
+use crate::model::subject::LifeStage;
 use crate::{
     engine::{Engine, Tx, jobs::Aborting},
     model::{
@@ -56,6 +59,7 @@ pub(super) async fn advance(
     let mut after = pass.after.take().map(|sealed| cursor_key.open_text(&[], &sealed)).transpose()?;
     let partitions: Vec<_> =
         erasure.generations.iter().flat_map(|id| Partition::both(&erasure.subject_ref, id)).collect();
+    let accepted_at = receipts::accepted_at(erasure);
     'pages: for _ in 0..PAGES_IN_A_STEP {
         let Some(partition) = partitions.get(pass.partition).filter(|_| !tx.is_full()) else { break };
         let page = match ahead.take().filter(|ahead| ahead.place == (partition.clone(), after.clone())) {
@@ -66,7 +70,11 @@ pub(super) async fn advance(
             if tx.is_full() {
                 break 'pages;
             }
-            visit(tx, erasure, &mut pass, &record, effects)?;
+            if withdrawal::covers(erasure, accepted_at, &record) {
+                visit(tx, erasure, &mut pass, &record, effects)?;
+            } else {
+                pass.keys_in_use.insert((partition.generation.clone(), record.purpose.clone()));
+            }
             after = Some(record.id.key);
         }
         (pass.partition, after) = (pass.partition + usize::from(page.next.is_none()), page.next);
@@ -100,7 +108,8 @@ fn visit(tx: &mut Tx, erasure: &Erasure, pass: &mut Pass, record: &Record, effec
     let fate = tx.fate(record, Some(erasing))?;
     let (generation, due) = (&record.id.partition.generation, fate.next.purge_due_at.unwrap_or(tx.now));
     if !erasure.options.preview && fate::apply(tx, record, &fate)? {
-        if let Some(generation) = tx.generation_mut(generation) {
+        let is_being_erased = |life: &&mut Generation| erasure.is_whole() || life.life >= LifeStage::Erasing;
+        if let Some(generation) = tx.generation_mut(generation).filter(is_being_erased) {
             generation.changes += 1;
             if fate.purge {
                 *generation.purged.entry(record.purpose.clone()).or_default() += 1;
@@ -124,7 +133,8 @@ fn visit(tx: &mut Tx, erasure: &Erasure, pass: &mut Pass, record: &Record, effec
 /// Purges are counted on the generation, in the commit that makes them, so overlapping requests agree.
 fn recount(tx: &Tx, erasure: &mut Erasure, pass: &Pass) {
     let mut purged = BTreeMap::<String, u64>::new();
-    for (purpose, records) in lives::covered(tx, erasure).flat_map(|generation| &generation.purged) {
+    let of_lives = lives::covered(tx, erasure).filter(|_| erasure.is_whole()).flat_map(|generation| &generation.purged);
+    for (purpose, records) in of_lives.chain(withdrawal::of(tx, erasure).flat_map(|withdrawal| &withdrawal.purged)) {
         *purged.entry(purpose.clone()).or_default() += records;
     }
     let progress = &mut erasure.records;

@@ -67,6 +67,9 @@ pub(super) async fn of(
         restores.filter(|restored_at| accepted_at.is_some_and(|accepted_at| *restored_at > accepted_at));
     reach.doubts.extend(since_accepted.chain(erasure.replayed_at).max().map(Doubt::Restored));
     reach.doubts.extend(erasure.looks_again.then_some(Doubt::FoundNobodyAtFirst));
+    let mut withdrawals =
+        subject.iter().flat_map(|subject| &subject.generations).filter_map(|life| life.withdrawal(&erasure.id));
+    reach.doubts.extend(withdrawals.any(|open| !open.written_again.is_empty()).then_some(Doubt::WrittenAgain));
     Ok(reach)
 }
 

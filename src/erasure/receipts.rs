@@ -53,6 +53,7 @@ pub(super) fn issue(tx: &Tx, erasure: &mut Erasure, state: ReceiptState) {
         received_at: erasure.options.received_at,
         accepted_at: accepted_at(erasure).unwrap_or(tx.now),
         starts_at: erasure.starts_at,
+        purposes: erasure.options.purposes.clone(),
     };
     erasure.receipt = Some(tx.engine.keys.sign(&receipt, tx.now));
     erasure.unfiled_receipt.clone_from(&erasure.receipt);

@@ -6,6 +6,7 @@
 
 use serde_json::json;
 
+use super::withdrawal;
 use super::{
     accept::accept,
     names, receipts,
@@ -71,8 +72,9 @@ fn is_intact(subject: Option<&Subject>, known: &Erasure, receipt: &Receipt) -> b
     let every_life = |test: &dyn Fn(&Generation) -> bool| {
         receipt.generations.iter().filter_map(|id| subject?.generation(id)).all(test)
     };
-    let is_fenced = |life: &Generation| {
-        life.life >= LifeStage::Erasing || life.claims.iter().any(|claim| claim.request == known.id)
+    let is_fenced = |life: &Generation| match known.is_whole() {
+        true => life.life >= LifeStage::Erasing || life.claims.iter().any(|claim| claim.request == known.id),
+        false => withdrawal::is_in_step(life, known, receipt),
     };
     match known.state() {
         State::Cancelled => true,
@@ -82,6 +84,9 @@ fn is_intact(subject: Option<&Subject>, known: &Erasure, receipt: &Receipt) -> b
             receipt.state == ReceiptState::Accepted && receipt.starts_at <= known.starts_at && every_life(&is_fenced)
         }
         State::Erasing { .. } | State::Waiting(Wait::PurgesOrTargets) => every_life(&is_fenced),
+        State::Waiting(Wait::Retention) | State::Certifying(_) | State::Finished if !known.is_whole() => {
+            every_life(&is_fenced)
+        }
         // A life that another request keeps open has already been dealt with.
         State::Waiting(Wait::Retention) | State::Certifying(_) | State::Finished => {
             every_life(&|life| life.life == LifeStage::Closed)
@@ -149,13 +154,14 @@ async fn make_again(tx: &mut Tx, known: Option<Request>, receipt: &Receipt, surv
     let grace = format!("{}s", (receipt.starts_at - receipt.accepted_at) / SECOND).parse().ok().filter(|_| !is_binding);
     let allow_missing = !receipt.generations.is_empty() || certificate.is_some();
     let Receipt { mode, reason, received_at, .. } = *receipt;
-    let options = Options { mode, reason, received_at, grace, allow_missing, preview: false };
+    let purposes = receipt.purposes.clone();
+    let options = Options { mode, reason, received_at, grace, allow_missing, preview: false, purposes };
     let mut erasure = Erasure::new(&receipt.request_id, tx.caller(), &receipt.subject_ref, options, tx.now);
     erasure.generations.clone_from(&receipt.generations);
     erasure.generations.extend(life_it_could_not_see(tx, receipt).filter(|_| known.is_none()));
     erasure.replayed_at = Some(tx.now);
-    if is_binding {
-        // The new receipt takes the time of acceptance from this one.
+    if is_binding || !erasure.is_whole() {
+        // The new receipt takes the time of acceptance from this one. For purposes, that says which records are meant.
         erasure.receipt = Some(tx.engine.keys.sign(receipt, tx.now));
     }
     let version = known.as_ref().map_or(0, |known| known.version);
@@ -173,7 +179,7 @@ async fn make_again(tx: &mut Tx, known: Option<Request>, receipt: &Receipt, surv
     receipts::put_particulars_back(&tx.engine, receipt, &mut erasure).await;
     // The sealed names are in another table than the request, which may be from another moment.
     erasure.keeps_names = names::has_copy(&tx.engine, &erasure.id).await?;
-    tx.state.erased |= is_binding && !receipt.generations.is_empty();
+    tx.state.erased |= is_binding && erasure.is_whole() && !receipt.generations.is_empty();
     log(tx, &erasure, Action::ErasureReplayed, json!({}))?;
     let mut request = Doc { version, ..Doc::new(tx.scope(), &receipt.request_id, erasure) };
     accept(tx, &mut request, &Known::by(surviving.given.clone())).await?;

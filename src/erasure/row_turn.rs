@@ -6,6 +6,7 @@ use super::{
     stored::others_of_subject,
     turn::{Report, Turn},
 };
+use crate::model::extent;
 use crate::{
     engine::Engine,
     model::{
@@ -119,7 +120,8 @@ impl Turn<'_> {
         }
         let mut kept = KeptKeys::default();
         for other in others_of_subject(self.engine, &caller.scope, subject_ref, id).await? {
-            if other.targets.iter().any(|target| target.name == self.old.name && target.is_unsettled()) {
+            let is_as_wide = self.erasure.is_whole() || self.erasure.options.purposes == other.options.purposes;
+            if is_as_wide && other.targets.iter().any(|target| target.name == self.old.name && target.is_unsettled()) {
                 kept.merge(self.keys_kept_by(&other).await?.unwrap_or_default());
             }
         }
@@ -153,6 +155,7 @@ impl Turn<'_> {
             tables: shown(tally.counts.clone()),
             uncovered: tally.uncovered.iter().take(MOST_TABLES).cloned().collect(),
             unasked: tally.unasked.clone(),
+            left_alone: self.left_alone(site),
             ..self.old.now(state, &words::previewed(&tally))
         };
         Ok(Report { doubts: tally.doubts.into_keys().collect(), ..Report::of(outcome) })
@@ -166,7 +169,7 @@ impl Turn<'_> {
             return Err(Error::unavailable("a hold ended while its rows were being listed"));
         }
         self.settle(&mut progress, &person.kept, &tally.kept).await?;
-        Ok(self.report_rows(tally, progress.body))
+        Ok(self.report_rows(site, tally, progress.body))
     }
 
     pub(super) async fn erase_rows(&self, site: Site<'_>, person: &Person, permit: Permit) -> Result<Report> {
@@ -181,10 +184,14 @@ impl Turn<'_> {
             targets::attempt(transaction.commit()).await?;
             self.settle(&mut progress, &person.kept, &tally.kept).await?;
         }
-        Ok(self.report_rows(tally, progress.body))
+        Ok(self.report_rows(site, tally, progress.body))
     }
 
-    fn report_rows(&self, tally: Tally, progress: Progress) -> Report {
+    fn left_alone(&self, site: Site) -> Vec<String> {
+        extent::mixed_tables(site.target, &self.erasure.options.purposes).into_iter().take(MOST_TABLES).collect()
+    }
+
+    fn report_rows(&self, site: Site, tally: Tally, progress: Progress) -> Report {
         let (now, mut tables) = (self.engine.now(), progress.done);
         for (name, counts) in &tally.counts {
             tables.entry(name.clone()).or_default().retained = counts.retained;
@@ -199,6 +206,7 @@ impl Turn<'_> {
             tables: shown(tables),
             uncovered: tally.uncovered.iter().take(MOST_TABLES).cloned().collect(),
             unasked: tally.unasked.clone(),
+            left_alone: self.left_alone(site),
             ..TargetOutcome::pending(&self.old.name)
         };
         let first_end = tally.first_end.unwrap_or(NEVER).max(now + MINUTE);
@@ -220,6 +228,9 @@ impl Turn<'_> {
                 message: words::unasked(&tally.unasked),
                 ..counted
             })
+        } else if !counted.left_alone.is_empty() {
+            let message = words::left_alone(&counted.left_alone);
+            Report::of(TargetOutcome { state: TargetState::Skipped, message, ..counted })
         } else {
             Report::of(TargetOutcome { state: TargetState::Erased, ..counted })
         };

@@ -8,6 +8,7 @@ use super::{
     names, notes, receipts,
     stored::{load, log, of_subject, store_new},
 };
+use crate::model::extent;
 use crate::{
     engine::{About, Engine, Op, Tx},
     identity::{self, Resolved, elsewhere, former},
@@ -92,6 +93,9 @@ pub async fn start(engine: &Engine, caller: &Caller, new: NewRequest) -> Result<
     checked_reference(new.reference.as_deref())?;
     check_length_of_grace(new.options.grace)?;
     new.targets.check()?;
+    if !new.options.is_whole() {
+        extent::check_are_known(&new.options.purposes, &*engine.current_rules(&caller.scope).await?)?;
+    }
     new.notification_email.as_deref().map_or(Ok(()), notices::check_address)?;
     let known = new.known(engine, caller).await?;
     let started = engine.commit(new.op(caller), (new, known), |tx, (new, known)| {
@@ -113,7 +117,9 @@ pub async fn erase_now(engine: &Engine, caller: &Caller, subject_id: &str, mode:
     if !engine.rules(&caller.scope).await?.targets.is_empty()
         && engine.store.subject(&new.whom.subject_ref).await?.is_none()
     {
-        let is_the_same = |other: &Erasure| other.state().is_under_way() && other.options.mode == new.options.mode;
+        let is_the_same = |other: &Erasure| {
+            other.state().is_under_way() && other.is_whole() && other.options.mode == new.options.mode
+        };
         if let Some(open) =
             of_subject(engine, &caller.scope, &new.whom.subject_ref).await?.into_iter().find(is_the_same)
         {

@@ -79,7 +79,7 @@ pub async fn is_being_erased(engine: &Engine, scope: &str, subject: &SubjectRef,
         State::Finished => erasure.closed_at.is_some_and(|closed_at| closed_at > since),
         state => state.is_under_way() || *state == State::GracePeriod,
     };
-    Ok(of_subject(engine, scope, subject).await?.iter().any(binds))
+    Ok(of_subject(engine, scope, subject).await?.iter().filter(|erasure| erasure.is_whole()).any(binds))
 }
 
 /// The same as `of_subject`, but for the one with this id.

@@ -6,6 +6,7 @@
 use std::collections::BTreeSet;
 
 use super::{identify, reach};
+use crate::model::extent;
 use crate::{
     engine::Engine,
     identity::{self, elsewhere},
@@ -115,6 +116,12 @@ impl Turn<'_> {
         let Some(target) = rules.targets.get(&self.old.name) else {
             return Ok((self.report(TargetState::Pending, words::REMOVED).again_at(now + DAY), other_lives));
         };
+        // Its purposes may have been edited since the request listed it.
+        match extent::first_outcome(&erasure.options, target) {
+            Some(first) if first.state == TargetState::Pending => {}
+            Some(first) => return Ok((self.report(first.state, &first.message), other_lives)),
+            None => return Ok((self.report(TargetState::Skipped, words::OTHER_PURPOSES), other_lives)),
+        }
         if known.identified.is_known || target.kind.database().is_some() {
             reach.subjects.extend(identity::refs_of_id(engine, &erasure.caller.scope, &known.names.subject_id));
         }
@@ -134,6 +141,7 @@ impl Turn<'_> {
                 kept: self.kept_keys().await?,
                 unsettled: self.unsettled_neighbours(site, &reach.subjects),
                 subjects: reach.subjects,
+                purposes: erasure.options.purposes.clone(),
             };
             self.of_a_database(site, &person, decision).await.unwrap_or_else(|error| self.failed(&error))
         } else {
@@ -179,6 +187,7 @@ impl Turn<'_> {
         let has_shared = unshared != known.names && targets::goes_by_identifiers(target);
         let by = |profile| CallContext {
             mode: Some(erasure.options.mode),
+            purposes: Some(&erasure.options.purposes).filter(|purposes| !purposes.is_empty()),
             ..CallContext::new(&erasure.id, &erasure.subject_ref, profile)
         };
         let widened = CallContext { is_widened: true, ..by(&known.names) };
@@ -273,11 +282,14 @@ impl Turn<'_> {
         }
     }
 
-    /// A restore or a second look puts every target in doubt, so nobody is troubled about one that holds nothing.
+    /// A restore, a second look or a new consent puts every target in doubt, so nobody is troubled about one that holds nothing.
     async fn ask_a_person(&self, count: impl Future<Output = Result<Answer>>, doubts: &BTreeSet<Doubt>) -> Report {
         let mut outcome =
             TargetOutcome { needs_confirmation: true, ..self.old.now(TargetState::Pending, words::doubts(doubts)) };
-        if doubts.iter().any(|doubt| matches!(doubt, Doubt::Restored(_) | Doubt::FoundNobodyAtFirst)) {
+        if doubts
+            .iter()
+            .any(|doubt| matches!(doubt, Doubt::Restored(_) | Doubt::FoundNobodyAtFirst | Doubt::WrittenAgain))
+        {
             match count.await {
                 Ok(Answer::Done(0)) => return self.found_empty(),
                 Ok(Answer::Done(found)) => {

@@ -20,6 +20,7 @@ use crate::{
         },
     },
 };
+use std::collections::BTreeSet;
 
 /// An erasure or an export.
 #[derive(Debug, Clone, Serialize, Deserialize, utoipa::ToSchema)]
@@ -34,6 +35,9 @@ pub struct RequestView {
     pub phase: Option<Phase>,
     pub mode: Option<Mode>,
     pub reason: Option<Reason>,
+    /// Only these are erased, and the subject stays. Absent if the whole person is meant.
+    #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
+    pub purposes: BTreeSet<String>,
     pub format: Option<Format>,
     /// A ticket number.
     #[serde(default)]
@@ -84,6 +88,7 @@ impl RequestView {
             phase: None,
             mode: None,
             reason: None,
+            purposes: BTreeSet::new(),
             format: None,
             reference: entry.reference.clone(),
             state: entry.standing(now),
@@ -137,6 +142,7 @@ impl RequestView {
             phase: erasure.phase(),
             mode: Some(erasure.options.mode),
             reason: Some(erasure.options.reason),
+            purposes: erasure.options.purposes.clone(),
             cancellable_until: (*erasure.state() == State::GracePeriod).then_some(erasure.starts_at),
             receipt: erasure.receipt.clone(),
             records: erasure.counts(),

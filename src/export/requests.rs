@@ -241,7 +241,7 @@ async fn create_in(tx: &mut Tx, asked: &Asked) -> Result<Export> {
         ),
         certificate: None,
     });
-    notices::request_completed(tx, id, &view(&engine, &export, None), letter);
+    notices::request_completed(tx, id, notices::Completed::Request, &view(&engine, &export, None), letter);
     tx.done(Action::ExportLinkIssued, json!({ "request": id, "format": export.format }))?;
     Ok(export)
 }

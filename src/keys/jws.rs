@@ -51,7 +51,7 @@ impl Signer {
     }
 
     pub fn sign<T: Signed>(&self, claims: &T) -> String {
-        let header = Header { alg: "EdDSA".into(), kid: self.jwk.kid.clone(), typ: T::TYP.into() };
+        let header = Header { alg: "EdDSA".into(), kid: self.jwk.kid.clone(), typ: claims.typ().into() };
         let input = format!("{}.{}", BASE64.encode(to_json(&header)), BASE64.encode(to_json(claims)));
         format!("{input}.{}", BASE64.encode(self.pair.sign(input.as_bytes())))
     }
@@ -66,7 +66,7 @@ pub fn peek<T: serde::de::DeserializeOwned>(jws: &str, part: usize) -> Option<T>
 /// JWS alone. A damaged one is among them, and fails when it is verified.
 pub fn find_in<T: Signed>(text: &str) -> impl Iterator<Item = &str> {
     let words = text.split(|c: char| !c.is_ascii_alphanumeric() && !"-_.".contains(c));
-    words.filter(|word| word.starts_with("eyJ") && peek::<Header>(word, 0).is_none_or(|header| header.typ == T::TYP))
+    words.filter(|word| word.starts_with("eyJ") && peek::<Header>(word, 0).is_none_or(|header| T::has_typ(&header.typ)))
 }
 
 /// The id of the key that a JWS says has signed it.
@@ -83,7 +83,7 @@ impl Jwks {
         let malformed = || Error::invalid("this is not a JWS: expected three base64url parts joined by dots");
         let (input, signature) = jws.rsplit_once('.').filter(|_| jws.split('.').count() == 3).ok_or_else(malformed)?;
         let header: Header = peek(jws, 0).ok_or_else(malformed)?;
-        if header.alg != "EdDSA" || header.typ != T::TYP {
+        if header.alg != "EdDSA" || !T::has_typ(&header.typ) {
             return Err(Error::invalid(format!(
                 "expected an EdDSA {}, and this is a {} {}",
                 T::TYP,

@@ -67,6 +67,7 @@ pub enum Action {
     ErasureCancelled,
     ErasureReplayed,
     ErasureCompleted,
+    PurposesErased,
     DataKeysDestroyed,
     IdentifiersRemoved,
     TargetErased,

@@ -30,6 +30,16 @@ pub struct Options {
     pub allow_missing: bool,
     /// It has not been confirmed.
     pub preview: bool,
+    /// Only these are erased, and the person stays. Empty means the whole person.
+    #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
+    pub purposes: BTreeSet<String>,
+}
+
+impl Options {
+    /// It is of the person, and not only of some purposes.
+    pub fn is_whole(&self) -> bool {
+        self.purposes.is_empty()
+    }
 }
 
 /// What people have decided about targets, by name. A decision can come before the target is one of the request's.
@@ -118,6 +128,9 @@ pub struct Erasure {
     pub also_retained: Vec<Retained>,
     /// When the records first had gone as far as they may. A trail kept for compliance counts from then.
     pub closed_at: Option<Millis>,
+    /// In an erasure of some purposes: a key that sealed purged records stays, since newer records need it.
+    #[serde(default, skip_serializing_if = "super::is_default")]
+    pub shares_a_key: bool,
     /// Of the newest certificate.
     pub outcome: Option<Outcome>,
     pub evidence: Option<Evidence>,
@@ -166,6 +179,7 @@ impl Erasure {
             unfiled_receipt: None,
             also_retained: vec![],
             closed_at: None,
+            shares_a_key: false,
             outcome: None,
             evidence: None,
             first_evidence: None,
@@ -215,8 +229,13 @@ impl Erasure {
         !self.generations.is_empty() || self.was_identified || self.targets.iter().any(has_data)
     }
 
+    pub fn is_whole(&self) -> bool {
+        self.options.is_whole()
+    }
+
+    /// It has erased the person, and not only some purposes, from a database.
     pub fn has_erased_rows(&self) -> bool {
-        self.targets.iter().any(|target| target.erased > 0 && !target.tables.is_empty())
+        self.is_whole() && self.targets.iter().any(|target| target.erased > 0 && !target.tables.is_empty())
     }
 
     pub fn covers(&self, life: &LifeId) -> bool {

@@ -11,10 +11,20 @@ use super::{
     target::TargetOutcome,
     time::Millis,
 };
+use std::collections::BTreeSet;
 
 /// Each kind has its own JWS `typ`, so that none can pass for another.
 pub trait Signed: Serialize + DeserializeOwned {
     const TYP: &'static str;
+
+    /// For claims that an earlier release would misread under `TYP`.
+    fn typ(&self) -> &'static str {
+        Self::TYP
+    }
+
+    fn has_typ(typ: &str) -> bool {
+        typ == Self::TYP
+    }
 }
 
 /// In the order in which they overrule each other.
@@ -29,8 +39,8 @@ pub enum ReceiptState {
 
 /// That an erasure was accepted: enough to do it again in a restored store.
 ///
-/// Release 1 replays any receipt of this `typ`, and passes over claims that it does not know. So whatever changes what
-/// a replay should do must be signed under another `typ`.
+/// Release 1 replays any receipt of the usual `typ`, and passes over claims that it does not know. So one with a claim
+/// that changes what a replay should do is signed under another `typ`.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Receipt {
@@ -44,10 +54,22 @@ pub struct Receipt {
     pub received_at: Millis,
     pub accepted_at: Millis,
     pub starts_at: Millis,
+    #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
+    pub purposes: BTreeSet<String>,
 }
+
+const LIMITED_RECEIPT: &str = "efface-limited-receipt+jws";
 
 impl Signed for Receipt {
     const TYP: &'static str = "efface-receipt+jws";
+
+    fn typ(&self) -> &'static str {
+        if self.purposes.is_empty() { Self::TYP } else { LIMITED_RECEIPT }
+    }
+
+    fn has_typ(typ: &str) -> bool {
+        [Self::TYP, LIMITED_RECEIPT].contains(&typ)
+    }
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -59,6 +81,12 @@ pub struct Certificate {
     pub generations: Vec<String>,
     pub mode: Mode,
     pub reason: Reason,
+    /// Only these were erased, and all that it says is about them. Absent if the whole person was.
+    #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
+    pub purposes: BTreeSet<String>,
+    /// With `purposes`: what was written for them after this time is not covered.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub accepted_at: Option<Millis>,
     pub outcome: Outcome,
     /// No later certificate will follow for this request.
     #[serde(rename = "final")]
@@ -108,8 +136,9 @@ impl Certificate {
             reason: self.reason,
             state: ReceiptState::Binding,
             received_at: self.received_at,
-            accepted_at: self.started_at,
+            accepted_at: self.accepted_at.unwrap_or(self.started_at),
             starts_at: self.started_at,
+            purposes: self.purposes.clone(),
         }
     }
 }

@@ -27,6 +27,8 @@ pub enum Doubt {
     Restored(Millis),
     /// The request found nobody at first, so whatever a target has now may have come later.
     FoundNobodyAtFirst,
+    /// The request is for some purposes, and the person has had new records for one of them since.
+    WrittenAgain,
     Rows(RowDoubt),
 }
 
@@ -76,7 +78,7 @@ impl Reach {
     pub fn other_lives(&self) -> impl Iterator<Item = &LifeId> {
         self.doubts.iter().filter_map(|doubt| match doubt {
             Doubt::AnotherLife(life) => Some(life),
-            Doubt::Restored(_) | Doubt::FoundNobodyAtFirst | Doubt::Rows(_) => None,
+            Doubt::Restored(_) | Doubt::FoundNobodyAtFirst | Doubt::WrittenAgain | Doubt::Rows(_) => None,
         })
     }
 }

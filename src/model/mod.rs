@@ -8,6 +8,7 @@ pub mod error;
 pub mod event;
 pub mod evidence;
 pub mod export;
+pub mod extent;
 pub mod guard;
 pub mod identifier;
 pub mod identity;
@@ -30,6 +31,7 @@ pub mod template;
 pub mod text;
 pub mod time;
 pub mod verdict;
+pub mod withdrawal;
 pub mod words;
 
 /// For `skip_serializing_if`: stored rows leave out what is at its default.

@@ -93,7 +93,7 @@ impl From<Request> for Erasure {
     fn from(old: Request) -> Self {
         let state = old.state();
         let Ask { mode, reason, received_at, grace, allow_missing, preview, extension_reason, waived } = old.ask;
-        let options = Options { mode, reason, received_at, grace, allow_missing, preview };
+        let options = Options { mode, reason, received_at, grace, allow_missing, preview, ..Options::default() };
         let extension = Extension { reason: extension_reason, digest: String::new(), made_at: None };
         Self {
             state,

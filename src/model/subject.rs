@@ -5,6 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
+use super::withdrawal::Withdrawal;
 use super::{identifier::Identifier, is_default, names::SubjectRef, request::Mode, time::Millis};
 
 pub const UNKNOWN_RESIDENCY: &str = "UNKNOWN";
@@ -121,6 +122,12 @@ pub struct Generation {
     /// Rows written or removed since its fence. A pass over which this stands still saw them as they are.
     #[serde(default, skip_serializing_if = "is_default")]
     pub changes: u64,
+    /// The open erasures of some of its purposes.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub withdrawals: Vec<Withdrawal>,
+    /// By purpose: when the last such erasure that has ended was accepted.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub withdrawn: BTreeMap<String, Millis>,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]

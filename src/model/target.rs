@@ -161,6 +161,9 @@ pub struct TargetOutcome {
     /// Listed tables that none of the person's names could be looked for in.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub unasked: Vec<String>,
+    /// In an erasure of some purposes: the tables that may hold them, and cannot tell them from others.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub left_alone: Vec<String>,
 }
 
 /// What became of the rows of one table.
@@ -204,6 +207,7 @@ impl TargetOutcome {
             tables: vec![],
             uncovered: vec![],
             unasked: vec![],
+            left_alone: vec![],
         }
     }
 
@@ -229,7 +233,11 @@ impl TargetOutcome {
     /// The request has gone on without an answer from it, or from some of its tables.
     pub fn is_left_out(&self) -> bool {
         matches!(self.state, TargetState::Waived | TargetState::Skipped)
-            || self.state == TargetState::Refused && !self.unasked.is_empty()
+            || self.state == TargetState::Refused && self.has_tables_left_out()
+    }
+
+    pub fn has_tables_left_out(&self) -> bool {
+        !self.unasked.is_empty() || !self.left_alone.is_empty()
     }
 
     /// In a preview: it has given a count, or there is a reason why not.

@@ -55,7 +55,7 @@ fn answers(targets: &[TargetOutcome]) -> Answers {
     let mut answers = Answers::default();
     for target in targets {
         answers.erased |= target.erased > 0;
-        answers.not_asked |= !target.unasked.is_empty();
+        answers.not_asked |= target.has_tables_left_out();
         match target.state {
             TargetState::Pending => answers.awaited = true,
             TargetState::Waived => answers.waived = true,

@@ -8,6 +8,7 @@ use super::{
     resources::erasure::{ErasureRequestSpec, ErasureRequestStatus},
     sync::LONGEST_SETTLING,
 };
+use crate::model::extent;
 use crate::{
     engine::Engine,
     erasure::{self, Amendment, NewRequest, RequestView, Surviving, TargetDecisions},
@@ -19,7 +20,7 @@ use crate::{
         evidence::Receipt,
         request::Evidence,
         time::MINUTE,
-        words::status::{SETTLING, unknown_target},
+        words::status::{settling, unknown_target},
     },
     requests::PATIENCE,
     restore,
@@ -47,7 +48,7 @@ impl Reconciler {
         if known_id.is_some_and(|known| known != id) {
             return Ok(stalled(
                 Cause::SpecChanged,
-                "The subject or receivedAt was changed, and the change is not obeyed. Put it back, or make a new request.",
+                "The subject, purposes or receivedAt was changed, and the change is not obeyed. Put it back, or make a new request.",
             ));
         }
         let mut found = erasure::find(engine, scope, id).await?;
@@ -94,7 +95,7 @@ impl Reconciler {
         let mut conditions = std::mem::take(&mut view.conditions);
         if engine.now() < self.settled_at(scope).min(erasure.starts_at + LONGEST_SETTLING) {
             let erasing = conditions.iter_mut().filter(|condition| condition.reason == Cause::Erasing);
-            erasing.for_each(|condition| condition.message = SETTLING.into());
+            erasing.for_each(|condition| condition.message = settling(&erasure));
         }
         if let Some((cause, message)) = refusal {
             let progress = [ConditionKind::Ready, ConditionKind::Reconciling, ConditionKind::Stalled];
@@ -115,6 +116,10 @@ impl Reconciler {
         }
         if let Some(why) = self.sync(scope).await?.obstacle_to_erasures() {
             let conditions = Condition::stalled(Cause::RulesInvalid, &format!("Not started, because {why}"));
+            return Ok(Some(Reconciled::only(conditions, 2 * SOON)));
+        }
+        if let Err(error) = extent::check_are_known(&wanted.options.purposes, &*engine.rules(scope).await?) {
+            let conditions = Condition::stalled(Cause::Invalid, &format!("Not started, because {error}"));
             return Ok(Some(Reconciled::only(conditions, 2 * SOON)));
         }
         // Someone whom Efface holds is hidden at once. Anyone else may be known only to a target that is still to come.

@@ -14,6 +14,11 @@ pub fn apply(tx: &mut Tx, record: &Record, fate: &Fate) -> Result<bool> {
     }
     tx.found(record);
     tx.rely_on_rules();
+    match tx.generation_mut(&record.id.partition.generation) {
+        Some(life) if fate.purge => life.note_purge_of(record),
+        Some(life) => life.note_change_of(record),
+        None => {}
+    }
     let details = json!({ "version": record.version, "purge_due_at": fate.next.purge_due_at });
     let mut events = Vec::new();
     if record.tombstoned_at.is_none() && fate.next.tombstoned_at.is_some() {

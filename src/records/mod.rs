@@ -124,6 +124,14 @@ fn usable(tx: &Tx, erasing: Code) -> Result<Partition> {
     Ok(Partition::current(tx.subject_ref(), &generation.id))
 }
 
+/// While an erasure of a purpose can be cancelled, or has yet to mark its records, nothing may change them.
+fn check_is_not_withdrawn(tx: &Tx, purpose: &str) -> Result<()> {
+    if active(tx, Code::ErasureInProgress)?.refuses_writes_to(purpose, tx.now) {
+        return Err(Code::ErasureInProgress.because(format!("this subject's {purpose} records are being erased")));
+    }
+    Ok(())
+}
+
 /// The stored row, and when it was deleted or expired. To a caller who is not allowed its purpose, there is none.
 fn stored(tx: &mut Tx, id: &RecordId) -> Result<(Record, Option<Millis>)> {
     let record = tx.record(id).filter(|record| tx.caller().may_use(&record.purpose)).cloned();
@@ -185,14 +193,17 @@ fn put_in(tx: &mut Tx, address: &Address, purpose: &str, value: &RawValue) -> Re
     let old = if visible { Some(stored(tx, &id)?) } else { None };
     tx.purpose = Some(purpose.into());
     tx.caller().check_purpose(purpose)?;
+    check_is_not_withdrawn(tx, purpose)?;
     let live = old.as_ref().filter(|(_, hidden_at)| hidden_at.is_none()).map(|(record, _)| record);
     address.check(live.map(|record| record.version), true)?;
     // Last, since this refusal shows that the key is in use.
     if let Some(old_purpose) = &old_purpose {
         tx.caller().check_purpose(old_purpose)?;
+        check_is_not_withdrawn(tx, old_purpose)?;
     }
 
     let version = old.as_ref().map_or(1, |(record, _)| record.version + 1);
+    let generation = id.partition.generation.clone();
     let mut record = Record {
         id,
         scope: tx.scope().into(),
@@ -213,10 +224,19 @@ fn put_in(tx: &mut Tx, address: &Address, purpose: &str, value: &RawValue) -> Re
     tx.put_record(rules.scheduled(record, now)?);
     let outcome = if old.is_some() { Action::PutUpdateItemSuccess } else { Action::PutNewItemSuccess };
     tx.done(outcome, json!({ "version": version, "size": value.get().len() }))?;
-    if let Some((old, hidden_at)) = old
-        && rules.protection(&old, now)?.is_some()
-    {
-        keep_replaced(tx, old, hidden_at)?;
+    if let Some(life) = tx.generation_mut(&generation) {
+        life.note_write_to(purpose);
+    }
+    if let Some((old, hidden_at)) = old {
+        let is_protected = rules.protection(&old, now)?.is_some();
+        match tx.generation_mut(&generation) {
+            Some(life) if is_protected => life.note_change_of(&old),
+            Some(life) => life.note_purge_of(&old),
+            None => {}
+        }
+        if is_protected {
+            keep_replaced(tx, old, hidden_at)?;
+        }
     }
     Ok(Written { subject_id: address.subject_id.clone(), record_key: address.key.clone(), version, updated_at: now })
 }
@@ -241,6 +261,7 @@ pub async fn delete(engine: &Engine, caller: &Caller, address: Address) -> Resul
 fn delete_in(tx: &mut Tx, address: &Address) -> Result<Deleted> {
     let id = usable(tx, Code::ErasureInProgress)?.record(&address.key);
     let (record, hidden_at) = stored(tx, &id)?;
+    check_is_not_withdrawn(tx, &record.purpose)?;
     // A delete that is sent again names the version that it has already removed.
     address.check(Some(record.version), false)?;
     let tombstoned_at = hidden_at.unwrap_or(tx.now);

@@ -26,7 +26,8 @@ fn is_still_so(certificate: &Certificate, erasure: &Erasure, rules: &Rules, now:
 
 pub async fn all(engine: &Engine, scope: &str, request: &Found) -> Result<Vec<(LetterKind, Letter)>> {
     let (rules, entry, today) = (engine.current_rules(scope).await?, request.entry(), engine.now());
-    let facts = Facts::new(&engine.settings.sender, &rules, entry.clone(), request.extension());
+    let facts =
+        Facts::new(&engine.settings.sender, &rules, entry.clone(), request.extension()).only_for(&request.purposes());
     let mut all = Vec::new();
     let has_asked = !matches!(request, Found::Erasure(erasure) if erasure.options.reason != Reason::UserRequest);
     if entry.is_open() && has_asked {

@@ -12,12 +12,12 @@ use crate::{
         request::RequestKind,
         spreadsheet::{BOM, row},
         time::{Millis, date, rfc3339},
-        words::outcome_as_told,
+        words::{outcome_as_told, purposes},
     },
     requests::Found,
 };
 
-pub const COLUMNS: [&str; 13] = [
+pub const COLUMNS: [&str; 14] = [
     "id",
     "type",
     "reference",
@@ -31,6 +31,7 @@ pub const COLUMNS: [&str; 13] = [
     "extended_at",
     "entered_at",
     "subject_ref",
+    "purposes",
 ];
 
 pub fn heading() -> Vec<u8> {
@@ -76,6 +77,7 @@ pub fn line(found: &Found, now: Millis) -> Vec<u8> {
         &time(extension.and_then(|extension| extension.made_at)),
         &rfc3339(found.created_at()),
         entry.subject_ref.as_str(),
+        &purposes(&found.purposes()),
     ];
     row(cells)
 }

@@ -5,6 +5,7 @@ use std::collections::BTreeSet;
 use serde::{Deserialize, Serialize};
 
 use super::{declare_hold, filed};
+use crate::model::extent;
 use crate::{
     engine::Engine,
     identity::{self, elsewhere, former, remembered},
@@ -157,16 +158,8 @@ impl NewHold {
         if self.subject_identifier.is_none() && purposes.is_empty() || purposes.len() > MOST_PURPOSES {
             return Err(Error::invalid(format!("name a person, up to {MOST_PURPOSES} purposes, or both")));
         }
-        // Such a hold would seem to be in force, and keep nothing.
-        let known = rules.purposes();
-        match purposes.iter().find(|purpose| !known.contains(purpose.as_str())) {
-            Some(unknown) => {
-                check_label("a purpose", unknown)?;
-                Err(Code::InvalidPurpose
-                    .because(format!("no policy or target has the purpose {unknown}: check its spelling")))
-            }
-            None => Ok(()),
-        }
+        purposes.iter().try_for_each(|purpose| check_label("a purpose", purpose))?;
+        extent::check_are_known(&purposes, rules)
     }
 }
 

@@ -33,6 +33,7 @@ use crate::{
         time::Millis,
     },
 };
+use std::collections::BTreeSet;
 
 /// For one call to a target.
 const CALL_TIMEOUT: Duration = Duration::from_secs(10);
@@ -45,13 +46,15 @@ pub struct CallContext<'a> {
     pub subject_ref: &'a SubjectRef,
     pub profile: &'a Profile,
     pub mode: Option<Mode>,
+    /// Those of an erasure that is not of the whole person.
+    pub purposes: Option<&'a BTreeSet<String>>,
     /// The profile has identifiers that an earlier call for the same request left out.
     pub is_widened: bool,
 }
 
 impl<'a> CallContext<'a> {
     pub fn new(request_id: &'a str, subject_ref: &'a SubjectRef, profile: &'a Profile) -> Self {
-        Self { request_id, subject_ref, profile, mode: None, is_widened: false }
+        Self { request_id, subject_ref, profile, mode: None, purposes: None, is_widened: false }
     }
 }
 

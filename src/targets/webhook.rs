@@ -135,6 +135,9 @@ impl Hook {
 
     async fn ask(&self, kind: &str, context: &CallContext<'_>, identity: &str) -> Result<Answer> {
         let mut data = data_about(context, None);
+        if let Some(purposes) = context.purposes {
+            data["purposes"] = json!(purposes);
+        }
         data["minimum_retention"] = self.minimum_retention().await?;
         Ok(match parse(&self.send(kind, &[context.request_id, identity], data).await?)? {
             // Silence must never be taken for "nothing is left".

@@ -8,6 +8,7 @@ use reqwest::Method;
 use serde_json::{Value, json};
 
 use super::{Particulars, TargetChoices, Who, http::Connection, list::ListOptions, requests::in_words};
+use crate::model::words;
 use crate::{
     cli::{Passed, terminal::Output, wrong_use},
     erasure::RequestView,
@@ -42,6 +43,9 @@ pub struct Erase {
     /// UserRequest, RetentionExpired or LegalRequirement
     #[arg(long, env = "EFFACE_REASON", value_parser = |text: &str| serde_json::from_value::<Reason>(text.into()))]
     reason: Option<Reason>,
+    /// Erase only what is held for this purpose, and leave the person signed up. It can be repeated
+    #[arg(long = "purpose", env = "EFFACE_PURPOSE", value_name = "PURPOSE", value_delimiter = ',', alias = "purposes")]
+    purposes: Option<Vec<String>>,
     /// Hide them now, and let the request be cancelled for this long
     #[arg(long, env = "EFFACE_GRACE_PERIOD", value_name = "PERIOD")]
     grace_period: Option<Period>,
@@ -76,7 +80,10 @@ pub fn agrees(preview: &RequestView) -> anyhow::Result<bool> {
     if !std::io::stdin().is_terminal() {
         return Err(wrong_use("nothing was erased: there is no terminal to ask on, so pass --yes to erase"));
     }
-    eprint!("Erase this person? Type yes to go on: ");
+    match preview.purposes.is_empty() {
+        true => eprint!("Erase this person? Type yes to go on: "),
+        false => eprint!("Erase what is held of them for {}? Type yes to go on: ", words::purposes(&preview.purposes)),
+    }
     let mut answer = String::new();
     std::io::stdin().read_line(&mut answer)?;
     let agreed = answer.trim().eq_ignore_ascii_case("yes");
@@ -91,6 +98,7 @@ impl Erase {
         DeleteRequest {
             mode: self.mode,
             reason: self.reason,
+            purposes: self.purposes.clone(),
             confirm_deletion: self.yes,
             grace_period: self.grace_period,
             received_at: self.particulars.received_at(),
@@ -149,7 +157,7 @@ impl Erase {
         let mut spec = json!({
             "subjectRef": found["subject_ref"], "receivedAt": rfc3339(received_at), "mode": self.mode, "reason": self.reason,
             "reference": self.particulars.reference, "gracePeriod": self.grace_period, "allowMissing": self.allow_missing, "preview": self.preview,
-            "waiveTargets": self.targets.waive_target, "confirmTargets": self.targets.confirm_target, "attestTargets": self.targets.attested(),
+            "purposes": self.purposes, "waiveTargets": self.targets.waive_target, "confirmTargets": self.targets.confirm_target, "attestTargets": self.targets.attested(),
         });
         spec.as_object_mut()
             .into_iter()

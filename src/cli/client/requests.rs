@@ -308,6 +308,7 @@ pub fn in_words(request: &RequestView) -> String {
     let mut lines = vec![("Request", request.id.clone()), ("Subject ref", request.subject_ref.to_string())];
     lines.extend(request.phase.map(|phase| ("Phase", name_of(&phase))));
     lines.extend(request.mode.map(|mode| ("Mode", name_of(&mode))));
+    lines.extend((!request.purposes.is_empty()).then(|| ("Only for", words::purposes(&request.purposes))));
     lines.extend(request.reference.clone().map(|reference| ("Reference", reference)));
     lines.push(("Received", date(request.received_at)));
     lines.push(("Deadline", date(request.deadline)));

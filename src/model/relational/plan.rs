@@ -45,6 +45,8 @@ pub struct Entry {
     pub masks: Masks,
     /// The rows that it finds are the person's own, and do not merely refer to them.
     pub owns: bool,
+    /// Its rows are of another purpose than the erasure's. They are still found, since others may hang from them.
+    pub is_left_alone: bool,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -91,7 +93,7 @@ pub struct Place {
 
 impl Entry {
     pub fn deletes(&self) -> bool {
-        self.owns && self.masks.is_empty()
+        self.owns && self.masks.is_empty() && !self.is_left_alone
     }
 
     /// A reference with no masks only makes its table a listed one.
@@ -181,6 +183,7 @@ impl Plan {
             time: spec.time_column.as_ref().map(column).transpose()?,
             masks: masks.collect::<Result<_, String>>()?,
             owns: !database.is_reference(spec),
+            is_left_alone: false,
         };
         place.owning |= if entry.owns { entry.bit } else { 0 };
         place.deleting |= if entry.deletes() { entry.bit } else { 0 };
@@ -329,6 +332,20 @@ impl Plan {
             place.has_unique_key = unique_key.is_some();
             place.key = unique_key.unwrap_or_else(|| searched.into_iter().collect());
         }
+    }
+
+    /// Takes their fate from the entries that are not `wanted`. The faults of a plan are those that it had before this.
+    pub fn narrow(&mut self, wanted: impl Fn(&TableSpec) -> bool) {
+        for entry in self.entries.iter_mut().filter(|entry| !wanted(&entry.spec)) {
+            entry.is_left_alone = true;
+            entry.masks.clear();
+            self.places.entry(entry.table).or_default().deleting &= !entry.bit;
+        }
+    }
+
+    /// Whether none of the entries with these bits has a fate for the table's rows.
+    pub fn is_left_alone(&self, table: TableId, bits: u32) -> bool {
+        self.entries_of(table).filter(|entry| entry.bit & bits != 0).all(|entry| entry.is_left_alone)
     }
 
     /// The columns by which a table's rows are found, linked and dated.

@@ -86,7 +86,7 @@ impl Seeking {
             let (asked, rest): (Vec<&Entry>, Vec<&Entry>) = waiting.into_iter().partition(is_asked);
             if asked.is_empty() {
                 // Where a table's own rows have been asked for, a reference from it ends with the row that it is to.
-                let matters = |entry: &&Entry| entry.owns || !reached.contains(&entry.table);
+                let matters = |entry: &&Entry| !entry.is_left_alone && (entry.owns || !reached.contains(&entry.table));
                 return rest.into_iter().filter(matters).map(|entry| entry.table).collect();
             }
             reached.extend(asked.iter().filter(|entry| entry.owns).map(|entry| entry.table));

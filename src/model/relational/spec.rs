@@ -104,11 +104,11 @@ impl TableSpec {
         self.schema.as_ref().map_or(self.name.clone(), |schema| format!("{schema}.{}", self.name))
     }
 
-    fn is_same_table(&self, other: &Self) -> bool {
+    pub fn is_same_table(&self, other: &Self) -> bool {
         self.name == other.name && self.schema == other.schema
     }
 
-    fn searches_by_name(&self) -> bool {
+    pub fn searches_by_name(&self) -> bool {
         self.subject_column.is_some() || !self.identifier_columns.is_empty()
     }
 

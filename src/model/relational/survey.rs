@@ -34,7 +34,7 @@ pub struct Strays {
 /// What there is to tell of one attempt.
 #[derive(Debug, Clone, Default)]
 pub struct Tally {
-    /// For every listed table.
+    /// For every listed table that the erasure concerns.
     pub counts: BTreeMap<String, TableCounts>,
     /// Rows that wait for a person, and are in none of the counts.
     pub in_doubt: u64,
@@ -158,12 +158,15 @@ pub fn survey(
         let counts = changes.counts.get(&table).cloned().unwrap_or_default();
         (plan.label(table), TableCounts { name: plan.label(table), ..counts })
     };
+    let is_concerned = |table: &TableId| {
+        !plan.is_left_alone(*table, u32::MAX) || changes.counts.get(table).is_some_and(|counts| !counts.is_empty())
+    };
     let mut doubts = BTreeMap::from_iter(doubts.into_iter().map(|(doubt, tables)| (doubt, labels(tables).collect())));
     let lost = RowDoubt::LostRows(progress.confirmations);
     let lost_tables = if seeking.confirmed.contains(&lost) { BTreeSet::new() } else { found.strays.lost };
     doubts.extend((!lost_tables.is_empty()).then(|| (lost, lost_tables.clone())));
     let tally = Tally {
-        counts: plan.listed().map(counted).collect(),
+        counts: plan.listed().filter(is_concerned).map(counted).collect(),
         in_doubt: changes.in_doubt,
         doubts,
         grounds: changes.grounds.clone(),

@@ -1,6 +1,7 @@
 //! A certificate in words. They come from its signed claims alone.
 
 use super::{kept, outcome, outcome_as_told, profile, targets};
+use super::{outcome_for, purposes};
 use crate::model::{
     count,
     evidence::Certificate,
@@ -18,24 +19,44 @@ pub const BACKUPS_EXCLUDE: [&str; 3] = [
 ];
 pub const OLD_TABLES: &str = "A subjects table from before a restore has not been deleted yet, and may hold the keys.";
 
+pub const SHARED_KEY: &str = "Newer records of the same purpose need the key that sealed the erased ones, so those stay \
+    readable in backups of the records table for as long as such backups last.";
+
+/// In place of `KEYED_HASHES`, for an erasure of some purposes.
+pub const NAMES_STAY: &str = "This erasure is of some purposes only. It leaves the person's id, their identifiers and \
+    their data for other purposes as they are.";
+
+pub fn shares_a_key(certificate: &Certificate) -> bool {
+    certificate.backups_exclude.iter().any(|text| text == SHARED_KEY)
+}
+
 pub fn is_partial(certificate: &Certificate) -> bool {
     outcome_as_told(certificate.outcome, &certificate.targets) == Outcome::Partial
 }
 
-pub fn result(certificate: &Certificate) -> &'static str {
-    outcome(outcome_as_told(certificate.outcome, &certificate.targets))
+pub fn result(certificate: &Certificate) -> String {
+    outcome_for(outcome_as_told(certificate.outcome, &certificate.targets), &certificate.purposes)
 }
 
 pub fn title(certificate: &Certificate) -> &'static str {
-    if is_partial(certificate) { "Certificate of partial erasure" } else { "Certificate of erasure" }
+    if is_partial(certificate) {
+        "Certificate of partial erasure"
+    } else if certificate.purposes.is_empty() {
+        "Certificate of erasure"
+    } else {
+        "Certificate of erasure for some purposes"
+    }
 }
 
 /// For a certificate that lists nothing as retained.
 pub fn nothing_kept(certificate: &Certificate) -> &'static str {
-    if is_partial(certificate) {
-        "Efface keeps no record. It is not known what the stores that were left out still hold."
-    } else {
-        "No record is kept."
+    match (certificate.purposes.is_empty(), is_partial(certificate)) {
+        (true, true) => "Efface keeps no record. It is not known what the stores that were left out still hold.",
+        (true, false) => "No record is kept.",
+        (false, true) => {
+            "Efface keeps no earlier record for these purposes. It is not known what the stores that were left out still hold."
+        }
+        (false, false) => "No earlier record for these purposes is kept.",
     }
 }
 
@@ -55,7 +76,8 @@ pub fn trail(fate: TrailFate) -> &'static str {
 
 /// A label and a text for each thing that was erased, left out or kept.
 pub fn items(certificate: &Certificate) -> Vec<(&'static str, String)> {
-    let mut items = Vec::new();
+    let mut items =
+        Vec::from_iter((!certificate.purposes.is_empty()).then(|| ("Only for", purposes(&certificate.purposes))));
     items.extend(certificate.profile.map(|counts| ("Erased", format!("the profile: {}", profile(counts)))));
     for (purpose, records) in &certificate.erased {
         items.push(("Erased", format!("{purpose}: {}", count(*records, "record"))));

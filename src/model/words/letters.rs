@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
+use super::targets::MIXED_PURPOSES;
 use super::{certificate as told, outcome, outcome_as_told};
 use crate::model::{
     count,
@@ -18,6 +19,7 @@ use crate::model::{
     target::{TargetOutcome, TargetState},
     time::{Millis, long_date},
 };
+use std::collections::BTreeSet;
 
 /// A list of what was erased is cut to this, so that a letter fits on a page. What is kept is always told in full.
 const MOST_NAMED: usize = 8;
@@ -126,18 +128,33 @@ pub struct Facts<'a> {
     rules: &'a Rules,
     entry: Entry,
     extension: Option<&'a Extension>,
+    /// Those of an erasure that is not of the whole person.
+    purposes: BTreeSet<String>,
 }
 
 impl<'a> Facts<'a> {
     pub fn new(sender: &'a Sender, rules: &'a Rules, entry: Entry, extension: Option<&'a Extension>) -> Self {
-        Self { sender, rules, entry, extension }
+        Self { sender, rules, entry, extension, purposes: BTreeSet::new() }
+    }
+
+    pub fn only_for(self, purposes: &BTreeSet<String>) -> Self {
+        Self { purposes: purposes.clone(), ..self }
+    }
+
+    /// What an erasure is of.
+    fn data(&self) -> String {
+        if self.purposes.is_empty() {
+            return "your personal data".into();
+        }
+        let purposes = some_of(self.purposes.iter().map(|purpose| self.purpose(purpose)).collect());
+        format!("the personal data that we hold about you for certain purposes ({purposes})")
     }
 
     /// "On 2 October 2026 we received your request to erase your personal data."
     fn opening(&self) -> String {
         let wish = match self.entry.kind {
-            RequestKind::Delete => "to erase your personal data",
-            RequestKind::Export => "for a copy of your personal data",
+            RequestKind::Delete => format!("to erase {}", self.data()),
+            RequestKind::Export => "for a copy of your personal data".into(),
         };
         format!("On {} we received your request {wish}.", long_date(self.entry.received_at))
     }
@@ -257,6 +274,9 @@ fn ground(ground: &str) -> String {
 fn why_left_out(target: &TargetOutcome) -> &'static str {
     match target.state {
         TargetState::Waived => "Not erased",
+        _ if target.message == MIXED_PURPOSES || !target.left_alone.is_empty() => {
+            "Not all was erased, since it does not keep data apart by purpose"
+        }
         _ if target.erased == 0 => "Not erased, since we could not search it",
         _ => "Erased in part, since we could not search all of it",
     }
@@ -303,7 +323,7 @@ pub fn of_certificate(facts: &Facts, certificate: &Certificate, jws: &str) -> Le
         Reason::UserRequest => (format!("Your erasure request has been carried out{how_far}"), facts.opening()),
         Reason::RetentionExpired | Reason::LegalRequirement => (
             format!("The erasure of your data has been carried out{how_far}"),
-            format!("On {} we decided to erase your personal data.", long_date(certificate.received_at)),
+            format!("On {} we decided to erase {}.", long_date(certificate.received_at), facts.data()),
         ),
     };
     let erased = erased(facts, certificate);
@@ -311,6 +331,7 @@ pub fn of_certificate(facts: &Facts, certificate: &Certificate, jws: &str) -> Le
     let result = match outcome_as_told(certificate.outcome, &certificate.targets) {
         Outcome::ErasedExceptRetained if !has_erased => "We cannot erase what we hold yet.",
         Outcome::AlreadyErased => "It had already been erased.",
+        Outcome::NothingHeld if !certificate.purposes.is_empty() => "We hold no such data.",
         told @ (Outcome::Erased | Outcome::ErasedExceptRetained | Outcome::NothingHeld | Outcome::Partial) => {
             outcome(told)
         }
@@ -324,7 +345,13 @@ pub fn of_certificate(facts: &Facts, certificate: &Certificate, jws: &str) -> Le
         TrailFate::KeyDestroyed => ", and a log of when your data was used",
         TrailFate::Removed | TrailFate::Readable => "",
     };
-    body.push(paragraph(format!("We keep a record of this{log}, under a pseudonym instead of your name.")));
+    body.push(paragraph(match certificate.purposes.is_empty() {
+        true => format!("We keep a record of this{log}, under a pseudonym instead of your name."),
+        false => {
+            "Any account of yours, and what we hold for other purposes, stay as they are. We keep a record of this."
+                .into()
+        }
+    }));
     let proof = format!(" The SHA-256 of the signed certificate is {}.", sha256(jws.as_bytes()));
     facts.letter(certificate.completed_at, &subject, body, &proof)
 }

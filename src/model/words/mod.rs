@@ -13,10 +13,35 @@ use super::{
     target::TargetOutcome,
     time::date,
 };
+use std::collections::BTreeSet;
 
 /// Release 1 signed `Erased` or `NothingHeld` beside a target that was left out. That is told as what it is.
 pub fn outcome_as_told(signed: Outcome, targets: &[TargetOutcome]) -> Outcome {
     if targets.iter().any(TargetOutcome::is_left_out) { Outcome::Partial } else { signed }
+}
+
+/// "MARKETING, NEWS"
+pub fn purposes(purposes: &BTreeSet<String>) -> String {
+    Vec::from_iter(purposes.iter().map(String::as_str)).join(", ")
+}
+
+/// As `outcome`, for an erasure that may be of some purposes only.
+pub fn outcome_for(told: Outcome, only: &BTreeSet<String>) -> String {
+    let only = match purposes(only) {
+        none if none.is_empty() => return outcome(told).into(),
+        named => named,
+    };
+    match told {
+        Outcome::Erased => format!("The data that was held for {only} was erased."),
+        Outcome::ErasedExceptRetained => {
+            format!("The data that was held for {only} was erased, except for what has to be kept.")
+        }
+        Outcome::AlreadyErased => outcome(told).into(),
+        Outcome::NothingHeld => format!("Nothing is held for {only} under the id or identifier that was given."),
+        Outcome::Partial => {
+            format!("The erasure is not complete: data for {only} may remain in stores that were left out.")
+        }
+    }
 }
 
 pub fn outcome(outcome: Outcome) -> &'static str {

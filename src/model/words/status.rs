@@ -4,6 +4,7 @@ use super::{
     outcome, outcome_as_told, profile,
     targets::{NO_NAME, listed},
 };
+use super::{outcome_for, purposes};
 use crate::model::{
     condition::{Cause, Condition, ConditionKind},
     count,
@@ -15,8 +16,7 @@ use crate::model::{
 };
 
 pub const NOBODY_KNOWN: &str = "No subject is known by this";
-pub const SETTLING: &str =
-    "The subject is hidden. The erasure goes on once this scope's resources have stopped changing.";
+
 pub const HOW_TO_DECIDE: &str = "To erase all that it holds under these names, add it to confirmTargets. If you erased \
     this person's data there by hand, add it to attestTargets. To give up on it, add it to waiveTargets.";
 pub const NO_MAIL: &str = "No mail will be sent: this installation has no mail server.";
@@ -45,12 +45,12 @@ pub fn progress(erasure: &Erasure, now: Millis) -> Vec<Condition> {
         State::New | State::Counting(_) => Condition::reconciling(Cause::Counting, "Counting what would be erased."),
         State::Previewed => previewed(erasure),
         State::GracePeriod if now < erasure.starts_at => {
-            let hidden = if erasure.generations.is_empty() { "Nothing has changed" } else { "The subject is hidden" };
+            let hidden = if erasure.generations.is_empty() { "Nothing has changed".into() } else { hidden(erasure) };
             let message = format!("{hidden}. The erasure can be cancelled until {}.", rfc3339(erasure.starts_at));
             Condition::ready(Cause::GracePeriod, &message)
         }
         State::GracePeriod | State::Erasing { after: None, .. } => {
-            Condition::reconciling(Cause::Erasing, "The subject is hidden, and is being erased.")
+            Condition::reconciling(Cause::Erasing, &format!("{}, and is being erased.", hidden(erasure)))
         }
         State::Erasing { after: Some(Wait::PurgesOrTargets), .. } | State::Waiting(Wait::PurgesOrTargets) => {
             awaited_targets(erasure).unwrap_or_else(|| purging(erasure, now))
@@ -64,6 +64,22 @@ pub fn progress(erasure: &Erasure, now: Millis) -> Vec<Condition> {
             awaited_targets(erasure).or_else(certified).unwrap_or_else(|| purging(erasure, now))
         }
     }
+}
+
+fn hidden(erasure: &Erasure) -> String {
+    match erasure.is_whole() {
+        true => "The subject is hidden".into(),
+        false => format!("What Efface holds for {} is hidden", purposes(&erasure.options.purposes)),
+    }
+}
+
+pub fn settling(erasure: &Erasure) -> String {
+    format!("{}. The erasure goes on once this scope's resources have stopped changing.", hidden(erasure))
+}
+
+/// " of MARKETING", or nothing for an erasure of the whole person.
+fn of_purposes(erasure: &Erasure) -> String {
+    if erasure.is_whole() { String::new() } else { format!(" of {}", purposes(&erasure.options.purposes)) }
 }
 
 fn stalled(erasure: &Erasure, stall: Stall) -> Vec<Condition> {
@@ -115,7 +131,7 @@ fn previewed(erasure: &Erasure) -> Vec<Condition> {
         return stalled(erasure, Stall::SubjectNotFound);
     }
     let counts = erasure.counts();
-    let going = count(counts.found - counts.retained, "record");
+    let going = count(counts.found - counts.retained, "record") + &of_purposes(erasure);
     let mut message = format!("Nothing has changed. Confirming would erase {going} and keep {}.", counts.retained);
     if let Some(counts) = erasure.profile {
         message += &format!(" It would also erase the profile: {}.", profile(counts));
@@ -141,23 +157,24 @@ fn awaited_targets(erasure: &Erasure) -> Option<Vec<Condition>> {
 }
 
 fn purging(erasure: &Erasure, now: Millis) -> Vec<Condition> {
+    let of = of_purposes(erasure);
     let nothing_is_due = erasure.records.remaining.next_at.is_some_and(|next| next > now);
     let Some(last) = erasure.last_purge_at().filter(|_| nothing_is_due) else {
-        return Condition::reconciling(Cause::Purging, "Every record is hidden, and is being purged.");
+        return Condition::reconciling(Cause::Purging, &format!("Every record{of} is hidden, and is being purged."));
     };
     let counts = erasure.counts();
     let waiting = count(counts.found - counts.purged - counts.retained, "record");
     let message =
-        format!("Every record is hidden. {waiting} will be purged by {}.{}", rfc3339(last), left_out(erasure));
+        format!("Every record{of} is hidden. {waiting} will be purged by {}.{}", rfc3339(last), left_out(erasure));
     Condition::ready(Cause::PurgeScheduled, &message)
 }
 
 /// What the newest certificate says.
 fn result(erasure: &Erasure, signed: Outcome) -> String {
-    let mut sentences = Vec::new();
+    let (mut sentences, only) = (Vec::new(), &erasure.options.purposes);
     match outcome_as_told(signed, &erasure.targets) {
-        told @ (Outcome::NothingHeld | Outcome::AlreadyErased) => return outcome(told).into(),
-        Outcome::Partial => sentences.push(outcome(Outcome::Partial).to_owned()),
+        told @ (Outcome::NothingHeld | Outcome::AlreadyErased) => return outcome_for(told, only),
+        Outcome::Partial => sentences.push(outcome_for(Outcome::Partial, only)),
         Outcome::Erased | Outcome::ErasedExceptRetained => {}
     }
     let mut kept: Vec<String> = erasure.retained().into_iter().map(|kept| kept.purpose).collect();
@@ -165,6 +182,9 @@ fn result(erasure: &Erasure, signed: Outcome) -> String {
     kept.truncate(10);
     if erasure.generations.is_empty() {
         sentences.push("Efface itself had no record to erase.".into());
+    } else if !erasure.is_whole() {
+        let records = count(erasure.counts().purged, "record");
+        sentences.push(format!("Erased {records}{}. The subject and their other data stay.", of_purposes(erasure)));
     } else {
         let keys = if kept.is_empty() { ", and destroyed the subject's keys" } else { "" };
         sentences.push(format!("Erased {}{keys}.", count(erasure.counts().purged, "record")));

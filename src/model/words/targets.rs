@@ -14,6 +14,8 @@ pub const REMOVED: &str = "Its DataTarget was removed: apply it again, or waive 
 pub const NO_NAME: &str = "Not asked: Efface holds no id or identifier of this person to ask it by";
 pub const NO_SUBJECT_ID: &str = "Not asked: it needs the subject id, which Efface does not hold";
 pub const CANNOT_SEARCH: &str = "It cannot search by the names that Efface holds";
+pub const MIXED_PURPOSES: &str = "Left alone: it cannot tell these purposes from others";
+pub const OTHER_PURPOSES: &str = "Left alone: its DataTarget has been changed, and gives it other purposes now";
 pub const SHARED: &str = "It holds more under an identifier that someone else has too";
 pub const WORKING: &str = "It has accepted the erasure, and is working on it";
 pub const NO_COUNT: &str = "It gave no count";
@@ -44,6 +46,13 @@ pub fn state(state: TargetState) -> &'static str {
 pub fn state_of(target: &TargetOutcome) -> &'static str {
     match target.state {
         TargetState::Refused if !target.unasked.is_empty() => "Kept in part, and some tables could not be asked",
+        TargetState::Refused if !target.left_alone.is_empty() => "Kept in part, and some tables were left alone",
+        TargetState::Skipped if target.erased > 0 && !target.left_alone.is_empty() => {
+            "Erased in part: some tables cannot tell purposes apart"
+        }
+        TargetState::Skipped if target.message == MIXED_PURPOSES || !target.left_alone.is_empty() => {
+            "Not erased: it cannot tell purposes apart"
+        }
         TargetState::Refused if target.erased > 0 && !target.tables.is_empty() => "Erased, except for what is kept",
         TargetState::Skipped if target.erased > 0 && !target.unasked.is_empty() => {
             "Erased in part: some tables could not be asked"
@@ -68,6 +77,7 @@ pub fn tables(target: &TargetOutcome) -> Vec<String> {
     if target.state == TargetState::Refused && !target.unasked.is_empty() {
         lines.push(unasked(&target.unasked));
     }
+    lines.extend((!target.left_alone.is_empty()).then(|| left_alone(&target.left_alone)));
     lines.extend((!target.uncovered.is_empty()).then(|| uncovered(&target.uncovered)));
     lines
 }
@@ -91,6 +101,10 @@ pub fn uncovered(tables: &[String]) -> String {
 
 pub fn unasked(tables: &[String]) -> String {
     format!("Not asked, since no known name of the person's can be looked for in them: {}", some_of(tables, ", "))
+}
+
+pub fn left_alone(tables: &[String]) -> String {
+    format!("Left alone, since they cannot tell these purposes from others: {}", some_of(tables, ", "))
 }
 
 pub fn kept_but_unlisted(tables: &[String]) -> String {
@@ -177,6 +191,8 @@ pub fn doubts(doubts: &BTreeSet<Doubt>) -> &'static str {
         "Someone has signed up with this person's id or identifiers since, and erasing could take their data too"
     } else if doubts.contains(&Doubt::Rows(RowDoubt::Unrecognised)) {
         UNRECOGNISED
+    } else if doubts.contains(&Doubt::WrittenAgain) {
+        "The person has had new records for these purposes since, and erasing could take what they have agreed to again"
     } else if doubts.contains(&Doubt::FoundNobodyAtFirst) {
         "Nobody was found at first, so what it holds under this name now may be of someone who has come since"
     } else {

@@ -7,6 +7,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{Column, NAMES_GIVEN, Observed, Rule, SubjectIdentifier, check_length, immutable, subject_name, time};
+use crate::model::extent;
 use crate::{
     engine::Engine,
     erasure::{AttestedTarget, NewRequest, RequestView, TargetDecisions},
@@ -25,6 +26,7 @@ use crate::{
         time::{Millis, rfc3339},
     },
 };
+use std::collections::BTreeSet;
 
 const ONE_SUBJECT: &str = "give exactly one of subjectId, subjectRef and subjectIdentifier";
 /// The API and the certificate have the whole lists.
@@ -41,7 +43,7 @@ pub(super) const COLUMNS: &[Column] = &[
 
 pub(super) fn rules() -> Vec<Rule> {
     let one_subject = (format!("{NAMES_GIVEN} == 1"), ONE_SUBJECT.into());
-    ["subjectId", "subjectRef", "subjectIdentifier", "mode", "receivedAt"]
+    ["subjectId", "subjectRef", "subjectIdentifier", "mode", "receivedAt", "purposes"]
         .map(immutable)
         .into_iter()
         .chain([one_subject])
@@ -76,6 +78,9 @@ pub struct ErasureRequestSpec {
     pub mode: Option<Mode>,
     /// Why the erasure was asked for. The default is UserRequest.
     pub reason: Option<Reason>,
+    /// Erase only what is held for these purposes, and leave the person signed up. Immutable.
+    #[schemars(length(min = 1, max = 100), inner(length(min = 1, max = 63)))]
+    pub purposes: Option<Vec<String>>,
     /// When the person asked. The deadline counts from it. The default is when the resource was created. Immutable.
     #[schemars(extend("format" = "date-time"))]
     pub received_at: Option<String>,
@@ -119,8 +124,13 @@ impl ErasureRequestSpec {
     pub fn checked(&self) -> Result<(Identifier, Option<Millis>)> {
         let name = subject_name(self.subject_id.as_ref(), self.subject_ref.as_ref(), self.subject_identifier.as_ref())?;
         checked_reference(self.reference.as_deref())?;
+        self.only_for()?;
         check_length("extensionReason", &self.extension_reason, 250)?;
         Ok((name.ok_or_else(|| Error::invalid(ONE_SUBJECT))?, time("receivedAt", self.received_at.as_ref())?))
+    }
+
+    fn only_for(&self) -> Result<BTreeSet<String>> {
+        extent::checked_purposes(self.purposes.as_deref()).map_err(|error| Error::invalid(format!("spec.{error}")))
     }
 
     pub fn decisions(&self) -> TargetDecisions {
@@ -141,13 +151,10 @@ impl ErasureRequestSpec {
         } else {
             whom.subject_ref.clone()
         };
-        let id = engine.keys.pseudonym(&[
-            "request",
-            scope,
-            name,
-            lasting_ref.as_str(),
-            &received_at.map(|at| at.to_string()).unwrap_or_default(),
-        ]);
+        let (purposes, received) = (self.only_for()?, received_at.map(|at| at.to_string()).unwrap_or_default());
+        let mut parts = vec!["request", scope, name, lasting_ref.as_str(), &received];
+        parts.extend(purposes.iter().map(String::as_str));
+        let id = engine.keys.pseudonym(&parts);
         let options = Options {
             mode: self.mode.unwrap_or(engine.settings.default_mode),
             reason: self.reason.unwrap_or_default(),
@@ -155,6 +162,7 @@ impl ErasureRequestSpec {
             grace: self.grace_period,
             allow_missing: self.allow_missing,
             preview: self.preview || self.cancel,
+            purposes,
         };
         Ok(NewRequest {
             id,
@@ -256,6 +264,8 @@ pub struct TargetStatus {
     pub uncovered: Option<Vec<String>>,
     /// Listed tables that none of the person's names could be looked for in. At most 20 are listed.
     pub unasked: Option<Vec<String>>,
+    /// With spec.purposes: the tables that may hold them, and cannot tell them from others. At most 20 are listed.
+    pub left_alone: Option<Vec<String>>,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
@@ -347,6 +357,7 @@ impl From<RequestView> for ErasureRequestStatus {
                     .then(|| target.tables.into_iter().take(MOST_TABLES).map(Into::into).collect()),
                 uncovered: Some(target.uncovered).filter(|tables| !tables.is_empty()),
                 unasked: listed(target.unasked, |table| table),
+                left_alone: listed(target.left_alone, |table| table),
             }),
             target_counts: Some(target_counts).filter(|counts| !counts.is_empty()),
             confirmed_targets: None,

@@ -4,6 +4,7 @@ use futures::TryStreamExt;
 use serde_json::{Value, json};
 
 use super::{Doctor, Level, Remedy, Treatment};
+use crate::model::{event::Details, evidence::Receipt};
 use crate::{
     audit,
     engine::{About, Engine, Op, Tx},
@@ -16,6 +17,7 @@ use crate::{
     restore::{Receipts, replay},
     store::{paged, trail::TrailRow},
 };
+use std::collections::BTreeMap;
 
 const OUT_OF_STEP: &str = "out-of-step";
 
@@ -46,7 +48,7 @@ impl Doctor<'_> {
         }
         for receipt in receipts.latest.values() {
             let subject = &receipt.subject_ref;
-            if receipt.state == ReceiptState::Binding {
+            if receipt.state == ReceiptState::Binding && receipt.purposes.is_empty() {
                 self.erased.extend(receipt.generations.iter().map(|id| (subject.clone(), id.clone())));
             }
             // A request that moved on between two reads looks behind only once.
@@ -127,27 +129,23 @@ impl Doctor<'_> {
         self.mend(OUT_OF_STEP, Some(subject), what, cure).await
     }
 
-    /// A claim hides its life, and only its request can finish or cancel that.
+    /// A claim hides its life, and a withdrawal some of its records. Only their request can finish or cancel that.
     async fn claims(&mut self, subject: &Subject, receipts: &Receipts) -> Result<()> {
         let (engine, caller) = (self.engine, self.caller(&subject.scope));
-        let mut claims = Vec::from_iter(subject.generations.iter().flat_map(|generation| &generation.claims));
-        claims.sort_by_key(|claim| &claim.request);
-        claims.dedup_by_key(|claim| &claim.request);
-        for claim in claims {
-            let request = erasure::find(engine, &subject.scope, &claim.request).await?;
-            let receipt = receipts.latest.get(&(subject.scope.clone(), claim.request.clone()));
-            let what = format!("it is claimed by request {}, which the store has lost", claim.request);
+        for (id, makeshift) in claimants(subject) {
+            let request = erasure::find(engine, &subject.scope, &id).await?;
+            let receipt = receipts.latest.get(&(subject.scope.clone(), id.clone()));
+            let what = format!("it is claimed by request {id}, which the store has lost");
             match (request, receipt) {
                 (Some(request), _) if !request.is_cancelled() => {}
                 (None, None) => {
-                    let again =
-                        erasure::replay(engine, &caller, mend::receipt_for(subject, claim), Surviving::default());
+                    let again = erasure::replay(engine, &caller, makeshift, Surviving::default());
                     self.mend(OUT_OF_STEP, Some(&subject.subject_ref), &what, async { again.await.map(drop) }).await?;
                 }
                 (None, Some(receipt)) if receipt.state != ReceiptState::Cancelled => {}
-                _ if is_still_claimed(engine, subject, &claim.request).await? => {
-                    let what = format!("it is hidden by request {}, which was cancelled", claim.request);
-                    let cure = mend::release_claim(engine, &caller, subject, &claim.request);
+                _ if is_still_claimed(engine, subject, &id).await? => {
+                    let what = format!("it is hidden by request {id}, which was cancelled");
+                    let cure = mend::release_claim(engine, &caller, subject, &id);
                     self.mend(OUT_OF_STEP, Some(&subject.subject_ref), &what, cure).await?;
                 }
                 _ => {}
@@ -171,10 +169,19 @@ async fn has_lost_its_names(engine: &Engine, request: &Erasure) -> Result<bool> 
         .any(|other| other.replayed_at.is_none() && other.receipt.is_some() && other.created_at > replayed_at))
 }
 
+/// The requests that the row lists, each with the receipt that would stand in for its own.
+fn claimants(subject: &Subject) -> BTreeMap<String, Receipt> {
+    let claims = subject.generations.iter().flat_map(|generation| &generation.claims);
+    let withdrawals = subject.generations.iter().flat_map(|generation| &generation.withdrawals);
+    let receipts = claims
+        .map(|claim| mend::receipt_for(subject, claim))
+        .chain(withdrawals.map(|withdrawal| mend::receipt_for_withdrawal(subject, withdrawal)));
+    receipts.map(|receipt| (receipt.request_id.clone(), receipt)).collect()
+}
+
 async fn is_still_claimed(engine: &Engine, subject: &Subject, request: &str) -> Result<bool> {
     let now = engine.store.settled_subject(&subject.subject_ref).await?;
-    let mut claims = now.iter().flat_map(|now| &now.generations).flat_map(|generation| &generation.claims);
-    Ok(claims.any(|claim| claim.request == request))
+    Ok(now.is_some_and(|now| claimants(&now).contains_key(request)))
 }
 
 /// A row that has changed since the scan may have given them up.
@@ -195,7 +202,10 @@ async fn trail_shows_an_erasure(engine: &Engine, subject: &SubjectRef) -> Result
     while let Some(later) = rows.try_next().await? {
         let TrailRow::Genuine(commit) = later else { continue };
         let events = commit.entries.iter().flat_map(|entry| &entry.events);
-        for (_, details) in events.filter(|(name, _)| erasing.contains(&name.as_str())) {
+        let is_of_the_person = |(name, details): &&(String, Details)| {
+            erasing.contains(&name.as_str()) && !details.contains_key("purposes")
+        };
+        for (_, details) in events.filter(is_of_the_person) {
             // A request that the store has says itself which lives it covers.
             let request = details.get("request").and_then(Value::as_str).unwrap_or("none");
             if erasure::find(engine, &row.scope, request).await?.is_none() {

@@ -108,7 +108,8 @@ impl Doctor<'_> {
             return Ok(true);
         }
         let requests = erasure::of_subject(self.engine, scope, &partition.subject).await?;
-        let begun = |request: &&Erasure| request.evidence.is_some() || request.state().is_under_way();
+        let begun =
+            |request: &&Erasure| request.is_whole() && (request.evidence.is_some() || request.state().is_under_way());
         Ok(requests.iter().filter(begun).any(|request| request.generations.contains(&partition.generation)))
     }
 

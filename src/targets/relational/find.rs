@@ -253,8 +253,9 @@ impl<'a, 'b> Finder<'a, 'b> {
             for (link, chunk) in pairs(place.referrers.clone(), place, &ids) {
                 let query = reader.along(link, End::Child, &seen.rows, chunk);
                 let visited = reader.each(query, |origin, row| {
-                    let is_theirs = seen.rows.has_owned(plan, row.reading.table, row.key());
-                    if !is_theirs && !row.goes_with_its_parent(plan, link) {
+                    let (rows, child) = (&seen.rows, row.reading.table);
+                    let has_a_fate = |id: RowId| rows.is_owned(plan, id) && !plan.is_left_alone(child, rows[id].claims);
+                    if !rows.find(child, row.key()).is_some_and(has_a_fate) && !row.goes_with_its_parent(plan, link) {
                         shared.insert(known(&seen.rows, table, origin)?);
                     }
                     Ok(())

@@ -24,6 +24,7 @@ use self::{
     session::{Access, Session, named},
 };
 use super::{Checked, Items, hosts, secret, secret_key};
+use crate::model::extent::{self, Share};
 use crate::{
     engine::Engine,
     identity::{self, elsewhere},
@@ -71,6 +72,8 @@ pub struct Person {
     /// See `Protections`.
     pub subjects: BTreeSet<SubjectRef>,
     pub unsettled: BTreeMap<String, Protection>,
+    /// Only the rows of these are erased. Empty means all.
+    pub purposes: BTreeSet<String>,
 }
 
 /// An open transaction, with the plan that was made for it.
@@ -104,7 +107,8 @@ impl<'a> Site<'a> {
     /// For reading alone, with no doubt confirmed.
     pub fn person(self, known: &Known) -> Person {
         let seeking = Seeking::new(&self.target.name, known, BTreeSet::new(), self.engine.settings.phone_region);
-        Person { seeking, kept: KeptKeys::default(), subjects: BTreeSet::new(), unsettled: BTreeMap::new() }
+        let (kept, subjects, unsettled, purposes) = Default::default();
+        Person { seeking, kept, subjects, unsettled, purposes }
     }
 
     fn spec(self) -> Result<(Dialect, &'a spec::Database)> {
@@ -152,6 +156,17 @@ impl<'a> Site<'a> {
         Ok(Database { site: self, spec, session, plan, locks })
     }
 
+    /// Fails with whatever keeps rows from being changed. With `purposes`, only their rows have a fate.
+    async fn open_to_erase(self, access: Access, purposes: &BTreeSet<String>) -> Result<Database<'a>> {
+        let mut database = self.open(access).await?;
+        let spec = database.spec;
+        refuse([database.plan.faults_in_erasing(), missing_policies(spec, self.rules)].concat())?;
+        if !purposes.is_empty() {
+            database.plan.narrow(|table| extent::of_table(self.target, spec, table, purposes) == Share::Only);
+        }
+        Ok(database)
+    }
+
     pub async fn check(self) -> Result<Checked> {
         let mut database = self.open(Access::Read).await?;
         let Database { plan, session, spec, .. } = &mut database;
@@ -185,7 +200,7 @@ impl<'a> Site<'a> {
 
     /// What an erasure would do now. `progress` is left with that as its pending attempt.
     pub async fn preview(self, person: &Person, progress: &mut Progress) -> Result<Tally> {
-        let mut database = self.open(Access::Read).await?;
+        let mut database = self.open_to_erase(Access::Read, &person.purposes).await?;
         let Survey { tally, attempt, .. } = database.survey(person, &person.kept, progress).await?;
         progress.pending = Some(attempt);
         database.commit().await.map(|()| tally)
@@ -227,7 +242,7 @@ impl<'a> Site<'a> {
         progress: &mut Progress,
         _: Permit,
     ) -> Result<(Tally, Option<Database<'a>>)> {
-        let mut database = self.open(Access::Change).await?;
+        let mut database = self.open_to_erase(Access::Change, &person.purposes).await?;
         let mut round = database.survey(person, &person.kept, progress).await?;
         let (mut tally, mut attempt) = (round.tally.clone(), round.attempt.clone());
         for _ in 0..MOST_ROUNDS {
@@ -313,7 +328,6 @@ impl Database<'_> {
     }
 
     async fn survey(&mut self, person: &Person, kept: &KeptKeys, progress: &mut Progress) -> Result<Survey> {
-        refuse([self.plan.faults_in_erasing(), missing_policies(self.spec, self.site.rules)].concat())?;
         let unlisted = kept.unlisted(&self.plan);
         if !unlisted.is_empty() {
             return Err(Error::invalid(words::kept_but_unlisted(&unlisted)));
