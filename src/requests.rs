@@ -120,6 +120,7 @@ pub async fn erase(engine: &Engine, caller: &Caller, request: DeleteRequest) -> 
         allow_missing: request.allow_missing,
         preview: !request.confirm_deletion,
         purposes: extent::checked_purposes(request.purposes.as_deref())?,
+        inactivity: None,
     };
     let targets = TargetDecisions {
         waive: request.waive_targets,

@@ -15,6 +15,7 @@ use super::{
     App,
     extract::{Body, Path, Query, Session, header},
 };
+use crate::inactivity::as_activity;
 use crate::{
     model::{
         caller::Permission::{Read, Retained, Write},
@@ -109,7 +110,9 @@ async fn put_record(session: Session, address: Address, Body(new): Body<NewRecor
     {
         return Err(Error::invalid("subject_id and record_key in the body must match the path"));
     }
-    let written = records::put(session.engine(), &caller, address, new.purpose, new.value).await?;
+    let engine = session.engine();
+    let put = || records::put(engine, &caller, address.clone(), new.purpose.clone(), new.value.clone());
+    let written = as_activity(engine, &caller, &address.subject_id, put).await?;
     Ok(tagged(written.version, Json(written)))
 }
 
@@ -121,7 +124,8 @@ async fn put_record(session: Session, address: Address, Body(new): Body<NewRecor
 )]
 async fn delete_record(session: Session, address: Address) -> Result<Json<Deleted>> {
     let caller = session.needs(Write, Some(&address.subject_id)).await?;
-    records::delete(session.engine(), &caller, address).await.map(Json)
+    let delete = || records::delete(session.engine(), &caller, address.clone());
+    as_activity(session.engine(), &caller, &address.subject_id, delete).await.map(Json)
 }
 
 #[derive(Deserialize, IntoParams)]

@@ -11,6 +11,7 @@ use super::{
     extract::{Body, Path, Query, Session},
     reply::download,
 };
+use crate::inactivity::{self, as_activity};
 use crate::{
     audit::{self, ServedEvent},
     erasure,
@@ -35,6 +36,7 @@ pub fn routes() -> OpenApiRouter<App> {
     OpenApiRouter::new()
         .routes(routes!(create_subject))
         .routes(routes!(get_subject, patch_subject, erase_subject))
+        .routes(routes!(touch_subject))
         .routes(routes!(list_audit_events))
         .routes(routes!(list_scope_events))
         .routes(routes!(list_certificates))
@@ -55,7 +57,9 @@ fn ref_of(session: &Session, subject_id: &str) -> Result<SubjectRef> {
 )]
 async fn create_subject(session: Session, Body(new): Body<NewSubject>) -> Result<(StatusCode, Json<Created>)> {
     let caller = session.needs(Write, Some(&new.subject_id)).await?;
-    let (created, is_new) = subjects::create(session.engine(), &caller, new).await?;
+    let engine = session.engine();
+    let (created, is_new) =
+        as_activity(engine, &caller, &new.subject_id, || subjects::create(engine, &caller, new.clone())).await?;
     Ok((if is_new { StatusCode::CREATED } else { StatusCode::OK }, Json(created)))
 }
 
@@ -76,11 +80,25 @@ async fn patch_subject(
     Body(patch): Body<SubjectPatch>,
 ) -> Result<Json<SubjectView>> {
     let (caller, sent) = (session.needs(Write, Some(&id)).await?, patch.identifiers.is_some());
-    let mut view = subjects::patch(session.engine(), &caller, &id, patch).await?;
+    let engine = session.engine();
+    let mut view = as_activity(engine, &caller, &id, || subjects::patch(engine, &caller, &id, patch.clone())).await?;
     if !sent && session.has(Read).await?.is_none() {
         view.identifiers.clear();
     }
     Ok(Json(view))
+}
+
+#[derive(Serialize, ToSchema)]
+struct Touched {
+    subject_id: String,
+}
+
+/// Notes that the person was active, for example by signing in, so that no InactivityPolicy takes them for idle.
+#[utoipa::path(post, path = "/subjects/{id}/touch", params(("id" = String, Path, example = "sub_123")), responses((status = 200, description = "Noted", body = Touched)))]
+async fn touch_subject(session: Session, Path(id): Path<String>) -> Result<Json<Touched>> {
+    let (engine, caller) = (session.engine(), session.needs(Write, Some(&id)).await?);
+    as_activity(engine, &caller, &id, || inactivity::touch(engine, &caller, &id)).await?;
+    Ok(Json(Touched { subject_id: id }))
 }
 
 #[derive(Deserialize, IntoParams)]

@@ -55,6 +55,11 @@ pub async fn acknowledgements(engine: &Engine) -> Result<Vec<RestoreAcknowledgem
     docs.iter().map(|doc| engine.keys.jwks().verify(&doc.body.jws)).collect()
 }
 
+/// When a restore was last acknowledged, if one ever was.
+pub async fn last_restore(engine: &Engine) -> Result<Option<i64>> {
+    Ok(acknowledgements(engine).await?.into_iter().map(|restore| restore.acknowledged_at).max())
+}
+
 /// Whether the store lacks a link, and no operator has acknowledged a restore since it was made.
 pub(super) async fn is_lost(engine: &Engine, tip: &Tip) -> Result<bool> {
     if ledger::link(engine, tip.claims.seq).await?.is_some_and(|link| link.jws == tip.jws) {

@@ -14,6 +14,7 @@ use super::{
     ledger::{self, Tip, Trimmed},
     rows,
 };
+use crate::model::{inactivity, time::Millis};
 use crate::{
     engine::{About, Destruction, Engine, Op, Tx, jobs::Job},
     model::{
@@ -97,6 +98,7 @@ pub async fn remove_below(engine: &Engine, subject: &SubjectRef, floor: u64) -> 
 pub async fn trim(engine: &Engine, subject: &SubjectRef) -> Result<()> {
     let Some(head) = engine.store.head(&engine.keys, subject).await? else { return Ok(()) };
     let (now, mut last_old, mut only_markers) = (engine.now(), None, true);
+    let mut active_at = 0;
     let mut rows = std::pin::pin!(rows(engine, subject, head.state.floor, head.seq));
     while let Some(row) = rows.try_next().await? {
         let commit = row.genuine()?;
@@ -105,6 +107,7 @@ pub async fn trim(engine: &Engine, subject: &SubjectRef) -> Result<()> {
         }
         only_markers &=
             commit.entries.iter().flat_map(|entry| &entry.events).all(|(name, _)| name == Action::TrailTrimmed.name());
+        active_at = inactivity::signs(&commit).map(inactivity::Sign::time).fold(active_at, Millis::max);
         last_old = Some(commit.head());
     }
     let Some(last_old) = last_old else { return Ok(()) };
@@ -112,7 +115,8 @@ pub async fn trim(engine: &Engine, subject: &SubjectRef) -> Result<()> {
         TrimMarker { subject_ref: subject.clone(), floor: last_old.seq + 1, prev_hash: last_old.hash, trimmed_at: now };
     let op = Op::on(&engine.system(&head.scope), subject).alone();
     let may_trim = !only_markers && engine.may_destroy(&head.scope, Destruction::Retention).await.is_ok();
-    if may_trim && engine.commit(op, marker.clone(), |tx, marker| Box::pin(async { mark(tx, marker) })).await? {
+    let args = (marker.clone(), active_at);
+    if may_trim && engine.commit(op, args, |tx, (marker, at)| Box::pin(async { mark(tx, marker, *at) })).await? {
         return remove_below(engine, subject, marker.floor).await.map(drop);
     }
     // It outlives the ledger links that anchored it.
@@ -120,7 +124,8 @@ pub async fn trim(engine: &Engine, subject: &SubjectRef) -> Result<()> {
     Ok(())
 }
 
-fn mark(tx: &mut Tx, marker: &TrimMarker) -> Result<bool> {
+/// `active_at` is the last activity that the removed rows show, or 0. An `InactivityPolicy` may still need it.
+fn mark(tx: &mut Tx, marker: &TrimMarker, active_at: Millis) -> Result<bool> {
     let purposes = tx.subject.as_ref().map(|subject| subject.purposes()).unwrap_or_default();
     // The scope's own trail is the record of its holds.
     let scope_held = *tx.subject_ref() == tx.engine.keys.scope_ref(tx.scope())
@@ -132,7 +137,8 @@ fn mark(tx: &mut Tx, marker: &TrimMarker) -> Result<bool> {
         return Ok(false);
     }
     raise_floor(tx, marker.floor);
-    let details = json!({ "floor": marker.floor, "marker": tx.engine.keys.sign(marker, tx.now) });
+    let details =
+        json!({ "active_at": active_at, "floor": marker.floor, "marker": tx.engine.keys.sign(marker, tx.now) });
     tx.log(About::default(), [(Action::TrailTrimmed, details)])?;
     Ok(true)
 }

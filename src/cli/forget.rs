@@ -18,13 +18,15 @@ use crate::{
 enum Kind {
     Target,
     Policy,
+    InactivityPolicy,
 }
 
 #[derive(Args)]
 pub struct Forget {
     kind: Kind,
-    /// The name of its resource, or a policy's purpose
-    name: String,
+    /// The name of its resource, or a policy's purpose. An InactivityPolicy needs none
+    #[arg(required_if_eq_any = [("kind", "target"), ("kind", "policy")])]
+    name: Option<String>,
     /// Its namespace
     #[arg(long, env = "EFFACE_SCOPE", default_value = "default", value_parser = scope)]
     scope: String,
@@ -38,7 +40,7 @@ pub struct Forget {
 impl Forget {
     pub async fn run(self) -> Passed {
         let Self { kind, name, scope, operator, mut tables } = self;
-        let engine = tables.engine().await?;
+        let (name, engine) = (name.unwrap_or_default(), tables.engine().await?);
         restore::signs::note(&engine).await?;
         let mut ledger = Ledger::default();
         ledger.tick(&engine).await?;
@@ -50,6 +52,15 @@ impl Forget {
                 rules.targets.contains_key(&name).then(|| RuleName::Target(name.clone())),
                 Vec::from_iter(rules.targets.keys().cloned()),
                 "New erasures leave it out. Those that already wait for it go on waiting until it is waived or attested.",
+            ),
+            Kind::InactivityPolicy => (
+                rules
+                    .inactivity
+                    .as_ref()
+                    .filter(|rule| name.is_empty() || rule.resource == name)
+                    .map(|_| RuleName::Inactivity),
+                Vec::from_iter(rules.inactivity.as_ref().map(|rule| rule.resource.clone())),
+                "Nobody else is erased for being idle, and erasures that are in their grace period are cancelled at its end.",
             ),
             Kind::Policy => {
                 let by_purpose = rules.live_policies().find(|policy| policy.purpose == name);

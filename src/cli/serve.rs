@@ -272,6 +272,7 @@ impl Controller {
             tokio::spawn(reconcile),
             tokio::spawn(service::work_on_jobs(engine.clone())),
             tokio::spawn(service::keep_sweeping(engine.clone(), self.sweep_interval)),
+            tokio::spawn(crate::routine::keep_going(engine.clone(), self.sweep_interval)),
             tokio::spawn(service::keep_up_chores(engine.clone())),
             tokio::spawn(service::keep_filing(engine.clone())),
         ];

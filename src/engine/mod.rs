@@ -69,6 +69,8 @@ pub struct Shared {
     working: Mutex<BTreeSet<DocKey>>,
     wake: watch::Sender<()>,
     news_at: Mutex<Millis>,
+    /// Has the controller's chores for each scope looked at before the next sweep.
+    pub routine_is_wanted: tokio::sync::Notify,
 }
 
 /// The newest row that this replica has added to a trail, until the ledger takes it.
@@ -114,6 +116,7 @@ impl Engine {
             working: Mutex::default(),
             wake: watch::Sender::new(()),
             news_at: Mutex::default(),
+            routine_is_wanted: Default::default(),
         }))
     }
 

@@ -11,6 +11,7 @@ use std::{
 use serde::{Deserialize, Serialize};
 
 use super::{Engine, Tx, lock, version_copies::COPIES};
+use crate::model::inactivity::InactivityRule;
 use crate::{
     model::{
         error::Result,
@@ -51,6 +52,13 @@ impl Document for KnownScope {
     const KIND: &'static str = "scope";
 }
 
+/// A scope has at most one, under this name.
+const INACTIVITY: &str = "policy";
+
+impl Document for InactivityRule {
+    const KIND: &'static str = "inactivity";
+}
+
 impl Document for Hold {
     const KIND: &'static str = "hold";
 }
@@ -65,6 +73,8 @@ pub enum Change {
     Hold(Hold),
     Target(Target),
     TargetRemoved(String),
+    /// None removes it.
+    Inactivity(Option<InactivityRule>),
     /// Changes no rule, and writes every copy of the version again.
     Realigned,
 }
@@ -158,10 +168,11 @@ impl Engine {
             RulesVersion::Hold(name) => drop(self.settled_doc::<Hold>(scope, name).await?),
             RulesVersion::Target(name) => drop(self.settled_doc::<Target>(scope, name).await?),
         }
-        let (policies, holds, targets) = futures::try_join!(
+        let (policies, holds, targets, inactivity) = futures::try_join!(
             self.store.policies(&self.keys, scope),
             self.store.all_docs::<Hold>(&self.keys, scope),
             self.store.all_docs::<Target>(&self.keys, scope),
+            self.settled_doc::<InactivityRule>(scope, INACTIVITY),
         )?;
         Ok(Rules {
             version: latest.version,
@@ -173,6 +184,7 @@ impl Engine {
             policies: policies.into_iter().filter_map(|(purpose, policy)| Some((purpose, policy?))).collect(),
             holds: holds.into_iter().map(|doc| (doc.body.name.clone(), doc.body)).collect(),
             targets: targets.into_iter().map(|doc| (doc.body.name.clone(), doc.body)).collect(),
+            inactivity: inactivity.map(|doc| doc.body),
         })
     }
 }
@@ -182,6 +194,8 @@ impl Tx {
     pub fn change_rules(&mut self, version: u64, change: &Change) {
         let (engine, scope) = (self.engine.clone(), self.scope().to_owned());
         let keys = &engine.keys;
+        // Release 1 knows no other variant, and no hold has this name.
+        let none_of_those = RulesVersion::Hold("#".into());
         let latest = match change {
             Change::Policy(policy) => {
                 self.write(policies::write(keys, policy));
@@ -199,8 +213,14 @@ impl Tx {
                 self.write(DocKey::of::<Target>(&scope, name).delete());
                 RulesVersion::Target(name.clone())
             }
-            // Release 1 knows no other variant, and no hold has this name.
-            Change::Realigned => RulesVersion::Hold("#".into()),
+            Change::Inactivity(rule) => {
+                self.write(match rule {
+                    Some(rule) => Doc::new(&scope, INACTIVITY, rule.clone()).overwrite(keys),
+                    None => DocKey::of::<InactivityRule>(&scope, INACTIVITY).delete(),
+                });
+                none_of_those
+            }
+            Change::Realigned => none_of_those,
         };
         self.write(Doc::new("all", &scope, KnownScope).overwrite(keys));
         // The first copy orders changes. A restore can leave the others out of step with it.

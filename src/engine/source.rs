@@ -9,6 +9,7 @@ use async_trait::async_trait;
 
 use super::{Engine, lock};
 use crate::model::{error::Error, time::Millis};
+use std::time::Duration;
 
 /// What is about to be destroyed.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -19,6 +20,8 @@ pub enum Destruction {
     Erasure,
     /// The same for a resource's, whose hold may come later in the same sync.
     ErasureByResource { starts_at: Millis },
+    /// The same for an idle subject's, which also needs its policy to be valid.
+    Inactivity { starts_at: Millis },
 }
 
 /// Why it has to wait.
@@ -76,6 +79,18 @@ impl Engine {
 
     pub fn follows_a_source(&self) -> bool {
         lock(&self.source).is_some()
+    }
+
+    /// As `may_destroy`, but it waits out a sync that is under way.
+    pub async fn wait_to_destroy(&self, scope: &str, destruction: Destruction) -> Result<(), Pause> {
+        loop {
+            match self.may_destroy(scope, destruction).await {
+                Err(Pause::Until(time)) => {
+                    tokio::time::sleep(Duration::from_millis((time - self.now()).max(1).unsigned_abs())).await;
+                }
+                other => return other,
+            }
+        }
     }
 
     /// It may store rules, so it must not be called from inside a commit.

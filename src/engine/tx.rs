@@ -8,6 +8,7 @@ use super::{
     Engine, Op,
     load::{Loaded, View, touched_line},
 };
+use crate::store::watches::Watch;
 use crate::{
     keys::{GenerationKeys, TrailKey, ulid},
     model::{
@@ -213,6 +214,15 @@ impl Tx {
 
     pub fn save<T: Document>(&mut self, doc: &Doc<T>) {
         self.writes.push(doc.put(&self.engine.keys));
+    }
+
+    /// For a life that has become active. If its scope has an `InactivityPolicy`, that will look at it in time.
+    pub fn watch_for_inactivity(&mut self) {
+        let active = self.subject.as_ref().and_then(Subject::active).filter(|_| self.rules.inactivity.is_some());
+        if let Some(active_at) = active.map(|life| life.created_at) {
+            let watch = Watch { subject_ref: self.subject_ref().clone(), active_at };
+            self.write(watch.write(&self.engine.keys, self.scope()));
+        }
     }
 
     /// Logs the operation's opening event and its outcome.

@@ -37,6 +37,9 @@ pub(super) async fn accept(tx: &mut Tx, request: &mut Request, given: &Known) ->
     let options = &erasure.options;
     let action = if options.preview { Action::ErasurePreviewRequested } else { Action::DeleteSubjectRequested };
     let mut details = json!({ "mode": options.mode, "reason": options.reason, "starts_at": erasure.starts_at });
+    if let Some(idle) = options.inactivity {
+        details["idle_since"] = idle.active_at.into();
+    }
     if !options.is_whole() {
         details["purposes"] = json!(options.purposes);
     }
@@ -65,7 +68,7 @@ async fn list_targets(tx: &mut Tx, erasure: &mut Erasure) -> Result<()> {
     targets.sort_by_key(|target| (target.order, &target.name));
     erasure.targets = targets.iter().filter_map(|target| extent::first_outcome(&erasure.options, target)).collect();
     tx.rely_on_rules();
-    if !erasure.is_whole() {
+    if !erasure.is_whole() || erasure.options.leaves_targets_alone() {
         return Ok(());
     }
 

@@ -157,7 +157,7 @@ async fn amend_in(tx: &mut Tx, id: &str, amendment: &Amendment, at_the_door: &Kn
     amendment.grace.map_or(Ok(()), |grace| check_grace_period(erasure, grace, tx.now))?;
     if amendment.cancel && !erasure.is_cancelled() {
         check_cancellable(erasure, if amendment.cancelled_by_receipt { 0 } else { tx.now })?;
-        cancel(tx, &mut request)?;
+        cancel(tx, &mut request, By::Someone)?;
     } else if amendment.changes(&tx.engine, erasure) {
         change(tx, &mut request, amendment, at_the_door).await?;
     } else {
@@ -167,10 +167,24 @@ async fn amend_in(tx: &mut Tx, id: &str, amendment: &Amendment, at_the_door: &Kn
     Ok(request.body)
 }
 
-fn cancel(tx: &mut Tx, request: &mut Request) -> Result<()> {
+/// Who cancels a request.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum By {
+    /// For an idle subject that counts as activity, or the next pass would hide them again.
+    Someone,
+    ItsPolicy,
+}
+
+pub(super) fn cancel(tx: &mut Tx, request: &mut Request, by: By) -> Result<()> {
     let erasure = &mut request.body;
     erasure.take(Move::Cancel)?;
-    log(tx, erasure, Action::ErasureCancelled, json!({}))?;
+    let is_activity = erasure.options.inactivity.is_some() && by == By::Someone;
+    log(
+        tx,
+        erasure,
+        Action::ErasureCancelled,
+        if is_activity { json!({ "restarts_idle_time": true }) } else { json!({}) },
+    )?;
     lives::release(tx, erasure);
     names::forget_with_address(tx, erasure);
     erasure.profile = None;

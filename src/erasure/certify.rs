@@ -124,6 +124,7 @@ fn claims(engine: &Engine, erasure: &Erasure, closing: &Closing, backups: &Backu
         reason: erasure.options.reason,
         purposes: erasure.options.purposes.clone(),
         accepted_at: receipts::accepted_at(erasure).filter(|_| !erasure.is_whole()),
+        inactivity: erasure.options.inactivity,
         outcome: closing.outcome,
         is_final: closing.is_final,
         records: erasure.counts(),

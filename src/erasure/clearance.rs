@@ -9,10 +9,7 @@ use super::{
 use crate::model::extent;
 use crate::{
     engine::{Destruction, Engine, Pause, Tx},
-    model::{
-        erasure::Erasure, error::Result, life_cycle::State, relational::identified::Known, target::TargetOutcome,
-        time::Millis,
-    },
+    model::{erasure::Erasure, error::Result, life_cycle::State, relational::identified::Known, time::Millis},
 };
 
 /// None if the request may go on now, and otherwise when to ask again. It fails if that is not known.
@@ -21,7 +18,9 @@ pub(super) async fn waits_until(engine: &Engine, erasure: &Erasure) -> Result<Op
     if !erasure.state().is_under_way() && !grace_has_ended {
         return Ok(None);
     }
-    let destruction = if erasure.caller.is_a_resource() {
+    let destruction = if erasure.options.inactivity.is_some() && grace_has_ended {
+        Destruction::Inactivity { starts_at: erasure.starts_at }
+    } else if erasure.caller.is_a_resource() {
         Destruction::ErasureByResource { starts_at: erasure.starts_at }
     } else {
         Destruction::Erasure

@@ -34,7 +34,13 @@ pub(super) fn fence(tx: &mut Tx, erasure: &Erasure) -> Result<()> {
         return withdrawal::fence(tx, erasure);
     }
     let immediate = erasure.starts_at <= tx.now;
-    let claim = Claim { request: erasure.id.clone(), mode: erasure.options.mode, requested_at: tx.now, immediate };
+    let claim = Claim {
+        request: erasure.id.clone(),
+        mode: erasure.options.mode,
+        requested_at: tx.now,
+        immediate,
+        inactivity: erasure.options.inactivity,
+    };
     for id in &erasure.generations {
         let Some(generation) = tx.generation_mut(id) else { continue };
         generation.claims.retain(|known| known.request != claim.request);
@@ -57,13 +63,18 @@ pub(super) fn release(tx: &mut Tx, erasure: &Erasure) {
 }
 
 pub(super) fn release_by_id(tx: &mut Tx, request: &str, generations: &[String]) {
+    let mut is_active_again = false;
     for id in generations {
         let Some(generation) = tx.generation_mut(id) else { continue };
         generation.claims.retain(|claim| claim.request != request);
         generation.withdrawals.retain(|withdrawal| withdrawal.request != request);
         if generation.claims.is_empty() && generation.life == LifeStage::Fenced {
             generation.life = LifeStage::Active;
+            is_active_again = true;
         }
+    }
+    if is_active_again {
+        tx.watch_for_inactivity();
     }
     // The subject's row goes with its last generation.
     if let Some(subject) = &mut tx.subject {

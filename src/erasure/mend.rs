@@ -88,6 +88,7 @@ pub fn receipt_for(subject: &Subject, claim: &Claim) -> Receipt {
         accepted_at: claim.requested_at,
         starts_at: claim.requested_at + if has_begun { 0 } else { 30 * DAY },
         purposes: Default::default(),
+        inactivity: claim.inactivity,
     }
 }
 
@@ -107,5 +108,6 @@ pub fn receipt_for_withdrawal(subject: &Subject, withdrawal: &Withdrawal) -> Rec
         accepted_at: withdrawal.at,
         starts_at: withdrawal.at + if has_begun { 0 } else { 30 * DAY },
         purposes: withdrawal.purposes.clone(),
+        inactivity: None,
     }
 }

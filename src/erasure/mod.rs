@@ -16,6 +16,7 @@ mod close;
 mod decisions;
 mod idempotency;
 mod identify;
+pub mod idle;
 mod lives;
 pub mod mend;
 mod names;

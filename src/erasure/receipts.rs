@@ -54,6 +54,7 @@ pub(super) fn issue(tx: &Tx, erasure: &mut Erasure, state: ReceiptState) {
         accepted_at: accepted_at(erasure).unwrap_or(tx.now),
         starts_at: erasure.starts_at,
         purposes: erasure.options.purposes.clone(),
+        inactivity: erasure.options.inactivity,
     };
     erasure.receipt = Some(tx.engine.keys.sign(&receipt, tx.now));
     erasure.unfiled_receipt.clone_from(&erasure.receipt);
@@ -76,7 +77,7 @@ pub(super) async fn file(engine: &Engine, erasure: &Erasure) -> Result<Option<St
 }
 
 /// After a door's commit. If the receipt cannot be filed now, the worker goes on trying.
-pub(super) async fn acknowledge(engine: &Engine, erasure: Erasure) -> Erasure {
+pub async fn acknowledge(engine: &Engine, erasure: Erasure) -> Erasure {
     if let Err(error) = file(engine, &erasure).await {
         tracing::warn!(request = erasure.id, %error, "cannot file a receipt yet");
     }

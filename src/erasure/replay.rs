@@ -153,12 +153,12 @@ async fn make_again(tx: &mut Tx, known: Option<Request>, receipt: &Receipt, surv
     // Whether it was cancelled after the backup cannot be known, so its grace period starts afresh.
     let grace = format!("{}s", (receipt.starts_at - receipt.accepted_at) / SECOND).parse().ok().filter(|_| !is_binding);
     let allow_missing = !receipt.generations.is_empty() || certificate.is_some();
-    let Receipt { mode, reason, received_at, .. } = *receipt;
+    let Receipt { mode, reason, received_at, inactivity, .. } = *receipt;
     let purposes = receipt.purposes.clone();
-    let options = Options { mode, reason, received_at, grace, allow_missing, preview: false, purposes };
+    let options = Options { mode, reason, received_at, grace, allow_missing, preview: false, purposes, inactivity };
     let mut erasure = Erasure::new(&receipt.request_id, tx.caller(), &receipt.subject_ref, options, tx.now);
     erasure.generations.clone_from(&receipt.generations);
-    erasure.generations.extend(life_it_could_not_see(tx, receipt).filter(|_| known.is_none()));
+    erasure.generations.extend(life_it_could_not_see(tx, receipt).filter(|_| known.is_none() && inactivity.is_none()));
     erasure.replayed_at = Some(tx.now);
     if is_binding || !erasure.is_whole() {
         // The new receipt takes the time of acceptance from this one. For purposes, that says which records are meant.

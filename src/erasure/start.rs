@@ -139,7 +139,9 @@ async fn join_or_create(tx: &mut Tx, new: &NewRequest, known: &Known) -> Result<
         return tx.done(Action::DeleteSubjectNoSubject, json!({})).map(|()| None);
     };
     let mode = new.options.mode;
-    let Some(claim) = generation.claims.iter().find(|claim| claim.immediate && claim.mode == mode) else {
+    let Some(claim) =
+        generation.claims.iter().find(|claim| claim.immediate && claim.mode == mode && claim.inactivity.is_none())
+    else {
         let options = Options { received_at: tx.now, ..new.options.clone() };
         return create(tx, &NewRequest { options, ..new.clone() }, known).await.map(Some);
     };

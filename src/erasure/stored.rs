@@ -124,7 +124,10 @@ pub(super) fn store_new(tx: &mut Tx, mut request: Request) -> Erasure {
 
 /// Has a waiting request make another pass now.
 pub async fn wake(engine: &Engine, scope: &str, id: &str) -> Result<()> {
-    let is_waiting = |request: &Request| matches!(request.body.state(), State::Waiting(_));
+    let is_waiting = |request: &Request| match request.body.state() {
+        State::GracePeriod => request.body.options.inactivity.is_some() && request.body.starts_at <= engine.now(),
+        state => matches!(state, State::Waiting(_)),
+    };
     while let Some(request) = engine.doc::<Erasure>(scope, id).await?.filter(is_waiting) {
         if engine.save(&request.due(engine.now())).await? {
             engine.wake_workers();

@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use crate::model::inactivity::Idle;
 use crate::{
     engine::Engine,
     model::{
@@ -38,6 +39,9 @@ pub struct RequestView {
     /// Only these are erased, and the subject stays. Absent if the whole person is meant.
     #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
     pub purposes: BTreeSet<String>,
+    /// Present if an InactivityPolicy has made it. `deadline` then binds nobody, and `on_time` stays null.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub inactivity: Option<Idle>,
     pub format: Option<Format>,
     /// A ticket number.
     #[serde(default)]
@@ -89,6 +93,7 @@ impl RequestView {
             mode: None,
             reason: None,
             purposes: BTreeSet::new(),
+            inactivity: None,
             format: None,
             reference: entry.reference.clone(),
             state: entry.standing(now),
@@ -143,6 +148,7 @@ impl RequestView {
             mode: Some(erasure.options.mode),
             reason: Some(erasure.options.reason),
             purposes: erasure.options.purposes.clone(),
+            inactivity: erasure.options.inactivity,
             cancellable_until: (*erasure.state() == State::GracePeriod).then_some(erasure.starts_at),
             receipt: erasure.receipt.clone(),
             records: erasure.counts(),

@@ -4,6 +4,7 @@ use std::{sync::Mutex, time::Duration};
 
 use async_trait::async_trait;
 
+use super::idle;
 use super::{
     accept, certify, clearance,
     close::Effects,
@@ -167,7 +168,10 @@ async fn advance(tx: &mut Tx, known: Known, step: &Step) -> Result<(Effects, Opt
             request.due_at = Some(erasure.starts_at.min(retry_filing.unwrap_or(Millis::MAX)));
         }
         State::GracePeriod => {
-            accept::end_grace_period(tx, erasure).await?;
+            match erasure.options.inactivity {
+                Some(idle) => idle::end_grace_period(tx, &mut request, idle).await?,
+                None => accept::end_grace_period(tx, erasure).await?,
+            }
             effects.wake_workers = true;
         }
         State::Waiting(_) => erasure.take(Move::Continue(lives::new_pass(tx, erasure)))?,

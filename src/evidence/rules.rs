@@ -34,9 +34,10 @@ fn rule_of(event: &Event) -> Option<(String, bool)> {
         Action::PolicyStored | Action::PolicyRetired => format!("policy {}", event.purpose.as_deref()?),
         Action::HoldStored | Action::HoldReleased => format!("hold {name}"),
         Action::TargetStored | Action::TargetRemoved => format!("target {name}"),
+        Action::InactivityPolicyStored | Action::InactivityPolicyRemoved => "inactivity policy".into(),
         _ => return None,
     };
-    Some((rule, matches!(action, Action::HoldReleased | Action::TargetRemoved)))
+    Some((rule, matches!(action, Action::HoldReleased | Action::TargetRemoved | Action::InactivityPolicyRemoved)))
 }
 
 pub async fn history(engine: &Engine, scope: &str, from: Millis) -> Result<History> {
@@ -75,7 +76,10 @@ pub fn document(rules: &Rules, history: &History, now: Millis) -> Value {
         json!({ "name": target.name, "kind": target.kind.name(), "purposes": target.purposes, "tables": tables })
     });
     json!({
-        "now": { "policies": Vec::from_iter(policies), "holds": Vec::from_iter(holds), "targets": Vec::from_iter(targets) },
+        "now": {
+            "policies": Vec::from_iter(policies), "holds": Vec::from_iter(holds), "targets": Vec::from_iter(targets),
+            "inactivity": rules.inactivity.as_ref().map(|rule| rule.terms),
+        },
         "at_start": history.at_start,
         "changes": history.changes,
     })

@@ -15,6 +15,9 @@ pub enum Action {
     UpdateSubjectRequested,
     UpdateSubjectCompleted,
     UpdateSubjectFailed,
+    TouchRequested,
+    TouchCompleted,
+    TouchFailed,
     RestrictionPlaced,
     RestrictionLifted,
     LookupRequested,
@@ -99,6 +102,8 @@ pub enum Action {
     HoldReleased,
     TargetStored,
     TargetRemoved,
+    InactivityPolicyStored,
+    InactivityPolicyRemoved,
     RulesRealigned,
 
     // The trail itself, access and repairs

@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 
+use super::inactivity::Idle;
 use super::{
     caller::Caller,
     error::Result,
@@ -33,12 +34,19 @@ pub struct Options {
     /// Only these are erased, and the person stays. Empty means the whole person.
     #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
     pub purposes: BTreeSet<String>,
+    /// Nobody has asked: an `InactivityPolicy` has made it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub inactivity: Option<Idle>,
 }
 
 impl Options {
     /// It is of the person, and not only of some purposes.
     pub fn is_whole(&self) -> bool {
         self.purposes.is_empty()
+    }
+
+    pub fn leaves_targets_alone(&self) -> bool {
+        self.inactivity.is_some_and(|idle| !idle.includes_targets)
     }
 }
 
@@ -288,6 +296,7 @@ impl Erasure {
             stage,
             needs_a_person: self.needs_a_person(),
             is_under_way: self.state.is_under_way(),
+            is_for_inactivity: self.options.inactivity.is_some(),
         }
     }
 

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
+use super::inactivity::Idle;
 use super::{
     event::Head,
     names::SubjectRef,
@@ -56,6 +57,8 @@ pub struct Receipt {
     pub starts_at: Millis,
     #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
     pub purposes: BTreeSet<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub inactivity: Option<Idle>,
 }
 
 const LIMITED_RECEIPT: &str = "efface-limited-receipt+jws";
@@ -64,7 +67,7 @@ impl Signed for Receipt {
     const TYP: &'static str = "efface-receipt+jws";
 
     fn typ(&self) -> &'static str {
-        if self.purposes.is_empty() { Self::TYP } else { LIMITED_RECEIPT }
+        if self.purposes.is_empty() && self.inactivity.is_none() { Self::TYP } else { LIMITED_RECEIPT }
     }
 
     fn has_typ(typ: &str) -> bool {
@@ -87,6 +90,9 @@ pub struct Certificate {
     /// With `purposes`: what was written for them after this time is not covered.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub accepted_at: Option<Millis>,
+    /// Nobody asked: the subject had been idle for too long.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub inactivity: Option<Idle>,
     pub outcome: Outcome,
     /// No later certificate will follow for this request.
     #[serde(rename = "final")]
@@ -139,6 +145,7 @@ impl Certificate {
             accepted_at: self.accepted_at.unwrap_or(self.started_at),
             starts_at: self.started_at,
             purposes: self.purposes.clone(),
+            inactivity: self.inactivity,
         }
     }
 }

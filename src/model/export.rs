@@ -81,6 +81,7 @@ impl Export {
             stage: if is_open { Stage::Open } else { Stage::Closed },
             needs_a_person: is_open && self.found_nobody,
             is_under_way: false,
+            is_for_inactivity: false,
         }
     }
 }

@@ -107,6 +107,9 @@ pub fn mixed_tables(target: &Target, wanted: &BTreeSet<String>) -> Vec<String> {
 /// How a target starts out in a request. None if the request does not concern it.
 pub fn first_outcome(options: &Options, target: &Target) -> Option<TargetOutcome> {
     let pending = TargetOutcome::pending(&target.name);
+    if options.leaves_targets_alone() {
+        return Some(pending.now(TargetState::Skipped, words::NOT_FOR_INACTIVITY));
+    }
     if options.is_whole() {
         return Some(pending);
     }

@@ -1,6 +1,7 @@
 //! Types and pure rules. Nothing here knows about Kubernetes, AWS or HTTP, and the time is always an argument.
 
 pub mod action;
+pub mod brake;
 pub mod caller;
 pub mod condition;
 pub mod erasure;
@@ -12,6 +13,7 @@ pub mod extent;
 pub mod guard;
 pub mod identifier;
 pub mod identity;
+pub mod inactivity;
 pub mod life_cycle;
 pub mod names;
 pub mod page;

@@ -72,6 +72,16 @@ impl Period {
         .min(NEVER)
     }
 
+    /// The start from which it ends at `end`. In the last days of a month, some later starts end by then too.
+    pub fn before(self, end: Millis) -> Millis {
+        match self.length() {
+            Length::Fixed(millis) => end - millis,
+            Length::Months(months) => {
+                utc(end).saturating_sub(jiff::Span::new().months(months)).timestamp().as_millisecond()
+            }
+        }
+    }
+
     /// Whether there could be a start from which this period ends before `other` does.
     pub fn may_end_before(self, other: Self) -> bool {
         match (self.length(), other.length()) {

@@ -105,6 +105,9 @@ pub struct Entry {
     /// An erasure that is past cancelling, and has no final certificate.
     #[serde(default, skip_serializing_if = "is_default")]
     pub is_under_way: bool,
+    /// Nobody has asked for it, so it has no deadline, and is listed apart.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub is_for_inactivity: bool,
 }
 
 /// Each holds a scope's entries in order of receipt, so that a page costs the same however many there are.
@@ -112,6 +115,7 @@ pub struct Entry {
 pub enum List {
     All,
     Previews,
+    Inactivity,
     Open,
     Stalled,
     UnderWay,
@@ -121,8 +125,9 @@ pub enum List {
 }
 
 impl Entry {
+    /// Someone is waiting for its answer.
     pub fn is_open(&self) -> bool {
-        self.stage == Stage::Open
+        self.stage == Stage::Open && !self.is_for_inactivity
     }
 
     pub fn is_overdue(&self, now: Millis) -> bool {
@@ -130,7 +135,7 @@ impl Entry {
     }
 
     pub fn on_time(&self) -> Option<bool> {
-        self.answered_at.map(|answered_at| !is_past(self.deadline, answered_at))
+        self.answered_at.filter(|_| !self.is_for_inactivity).map(|answered_at| !is_past(self.deadline, answered_at))
     }
 
     pub fn standing(&self, now: Millis) -> Standing {
@@ -145,7 +150,11 @@ impl Entry {
 
     /// The list that has every entry of its stage.
     pub fn home(&self) -> List {
-        if self.stage == Stage::Preview { List::Previews } else { List::All }
+        match self.stage {
+            Stage::Preview => List::Previews,
+            Stage::Open | Stage::Closed if self.is_for_inactivity => List::Inactivity,
+            Stage::Open | Stage::Closed => List::All,
+        }
     }
 
     pub fn lists(&self) -> Vec<List> {
@@ -159,7 +168,8 @@ impl Entry {
     }
 }
 
-/// `open` is every request that has no answer yet, so it takes in the overdue ones. `all` leaves out only previews.
+/// `open` is every request that has no answer yet, so it takes in the overdue ones. `all` leaves out only previews, and
+/// the erasures of idle subjects, which are under `inactivity`.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, utoipa::ToSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum StateFilter {
@@ -168,6 +178,7 @@ pub enum StateFilter {
     Stalled,
     Done,
     All,
+    Inactivity,
 }
 
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
@@ -187,7 +198,8 @@ impl Filter {
     pub fn takes(&self, entry: &Entry, now: Millis) -> bool {
         let is_in_state = match self.state {
             None => true,
-            Some(StateFilter::All) => entry.stage != Stage::Preview,
+            Some(StateFilter::All) => entry.home() == List::All,
+            Some(StateFilter::Inactivity) => entry.is_for_inactivity,
             Some(StateFilter::Open) => entry.is_open(),
             Some(StateFilter::Overdue) => entry.is_overdue(now),
             Some(StateFilter::Stalled) => entry.needs_a_person,
@@ -207,7 +219,8 @@ impl Filter {
             (None, Some(StateFilter::Open | StateFilter::Overdue)) => vec![List::Open],
             (None, Some(StateFilter::Stalled)) => vec![List::Stalled],
             (None, Some(StateFilter::Done | StateFilter::All)) => vec![List::All],
-            (None, None) => vec![List::All, List::Previews],
+            (None, Some(StateFilter::Inactivity)) => vec![List::Inactivity],
+            (None, None) => vec![List::All, List::Previews, List::Inactivity],
         }
     }
 

@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 
+use super::inactivity::InactivityRule;
 use super::{
     error::{Code, Error, Result},
     names::SubjectRef,
@@ -102,6 +103,7 @@ pub struct Rules {
     pub damaged: BTreeSet<String>,
     pub holds: BTreeMap<String, Hold>,
     pub targets: BTreeMap<String, Target>,
+    pub inactivity: Option<InactivityRule>,
 }
 
 impl Rules {

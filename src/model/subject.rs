@@ -5,6 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
+use super::inactivity::Idle;
 use super::withdrawal::Withdrawal;
 use super::{identifier::Identifier, is_default, names::SubjectRef, request::Mode, time::Millis};
 
@@ -102,6 +103,9 @@ pub struct Generation {
     /// When a change last gave it an identifier that it lacked.
     #[serde(default, skip_serializing_if = "is_default")]
     pub identifier_added_at: Millis,
+    /// A touch has shown it to be active, and stands for any other before this time.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub active_until: Millis,
     /// Seals the profile, and the id and record keys in audit events.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub trail_key: Option<Bytes>,
@@ -137,6 +141,8 @@ pub struct Claim {
     pub requested_at: Millis,
     /// It has no grace period, so a repeated `DELETE` may be answered with it.
     pub immediate: bool,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub inactivity: Option<Idle>,
 }
 
 /// A person's names: what is sealed about a generation, and what targets are asked by. The id is empty if unknown.

@@ -24,13 +24,15 @@ pub(super) fn unlisted(rules: &Rules, listed: &[Object]) -> BTreeSet<RuleName> {
     });
     let targets = rules.targets.keys().filter(|name| !of(Kind::DataTarget).any(|object| object.name == **name));
     let policies = policies.map(|policy| RuleName::Policy(policy.purpose.clone()));
-    policies.chain(targets.cloned().map(RuleName::Target)).collect()
+    let inactivity = rules.inactivity.iter().filter(|_| of(Kind::InactivityPolicy).next().is_none());
+    policies.chain(targets.cloned().map(RuleName::Target)).chain(inactivity.map(|_| RuleName::Inactivity)).collect()
 }
 
 fn kind_of(rule: &RuleName) -> Kind {
     match rule {
         RuleName::Policy(_) => Kind::RetentionPolicy,
         RuleName::Target(_) => Kind::DataTarget,
+        RuleName::Inactivity => Kind::InactivityPolicy,
     }
 }
 
@@ -53,6 +55,9 @@ impl Reconciler {
         let mut listed = self.source.list(Kind::RetentionPolicy, scope).await?;
         listed.extend(self.source.list(Kind::DataTarget, scope).await?);
 
+        if rules.inactivity.is_some() {
+            listed.extend(self.source.list(Kind::InactivityPolicy, scope).await?);
+        }
         let mut strays = BTreeSet::new();
         for rule in unlisted(&rules, &listed) {
             let source = self.source.identity_now(kind_of(&rule)).await?;

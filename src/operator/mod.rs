@@ -7,6 +7,7 @@ mod absence;
 pub mod cluster;
 mod erasure;
 pub mod folder;
+mod inactivity;
 pub mod lease;
 pub mod resources;
 mod rules;
@@ -54,6 +55,15 @@ pub struct Object {
 impl Object {
     fn spec<T: DeserializeOwned>(&self) -> Result<T> {
         text::typed("spec", &self.spec).map_err(Error::invalid)
+    }
+
+    fn annotation(&self, name: &str) -> Option<&str> {
+        self.annotations.get(name).map(String::as_str)
+    }
+
+    /// A watch can be behind a list, and an edit or a confirmation must not be undone.
+    fn declares_the_same(&self, other: &Self) -> bool {
+        self.name == other.name && self.spec == other.spec && self.annotations == other.annotations
     }
 
     /// The resource's name stays out of the trail, since people name requests after their subjects.
@@ -139,6 +149,7 @@ impl Reconciler {
                 Kind::RetentionPolicy => self.policy(object).await,
                 Kind::LegalHold => self.hold(object).await,
                 Kind::DataTarget => self.target(object).await,
+                Kind::InactivityPolicy => self.inactivity(object).await,
                 Kind::ErasureRequest => self.erasure(object).await,
             },
         };
@@ -154,6 +165,7 @@ impl Reconciler {
         if error.code == Code::ValidationFailed {
             let effect = match object.kind {
                 Kind::LegalHold => "Nothing in this scope is purged until it is mended: ",
+                Kind::InactivityPolicy => "Nobody is erased for being idle until it is mended: ",
                 Kind::ErasureRequest if object.status["receipt"].is_string() => {
                     "This edit is not obeyed, and the erasure goes on as it was accepted: "
                 }

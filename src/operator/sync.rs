@@ -32,6 +32,8 @@ pub(super) struct Synced {
     stops_purges: Option<String>,
     /// A target that erasures would miss.
     stops_erasures: Option<String>,
+    /// The stored `InactivityPolicy` may not be what is meant.
+    stops_inactivity: Option<String>,
     /// The store has rules that the source does not list.
     has_strays: bool,
 }
@@ -39,6 +41,10 @@ pub(super) struct Synced {
 impl Synced {
     pub(super) fn obstacle_to_erasures(&self) -> Option<&String> {
         self.stops_purges.as_ref().or(self.stops_erasures.as_ref())
+    }
+
+    fn obstacle_to_inactivity(&self) -> Option<&String> {
+        self.obstacle_to_erasures().or(self.stops_inactivity.as_ref())
     }
 }
 
@@ -130,7 +136,7 @@ impl Reconciler {
             return Ok(Synced::default());
         }
         let mut listed = Vec::new();
-        for kind in [Kind::LegalHold, Kind::RetentionPolicy, Kind::DataTarget] {
+        for kind in [Kind::LegalHold, Kind::RetentionPolicy, Kind::DataTarget, Kind::InactivityPolicy] {
             self.source.check(kind).await?;
             listed.extend(self.source.list(kind, scope).await?);
         }
@@ -147,19 +153,21 @@ impl Reconciler {
             self.in_turn(holds::find_awaited_subjects(&self.engine, scope)).await?;
             rules = self.engine.rules(scope).await?;
         }
-        *stored = synced.obstacle_to_erasures().is_none().then_some((digest, rules.version));
+        *stored = synced.obstacle_to_inactivity().is_none().then_some((digest, rules.version));
         lock(&self.syncs.changes).entry(scope.into()).or_default().has_caught_up = true;
         Ok(Synced { has_strays: !super::absence::unlisted(&rules, &listed).is_empty(), ..synced })
     }
 
     async fn store_each(&self, listed: &[Object]) -> Result<Synced> {
-        let policies = Vec::from_iter(listed.iter().filter(|object| object.kind == Kind::RetentionPolicy).cloned());
+        let of = |kind| Vec::from_iter(listed.iter().filter(|object| object.kind == kind).cloned());
+        let (policies, of_inactivity) = (of(Kind::RetentionPolicy), of(Kind::InactivityPolicy));
         let mut synced = Synced::default();
         for object in listed {
             let stored = match object.kind {
                 Kind::LegalHold => self.store_hold(object).await.map(drop),
                 Kind::RetentionPolicy => self.policy_among(object, &policies).await.map(drop),
                 Kind::DataTarget => self.store_target(object).await.map(drop),
+                Kind::InactivityPolicy => self.store_inactivity(object, &of_inactivity).await,
                 Kind::ErasureRequest => Ok(()),
             };
             let why = Some(format!("the {:?} {} is invalid", object.kind, object.name));
@@ -167,6 +175,7 @@ impl Reconciler {
                 Ok(()) => {}
                 Err(error) if error.code != Code::ValidationFailed => return Err(error),
                 Err(_) if object.kind == Kind::DataTarget => synced.stops_erasures = why,
+                Err(_) if object.kind == Kind::InactivityPolicy => synced.stops_inactivity = why,
                 Err(_) if object.kind == Kind::RetentionPolicy && !may_have_a_minimum(&object.spec) => {}
                 Err(_) => synced.stops_purges = why,
             }
@@ -190,12 +199,15 @@ impl RuleSource for Reconciler {
         let obstacle = match destruction {
             Destruction::Retention => synced.stops_purges.as_ref(),
             Destruction::Erasure | Destruction::ErasureByResource { .. } => synced.obstacle_to_erasures(),
+            Destruction::Inactivity { .. } => synced.obstacle_to_inactivity(),
         };
         if let Some(why) = obstacle {
             return Err(Pause::Because(why.clone()));
         }
         let waits_since = match destruction {
-            Destruction::ErasureByResource { starts_at } => starts_at.max(self.started_at),
+            Destruction::ErasureByResource { starts_at } | Destruction::Inactivity { starts_at } => {
+                starts_at.max(self.started_at)
+            }
             // The source may be in the middle of its first sync.
             Destruction::Retention | Destruction::Erasure if synced.has_strays => self.started_at,
             Destruction::Retention | Destruction::Erasure => return Ok(()),

@@ -150,6 +150,7 @@ async fn create_in(tx: &mut Tx, new: &NewSubject) -> Result<(Created, bool)> {
         generations: [tx.generations(), &[generation]].concat(),
     });
     set_profile(tx, &id, &wanted).await?;
+    tx.watch_for_inactivity();
     if flags.blocked {
         restrictions::note(tx, String::new(), None).await?;
     }

@@ -46,7 +46,8 @@ pub struct Asked {
     /// `delete` or `export`.
     #[serde(rename = "type")]
     pub kind: Option<String>,
-    /// `open`, `overdue`, `stalled`, `done` or `all`. Without it, previews are listed too.
+    /// `open`, `overdue`, `stalled`, `done` or `all`; or `inactivity`, for the erasures of idle subjects. Without it,
+    /// those and previews are listed too.
     pub state: Option<String>,
     /// In any letter case, and with or without a leading `#`.
     pub reference: Option<String>,
@@ -64,7 +65,7 @@ impl Asked {
         }
         let state = |text: &str| {
             serde_json::from_value::<StateFilter>(text.into())
-                .map_err(|_| "write open, overdue, stalled, done or all".into())
+                .map_err(|_| "write open, overdue, stalled, done, all or inactivity".into())
         };
         let filter = Filter {
             kind: read("type", &self.kind, str::parse)?,

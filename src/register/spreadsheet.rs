@@ -69,7 +69,7 @@ pub fn line(found: &Found, now: Millis) -> Vec<u8> {
         entry.reference.as_deref().unwrap_or_default(),
         &name_of(&entry.standing(now)),
         &rfc3339(entry.received_at),
-        &date(entry.deadline),
+        &if entry.is_for_inactivity { String::new() } else { date(entry.deadline) },
         &time(entry.answered_at),
         &entry.on_time().map(|on_time| on_time.to_string()).unwrap_or_default(),
         &outcome(found),

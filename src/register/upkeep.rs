@@ -23,8 +23,8 @@ use crate::{
 };
 
 const NAME: &str = "register";
-/// Each has two homes, and a batch reads a hundred rows.
-const REQUESTS_AT_ONCE: usize = 50;
+/// Each may have one of three homes, and a batch reads a hundred rows.
+const REQUESTS_AT_ONCE: usize = 33;
 
 /// How far a scope's requests have been compared with its register.
 #[derive(Default, Serialize, Deserialize)]
@@ -49,7 +49,8 @@ async fn enter<T: Document>(
     loop {
         let page = engine.store.docs_after::<T>(&engine.keys, scope, after, REQUESTS_AT_ONCE).await?;
         let entries = Vec::from_iter(page.items.iter().map(|request| entry_of(&request.body)));
-        let homes = |entry| [List::All, List::Previews].map(|list| register::key(scope, &list, entry));
+        let homes =
+            |entry| [List::All, List::Previews, List::Inactivity].map(|list| register::key(scope, &list, entry));
         let listed = engine.store.docs::<Entry>(&engine.keys, &Vec::from_iter(entries.iter().flat_map(homes))).await?;
         let listed = BTreeMap::from_iter(listed.into_iter().flatten().map(|doc| (doc.body.id.clone(), doc.body)));
         let mut is_current = true;

@@ -8,6 +8,7 @@ use super::{
     origins::{self, RuleName},
     scan, sweep,
 };
+use crate::model::inactivity::{IdleTerms, InactivityRule};
 use crate::{
     engine::{
         About, Engine, Op, Tx,
@@ -76,6 +77,7 @@ pub(super) async fn store(
     let stored = stored.await;
     engine.forget_rules(&caller.scope);
     stored?;
+    engine.routine_is_wanted.notify_one();
     // The controller tries again within a minute.
     if let Err(error) = super::filed::update(engine, &caller.scope).await {
         tracing::warn!(scope = caller.scope, %error, "cannot file the rules beside the receipts yet");
@@ -107,6 +109,14 @@ async fn store_in(tx: &mut Tx, version: u64, change: &Change, reschedule: bool) 
             (None, Action::TargetStored, json!({ "name": target.name, "kind": target.kind.name() }))
         }
         Change::TargetRemoved(name) => (None, Action::TargetRemoved, json!({ "name": name })),
+        Change::Inactivity(Some(InactivityRule { resource, terms, consent, .. })) => {
+            let details = json!({
+                "name": resource, "erase_after": terms.erase_after, "grace_period": terms.grace,
+                "include_targets": terms.includes_targets, "confirmed_at": consent.as_ref().map(|consent| consent.given_at),
+            });
+            (None, Action::InactivityPolicyStored, details)
+        }
+        Change::Inactivity(None) => (None, Action::InactivityPolicyRemoved, json!({})),
         Change::Realigned => (None, Action::RulesRealigned, json!({})),
     };
     if let Some(purpose) = purpose.filter(|_| reschedule) {
@@ -164,12 +174,29 @@ pub async fn declare_target(engine: &Engine, caller: &Caller, target: Target) ->
     store(engine, caller, &rules, Change::Target(target), false).await
 }
 
+/// Gives the rule as it is stored. `annotation` is the one that may confirm it.
+pub async fn declare_inactivity(
+    engine: &Engine,
+    caller: &Caller,
+    resource: &str,
+    terms: IdleTerms,
+    annotation: Option<&str>,
+) -> Result<InactivityRule> {
+    let rules = engine.current_rules(&caller.scope).await?;
+    let rule = InactivityRule::declared(rules.inactivity.as_ref(), resource, terms, annotation, engine.now());
+    if rules.inactivity.as_ref() != Some(&rule) {
+        store(engine, caller, &rules, Change::Inactivity(Some(rule.clone())), false).await?;
+    }
+    Ok(rule)
+}
+
 /// A policy is only retired: new writes are refused, and existing records keep their schedule and minimum retention.
 pub async fn remove_rule(engine: &Engine, caller: &Caller, rule: &RuleName) -> Result<()> {
     let rules = engine.fresh_rules(&caller.scope).await?;
     let retired = |policy: &Policy| Policy { retired: true, last_updated_at: engine.now(), ..policy.clone() };
     let change = match rule {
         RuleName::Target(name) => rules.targets.get(name).map(|_| Change::TargetRemoved(name.clone())),
+        RuleName::Inactivity => rules.inactivity.as_ref().map(|_| Change::Inactivity(None)),
         RuleName::Policy(purpose) => {
             rules.policies.get(purpose).filter(|policy| !policy.retired).map(retired).map(Change::Policy)
         }

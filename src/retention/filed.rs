@@ -8,6 +8,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use serde::{Deserialize, Serialize};
 
 use super::declare::{realign_rules, store};
+use crate::model::inactivity::InactivityRule;
 use crate::{
     engine::{Engine, rules::Change},
     model::{
@@ -27,12 +28,15 @@ struct FiledRules {
     policies: BTreeMap<String, Policy>,
     holds: BTreeMap<String, Hold>,
     targets: BTreeMap<String, Target>,
+    /// With its consent, so that an annotation from before a restore is not taken for a new one.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    inactivity: Option<InactivityRule>,
 }
 
 impl FiledRules {
     fn of(rules: &Rules) -> Self {
-        let Rules { version, policies, holds, targets, .. } = rules.clone();
-        Self { version, policies, holds, targets }
+        let Rules { version, policies, holds, targets, inactivity, .. } = rules.clone();
+        Self { version, policies, holds, targets, inactivity }
     }
 
     /// What `stored` lacks. A target that it has besides stays, until its source or a person removes it.
@@ -44,7 +48,9 @@ impl FiledRules {
         let is_other_target = |target: &Target| stored.targets.get(&target.name) != Some(target);
         let holds = self.holds.into_values().filter(is_newer_hold).map(Change::Hold);
         let policies = self.policies.into_values().filter(is_newer_policy).map(Change::Policy);
-        holds.chain(policies).chain(self.targets.into_values().filter(is_other_target).map(Change::Target)).collect()
+        let targets = self.targets.into_values().filter(is_other_target).map(Change::Target);
+        let inactivity = self.inactivity.filter(|rule| stored.inactivity.as_ref() != Some(rule));
+        holds.chain(policies).chain(targets).chain(inactivity.map(|rule| Change::Inactivity(Some(rule)))).collect()
     }
 }
 

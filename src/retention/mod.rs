@@ -8,6 +8,6 @@ mod policy;
 mod scan;
 pub mod sweep;
 
-pub use declare::{RulesChanged, declare_hold, declare_target, realign_rules, remove_rule};
+pub use declare::{RulesChanged, declare_hold, declare_inactivity, declare_target, realign_rules, remove_rule};
 pub use policy::{Declared, PolicyState, declare_policy};
 pub use scan::PolicyScan;

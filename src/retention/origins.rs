@@ -17,6 +17,7 @@ pub enum RuleName {
     /// By its purpose.
     Policy(String),
     Target(String),
+    Inactivity,
 }
 
 impl std::fmt::Display for RuleName {
@@ -24,6 +25,7 @@ impl std::fmt::Display for RuleName {
         match self {
             Self::Policy(purpose) => write!(f, "policy {purpose}"),
             Self::Target(name) => write!(f, "target {name}"),
+            Self::Inactivity => write!(f, "inactivity-policy"),
         }
     }
 }

@@ -15,6 +15,7 @@ pub mod register;
 pub mod schema;
 pub mod subjects;
 pub mod trail;
+pub mod watches;
 mod write;
 
 pub use client::{Backoff, Store, Table, timeouts};

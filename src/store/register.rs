@@ -23,6 +23,7 @@ fn group(scope: &str, list: &List) -> String {
     match list {
         List::All => format!("{scope}#all"),
         List::Previews => format!("{scope}#previews"),
+        List::Inactivity => format!("{scope}#inactivity"),
         List::Open => format!("{scope}#open"),
         List::Stalled => format!("{scope}#stalled"),
         List::UnderWay => format!("{scope}#under-way"),

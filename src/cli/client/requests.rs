@@ -65,7 +65,8 @@ struct Filters {
     /// delete or export
     #[arg(long = "type", env = "EFFACE_REQUESTS_TYPE", value_name = "TYPE")]
     kind: Option<String>,
-    /// open, overdue, stalled, done or all. Without it, previews are listed too
+    /// open, overdue, stalled, done, all, or inactivity for the erasures of idle subjects. Without it, those and
+    /// previews are listed too
     #[arg(long, env = "EFFACE_STATE")]
     state: Option<String>,
     /// A ticket number
@@ -293,14 +294,15 @@ fn print_requests(mut items: Vec<RequestView>, output: &Output) {
         "REFERENCE"
     );
     for request in items {
-        let (kind, phase, deadline) = (name_of(&request.kind), name_of(&request.phase), date(request.deadline));
+        let (kind, phase) = (name_of(&request.kind), name_of(&request.phase));
+        let deadline = if request.inactivity.is_some() { "none".into() } else { date(request.deadline) };
         let answer = match request.on_time {
             Some(true) => "on time".into(),
             Some(false) => "late".into(),
             None => name_of(&request.state),
         };
         let (reference, summary) = (plain(request.reference.as_deref().unwrap_or("-")), plain(request.summary()));
-        say!("{:<32}  {kind:<6}  {phase:<10}  {deadline}  {answer:<8}  {reference:<12}  {summary}", request.id);
+        say!("{:<32}  {kind:<6}  {phase:<10}  {deadline:<10}  {answer:<8}  {reference:<12}  {summary}", request.id);
     }
 }
 
@@ -310,10 +312,14 @@ pub fn in_words(request: &RequestView) -> String {
     lines.extend(request.mode.map(|mode| ("Mode", name_of(&mode))));
     lines.extend((!request.purposes.is_empty()).then(|| ("Only for", words::purposes(&request.purposes))));
     lines.extend(request.reference.clone().map(|reference| ("Reference", reference)));
-    lines.push(("Received", date(request.received_at)));
-    lines.push(("Deadline", date(request.deadline)));
-    let in_time = if request.on_time == Some(true) { "on time" } else { "late" };
-    lines.extend(request.answered_at.map(|at| ("Answered", format!("{}, {in_time}", date(at)))));
+    if let Some(idle) = request.inactivity {
+        lines.push(("Idle since", date(idle.active_at)));
+    } else {
+        lines.push(("Received", date(request.received_at)));
+        lines.push(("Deadline", date(request.deadline)));
+        let in_time = if request.on_time == Some(true) { "on time" } else { "late" };
+        lines.extend(request.answered_at.map(|at| ("Answered", format!("{}, {in_time}", date(at)))));
+    }
     let purged = request.purged.iter();
     lines.extend(purged.map(|(purpose, records)| ("Erased", format!("{purpose}: {}", count(*records, "record")))));
     lines.extend(request.scheduled.iter().map(|due| {

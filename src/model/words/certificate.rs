@@ -1,7 +1,8 @@
 //! A certificate in words. They come from its signed claims alone.
 
-use super::{kept, outcome, outcome_as_told, profile, targets};
+use super::{kept, outcome_as_told, profile, targets};
 use super::{outcome_for, purposes};
+use crate::model::time::date;
 use crate::model::{
     count,
     evidence::Certificate,
@@ -78,6 +79,7 @@ pub fn trail(fate: TrailFate) -> &'static str {
 pub fn items(certificate: &Certificate) -> Vec<(&'static str, String)> {
     let mut items =
         Vec::from_iter((!certificate.purposes.is_empty()).then(|| ("Only for", purposes(&certificate.purposes))));
+    items.extend(certificate.inactivity.map(|idle| ("Idle since", date(idle.active_at))));
     items.extend(certificate.profile.map(|counts| ("Erased", format!("the profile: {}", profile(counts)))));
     for (purpose, records) in &certificate.erased {
         items.push(("Erased", format!("{purpose}: {}", count(*records, "record"))));

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use super::targets::MIXED_PURPOSES;
+use super::targets::{MIXED_PURPOSES, NOT_FOR_INACTIVITY};
 use super::{certificate as told, outcome, outcome_as_told};
 use crate::model::{
     count,
@@ -274,6 +274,7 @@ fn ground(ground: &str) -> String {
 fn why_left_out(target: &TargetOutcome) -> &'static str {
     match target.state {
         TargetState::Waived => "Not erased",
+        _ if target.message == NOT_FOR_INACTIVITY => "Not erased",
         _ if target.message == MIXED_PURPOSES || !target.left_alone.is_empty() => {
             "Not all was erased, since it does not keep data apart by purpose"
         }

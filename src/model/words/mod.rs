@@ -4,6 +4,7 @@
 pub mod certificate;
 pub mod letters;
 pub mod register;
+pub mod retention;
 pub mod status;
 pub mod targets;
 

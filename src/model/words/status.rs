@@ -1,7 +1,7 @@
 //! Where a request stands: its conditions and its warnings.
 
 use super::{
-    outcome, outcome_as_told, profile,
+    outcome_as_told, profile,
     targets::{NO_NAME, listed},
 };
 use super::{outcome_for, purposes};
@@ -46,7 +46,11 @@ pub fn progress(erasure: &Erasure, now: Millis) -> Vec<Condition> {
         State::Previewed => previewed(erasure),
         State::GracePeriod if now < erasure.starts_at => {
             let hidden = if erasure.generations.is_empty() { "Nothing has changed".into() } else { hidden(erasure) };
-            let message = format!("{hidden}. The erasure can be cancelled until {}.", rfc3339(erasure.starts_at));
+            let mut message = format!("{hidden}. The erasure can be cancelled until {}.", rfc3339(erasure.starts_at));
+            if let Some(idle) = erasure.options.inactivity {
+                message +=
+                    &format!(" They have been idle since {}, and any activity calls it off.", date(idle.active_at));
+            }
             Condition::ready(Cause::GracePeriod, &message)
         }
         State::GracePeriod | State::Erasing { after: None, .. } => {
@@ -226,7 +230,7 @@ pub fn completion(erasure: &Erasure, since: Since) -> Condition {
 pub fn deadline_risk(erasure: &Erasure, now: Millis) -> Option<Condition> {
     let deadline = erasure.deadline();
     let at_risk = |cause, message: String| Some(Condition::holds(ConditionKind::DeadlineAtRisk, cause, &message));
-    if erasure.is_finished() || erasure.answered_at().is_some() {
+    if erasure.is_finished() || erasure.answered_at().is_some() || erasure.options.inactivity.is_some() {
         return None;
     }
     if let Some(overdue) = super::register::overdue(&erasure.entry(), now) {

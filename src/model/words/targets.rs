@@ -16,6 +16,7 @@ pub const NO_SUBJECT_ID: &str = "Not asked: it needs the subject id, which Effac
 pub const CANNOT_SEARCH: &str = "It cannot search by the names that Efface holds";
 pub const MIXED_PURPOSES: &str = "Left alone: it cannot tell these purposes from others";
 pub const OTHER_PURPOSES: &str = "Left alone: its DataTarget has been changed, and gives it other purposes now";
+pub const NOT_FOR_INACTIVITY: &str = "Left alone: the InactivityPolicy does not include targets";
 pub const SHARED: &str = "It holds more under an identifier that someone else has too";
 pub const WORKING: &str = "It has accepted the erasure, and is working on it";
 pub const NO_COUNT: &str = "It gave no count";
@@ -47,6 +48,9 @@ pub fn state_of(target: &TargetOutcome) -> &'static str {
     match target.state {
         TargetState::Refused if !target.unasked.is_empty() => "Kept in part, and some tables could not be asked",
         TargetState::Refused if !target.left_alone.is_empty() => "Kept in part, and some tables were left alone",
+        TargetState::Skipped if target.message == NOT_FOR_INACTIVITY => {
+            "Not erased: the policy leaves other stores alone"
+        }
         TargetState::Skipped if target.erased > 0 && !target.left_alone.is_empty() => {
             "Erased in part: some tables cannot tell purposes apart"
         }

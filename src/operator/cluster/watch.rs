@@ -1,4 +1,4 @@
-//! Watching the four kinds, and writing their status and Events.
+//! Watching every kind, and writing their status and Events.
 
 use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
@@ -119,7 +119,7 @@ pub async fn control(cluster: Arc<Cluster>, reconciler: Arc<Reconciler>) {
             let controller = controller
                 .with_config(controller::Config::default().concurrency(concurrency))
                 .reconcile_all_on(stirrings(engine.clone()));
-            if matches!(kind, Kind::RetentionPolicy | Kind::DataTarget) {
+            if matches!(kind, Kind::RetentionPolicy | Kind::DataTarget | Kind::InactivityPolicy) {
                 prunable.push(controller.store());
             }
             let retry = |_, error: &Error, _| {

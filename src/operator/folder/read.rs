@@ -104,7 +104,7 @@ pub fn add(manifests: &mut Manifests, document: &Value) -> Result<(), String> {
     if ours.is_none() && kind != "Secret" {
         let misspelt = version.is_empty() || version.starts_with("efface.");
         return if misspelt {
-            Err("its kind must be RetentionPolicy, ErasureRequest, LegalHold or DataTarget".into())
+            Err("its kind must be RetentionPolicy, ErasureRequest, LegalHold, DataTarget or InactivityPolicy".into())
         } else {
             Ok(())
         };

@@ -12,6 +12,7 @@ use super::{
     lines::Lines,
     read::{self, Manifests},
 };
+use crate::operator::resources::inactivity::InactivityPolicySpec;
 use crate::{
     erasure,
     model::{error::Result, relational::spec::Database, text},
@@ -46,6 +47,7 @@ fn faults_in_spec(object: &Object) -> Result<Vec<String>> {
     match object.kind {
         Kind::RetentionPolicy => drop(object.spec::<RetentionPolicySpec>()?.terms()?),
         Kind::LegalHold => drop(object.spec::<LegalHoldSpec>()?.checked(&object.name)?),
+        Kind::InactivityPolicy => drop(object.spec::<InactivityPolicySpec>()?.terms()?),
         Kind::ErasureRequest => {
             let spec: ErasureRequestSpec = object.spec()?;
             spec.checked()?;
@@ -141,8 +143,9 @@ impl Validation {
         }
         let purpose = object.spec["purpose"].as_str().filter(|_| object.kind == Kind::RetentionPolicy);
         let purpose = purpose.map(|purpose| ("spec.purpose", format!("a policy for {purpose}")));
-        for (field, what) in [("metadata.name", format!("a {:?} of this name", object.kind))].into_iter().chain(purpose)
-        {
+        let only_one = (object.kind == Kind::InactivityPolicy).then(|| ("kind", "an InactivityPolicy".to_owned()));
+        let name = ("metadata.name", format!("a {:?} of this name", object.kind));
+        for (field, what) in only_one.into_iter().chain([name]).chain(purpose) {
             let name = if field == "metadata.name" { format!("{what} {}", object.name) } else { what.clone() };
             let here = format!("{}:{}", path.display(), line_of(field));
             if let Some(first) =

@@ -163,6 +163,7 @@ impl ErasureRequestSpec {
             allow_missing: self.allow_missing,
             preview: self.preview || self.cancel,
             purposes,
+            inactivity: None,
         };
         Ok(NewRequest {
             id,

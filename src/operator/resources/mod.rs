@@ -1,7 +1,8 @@
-//! The four kinds as users write them, and their CRDs. The comments on fields are what `kubectl explain` shows.
+//! The five kinds as users write them, and their CRDs. The comments on fields are what `kubectl explain` shows.
 
 pub mod erasure;
 pub mod hold;
+pub mod inactivity;
 pub mod policy;
 pub mod target;
 
@@ -28,17 +29,20 @@ pub enum Kind {
     LegalHold,
     RetentionPolicy,
     DataTarget,
+    InactivityPolicy,
     ErasureRequest,
 }
 
 impl Kind {
-    pub const ALL: [Self; 4] = [Self::LegalHold, Self::RetentionPolicy, Self::DataTarget, Self::ErasureRequest];
+    pub const ALL: [Self; 5] =
+        [Self::LegalHold, Self::RetentionPolicy, Self::DataTarget, Self::InactivityPolicy, Self::ErasureRequest];
 
     pub fn resource(self) -> ApiResource {
         match self {
             Self::LegalHold => hold::LegalHold::api_resource(),
             Self::RetentionPolicy => policy::RetentionPolicy::api_resource(),
             Self::DataTarget => target::DataTarget::api_resource(),
+            Self::InactivityPolicy => inactivity::InactivityPolicy::api_resource(),
             Self::ErasureRequest => erasure::ErasureRequest::api_resource(),
         }
     }
@@ -48,6 +52,9 @@ impl Kind {
             Self::LegalHold => (json!(hold::LegalHold::crd()), hold::rules(), hold::COLUMNS),
             Self::RetentionPolicy => (json!(policy::RetentionPolicy::crd()), policy::rules(), policy::COLUMNS),
             Self::DataTarget => (json!(target::DataTarget::crd()), target::rules(), target::COLUMNS),
+            Self::InactivityPolicy => {
+                (json!(inactivity::InactivityPolicy::crd()), inactivity::rules(), inactivity::COLUMNS)
+            }
             Self::ErasureRequest => (json!(erasure::ErasureRequest::crd()), erasure::rules(), erasure::COLUMNS),
         };
         crd["spec"]["names"]["categories"] = json!(["efface"]);

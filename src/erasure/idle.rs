@@ -1,0 +1,89 @@
+//! What is different about the erasure of an idle subject: nobody has asked for it, so activity calls it off.
+
+use super::{
+    accept::{self, accept},
+    amend::{By, cancel},
+    receipts,
+    stored::{Request, load, save, store_new},
+};
+use crate::{
+    audit::rollback,
+    engine::{Engine, Op, Tx},
+    keys::ulid,
+    model::{
+        caller::Caller,
+        erasure::{Erasure, Options},
+        error::Result,
+        inactivity::{Idle, IdleTerms},
+        life_cycle::State,
+        names::SubjectRef,
+        period::Period,
+        relational::identified::Known,
+        request::Reason,
+        subject::LifeStage,
+        time::HOUR,
+    },
+    store::control::Doc,
+};
+
+/// Makes the request, in the commit that has found the subject idle.
+pub async fn start_in(tx: &mut Tx, idle: Idle, grace: Option<Period>) -> Result<Erasure> {
+    let options = Options {
+        mode: tx.engine.settings.default_mode,
+        reason: Reason::RetentionExpired,
+        received_at: tx.now,
+        grace,
+        inactivity: Some(idle),
+        ..Options::default()
+    };
+    let id = ulid(tx.now).to_string();
+    let mut erasure = Erasure::new(&id, tx.caller(), tx.subject_ref(), options, tx.now);
+    erasure.generations = tx.generations().iter().map(|life| life.id.clone()).collect();
+    let mut request = Doc::new(tx.scope(), &id, erasure);
+    accept(tx, &mut request, &Known::default()).await?;
+    Ok(store_new(tx, request))
+}
+
+/// Cancels the subject's erasures for inactivity that have not begun. True if the subject is active after that, also
+/// if another call has come first.
+pub async fn call_off(engine: &Engine, caller: &Caller, subject: &SubjectRef) -> Result<bool> {
+    let (cancelled, is_active) =
+        engine.commit(Op::on(caller, subject).alone(), (), |tx, ()| Box::pin(call_off_in(tx))).await?;
+    for erasure in cancelled {
+        receipts::acknowledge(engine, erasure).await;
+    }
+    Ok(is_active)
+}
+
+async fn call_off_in(tx: &mut Tx) -> Result<(Vec<Erasure>, bool)> {
+    let fenced = tx.generations().last().filter(|life| life.life == LifeStage::Fenced);
+    let claims = fenced.iter().flat_map(|life| &life.claims).filter(|claim| claim.inactivity.is_some());
+    let mut cancelled = Vec::new();
+    for id in Vec::from_iter(claims.map(|claim| claim.request.clone())) {
+        let mut request = load(tx, &id).await?;
+        if *request.body.state() == State::GracePeriod {
+            cancel(tx, &mut request, By::Someone)?;
+            save(tx, &mut request);
+            cancelled.push(request.body);
+        }
+    }
+    let active = tx.subject.as_ref().and_then(|subject| subject.active());
+    Ok((cancelled, active.is_some_and(|life| life.withdrawals.iter().all(|withdrawal| withdrawal.is_marked))))
+}
+
+/// The policy has the last word when the grace period ends, since it may have been changed meanwhile.
+pub(super) async fn end_grace_period(tx: &mut Tx, request: &mut Request, idle: Idle) -> Result<()> {
+    tx.rely_on_rules();
+    let rules = tx.rules.clone();
+    let still_stands =
+        |terms: &IdleTerms| terms.is_idle(idle.active_at, tx.now) && (terms.includes_targets || !idle.includes_targets);
+    let Some(rule) = rules.inactivity.as_ref().filter(|rule| still_stands(&rule.terms)) else {
+        return cancel(tx, request, By::ItsPolicy);
+    };
+    if rule.question(rollback::last_restore(&tx.engine).await?).is_some() {
+        request.body.trouble = Some("it waits until its InactivityPolicy is confirmed".into());
+        request.due_at = Some(tx.now + HOUR);
+        return Ok(());
+    }
+    accept::end_grace_period(tx, &mut request.body).await
+}

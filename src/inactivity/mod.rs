@@ -1,0 +1,101 @@
+//! Erasing the subjects who have been idle for as long as their scope's `InactivityPolicy` says.
+//!
+//! `activity` reads from a trail when its subject was last active. `pass` goes through the watches that are old enough,
+//! holds the count against the brake, and has `erasure` make an ordinary request for each subject who is idle.
+
+mod activity;
+mod pass;
+
+pub use activity::touch;
+pub use pass::pass;
+use serde::{Deserialize, Serialize};
+
+use crate::{
+    audit::rollback,
+    engine::Engine,
+    erasure,
+    model::{
+        brake::{Question, Usual},
+        caller::Caller,
+        error::{Code, Result},
+        inactivity::InactivityRule,
+        period::Period,
+        time::Millis,
+    },
+    store::{
+        Position,
+        control::{Doc, Document},
+    },
+};
+
+const NAME: &str = "passes";
+
+/// What a scope's passes remember.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+struct Passes {
+    /// The start of the policy, or the restore, after which every subject was last given a watch.
+    enrolled_for: Option<Millis>,
+    /// While that is under way: what it is for, and where it goes on.
+    enrolling: Option<(Millis, Position)>,
+    /// The last confirmation whose run has been made.
+    used_consent: Option<Millis>,
+    /// How many were idle at the last count and have not been erased, and for how long.
+    due: Option<(u64, Period)>,
+    is_unusual: bool,
+    usual: Usual,
+    /// Why the last pass failed.
+    trouble: Option<String>,
+}
+
+impl Document for Passes {
+    const KIND: &'static str = "idle";
+}
+
+impl Passes {
+    async fn of(engine: &Engine, scope: &str) -> Result<Doc<Self>> {
+        Ok(engine.doc(scope, NAME).await?.unwrap_or_else(|| Doc::new(scope, NAME, Self::default())))
+    }
+
+    /// Whether a person has confirmed since the last run.
+    fn is_let_through(&self, rule: &InactivityRule) -> bool {
+        rule.consent.as_ref().is_some_and(|consent| Some(consent.given_at) != self.used_consent)
+    }
+}
+
+/// Where a policy stands.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Standing {
+    pub question: Option<Question>,
+    /// None until they have been counted under its present period.
+    pub due: Option<u64>,
+    pub trouble: Option<String>,
+}
+
+pub async fn standing(engine: &Engine, scope: &str, rule: &InactivityRule) -> Result<Standing> {
+    let (passes, restored_at) = (Passes::of(engine, scope).await?.body, rollback::last_restore(engine).await?);
+    let is_unusual = passes.is_unusual && !passes.is_let_through(rule);
+    let is_enrolled = passes.enrolled_for == Some(rule.since).max(restored_at);
+    let due = passes.due.filter(|(_, period)| is_enrolled && *period == rule.terms.erase_after);
+    Ok(Standing {
+        question: rule.question(restored_at).or(is_unusual.then_some(Question::Unusual)),
+        due: due.map(|(due, _)| due),
+        trouble: passes.trouble,
+    })
+}
+
+/// Does something that shows a subject to be active. If they are hidden only for having been idle, and nothing has been
+/// erased yet, that erasure is called off first.
+pub async fn as_activity<T, F: Future<Output = Result<T>>>(
+    engine: &Engine,
+    caller: &Caller,
+    subject_id: &str,
+    attempt: impl Fn() -> F,
+) -> Result<T> {
+    match attempt().await {
+        Err(refusal) if refusal.code == Code::ErasureInProgress => {
+            let subject = engine.keys.subject_ref(&caller.scope, subject_id);
+            if erasure::idle::call_off(engine, caller, &subject).await? { attempt().await } else { Err(refusal) }
+        }
+        other => other,
+    }
+}
