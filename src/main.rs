@@ -11,6 +11,7 @@ mod console;
 mod engine;
 mod erasure;
 mod evidence;
+mod expiry;
 mod export;
 mod identity;
 mod inactivity;

@@ -5,6 +5,7 @@ use std::{collections::BTreeMap, time::Duration};
 use futures::{StreamExt, stream::FuturesUnordered};
 use tokio::time::{Instant, sleep_until};
 
+use crate::expiry;
 use crate::{
     engine::{Engine, jobs::Aborting},
     inactivity,
@@ -20,17 +21,22 @@ const MOST_AT_ONCE: usize = 8;
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
 enum Chore {
     IdleSubjects,
+    /// Every database has one, so that a run is closed also if its tables have stopped expiring.
+    Expiry(String),
 }
 
 impl Chore {
     fn all_of(rules: &Rules) -> Vec<Self> {
-        Vec::from_iter(rules.inactivity.as_ref().map(|_| Self::IdleSubjects))
+        let databases = rules.targets.values().filter(|target| target.kind.database().is_some());
+        let expiry = databases.map(|target| Self::Expiry(target.name.clone()));
+        rules.inactivity.iter().map(|_| Self::IdleSubjects).chain(expiry).collect()
     }
 
     /// Gives how long it has looked.
     async fn run(&self, engine: &Engine, scope: &str) -> Result<Duration> {
         match self {
             Self::IdleSubjects => inactivity::pass(engine, scope).await,
+            Self::Expiry(target) => expiry::pass(engine, scope, target).await,
         }
     }
 }

@@ -59,7 +59,7 @@ def test_a_spec_that_cannot_work_is_refused_with_the_cause(shop):
         ({"columns": {"short": "Erased"}}, "8 characters"),
         ({"columns": {"code": "Erased"}}, "since it is UNIQUE"),
         ({"columns": {"mail": "Erased"}}, "has_at"),
-        ({"purpose": "INVOICES", "timeColumn": "day"}, "cannot hold a time"),
+        ({"purpose": "INVOICES", "timeColumn": "short"}, "cannot hold a time"),
     ]:
         assert cause in shop.refusal(USERS, {"name": "t", "subjectColumn": "id"} | fields)
 

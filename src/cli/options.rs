@@ -67,6 +67,9 @@ pub struct Options {
     /// The time between sweeps [default: 1min; 5s in `dev`]
     #[arg(long, env = "EFFACE_SWEEP_INTERVAL", value_name = "PERIOD", value_parser = interval)]
     pub sweep_interval: Option<Duration>,
+    /// The most rows a second that expiry changes in one database, with those that hang from each
+    #[arg(long, env = "EFFACE_EXPIRY_RATE", default_value = "20000", value_name = "NUMBER", value_parser = clap::value_parser!(u32).range(1..))]
+    expiry_rate: u32,
     /// How long a scope's resources must have been left alone before an ErasureRequest destroys anything
     #[arg(long, env = "EFFACE_SETTLE_TIME", default_value = "10s", value_name = "PERIOD", value_parser = wait)]
     pub settle_time: Duration,
@@ -251,6 +254,7 @@ impl Options {
             sender: Sender::new(self.organisation.as_deref(), self.privacy_contact.as_deref()),
             timestamp_url: self.timestamp_url.clone(),
             service_request_limit: self.request_limit,
+            expiry_rate: self.expiry_rate,
             ..base
         })
     }

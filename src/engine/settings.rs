@@ -60,6 +60,8 @@ pub struct Settings {
     pub timestamp_url: Option<String>,
     /// Data requests an hour for each service, where 0 is no limit.
     pub service_request_limit: u32,
+    /// The most rows a second that expiry changes in one target.
+    pub expiry_rate: u32,
     /// Answers the calls to webhook targets in place of the network.
     #[cfg(test)]
     pub services: Option<Arc<crate::tests::services::Services>>,
@@ -87,6 +89,7 @@ impl Settings {
             sender: Sender::default(),
             timestamp_url: None,
             service_request_limit: 0,
+            expiry_rate: 20_000,
             #[cfg(test)]
             services: None,
         }

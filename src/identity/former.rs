@@ -16,6 +16,9 @@ use crate::{
     },
     store::control::{Doc, Document},
 };
+use crate::{model::names::SubjectRef, store::control::DocKey};
+use futures::{StreamExt, TryStreamExt, stream};
+use std::collections::BTreeSet;
 
 const NAME: &str = "former";
 /// Past this many for one identifier, such as a placeholder that is passed around, the oldest is forgotten.
@@ -49,6 +52,18 @@ pub async fn owners(engine: &Engine, scope: &str, identifiers: &[Identifier]) ->
         Result::<_>::Ok(owners)
     };
     Ok(futures::future::try_join_all(identifiers.iter().map(of_one)).await?.concat())
+}
+
+/// Each of these hashes with each subject who has given up an identifier that has it.
+pub async fn owners_by_hash(engine: &Engine, hashes: &BTreeSet<String>) -> Result<Vec<(String, SubjectRef)>> {
+    let keys = Vec::from_iter(hashes.iter().map(|hash| DocKey::of::<FormerOwners>(hash, NAME)));
+    let reads = Vec::from_iter(keys.chunks(100).map(|keys| engine.store.docs::<FormerOwners>(&engine.keys, keys)));
+    let mut owners = Vec::new();
+    for doc in stream::iter(reads).buffer_unordered(8).try_concat().await? {
+        let Doc { key, body, .. } = doc?;
+        owners.extend(body.0.into_iter().map(|owner| (key.group().to_owned(), owner.life.subject_ref)));
+    }
+    Ok(owners)
 }
 
 /// Notes that a life gives these identifiers up in this commit.

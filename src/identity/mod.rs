@@ -88,6 +88,15 @@ pub fn refs_of_id(engine: &Engine, scope: &str, id: &str) -> [SubjectRef; 3] {
     [of(id), of(&folded(id)), ref_of_folded(engine, scope, id)]
 }
 
+/// The refs under which a hold on any spelling of this id or identifier is filed. There are none if it is not valid.
+pub fn refs_of_name(engine: &Engine, scope: &str, name: &Identifier) -> Vec<SubjectRef> {
+    if !name.is_proper() {
+        return refs_of_id(engine, scope, &name.value).into();
+    }
+    let hashes = hashes(engine, scope, std::slice::from_ref(name)).unwrap_or_default();
+    hashes.iter().map(|hash| engine.keys.nobodys_ref(scope, hash)).collect()
+}
+
 /// As `resolve`, for a caller. An identifier that leads to no living person goes into the scope's own trail.
 pub async fn resolve_for(engine: &Engine, caller: &Caller, name: &Identifier) -> Result<Resolved> {
     let resolved = resolve(engine, &caller.scope, name).await?;

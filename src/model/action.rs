@@ -48,6 +48,7 @@ pub enum Action {
 
     // Retention
     RecordExpired,
+    RowsExpired,
     RecordRescheduled,
     RecordVersionRetained,
     PurgeCandidateIdentified,

@@ -8,6 +8,7 @@ pub mod erasure;
 pub mod error;
 pub mod event;
 pub mod evidence;
+pub mod expiry;
 pub mod export;
 pub mod extent;
 pub mod guard;

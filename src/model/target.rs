@@ -7,6 +7,7 @@ use std::collections::BTreeSet;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use super::brake::Consent;
 use super::{
     relational::{catalog::Dialect, spec::Database},
     time::Millis,
@@ -24,6 +25,9 @@ pub struct Target {
     /// would refuse the field, and with it all of the scope's rules.
     #[serde(default, skip_serializing_if = "super::is_default")]
     pub updates: bool,
+    /// It covers some `expiry_terms`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub expiry_consent: Option<Consent<BTreeSet<String>>>,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]

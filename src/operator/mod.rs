@@ -13,6 +13,7 @@ pub mod resources;
 mod rules;
 mod status;
 mod sync;
+mod target;
 
 use std::{
     collections::BTreeMap,
@@ -129,12 +130,13 @@ pub struct Reconciler {
     storing: tokio::sync::Mutex<()>,
     first_seen: Mutex<BTreeMap<String, Instant>>,
     syncs: sync::Syncs,
+    checks: target::Checks,
 }
 
 impl Reconciler {
     pub fn new(engine: Engine, source: Arc<dyn Source>, timing: Timing) -> Self {
-        let (storing, first_seen, syncs) = Default::default();
-        Self { started_at: engine.now(), engine, source, timing, storing, first_seen, syncs }
+        let (storing, first_seen, syncs, checks) = Default::default();
+        Self { started_at: engine.now(), engine, source, timing, storing, first_seen, syncs, checks }
     }
 
     /// The object's new status, if it differs, and when to look again.

@@ -1,4 +1,4 @@
-//! Reconciling policies, holds and targets.
+//! Reconciling policies and holds.
 
 use std::{collections::BTreeMap, sync::MutexGuard, time::Duration};
 
@@ -10,35 +10,32 @@ use super::{
         Kind,
         hold::{LegalHoldSpec, LegalHoldStatus},
         policy::{CONFIRM_ANNOTATION, RetentionPolicySpec, RetentionPolicyStatus},
-        target::{DataTargetSpec, DataTargetStatus},
     },
 };
+use crate::retention::WouldBeDue;
 use crate::{
     engine::{lock, rules::SETTLES_IN},
     identity::elsewhere::PATIENCE,
     model::{
-        condition::{Cause, Condition, Truth},
+        condition::{Cause, Condition},
         count,
-        error::{Code, Result},
+        error::Result,
         rules::Hold,
         time::{MINUTE, Millis, rfc3339},
-        words,
     },
     retention::{
         self, Declared, PolicyState,
         holds::{self, MOST_SHOWN},
         origins::RuleName,
     },
-    targets::{self, Checked},
 };
 
 /// Also how soon a row that was edited by hand is put back.
-const RESYNC: Duration = Duration::from_secs(30);
+pub(super) const RESYNC: Duration = Duration::from_secs(30);
 /// How often the identifying tables are asked for a held person's identifiers.
 const LOOK_EVERY: Millis = 5 * MINUTE;
-const MOST_WARNINGS: usize = 200;
-const WARNINGS_IN_A_MESSAGE: usize = 3;
-const SETTLING: &str = "Stored. Every replica obeys it within 5 s.";
+
+pub(super) const SETTLING: &str = "Stored. Every replica obeys it within 5 s.";
 
 impl Reconciler {
     pub(super) async fn in_turn<T>(&self, change: impl Future<Output = T>) -> T {
@@ -89,11 +86,15 @@ impl Reconciler {
                     SOON,
                 )
             }
-            PolicyState::WouldPurge { records, targets, confirmation } => {
-                status.records_due = Some(records);
+            PolicyState::WouldPurge { due: WouldBeDue { records, rows, uncounted }, targets, confirmation } => {
+                (status.records_due, status.rows_due) = (Some(records + rows), (rows > 0).then_some(rows));
+                let expiring = (rows > 0).then(|| format!("expire {} in databases now", count(rows, "row")));
+                let unknown = uncounted
+                    .iter()
+                    .map(|name| format!("expire rows in the target {name}, which could not be counted"));
                 let own = (records > 0).then(|| format!("make {} due now", count(records, "existing record")));
                 let rows = targets.iter().map(|name| format!("let erasures delete rows that the target {name} keeps"));
-                let harm = Vec::from_iter(own.into_iter().chain(rows)).join(" and ");
+                let harm = Vec::from_iter(own.into_iter().chain(expiring).chain(unknown).chain(rows)).join(" and ");
                 let message = format!(
                     "The shorter period would {harm}, and is not applied. To apply it, annotate this policy with {CONFIRM_ANNOTATION}={confirmation}"
                 );
@@ -215,54 +216,6 @@ impl Reconciler {
             }
         };
         Ok(Reconciled::new(conditions, status, if have_answered { RESYNC } else { 10 * SOON }))
-    }
-
-    pub(super) async fn store_target(&self, object: &Object) -> Result<crate::model::target::Target> {
-        let target = object.spec::<DataTargetSpec>()?.target(&object.name)?;
-        self.in_turn(self.note_declared(&object.scope, RuleName::Target(target.name.clone()))).await?;
-        self.in_turn(retention::declare_target(&self.engine, &object.caller(&self.engine), target.clone())).await?;
-        Ok(target)
-    }
-
-    pub(super) async fn target(&self, object: &Object) -> Result<Reconciled> {
-        let target = self.store_target(object).await?;
-        let mut status = DataTargetStatus { kind: Some(target.kind.name().into()), ..DataTargetStatus::default() };
-        let checked = targets::check(&self.engine, &object.scope, &target).await.and_then(|checked| {
-            let Checked { mut warnings, uncovered, fault } = checked;
-            warnings.truncate(MOST_WARNINGS);
-            let mut remarks =
-                Vec::from_iter((!uncovered.is_empty()).then(|| words::targets::uncovered(&uncovered) + "."));
-            remarks.extend(warnings.iter().take(WARNINGS_IN_A_MESSAGE).cloned());
-            remarks.extend((warnings.len() > WARNINGS_IN_A_MESSAGE).then(|| "status.warnings has more.".into()));
-            status.warnings = Some(warnings).filter(|warnings| !warnings.is_empty());
-            status.uncovered = Some(uncovered).filter(|tables| !tables.is_empty());
-            fault.map_or(Ok(remarks), Err)
-        });
-        let (conditions, again_in) = match checked {
-            Err(error) if error.code == Code::ValidationFailed => {
-                (Condition::stalled(Cause::Invalid, &error.message), 10 * SOON)
-            }
-            Err(error) => {
-                (Condition::reconciling(Cause::Unreachable, &format!("Erasures will wait for it: {error}")), 10 * SOON)
-            }
-            Ok(remarks) => {
-                let message = format!("It can be reached, and is as declared. {}", remarks.join(" "));
-                (Condition::ready(Cause::Reachable, message.trim_end()), 10 * RESYNC)
-            }
-        };
-        // A replica that has not yet seen the target would leave it out of an erasure.
-        let id = format!("target {} {} {}", object.scope, object.name, object.generation);
-        if !super::status::is_ready(object)
-            && conditions[0].status == Truth::True
-            && !self.has_waited(&id, Duration::from_millis(SETTLES_IN as u64))
-        {
-            return Ok(Reconciled::new(
-                Condition::reconciling(Cause::Settling, SETTLING),
-                status,
-                Duration::from_millis(SETTLES_IN as u64),
-            ));
-        }
-        Ok(Reconciled::new(conditions, status, again_in))
     }
 
     fn first_seen(&self) -> MutexGuard<'_, BTreeMap<String, Instant>> {

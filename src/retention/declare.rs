@@ -8,6 +8,7 @@ use super::{
     origins::{self, RuleName},
     scan, sweep,
 };
+use crate::model::brake::Consent;
 use crate::model::inactivity::{IdleTerms, InactivityRule};
 use crate::{
     engine::{
@@ -106,7 +107,11 @@ async fn store_in(tx: &mut Tx, version: u64, change: &Change, reschedule: bool) 
             (None, if hold.released { Action::HoldReleased } else { Action::HoldStored }, details)
         }
         Change::Target(target) => {
-            (None, Action::TargetStored, json!({ "name": target.name, "kind": target.kind.name() }))
+            let mut details = json!({ "name": target.name, "kind": target.kind.name() });
+            if let Some(consent) = &target.expiry_consent {
+                details["expiry_confirmed_at"] = consent.given_at.into();
+            }
+            (None, Action::TargetStored, details)
         }
         Change::TargetRemoved(name) => (None, Action::TargetRemoved, json!({ "name": name })),
         Change::Inactivity(Some(InactivityRule { resource, terms, consent, .. })) => {
@@ -166,12 +171,25 @@ pub async fn declare_hold(engine: &Engine, caller: &Caller, mut hold: Hold) -> R
     Ok(hold)
 }
 
-pub async fn declare_target(engine: &Engine, caller: &Caller, target: Target) -> Result<()> {
-    if engine.rules(&caller.scope).await?.targets.get(&target.name) == Some(&target) {
-        return Ok(());
+/// Gives the target as it is stored. `annotation` is the one that may confirm its expiry.
+pub async fn declare_target(
+    engine: &Engine,
+    caller: &Caller,
+    target: Target,
+    annotation: Option<&str>,
+) -> Result<Target> {
+    let with_consent = |rules: &Rules| {
+        let old = rules.targets.get(&target.name).and_then(|old| old.expiry_consent.clone());
+        let expiry_consent = Consent::after(old, annotation, Some(target.expiry_terms()), engine.now());
+        Target { expiry_consent, ..target.clone() }
+    };
+    let cached = engine.rules(&caller.scope).await?;
+    if let Some(stored) = cached.targets.get(&target.name).filter(|stored| **stored == with_consent(&cached)) {
+        return Ok(stored.clone());
     }
     let rules = engine.fresh_rules(&caller.scope).await?;
-    store(engine, caller, &rules, Change::Target(target), false).await
+    let target = with_consent(&rules);
+    store(engine, caller, &rules, Change::Target(target.clone()), false).await.map(|()| target)
 }
 
 /// Gives the rule as it is stored. `annotation` is the one that may confirm it.

@@ -10,4 +10,4 @@ pub mod sweep;
 
 pub use declare::{RulesChanged, declare_hold, declare_inactivity, declare_target, realign_rules, remove_rule};
 pub use policy::{Declared, PolicyState, declare_policy};
-pub use scan::PolicyScan;
+pub use scan::{PolicyScan, WouldBeDue};

@@ -1,5 +1,6 @@
 //! A policy's life: what is longer applies at once, and what is shorter only if it makes nothing due, or is confirmed.
 
+use super::scan::WouldBeDue;
 use super::{
     declare::store,
     scan::{self, Assessment},
@@ -27,7 +28,7 @@ pub enum PolicyState {
     },
     /// Waits for `confirmation` to be given.
     WouldPurge {
-        records: u64,
+        due: WouldBeDue,
         /// Those with rows that a shorter minimum retention would set free. They are not counted.
         targets: Vec<String>,
         confirmation: String,
@@ -73,10 +74,8 @@ pub async fn declare_policy(engine: &Engine, caller: &Caller, declared: Declared
         let targets = Vec::from_iter(bound.map(|target| target.name.clone()));
         held_back = match scan::assess(engine, scope, purpose, terms).await? {
             Assessment::Running { scanned } => Some(PolicyState::Assessing { scanned }),
-            Assessment::Done { due: 0 } if targets.is_empty() => None,
-            Assessment::Done { due } => {
-                Some(PolicyState::WouldPurge { records: due, targets, confirmation: shorter.join(",") })
-            }
+            Assessment::Done(due) if due == WouldBeDue::default() && targets.is_empty() => None,
+            Assessment::Done(due) => Some(PolicyState::WouldPurge { due, targets, confirmation: shorter.join(",") }),
         };
     }
     let next = if held_back.is_some() { &safe } else { terms };

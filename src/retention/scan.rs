@@ -17,6 +17,8 @@ use crate::{
         control::{Doc, Document},
     },
 };
+use crate::{expiry, model::rules::Rules};
+use std::collections::BTreeSet;
 
 #[derive(Default, Serialize, Deserialize)]
 pub struct PolicyScan {
@@ -28,6 +30,9 @@ pub struct PolicyScan {
     scanned: u64,
     /// Records that would be due, or that were rescheduled.
     hits: u64,
+    /// Rows in databases that would be due, and the targets in which they could not be counted.
+    #[serde(default)]
+    rows: (u64, BTreeSet<String>),
     finished_at: Option<Millis>,
 }
 
@@ -35,9 +40,24 @@ impl Document for PolicyScan {
     const KIND: &'static str = "policy-scan";
 }
 
+/// What new terms would make due now.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub struct WouldBeDue {
+    pub records: u64,
+    pub rows: u64,
+    /// Targets with rows that expire by the policy, and that could not be asked.
+    pub uncounted: BTreeSet<String>,
+}
+
+impl PolicyScan {
+    fn would_be_due(&self) -> WouldBeDue {
+        WouldBeDue { records: self.hits, rows: self.rows.0, uncounted: self.rows.1.clone() }
+    }
+}
+
 pub(super) enum Assessment {
     Running { scanned: u64 },
-    Done { due: u64 },
+    Done(WouldBeDue),
 }
 
 fn assessment_name(purpose: &str) -> String {
@@ -55,8 +75,8 @@ pub(super) async fn assess(engine: &Engine, scope: &str, purpose: &str, terms: &
     match same.map(|scan| (scan, scan.finished_at)) {
         Some((scan, None)) => return Ok(Assessment::Running { scanned: scan.scanned }),
         // "Nothing would be due" goes out of date quickly.
-        Some((scan, Some(at))) if now - at < if scan.hits == 0 { MINUTE } else { 24 * HOUR } => {
-            return Ok(Assessment::Done { due: scan.hits });
+        Some((scan, Some(at))) if now - at < if scan.hits + scan.rows.0 == 0 { MINUTE } else { 24 * HOUR } => {
+            return Ok(Assessment::Done(scan.would_be_due()));
         }
         _ => {}
     }
@@ -99,6 +119,11 @@ impl Job for PolicyScan {
                 record.tombstoned_at = rules.hidden_at(&record, Restriction::default(), now)?;
                 scan.hits += u64::from(due(proposed.next_due(&record)) && !due(policy.next_due(&record)));
             }
+            if page.next.is_none() {
+                let mut proposed_rules = Rules::clone(&rules);
+                proposed_rules.policies.insert(scan.purpose.clone(), proposed);
+                scan.rows = Box::pin(expiry::newly_due(engine, &scope, &rules, &proposed_rules)).await;
+            }
         } else {
             let stale = records.into_iter().filter(|record| {
                 (policy.next_due(record), policy.retention_days(record)) != (record.purge_due_at, record.retention_days)
@@ -108,7 +133,7 @@ impl Job for PolicyScan {
             scan.hits += tally.changed;
         }
         scan.position = page.next.map(|next| engine.seal_cursor(&["policy"], &next));
-        scan.finished_at = scan.position.is_none().then_some(now);
+        scan.finished_at = scan.position.is_none().then(|| engine.now());
         job.due_at = job.body.position.is_some().then_some(now);
         engine.save(&job).await.map(drop)
     }

@@ -59,7 +59,7 @@ impl<'a> CallContext<'a> {
 }
 
 /// What a look at a target has shown.
-#[derive(Default)]
+#[derive(Default, Clone)]
 pub struct Checked {
     pub warnings: Vec<String>,
     pub uncovered: Vec<String>,

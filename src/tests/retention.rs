@@ -150,7 +150,8 @@ async fn a_shorter_period_that_would_purge_waits_to_be_confirmed() {
     world.pass(8 * DAY);
     assert_eq!(world.policy("ORDERS", shorter.clone(), "").await, PolicyState::Assessing { scanned: 0 });
     world.settle().await;
-    let waiting = PolicyState::WouldPurge { records: 1, targets: vec![], confirmation: "7".into() };
+    let due = crate::retention::WouldBeDue { records: 1, ..Default::default() };
+    let waiting = PolicyState::WouldPurge { due, targets: vec![], confirmation: "7".into() };
     assert_eq!(world.policy("ORDERS", shorter.clone(), "14").await, waiting);
     world.settle().await;
     assert_eq!(world.record_keys(), ["orders"]);

@@ -316,7 +316,7 @@ impl Replica {
         spec["webhook"]["url"] = "http://127.0.0.1/".into();
         spec["webhook"]["secretRef"] = json!({ "name": "keys" });
         let target = serde_json::from_value::<DataTargetSpec>(spec).unwrap().target(name)?;
-        retention::declare_target(&self.engine, &self.engine.system(SCOPE), target).await
+        retention::declare_target(&self.engine, &self.engine.system(SCOPE), target, None).await.map(drop)
     }
 
     pub async fn target(&self, name: &str) {

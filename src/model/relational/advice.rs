@@ -89,6 +89,9 @@ impl Plan {
             advice.extend(
                 entry.identifiers.iter().filter_map(|(column, kind)| self.index_for(entry.table, *column, kind)),
             );
+            let time = entry.time.filter(|_| entry.spec.expire && entry.deletes());
+            let for_times = time.and_then(|column| self.plain_index(entry.table, &[column]));
+            advice.extend(for_times.map(|text| text.replace("each erasure", "each look for expired rows")));
             if let Some((link, end)) = entry.through {
                 let searched = [end, End::Child].map(|end| self.links[link].end(end));
                 advice.extend(searched.into_iter().filter_map(|(table, columns)| self.plain_index(table, columns)));

@@ -86,7 +86,7 @@ impl Plan {
             format!("{label} has the type {}, and cannot hold {what}", column(&id).declared_type)
         };
         let subject = entry.subject.filter(|id| !column(id).can_hold_names()).map(|id| cannot_hold(id, "a subject id"));
-        let time = entry.time.filter(|id| ![Kind::Timestamp, Kind::Date].contains(&column(id).kind));
+        let time = entry.time.filter(|id| !column(id).can_hold_times());
         let identifiers = entry.identifiers.iter().filter(|(id, kind)| {
             !column(id).can_hold_names() || Search::of(kind) == Search::Address && column(id).kind != Kind::Text
         });

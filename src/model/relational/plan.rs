@@ -5,11 +5,13 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use super::times::zone_named;
 use super::{
     catalog::{Catalog, Column, ColumnId, Dialect, ForeignKey, OnDelete, TableId},
     naming,
     spec::{ColumnFate, Database, TableSpec},
 };
+use jiff::tz::TimeZone;
 
 pub type EntryId = usize;
 pub type LinkId = usize;
@@ -42,6 +44,8 @@ pub struct Entry {
     /// The link, and the end of it that this table is.
     pub through: Option<(LinkId, End)>,
     pub time: Option<ColumnId>,
+    /// The zone in which the server writes that column's values.
+    pub zone: TimeZone,
     pub masks: Masks,
     /// The rows that it finds are the person's own, and do not merely refer to them.
     pub owns: bool,
@@ -172,6 +176,9 @@ impl Plan {
         spec.secret_columns.iter().try_for_each(|name| column(name).map(drop))?;
         let identifiers = spec.identifier_columns.iter().map(|(name, kind)| Ok((column(name)?, kind.clone())));
         let masks = spec.columns.iter().map(|(name, fate)| Ok((column(name)?, *fate)));
+        let time = spec.time_column.as_ref().map(column).transpose()?;
+        let is_local = time.is_some_and(|id| !self.catalog.column(table, id).holds_instants());
+        let zone = spec.time_zone.as_deref().filter(|_| is_local).map_or(Ok(TimeZone::UTC), zone_named)?;
         let place = self.places.entry(table).or_default();
         let entry = Entry {
             spec: spec.clone(),
@@ -180,7 +187,8 @@ impl Plan {
             subject: spec.subject_column.as_ref().map(column).transpose()?,
             identifiers: identifiers.collect::<Result<_, String>>()?,
             through,
-            time: spec.time_column.as_ref().map(column).transpose()?,
+            time,
+            zone,
             masks: masks.collect::<Result<_, String>>()?,
             owns: !database.is_reference(spec),
             is_left_alone: false,

@@ -2,8 +2,6 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use jiff::civil::{DateTime, date};
-
 use super::spec::{Database, TableSpec};
 use crate::model::{
     identifier::Identifier,
@@ -11,7 +9,7 @@ use crate::model::{
     policy::MinimumRetention,
     rules::{Hold, Protection, Rules},
     target::Target,
-    time::{DAY, Millis, NEVER},
+    time::{Millis, NEVER},
 };
 
 /// An entry with no purpose has those of its target. If the target has none either, it has every purpose that no entry
@@ -52,7 +50,14 @@ pub struct Protections<'a> {
     pub unsettled: BTreeMap<String, Protection>,
 }
 
-impl Protections<'_> {
+impl<'a> Protections<'a> {
+    /// The holds on the people who have these names, whichever purposes they cover.
+    pub fn holds_on_names(&self, names: &[Identifier]) -> Vec<&'a Hold> {
+        let refs: Vec<SubjectRef> = names.iter().flat_map(self.refs_of).collect();
+        let on_people = self.rules.holds.values().filter(|hold| hold.in_force(self.now) && hold.subject_ref.is_some());
+        on_people.filter(|hold| refs.iter().any(|own| hold.covers_subject(own))).collect()
+    }
+
     fn longest_hold(&self, table: &TableSpec, is_on_them: impl Fn(&Hold) -> bool) -> Option<Protection> {
         let in_force = self.rules.holds.values().filter(|hold| hold.in_force(self.now));
         let binding = in_force.filter(|hold| is_on_them(hold) && covers_table(hold, self.target, table));
@@ -80,31 +85,5 @@ impl Protections<'_> {
 
     pub fn may_bind(&self, spec: &Database) -> bool {
         self.has_holds() || spec.tables.iter().any(|table| self.minimum(table).is_some())
-    }
-}
-
-/// A time as either server writes it in UTC. A date counts from the end of its day.
-pub fn stored_time(text: &str) -> Option<Millis> {
-    let civil: DateTime = text.strip_suffix("+00").unwrap_or(text).parse().ok()?;
-    let time = Millis::try_from(civil.duration_since(date(1970, 1, 1).into()).as_millis()).ok()?;
-    Some(if text.contains(':') { time } else { time + DAY })
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_time_that_cannot_be_read_is_not_taken_for_an_old_one() {
-        for (text, expected) in [
-            ("1970-01-01 00:00:01.5+00", Some(1500)),
-            ("1970-01-01 00:00:01.000000", Some(1000)),
-            ("1970-01-01", Some(86_400_000)),
-            ("9999-12-31", Some(253_402_300_800_000)),
-            ("0000-00-00 00:00:00", None),
-            ("infinity", None),
-        ] {
-            assert_eq!(stored_time(text), expected, "{text}");
-        }
     }
 }

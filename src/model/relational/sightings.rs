@@ -5,10 +5,12 @@ use std::collections::{BTreeMap, BTreeSet};
 use super::{
     catalog::{ColumnId, TableId},
     plan::{Entry, EntryId, LinkId, Plan},
-    protection::{Protections, stored_time},
+    protection::Protections,
     rows::{Row, RowId, Rows, Stay},
     seeking::Seeking,
 };
+use super::{lineage::Lineage, plan::End};
+use crate::model::time::Millis;
 use crate::model::{
     error::Result, guard::RowDoubt, identifier::Identifier, names::SubjectRef, phone::Region, rules::Protection,
 };
@@ -50,6 +52,12 @@ impl<'a> Sighting<'a> {
         self.cells[self.reading.columns.iter().position(|read| *read == column)?].as_deref()
     }
 
+    /// The time in the entry's `timeColumn`, if there is one.
+    pub fn time(self, plan: &Plan, entry: &Entry) -> Option<Millis> {
+        let id = entry.time?;
+        plan.column(entry.table, id).time_in(self.value(id)?, &entry.zone)
+    }
+
     /// The bits of the entries whose masks it lacks.
     pub fn unmasked(self, plan: &Plan) -> u32 {
         let flags = self.reading.masking.iter().zip(&self.cells[self.reading.columns.len()..]);
@@ -72,7 +80,7 @@ impl<'a> Sighting<'a> {
 
     /// The names by which a hold can be on it. In a table that says whose none of its rows are, those of whoever it
     /// refers to are the best sign.
-    fn names(self, plan: &Plan) -> Vec<Identifier> {
+    pub fn names(self, plan: &Plan) -> Vec<Identifier> {
         let (table, mut ids) = (self.reading.table, self.owners(plan));
         let mut names = Vec::new();
         for entry in plan.entries_of(table).filter(|entry| entry.owns || plan.places[&table].owners.is_empty()) {
@@ -120,6 +128,8 @@ pub struct Sightings<'a> {
     pub contested: BTreeSet<TableId>,
     /// The person's rows from which no search has gone on yet.
     pub frontier: BTreeMap<TableId, Vec<RowId>>,
+    /// Only in a search from rows that have expired.
+    pub lineage: Option<Lineage<'a>>,
     /// For each entry, the hold on the person that covers it.
     holds: Vec<Option<Protection>>,
 }
@@ -137,6 +147,7 @@ impl<'a> Sightings<'a> {
             other_addresses: BTreeSet::new(),
             contested: BTreeSet::new(),
             frontier: BTreeMap::new(),
+            lineage: None,
             holds: plan.entries.iter().map(|entry| protections.hold_on(&protections.subjects, &entry.spec)).collect(),
         }
     }
@@ -153,6 +164,15 @@ impl<'a> Sightings<'a> {
 
     pub fn names_another(&self, seen: Sighting) -> bool {
         !self.names_them(seen) && !seen.owners(self.plan).is_empty()
+    }
+
+    /// For the row `id`, which is at this end of a link from `origin`: whether it is not the same person's, or in
+    /// expiry, no part of that row.
+    pub fn stands_alone(&self, seen: Sighting, id: RowId, origin: RowId, end: End) -> bool {
+        match &self.lineage {
+            Some(lineage) => lineage.stands_alone(self.plan, &self.rows, id, origin, end),
+            None => self.names_another(seen),
+        }
     }
 
     /// The address of a row that has neither the person's id nor an address that is known to be theirs. It may be a
@@ -201,6 +221,9 @@ impl<'a> Sightings<'a> {
         row.names_them = names_them;
         row.unmasked |= seen.unmasked(self.plan);
         row.stay = row.stay.longer(stay);
+        if let Some(lineage) = &mut self.lineage {
+            lineage.note(id, seen, self.plan, self.protections);
+        }
         Ok(id)
     }
 
@@ -214,8 +237,8 @@ impl<'a> Sightings<'a> {
         for entry in plan.entries_of(table).filter(|entry| entry.owns || !has_own_rows || entry.spec.purpose.is_some())
         {
             grounds.extend(names.as_ref().and_then(|names| protections.hold_on_row(&entry.spec, names)));
-            let Some((minimum, column)) = protections.minimum(&entry.spec).zip(entry.time) else { continue };
-            match seen.value(column).and_then(stored_time).map(|time| minimum.period.after(time)) {
+            let Some(minimum) = protections.minimum(&entry.spec) else { continue };
+            match seen.time(plan, entry).map(|time| minimum.period.after(time)) {
                 Some(until) if protections.now < until => {
                     grounds.push(Protection { ground: minimum.legal_basis.clone(), until: Some(until), held: false });
                 }

@@ -6,6 +6,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::naming;
+use super::times::zone_named;
 use crate::model::{
     error::{Error, Result, to_json},
     identifier::Identifier,
@@ -17,6 +18,8 @@ use crate::model::{
 const MOST_ENTRIES: usize = 2000;
 /// A row notes the entries that found it in the bits of one number.
 pub const MOST_ENTRIES_OF_A_TABLE: usize = 32;
+/// What is remembered of their runs is stored as one item too.
+const MOST_EXPIRING: usize = 200;
 /// A target is stored as one item.
 const MOST_BYTES: usize = 300 << 10;
 
@@ -67,9 +70,16 @@ pub struct TableSpec {
     /// The holds on this purpose bind the rows, and with `timeColumn` so does its policy's minimumRetention.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub purpose: Option<String>,
-    /// The date or timestamp from which the minimum retention counts.
+    /// The timestamp, date or epoch number from which the minimum retention and the expiry count.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub time_column: Option<String>,
+    /// The zone of a timeColumn that has none of its own, such as Europe/Berlin. The default is UTC.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub time_zone: Option<String>,
+    /// Rows older than the expireAfter of their purpose's policy are deleted or masked, with the rows that hang from
+    /// them. It starts once the target has the annotation efface.dev/confirm-expiry.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub expire: bool,
     /// Keep the rows and overwrite these columns, each with `Erased` (the text *ERASED*), `Nullify` or `Hash`.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub columns: BTreeMap<String, ColumnFate>,
@@ -128,6 +138,12 @@ impl TableSpec {
             ("through", "give both column and equals, or neither".into())
         } else if self.time_column.is_some() && self.purpose.is_none() {
             ("timeColumn", "it needs a purpose, whose minimumRetention counts from it".into())
+        } else if self.time_column.is_none() && self.expire {
+            ("expire", "it needs a purpose and a timeColumn".into())
+        } else if self.time_column.is_none() && self.time_zone.is_some() {
+            ("timeZone", "it needs a timeColumn".into())
+        } else if let Some(Err(why)) = self.time_zone.as_deref().map(zone_named) {
+            ("timeZone", why)
         } else {
             ("purpose", bad_purpose?.message)
         };
@@ -159,7 +175,18 @@ impl Database {
                     Some(_) => Some(("through", format!("no entry finds rows of the subject's own in {wanted}"))),
                 }
             };
+            let of_expiry = || {
+                let why = if self.is_reference(table) {
+                    "these rows only refer to people, and have no time of their own to expire by".into()
+                } else if self.tables[..position].iter().filter(|earlier| earlier.expire).count() == MOST_EXPIRING {
+                    format!("at most {MOST_EXPIRING} entries of a target can expire")
+                } else {
+                    return None;
+                };
+                Some(("expire", why))
+            };
             let fault = table.fault().or((*times > MOST_ENTRIES_OF_A_TABLE).then(too_often)).or_else(of_link);
+            let fault = fault.or_else(|| table.expire.then(of_expiry).flatten());
             faults.extend(fault.map(|(field, why)| format!("{root}.tables[{position}].{field}: {why}")));
         }
         faults

@@ -76,8 +76,10 @@ pub struct RetentionPolicyStatus {
     pub records_scanned: Option<u64>,
     /// Records whose due time has been changed so far.
     pub records_rescheduled: Option<u64>,
-    /// Records that a shorter period would make due now, while it waits to be confirmed.
+    /// Records, and rows in databases, that a shorter period would make due now, while it waits to be confirmed.
     pub records_due: Option<u64>,
+    /// How many of those are rows in databases.
+    pub rows_due: Option<u64>,
 }
 
 impl RetentionPolicySpec {

@@ -6,6 +6,10 @@ use serde::{Deserialize, Serialize};
 
 use super::{Column, Observed, Rule, check_length, purposes};
 use crate::{
+    expiry::{RunReport, Standing},
+    model::{expiry::ExpiryTally, time::rfc3339},
+};
+use crate::{
     model::{
         error::{Error, Result},
         relational::spec::Database,
@@ -14,6 +18,9 @@ use crate::{
     targets,
 };
 
+/// Each new value confirms the tables that expire, as they are then.
+pub const CONFIRM_EXPIRY: &str = "efface.dev/confirm-expiry";
+const MOST_TABLES: usize = 100;
 const ONE_KIND: &str = "give exactly one of webhook, dynamodb, s3, postgres and mysql";
 
 pub(super) const COLUMNS: &[Column] = &[("Type", "string", ".status.type"), ("Order", "integer", ".spec.order")];
@@ -69,6 +76,88 @@ pub struct DataTargetStatus {
     pub warnings: Option<Vec<String>>,
     /// Tables that refer to a listed one or have a column like an identifier, and that no target lists or ignores.
     pub uncovered: Option<Vec<String>>,
+    /// How the expiry of its rows stands, if some table has expire.
+    pub expiry: Option<ExpiryStatus>,
+}
+
+#[derive(Debug, Clone, Default, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct ExpiryStatus {
+    /// Rows that are past their time, and would go if a run were confirmed.
+    pub rows_due: Option<u64>,
+    /// What would be done to them, and the rows that are past their time and stay. At most 100 tables are listed.
+    pub overdue: Option<Vec<ExpiryTableStatus>>,
+    /// The run that is under way, or else the last that changed anything.
+    pub last_run: Option<RunStatus>,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct RunStatus {
+    /// It takes the rows that were past their time at this moment.
+    pub started_at: String,
+    /// Absent while it goes on.
+    pub ended_at: Option<String>,
+    /// Rows that met their fate for their own age.
+    pub rows_expired: u64,
+    /// What it did in each table. At most 100 are listed.
+    pub tables: Option<Vec<ExpiryTableStatus>>,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct ExpiryTableStatus {
+    /// The table's name.
+    pub name: String,
+    /// Rows deleted, for their own age or with a row that they hang from.
+    pub deleted: u64,
+    /// Rows in which columns were overwritten, among them those that only lost a reference.
+    pub masked: u64,
+    /// Rows that stay for a hold or a restriction.
+    pub held: Option<u64>,
+    /// Rows that stay because a row that belongs with them is within a minimum retention, or has a later time.
+    pub kept: Option<u64>,
+    /// Rows that stay because another row refers to them, and can neither go with them nor be unlinked.
+    pub blocked: Option<u64>,
+    /// Rows that the server refused to change.
+    pub failed: Option<u64>,
+    /// Rows whose time is a placeholder such as 1970-01-01, or a number that is no time.
+    pub undated: Option<u64>,
+}
+
+fn tables(tally: &ExpiryTally) -> Option<Vec<ExpiryTableStatus>> {
+    let some = |rows: u64| (rows > 0).then_some(rows);
+    let shown =
+        tally.0.iter().filter(|(_, table)| **table != Default::default()).map(|(name, table)| ExpiryTableStatus {
+            name: name.clone(),
+            deleted: table.deleted,
+            masked: table.masked,
+            held: some(table.held),
+            kept: some(table.kept),
+            blocked: some(table.blocked),
+            failed: some(table.failed),
+            undated: some(table.undated),
+        });
+    Some(Vec::from_iter(shown.take(MOST_TABLES))).filter(|tables| !tables.is_empty())
+}
+
+impl From<&Standing> for ExpiryStatus {
+    fn from(standing: &Standing) -> Self {
+        let run = |run: &RunReport| RunStatus {
+            started_at: rfc3339(run.started_at),
+            ended_at: run.ended_at.map(rfc3339),
+            rows_expired: run.tally.expired(),
+            tables: tables(&run.tally),
+        };
+        // What was counted before a run is out of date while it goes on.
+        let overdue =
+            standing.overdue.as_ref().filter(|_| standing.run.as_ref().is_none_or(|run| run.ended_at.is_some()));
+        Self {
+            rows_due: overdue.map(ExpiryTally::expired),
+            overdue: overdue.and_then(tables),
+            last_run: standing.run.as_ref().map(run),
+        }
+    }
 }
 
 impl DataTargetSpec {
@@ -91,6 +180,7 @@ impl DataTargetSpec {
             description: self.description,
             purposes: purposes(&self.purposes)?,
             updates,
+            expiry_consent: None,
             kind,
         })
     }

@@ -106,6 +106,46 @@ impl<'a, 'b> Finder<'a, 'b> {
         self.count_copies().await
     }
 
+    /// For expiry, once its seeds are claimed: all that would change with them, and what those rows are a part of.
+    pub async fn what_hangs_from_seeds(&mut self, may_be_protected: bool) -> Result<()> {
+        loop {
+            self.follow().await?;
+            self.surroundings(false).await?;
+            let Sightings { plan, rows, lineage, .. } = &self.seen;
+            let dependents = lineage.as_ref().map(|lineage| lineage.dependents(plan, rows)).unwrap_or_default();
+            if dependents.is_empty() {
+                break;
+            }
+            dependents.into_iter().for_each(|(id, entry, parent)| self.seen.claim(id, entry, Some(parent)));
+        }
+        if may_be_protected {
+            let locks = std::mem::replace(&mut self.reader.locks, false);
+            let read = self.read_wholes().await;
+            self.reader.locks = locks;
+            read?;
+        }
+        Ok(())
+    }
+
+    /// The rows `through` which an erasure would come to these. They say whose a row is that names nobody itself.
+    async fn read_wholes(&mut self) -> Result<()> {
+        let (plan, mut from) = (self.seen.plan, 0);
+        while from < self.seen.rows.len() {
+            let unread = self.seen.rows.by_table(self.seen.rows.ids().skip(from));
+            from = self.seen.rows.len();
+            for (entry_id, entry) in plan.entries.iter().enumerate().filter(|(_, entry)| entry.owns) {
+                let Some(((link, end), ids)) = entry.through.zip(unread.get(&entry.table)) else { continue };
+                let rows = &self.seen.rows;
+                let came_this_way = |id: &RowId| {
+                    end == End::Child && rows[*id].found_through != *id && usize::from(rows[*id].found_by) == entry_id
+                };
+                let ids = Vec::from_iter(ids.iter().copied().filter(|id| !came_this_way(id)));
+                self.read_edges(link, end.other(), &ids).await?;
+            }
+        }
+        Ok(())
+    }
+
     fn progress(&self) -> usize {
         self.expanded.iter().map(|parents| parents.count_ones(..)).sum()
     }
@@ -227,7 +267,7 @@ impl<'a, 'b> Finder<'a, 'b> {
                 }
                 let address = seen.rival_address(row);
                 match end {
-                    _ if owns && seen.names_another(row) => {}
+                    _ if owns && seen.stands_alone(row, id, origin, end) => {}
                     End::Parent if owns => drop(parents.entry((entry_id, id)).or_insert(origin)),
                     End::Child if owns && address.is_some() => {
                         seen.other_addresses.extend(address.map(|address| address.value));

@@ -3,27 +3,35 @@
 //! Everything happens inside a transaction. A failure drops the connection, which rolls that back.
 
 mod change;
+mod expire;
 mod export;
 mod find;
 mod identify;
 mod mysql;
+mod names;
 mod postgres;
 mod probe;
 mod reader;
 mod session;
 mod sql;
 mod strays;
+mod walk;
 
 use std::collections::{BTreeMap, BTreeSet};
 
-pub use self::session::Address;
 use self::{
     change::Changer,
     find::Finder,
     reader::Reader,
     session::{Access, Session, named},
 };
+pub use self::{
+    expire::{Batch, Due, Expirer, Window, Witness},
+    session::Address,
+    walk::Place,
+};
 use super::{Checked, Items, hosts, secret, secret_key};
+use crate::keys::Key;
 use crate::model::extent::{self, Share};
 use crate::{
     engine::Engine,
@@ -103,7 +111,16 @@ fn plan_to_find(catalog: Catalog, spec: &spec::Database, neighbours: Vec<Neighbo
     refuse(plan.faults_in_finding()).map(|()| plan)
 }
 
+fn access_to_change(plan: &Plan) -> Access {
+    let may_lock = plan.entries.iter().all(|entry| !entry.searches() || plan.may_lock(entry.table));
+    if may_lock { Access::Change } else { Access::ChangeUnlocked }
+}
+
 impl<'a> Site<'a> {
+    fn hash_key(self) -> Key {
+        self.engine.keys.derived(&["column hash", self.scope])
+    }
+
     /// For reading alone, with no doubt confirmed.
     pub fn person(self, known: &Known) -> Person {
         let seeking = Seeking::new(&self.target.name, known, BTreeSet::new(), self.engine.settings.phone_region);
@@ -149,9 +166,8 @@ impl<'a> Site<'a> {
         let plan = plan_to_find(session.catalog(&named(spec)).await?, spec, neighbours)?;
         let locks = access == Access::Change;
         if locks {
-            let may_lock = plan.entries.iter().all(|entry| !entry.searches() || plan.may_lock(entry.table));
             session.run("COMMIT").await?;
-            session.begin(if may_lock { Access::Change } else { Access::ChangeUnlocked }).await?;
+            session.begin(access_to_change(&plan)).await?;
         }
         Ok(Database { site: self, spec, session, plan, locks })
     }
@@ -305,10 +321,7 @@ impl Database<'_> {
     /// An erasure gives what it has `kept`, and is also given the rows around the person's.
     async fn find(&mut self, person: &Person, kept: Option<&KeptKeys>) -> Result<Found> {
         let Site { engine, scope, target, rules } = self.site;
-        let refs_of = |name: &Identifier| match name.is_proper() {
-            true => Vec::from_iter(identity::ref_of_identifier(engine, scope, name).ok()),
-            false => identity::refs_of_id(engine, scope, &name.value).into(),
-        };
+        let refs_of = |name: &Identifier| identity::refs_of_name(engine, scope, name);
         let mut subjects = person.subjects.clone();
         person.seeking.ids.iter().for_each(|id| subjects.extend(identity::refs_of_id(engine, scope, id)));
         let unsettled = person.unsettled.clone();
@@ -345,7 +358,7 @@ impl Database<'_> {
     }
 
     async fn change(&mut self, Survey { rows, changes, .. }: Survey) -> Result<()> {
-        let hash_key = self.site.engine.keys.derived(&["column hash", self.site.scope]);
+        let hash_key = self.site.hash_key();
         let mut reader = Reader { session: self.session.as_mut(), plan: &self.plan, locks: false };
         let mut changer = Changer { reader: &mut reader, rows: &rows, hash_key: &hash_key };
         changer.apply(&changes).await?;

@@ -1,0 +1,202 @@
+//! Which of a database's rows expire, when, and what is counted of them.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use serde::{Deserialize, Serialize};
+
+use super::{
+    brake::Question,
+    error::to_json,
+    event::sha256,
+    is_default,
+    period::Period,
+    relational::{
+        spec::{Database, TableSpec},
+        times::is_a_placeholder,
+    },
+    rules::Rules,
+    target::Target,
+    time::Millis,
+};
+
+/// How long the rows of an entry live.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Lifetime {
+    pub expire_after: Period,
+    pub minimum: Option<Period>,
+}
+
+impl Lifetime {
+    /// None unless it has times, and its purpose has a policy in force with `expireAfter`.
+    pub fn of(table: &TableSpec, rules: &Rules) -> Option<Self> {
+        let policy = rules.policies.get(table.purpose.as_ref().filter(|_| table.time_column.is_some())?)?;
+        let minimum = policy.terms.minimum_retention.as_ref().map(|minimum| minimum.period);
+        Some(Self { expire_after: policy.terms.expire_after.filter(|_| !policy.retired)?, minimum })
+    }
+
+    fn periods(self) -> impl Iterator<Item = Period> {
+        self.minimum.into_iter().chain([self.expire_after])
+    }
+
+    pub fn is_over(self, time: Millis, now: Millis) -> bool {
+        !is_a_placeholder(time) && self.periods().all(|period| period.after(time) <= now)
+    }
+
+    /// Rows of this time or earlier are worth a look.
+    pub fn cutoff(self, now: Millis) -> Millis {
+        self.periods().map(|period| period.before(now)).min().unwrap_or(now)
+    }
+
+    pub fn may_end_before(self, old: Self) -> bool {
+        let has_less_minimum = old.minimum.is_some_and(|old| self.minimum.is_none_or(|new| new.may_end_before(old)));
+        self.expire_after.may_end_before(old.expire_after) || has_less_minimum
+    }
+}
+
+/// An entry whose rows expire under the rules as they are.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Expiring {
+    /// Its position in the spec.
+    pub entry: usize,
+    pub table: String,
+    pub lifetime: Lifetime,
+}
+
+impl Target {
+    pub fn has_expiry(&self) -> bool {
+        self.kind.database().is_some_and(|(_, spec)| spec.tables.iter().any(|table| table.expire))
+    }
+
+    pub fn expiring(&self, rules: &Rules) -> Vec<Expiring> {
+        let tables = self.kind.database().into_iter().flat_map(|(_, spec)| spec.tables.iter().enumerate());
+        let expiring = |(entry, table): (usize, &TableSpec)| {
+            Some(Expiring {
+                entry,
+                table: table.label(),
+                lifetime: Lifetime::of(table, rules).filter(|_| table.expire)?,
+            })
+        };
+        tables.filter_map(expiring).collect()
+    }
+
+    /// What a confirmation is of: a digest of each entry that expires, or whose rows go with those of one that does.
+    pub fn expiry_terms(&self) -> BTreeSet<String> {
+        let Some((_, spec)) = self.kind.database() else { return BTreeSet::new() };
+        let digest = |table: &TableSpec| {
+            let TableSpec { purpose, time_column, time_zone, expire, columns, through, .. } = table;
+            sha256(to_json(&(table.label(), purpose, time_column, time_zone, expire, columns, through)).as_bytes())
+                [..16]
+                .into()
+        };
+        spec.reached_by_expiry().into_iter().map(digest).collect()
+    }
+
+    /// What a person has to be asked before any row expires, however few are due.
+    pub fn expiry_question(&self) -> Option<Question> {
+        match &self.expiry_consent {
+            None => Some(Question::FirstUse),
+            Some(consent) => (!self.expiry_terms().is_subset(&consent.covers)).then_some(Question::Widened),
+        }
+    }
+}
+
+impl Database {
+    /// The entries that expire, and those that are found `through` them, to any depth.
+    pub fn reached_by_expiry(&self) -> Vec<&TableSpec> {
+        let mut reached = Vec::from_iter(self.tables.iter().filter(|table| table.expire));
+        loop {
+            let follows = |table: &&TableSpec| {
+                let source = self.source_of(table).filter(|_| !reached.contains(table));
+                source.is_some_and(|source| reached.iter().any(|known| known.is_same_table(source)))
+            };
+            let more = Vec::from_iter(self.tables.iter().filter(follows));
+            if more.is_empty() {
+                return reached;
+            }
+            reached.extend(more);
+        }
+    }
+}
+
+/// What a run did in one table, or would do.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct TableTally {
+    /// Rows that met their fate for their own age. They are among those deleted or masked.
+    #[serde(skip_serializing_if = "is_default")]
+    pub expired: u64,
+    #[serde(skip_serializing_if = "is_default")]
+    pub deleted: u64,
+    /// Among them rows that only lost a reference.
+    #[serde(skip_serializing_if = "is_default")]
+    pub masked: u64,
+    /// The rest are past their time, and stay.
+    #[serde(skip_serializing_if = "is_default")]
+    pub held: u64,
+    #[serde(skip_serializing_if = "is_default")]
+    pub kept: u64,
+    #[serde(skip_serializing_if = "is_default")]
+    pub blocked: u64,
+    /// The tables whose rows block them.
+    #[serde(skip_serializing_if = "is_default")]
+    pub blocked_by: BTreeSet<String>,
+    /// The server refused to change them.
+    #[serde(skip_serializing_if = "is_default")]
+    pub failed: u64,
+    /// Their time column has a placeholder, or a number that is no time.
+    #[serde(skip_serializing_if = "is_default")]
+    pub undated: u64,
+}
+
+/// By table.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ExpiryTally(pub BTreeMap<String, TableTally>);
+
+impl ExpiryTally {
+    pub fn of(&mut self, table: &str) -> &mut TableTally {
+        self.0.entry(table.into()).or_default()
+    }
+
+    pub fn add(&mut self, other: Self) {
+        for (table, more) in other.0 {
+            let own = self.of(&table);
+            own.expired += more.expired;
+            own.deleted += more.deleted;
+            own.masked += more.masked;
+            own.held += more.held;
+            own.kept += more.kept;
+            own.blocked += more.blocked;
+            own.blocked_by.extend(more.blocked_by);
+            own.failed += more.failed;
+            own.undated += more.undated;
+        }
+    }
+
+    pub fn sum(&self, field: impl Fn(&TableTally) -> u64) -> u64 {
+        self.0.values().map(field).sum()
+    }
+
+    pub fn expired(&self) -> u64 {
+        self.sum(|table| table.expired)
+    }
+
+    pub fn expired_in(&self, table: &str) -> u64 {
+        self.0.get(table).map_or(0, |table| table.expired)
+    }
+
+    pub fn changed(&self) -> u64 {
+        self.sum(|table| table.deleted + table.masked)
+    }
+
+    /// Only the rows that stay.
+    pub fn left(&self) -> Self {
+        let left = |table: &TableTally| TableTally { expired: 0, deleted: 0, masked: 0, ..table.clone() };
+        Self(
+            self.0
+                .iter()
+                .map(|(name, table)| (name.clone(), left(table)))
+                .filter(|(_, table)| !is_default(table))
+                .collect(),
+        )
+    }
+}

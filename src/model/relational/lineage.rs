@@ -1,0 +1,213 @@
+//! Expiry's part of a search: whose each row is, and which rows that are past their time have to stay all the same.
+//!
+//! An erasure searches for one person. Expiry starts from many people's rows, its *seeds*, so it notes the owner of
+//! each row that it meets. A seed goes with all that hangs from it, or not at all.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use fixedbitset::FixedBitSet;
+
+use super::{
+    catalog::TableId,
+    fates::with_dependents,
+    plan::{End, Entry, EntryId, Link, Plan, Release},
+    protection::{Protections, covers_table},
+    rows::{Edge, RowId, Rows},
+    sightings::Sighting,
+};
+use crate::model::{expiry::Lifetime, rules::Hold, time::Millis};
+
+/// Why a seed stays. A later one outranks an earlier.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Obstacle {
+    /// A row of this table refers to it, and can neither go with it nor lose the reference.
+    Blocked(TableId),
+    /// It, or a row that would change with it, is within a minimum retention or has a later time of its own.
+    Kept,
+    Held,
+}
+
+#[derive(Default, Clone)]
+struct Notes<'a> {
+    owners: Vec<String>,
+    /// The holds on the people whom it names, whichever purposes they cover.
+    holds: Vec<&'a Hold>,
+    /// It expires by a time of its own, which has not come.
+    is_young: bool,
+}
+
+pub struct Lineage<'a> {
+    /// The entry that the seeds are of.
+    seed_entry: &'a Entry,
+    as_of: Millis,
+    notes: Vec<Notes<'a>>,
+}
+
+impl<'a> Lineage<'a> {
+    pub fn new(seed_entry: &'a Entry, as_of: Millis) -> Self {
+        Self { seed_entry, as_of, notes: vec![] }
+    }
+
+    pub fn note(&mut self, id: RowId, seen: Sighting, plan: &Plan, protections: &Protections<'a>) {
+        let is_young = |entry: &Entry| {
+            let has_its_own_time = entry.spec.expire || entry.spec.purpose != self.seed_entry.spec.purpose;
+            let lifetime = Lifetime::of(&entry.spec, protections.rules).filter(|_| has_its_own_time && entry.owns);
+            lifetime
+                .is_some_and(|lifetime| !seen.time(plan, entry).is_some_and(|time| lifetime.is_over(time, self.as_of)))
+        };
+        let notes = Notes {
+            owners: seen.owners(plan),
+            holds: if protections.has_holds() { protections.holds_on_names(&seen.names(plan)) } else { vec![] },
+            is_young: plan.entries_of(seen.reading.table).any(is_young),
+        };
+        if self.notes.len() <= id as usize {
+            self.notes.resize(id as usize + 1, Notes::default());
+        }
+        self.notes[id as usize] = notes;
+    }
+
+    /// Those of the nearest row on the way back to its seed that has any.
+    fn owners(&self, rows: &Rows, mut id: RowId) -> &[String] {
+        while self.notes[id as usize].owners.is_empty() && rows[id].found_through != id {
+            id = rows[id].found_through;
+        }
+        &self.notes[id as usize].owners
+    }
+
+    fn has_the_owner_of(&self, rows: &Rows, id: RowId, other: RowId) -> bool {
+        self.notes[id as usize].owners.iter().any(|owner| self.owners(rows, other).contains(owner))
+    }
+
+    /// For a row that is found `through` another: whether it outlives that one. A child does if it names someone else.
+    /// A parent does if it names anyone, such as an address in someone's address book.
+    pub fn stands_alone(&self, plan: &Plan, rows: &Rows, id: RowId, origin: RowId, end: End) -> bool {
+        let has_an_owner = !self.notes[id as usize].owners.is_empty();
+        match end {
+            End::Child => has_an_owner && !self.has_the_owner_of(rows, id, origin),
+            End::Parent => has_an_owner || plan.entries_of(rows[id].table()).any(|entry| entry.spec.identifies),
+        }
+    }
+
+    /// The same person's rows that cannot outlive a row which is to be deleted, and are kept for no other purpose. Each
+    /// has the entry that takes it, and its parent.
+    pub fn dependents(&self, plan: &Plan, rows: &Rows) -> Vec<(RowId, EntryId, RowId)> {
+        let takes_it = |id: &&EntryId| {
+            let entry = &plan.entries[**id];
+            let is_of_the_purpose = entry.spec.purpose.is_none() || entry.spec.purpose == self.seed_entry.spec.purpose;
+            entry.deletes() && !entry.spec.identifies && is_of_the_purpose
+        };
+        let depends = |link: &Link, Edge { child, parent }| {
+            rows[child].claims == 0
+                && rows.is_to_be_deleted(plan, parent)
+                && (link.release == Release::Never || names_the_owner(plan, link))
+                && self.has_the_owner_of(rows, child, parent)
+        };
+        let edges = rows.all_edges().filter(|(link, edge)| depends(&plan.links[*link], *edge));
+        let taken = |(_, Edge { child, parent })| {
+            let entries = &plan.places[&rows[child].table()].entries;
+            let mut owning = entries.iter().filter(|id| plan.entries[**id].owns);
+            Some((child, *entries.iter().find(takes_it)?, parent)).filter(|_| owning.all(|id| takes_it(&id)))
+        };
+        edges.filter_map(taken).collect()
+    }
+
+    /// The seeds that have to stay. Those that are bound themselves come first and alone, since without them the others
+    /// may have nothing in their way.
+    pub fn obstacles(
+        &self,
+        plan: &Plan,
+        rows: &Rows,
+        protections: &Protections,
+        seeds: &[RowId],
+    ) -> BTreeMap<RowId, Obstacle> {
+        let going = with_dependents(plan, rows, |id| rows.is_to_be_deleted(plan, id));
+        let mut found = self.bindings(plan, rows, protections);
+        let changing = changing(plan, rows, &going);
+        for id in rows.ids() {
+            let is_young = self.notes[id as usize].is_young && rows[id].found_through != id;
+            found[id as usize] =
+                found[id as usize].max(is_young.then_some(Obstacle::Kept)).filter(|_| changing[id as usize]);
+        }
+        let of_seeds = |found: &[Option<Obstacle>]| {
+            BTreeMap::from_iter(seeds.iter().filter_map(|id| Some((*id, found[*id as usize]?))))
+        };
+        let bound = of_seeds(&found);
+        if !bound.is_empty() {
+            return bound;
+        }
+        for (link, Edge { child, parent }) in rows.all_edges().filter(|(_, edge)| going[edge.parent as usize]) {
+            let blocks = blocks(plan, rows, &plan.links[link], child).then_some(Obstacle::Blocked(rows[child].table()));
+            found[parent as usize] = found[parent as usize].max(blocks);
+        }
+        let to_parents = rows.all_edges().filter(|(_, edge)| going[edge.parent as usize]);
+        let causes = to_parents.map(|(_, edge)| (edge.child, edge.parent));
+        spread(&Vec::from_iter(causes.chain(rows.ids().map(|id| (id, rows[id].found_through)))), |from, to| {
+            let before = found[to];
+            found[to] = before.max(found[from]);
+            found[to] != before
+        });
+        of_seeds(&found)
+    }
+
+    /// What binds each row: its own protection, that of the rows which it is a part of, and a hold on the people whom
+    /// those name.
+    fn bindings(&self, plan: &Plan, rows: &Rows, protections: &Protections) -> Vec<Option<Obstacle>> {
+        let own = |id: RowId| {
+            rows[id].stay.binds().then(|| if rows[id].stay.is_held { Obstacle::Held } else { Obstacle::Kept })
+        };
+        let mut bindings = Vec::from_iter(rows.ids().map(own));
+        let mut holds = Vec::from_iter(
+            self.notes.iter().map(|notes| BTreeSet::from_iter(notes.holds.iter().map(|hold| &hold.name))),
+        );
+        let downward = rows.all_edges().filter(|(link, _)| plan.passes_ownership(*link));
+        let upward = rows.all_edges().filter(|(link, _)| plan.is_used_upward(*link));
+        let parts = downward
+            .map(|(_, edge)| (edge.parent, edge.child))
+            .chain(upward.map(|(_, edge)| (edge.child, edge.parent)));
+        spread(&Vec::from_iter(parts.chain(rows.ids().map(|id| (rows[id].found_through, id)))), |whole, part| {
+            let before = (bindings[part], holds[part].len());
+            bindings[part] = bindings[part].max(bindings[whole]);
+            holds[part] = &holds[part] | &holds[whole];
+            (bindings[part], holds[part].len()) != before
+        });
+        for id in rows.ids() {
+            let covers = |name: &&String| {
+                let hold = &protections.rules.holds[*name];
+                plan.entries_of(rows[id].table()).any(|entry| covers_table(hold, protections.target, &entry.spec))
+            };
+            if holds[id as usize].iter().any(covers) {
+                bindings[id as usize] = Some(Obstacle::Held);
+            }
+        }
+        bindings
+    }
+}
+
+/// Goes over the pairs until `pass_on` has changed nothing.
+fn spread(pairs: &[(RowId, RowId)], mut pass_on: impl FnMut(usize, usize) -> bool) {
+    while pairs.iter().filter(|(from, to)| from != to && pass_on(*from as usize, *to as usize)).count() > 0 {}
+}
+
+/// The rows that would be deleted, masked or unlinked.
+fn changing(plan: &Plan, rows: &Rows, going: &FixedBitSet) -> FixedBitSet {
+    let mut changing = going.clone();
+    changing.extend(rows.ids().filter(|id| rows.is_to_change(plan, *id)).map(|id| id as usize));
+    changing
+        .extend(rows.all_edges().filter(|(_, edge)| going[edge.parent as usize]).map(|(_, edge)| edge.child as usize));
+    changing
+}
+
+/// Whether the link's column is the one that says whose a child row is. Without it, no erasure would find the row.
+fn names_the_owner(plan: &Plan, link: &Link) -> bool {
+    link.child_columns.iter().any(|column| plan.places[&link.child].owners.contains(column))
+}
+
+/// Whether this child keeps a parent that is to be deleted.
+fn blocks(plan: &Plan, rows: &Rows, link: &Link, child: RowId) -> bool {
+    if !plan.is_listed(link.child) {
+        return plan.elsewhere.contains_key(&link.child);
+    }
+    let claiming = plan.entries_of(link.child).filter(|entry| rows[child].claims & entry.bit != 0);
+    let is_dealt_with = claiming.into_iter().any(|entry| entry.deletes() || link.is_ended_by(&entry.masks));
+    !is_dealt_with && (link.release == Release::Never || names_the_owner(plan, link))
+}

@@ -1,0 +1,316 @@
+//! Finding a table's rows that are past their time, and changing a few of them in each transaction.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use serde::{Deserialize, Serialize};
+
+use super::{
+    Database, Site,
+    change::Changer,
+    find::Finder,
+    reader::Reader,
+    session::Access,
+    sql::{Parameters, Source, chunks},
+    walk::{Place, Stretch, WINDOW, key_to_walk_by},
+};
+use crate::{
+    identity,
+    model::{
+        error::Result,
+        expiry::{Expiring, ExpiryTally},
+        identifier::Identifier,
+        relational::{
+            catalog::Dialect,
+            fates,
+            lineage::{Lineage, Obstacle},
+            plan::{Entry, Plan},
+            protection::Protections,
+            rows::{Row, RowId, Rows},
+            seeking::Seeking,
+            sightings::{Sighting, Sightings},
+            times::{Older, is_a_placeholder},
+        },
+        rules::Rules,
+        time::Millis,
+    },
+};
+
+/// One connection, and the plan that was made on it. No transaction is open between its calls, but after `change`.
+pub struct Expirer<'a> {
+    database: Database<'a>,
+    access: Access,
+}
+
+/// Whose rows are meant: those of an entry that were past their time at a moment.
+#[derive(Clone, Copy)]
+pub struct Due<'a> {
+    pub expiring: &'a Expiring,
+    pub as_of: Millis,
+}
+
+/// The rows that are due in one stretch of a table.
+pub struct Window {
+    keys: Rows,
+    /// The identifiers in them, if they were asked for.
+    pub identifiers: BTreeSet<Identifier>,
+    pub undated: u64,
+    /// None for the last.
+    pub end: Option<Place>,
+    /// How many rows the stretch has in all. None if it was not gone through.
+    pub size: Option<u64>,
+}
+
+impl Window {
+    pub fn rows(&self) -> Vec<RowId> {
+        self.keys.ids().collect()
+    }
+}
+
+#[derive(Default)]
+pub struct Batch {
+    pub changed: ExpiryTally,
+    pub left: ExpiryTally,
+    /// A row that is due until the changes are committed.
+    pub witness: Option<Witness>,
+}
+
+/// It can be a name.
+#[derive(Serialize, Deserialize)]
+pub struct Witness(Vec<Option<String>>);
+
+impl Due<'_> {
+    fn entry(self, plan: &Plan) -> &Entry {
+        &plan.entries[self.expiring.entry]
+    }
+
+    /// SQL only gives candidates.
+    fn has(self, plan: &Plan, row: Sighting) -> bool {
+        let entry = self.entry(plan);
+        let is_to_change = entry.masks.is_empty() || row.unmasked(plan) & entry.bit != 0;
+        is_to_change && row.time(plan, entry).is_some_and(|time| self.expiring.lifetime.is_over(time, self.as_of))
+    }
+
+    fn condition(self, parameters: &mut Parameters, source: Source, entry: &Entry) -> String {
+        let Some(id) = entry.time else { return "FALSE".into() };
+        let (column, name) = (source.catalog.column(source.table, id), source.name(id));
+        let is_old = match column.older_than(self.expiring.lifetime.cutoff(self.as_of), &entry.zone) {
+            Older::Than(value) => format!("{name} < {}", parameters.value(column, &value)),
+            Older::InRanges(ranges) => {
+                let ranges = ranges.iter().map(|(least, end)| format!("{name} >= {least} AND {name} < {end}"));
+                Vec::from_iter(ranges.chain(["FALSE".into()])).join(" OR ")
+            }
+        };
+        let unmasked = Vec::from_iter(entry.masks.iter().map(|(id, fate)| source.is_unmasked(*id, *fate)));
+        if unmasked.is_empty() { format!("({is_old})") } else { format!("({is_old}) AND ({})", unmasked.join(" OR ")) }
+    }
+}
+
+impl<'a> Site<'a> {
+    pub async fn open_to_expire(self) -> Result<Expirer<'a>> {
+        let mut database = self.open_to_erase(Access::Read, &BTreeSet::new()).await?;
+        database.session.run("COMMIT").await?;
+        Ok(Expirer { access: super::access_to_change(&database.plan), database })
+    }
+}
+
+impl Expirer<'_> {
+    fn reader(&mut self, locks: bool) -> Reader<'_> {
+        Reader { session: self.database.session.as_mut(), plan: &self.database.plan, locks }
+    }
+
+    /// All of a table's rows that are due, if an index finds them and they are no more than a window.
+    pub async fn few(&mut self, due: Due<'_>, wants_identifiers: bool) -> Result<Option<Window>> {
+        let (plan, entry) = (&self.database.plan, due.entry(&self.database.plan));
+        let indexes = plan.catalog.tables[entry.table].indexes.iter();
+        // Masked rows stay in the index, however old they are.
+        if !entry.deletes()
+            || !indexes.into_iter().any(|index| !index.is_partial && index.columns.first() == Some(&entry.time))
+        {
+            return Ok(None);
+        }
+        self.database.session.begin(Access::Read).await?;
+        let everything = Stretch { columns: &[], after: None, until: None };
+        let (window, read) = self.read_window(due, everything, &format!(" LIMIT {WINDOW}"), wants_identifiers).await?;
+        self.commit().await.map(|()| (read < WINDOW).then_some(window))
+    }
+
+    /// A table with no key is walked by its times.
+    pub async fn window(&mut self, due: Due<'_>, after: Option<&Place>, wants_identifiers: bool) -> Result<Window> {
+        let entry = due.entry(&self.database.plan);
+        let table = entry.table;
+        let columns = key_to_walk_by(&self.database.plan, table).unwrap_or(Vec::from_iter(entry.time));
+        let after = after.filter(|place| place.len() == columns.len());
+        self.database.session.begin(Access::Read).await?;
+        let end = self.reader(false).end_of_window(table, &columns, after).await?;
+        let stretch = Stretch { columns: &columns, after, until: end.as_ref() };
+        let (window, _) = self.read_window(due, stretch, "", wants_identifiers).await?;
+        let size = if end.is_some() { WINDOW as u64 } else { self.reader(false).count_in(table, stretch).await? };
+        self.commit().await.map(|()| Window { end, size: Some(size), ..window })
+    }
+
+    /// Also gives how many rows the server has sent.
+    async fn read_window(
+        &mut self,
+        due: Due<'_>,
+        stretch: Stretch<'_>,
+        ending: &str,
+        wants_identifiers: bool,
+    ) -> Result<(Window, usize)> {
+        let mut reader = self.reader(false);
+        let (plan, entry) = (reader.plan, due.entry(reader.plan));
+        let (source, mut parameters) = (reader.source(entry.table), Parameters::new(&plan.catalog));
+        let within = stretch.condition(&mut parameters, source);
+        let condition = format!("{within} AND {}{ending}", due.condition(&mut parameters, source, entry));
+        let mut window =
+            Window { keys: Rows::new(plan), identifiers: BTreeSet::new(), undated: 0, end: None, size: None };
+        let mut read = 0;
+        let visited = reader.each(reader.candidates(entry.table, parameters, &condition), |_, row| {
+            read += 1;
+            window.undated += u64::from(row.time(plan, entry).is_none_or(is_a_placeholder));
+            if due.has(plan, row) && window.keys.find(entry.table, row.key()).is_none() {
+                window.keys.add(entry.table, row.key(), Row::default())?;
+                if wants_identifiers {
+                    window.identifiers.extend(row.names(plan).into_iter().filter(Identifier::is_proper));
+                }
+            }
+            Ok(())
+        });
+        visited.await.map(|()| (window, read))
+    }
+
+    /// What would become of these rows of the window. `rules` have every name of those who are held.
+    pub async fn count(&mut self, due: Due<'_>, window: &Window, ids: &[RowId], rules: &Rules) -> Result<Batch> {
+        self.database.session.begin(Access::Read).await?;
+        let (batch, ..) = self.decide(due, window, ids, rules, false).await?;
+        self.commit().await.map(|()| batch)
+    }
+
+    /// Makes the changes, and leaves them to be committed. A row that an application has locked is not waited for long.
+    pub async fn change(&mut self, due: Due<'_>, window: &Window, ids: &[RowId], rules: &Rules) -> Result<Batch> {
+        self.database.session.begin(self.access).await?;
+        let impatient = match self.database.plan.catalog.dialect {
+            Dialect::Postgres => "SET LOCAL lock_timeout = '500ms'",
+            Dialect::Mysql => "SET SESSION innodb_lock_wait_timeout = 1",
+        };
+        self.database.session.run(impatient).await?;
+        let (batch, rows, changes) = self.decide(due, window, ids, rules, true).await?;
+        let hash_key = self.database.site.hash_key();
+        let mut changer = Changer { reader: &mut self.reader(false), rows: &rows, hash_key: &hash_key };
+        changer.apply(&changes).await?;
+        changer.look_again(&changes).await.map(|()| batch)
+    }
+
+    pub async fn commit(&mut self) -> Result<()> {
+        self.database.session.run("COMMIT").await
+    }
+
+    pub async fn roll_back(&mut self) -> Result<()> {
+        self.database.session.run("ROLLBACK").await
+    }
+
+    pub async fn is_still_due(&mut self, due: Due<'_>, Witness(key): &Witness) -> Result<bool> {
+        self.database.session.begin(Access::Read).await?;
+        let (mut reader, mut is_due) = (self.reader(false), false);
+        let (plan, table) = (reader.plan, due.entry(reader.plan).table);
+        let mut keys = Rows::new(plan);
+        let id = keys.add(table, key, Row::default())?;
+        let visited = reader.each(reader.by_key(table, &keys, &[id]), |_, row| {
+            is_due |= due.has(plan, row);
+            Ok(())
+        });
+        visited.await?;
+        self.commit().await.map(|()| is_due)
+    }
+
+    /// Searches from these rows, and again without those that have to stay, until none does.
+    async fn decide(
+        &mut self,
+        due: Due<'_>,
+        window: &Window,
+        ids: &[RowId],
+        rules: &Rules,
+        locks: bool,
+    ) -> Result<(Batch, Rows, fates::Changes)> {
+        let Site { engine, scope, target, .. } = self.database.site;
+        let refs_of = |name: &Identifier| identity::refs_of_name(engine, scope, name);
+        let (subjects, unsettled) = Default::default();
+        let protections = Protections { target, rules, now: engine.now(), subjects, refs_of: &refs_of, unsettled };
+        let nobody = Seeking::new(&target.name, &Default::default(), BTreeSet::new(), engine.settings.phone_region);
+        let may_be_protected = protections.may_bind(self.database.spec);
+        let (mut reader, mut batch, mut wanted) = (self.reader(locks), Batch::default(), ids.to_vec());
+        let plan = reader.plan;
+        loop {
+            let mut seen = Sightings::new(plan, &nobody, &protections);
+            seen.lineage = Some(Lineage::new(due.entry(plan), due.as_of));
+            let mut finder = Finder::new(&mut reader, seen);
+            let seeds = plant(&mut finder, due, window, &wanted).await?;
+            finder.what_hangs_from_seeds(may_be_protected).await?;
+            let Sightings { mut rows, lineage, .. } = finder.seen;
+            let seed_ids = Vec::from_iter(seeds.keys().copied());
+            let obstacles =
+                lineage.map(|lineage| lineage.obstacles(plan, &rows, &protections, &seed_ids)).unwrap_or_default();
+            if obstacles.is_empty() {
+                let changes = fates::decide(plan, &mut rows);
+                batch.note_changes(plan, due, &rows, &seed_ids, &changes);
+                return Ok((batch, rows, changes));
+            }
+            for (id, obstacle) in &obstacles {
+                batch.note_obstacle(plan, due, *obstacle, rows[*id].copies.into());
+            }
+            wanted =
+                seeds.into_iter().filter(|(id, _)| !obstacles.contains_key(id)).map(|(_, wanted)| wanted).collect();
+        }
+    }
+}
+
+/// Reads the rows again, since they may have changed, and claims those that are still due. Gives each with its place
+/// in the window.
+async fn plant(
+    finder: &mut Finder<'_, '_>,
+    due: Due<'_>,
+    window: &Window,
+    ids: &[RowId],
+) -> Result<BTreeMap<RowId, RowId>> {
+    let Finder { reader, seen, .. } = finder;
+    let (plan, mut seeds) = (seen.plan, BTreeMap::new());
+    let table = due.entry(plan).table;
+    for chunk in chunks(&plan.places[&table], ids) {
+        let visited = reader.each(reader.by_key(table, &window.keys, chunk), |_, row| {
+            if let Some(in_window) = window.keys.find(table, row.key()).filter(|_| due.has(plan, row)) {
+                let id = seen.note(row)?;
+                seen.claim(id, due.expiring.entry, None);
+                seeds.insert(id, in_window);
+            }
+            Ok(())
+        });
+        visited.await?;
+    }
+    Ok(seeds)
+}
+
+impl Batch {
+    fn note_changes(&mut self, plan: &Plan, due: Due, rows: &Rows, seeds: &[RowId], changes: &fates::Changes) {
+        for (table, counts) in changes.counts.iter().filter(|(_, counts)| !counts.is_empty()) {
+            let tally = self.changed.of(&plan.label(*table));
+            tally.deleted += counts.deleted;
+            tally.masked += counts.masked;
+        }
+        if let Some(first) = seeds.first() {
+            self.changed.of(&due.expiring.table).expired +=
+                seeds.iter().map(|id| u64::from(rows[*id].copies)).sum::<u64>();
+            self.witness = Some(Witness(rows.key(*first).into_iter().map(|value| value.map(str::to_owned)).collect()));
+        }
+    }
+
+    fn note_obstacle(&mut self, plan: &Plan, due: Due, obstacle: Obstacle, rows: u64) {
+        let tally = self.left.of(&due.expiring.table);
+        match obstacle {
+            Obstacle::Held => tally.held += rows,
+            Obstacle::Kept => tally.kept += rows,
+            Obstacle::Blocked(table) => {
+                tally.blocked += rows;
+                tally.blocked_by.insert(plan.label(table));
+            }
+        }
+    }
+}
