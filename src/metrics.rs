@@ -24,6 +24,9 @@ pub struct Metrics {
     requests: Family<Labels<1>, Gauge>,
     paused: Family<Labels<1>, Gauge>,
     strays: Family<Labels<1>, Gauge>,
+    people_back: Family<Labels<1>, Gauge>,
+    braked: Family<Labels<1>, Gauge>,
+    failing: Family<Labels<1>, Gauge>,
     pub store_calls: Counter,
     pub candidates_scanned: Counter,
     pub purged: Counter,
@@ -46,6 +49,14 @@ pub struct Metrics {
     pub receipts_ephemeral: Gauge,
     pub old_tables: Gauge,
     pub leader: Gauge,
+}
+
+/// Of one scope.
+#[derive(Default)]
+pub struct RetentionGauges {
+    pub people_back: u64,
+    pub unconfirmed: u64,
+    pub failing: u64,
 }
 
 struct Builder(Registry);
@@ -79,6 +90,10 @@ impl Default for Metrics {
             requests: b.plain("erasure_requests", "Erasure requests within their retention, by phase"),
             paused: b.plain("purges_paused", "1 while a scope's rules cannot be read or are invalid"),
             strays: b.plain("rules_without_resource", "Policies and targets that are in force with no resource"),
+            people_back: b
+                .plain("erased_people_back", "People who were erased and are in a database again, once for each"),
+            braked: b.plain("retention_unconfirmed", "Targets and inactivity policies that wait for an annotation"),
+            failing: b.plain("retention_failing", "Expiries, inactivity policies and rechecks whose last pass failed"),
             requests_overdue: b.plain("erasure_requests_overdue", "Requests past their deadline with no certificate"),
             requests_stalled: b.plain("erasure_requests_stalled", "Requests that need a person"),
             access_open: b.plain("access_requests_open", "Access requests that have no answer yet"),
@@ -144,6 +159,14 @@ impl Metrics {
         self.strays.get_or_create(&[("scope", scope.into())]).set(rules as i64);
     }
 
+    pub fn note_retention(&self, scope: &str, gauges: RetentionGauges) {
+        let RetentionGauges { people_back, unconfirmed, failing } = gauges;
+        for (family, value) in [(&self.people_back, people_back), (&self.braked, unconfirmed), (&self.failing, failing)]
+        {
+            family.get_or_create(&[("scope", scope.into())]).set(value as i64);
+        }
+    }
+
     /// What only the leader measures must not linger on a replica that has stopped measuring it.
     pub fn stop_leading(&self) {
         let Self { leader, oldest_overdue_purge, requests_overdue, requests_stalled, audit_faults, .. } = self;
@@ -155,7 +178,9 @@ impl Metrics {
         {
             gauge.set(0);
         }
-        [&self.requests, &self.paused, &self.strays].into_iter().for_each(Family::clear);
+        [&self.requests, &self.paused, &self.strays, &self.people_back, &self.braked, &self.failing]
+            .into_iter()
+            .for_each(Family::clear);
     }
 
     pub fn render(&self) -> String {

@@ -6,6 +6,7 @@ use futures::TryStreamExt;
 use serde::{Deserialize, Serialize};
 
 use crate::model::extent;
+use crate::model::subject::Profile;
 use crate::{
     engine::Engine,
     erasure::{self, AttestedTarget, IdempotencyKey, NewRequest, RequestView, TargetDecisions},
@@ -109,6 +110,16 @@ async fn check_waivers(engine: &Engine, scope: &str, names: &[String]) -> Result
 }
 
 pub async fn erase(engine: &Engine, caller: &Caller, request: DeleteRequest) -> Result<RequestView> {
+    erase_by_more_names(engine, caller, request, Profile::default()).await
+}
+
+/// `also` are names that are known to be the same person's.
+pub async fn erase_by_more_names(
+    engine: &Engine,
+    caller: &Caller,
+    request: DeleteRequest,
+    also: Profile,
+) -> Result<RequestView> {
     let name = &request.subject_identifier;
     let extension_reason = request.extension_reason.unwrap_or_default();
     erasure::check_extension_reason(&extension_reason)?;
@@ -127,7 +138,8 @@ pub async fn erase(engine: &Engine, caller: &Caller, request: DeleteRequest) -> 
         confirm: request.confirm_targets,
         attest: request.attest_targets,
     };
-    let named = elsewhere::resolve_for(engine, caller, name, &targets.waive).await?;
+    let mut named = elsewhere::resolve_for(engine, caller, name, &targets.waive).await?;
+    named.names.merge(also);
     let mut new = NewRequest::new(engine, named.whom, options.mode);
     if let Some(key) = &request.idempotency_key {
         let key = IdempotencyKey::new(engine, &caller.scope, key, name)?.only_for(&options.purposes);

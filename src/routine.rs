@@ -11,11 +11,12 @@ use crate::{
     inactivity,
     model::{error::Result, rules::Rules},
 };
+use crate::{metrics::RetentionGauges, recheck::findings};
 
 /// A chore rests this many times as long as it has looked for work, so that it is no steady load on anyone's store.
 const REST_FACTOR: u32 = 10;
 const LONGEST_REST: Duration = Duration::from_secs(3600);
-/// So many run at once, over all scopes.
+/// So many run at once, over all scopes. Gauges never wait for them.
 const MOST_AT_ONCE: usize = 8;
 
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
@@ -23,13 +24,16 @@ enum Chore {
     IdleSubjects,
     /// Every database has one, so that a run is closed also if its tables have stopped expiring.
     Expiry(String),
+    Rechecks,
+    Gauges,
 }
 
 impl Chore {
     fn all_of(rules: &Rules) -> Vec<Self> {
         let databases = rules.targets.values().filter(|target| target.kind.database().is_some());
         let expiry = databases.map(|target| Self::Expiry(target.name.clone()));
-        rules.inactivity.iter().map(|_| Self::IdleSubjects).chain(expiry).collect()
+        let idle = rules.inactivity.iter().map(|_| Self::IdleSubjects);
+        [Self::Gauges, Self::Rechecks].into_iter().chain(idle).chain(expiry).collect()
     }
 
     /// Gives how long it has looked.
@@ -37,8 +41,33 @@ impl Chore {
         match self {
             Self::IdleSubjects => inactivity::pass(engine, scope).await,
             Self::Expiry(target) => expiry::pass(engine, scope, target).await,
+            Self::Rechecks => {
+                findings::keep_up(engine, scope).await?;
+                set_gauges(engine, scope).await.map(|()| Duration::ZERO)
+            }
+            Self::Gauges => set_gauges(engine, scope).await.map(|()| Duration::ZERO),
         }
     }
+}
+
+async fn set_gauges(engine: &Engine, scope: &str) -> Result<()> {
+    let (rules, mut gauges) = (engine.rules(scope).await?, RetentionGauges::default());
+    for recheck in findings::rechecks(engine, scope).await?.into_values() {
+        gauges.people_back += recheck.people_back;
+        gauges.failing += u64::from(recheck.trouble.is_some());
+    }
+    for target in rules.targets.values() {
+        let standing = expiry::standing(engine, scope, target, &rules).await?;
+        gauges.unconfirmed += u64::from(standing.question.is_some());
+        gauges.failing += u64::from(standing.trouble.is_some());
+    }
+    if let Some(rule) = &rules.inactivity {
+        let standing = inactivity::standing(engine, scope, rule).await?;
+        gauges.unconfirmed += u64::from(standing.question.is_some());
+        gauges.failing += u64::from(standing.trouble.is_some());
+    }
+    engine.metrics().note_retention(scope, gauges);
+    Ok(())
 }
 
 type Key = (String, Chore);
@@ -93,7 +122,7 @@ pub async fn keep_going(engine: Engine, interval: Duration) {
             if !has_news && turn.and_then(|turn| turn.rests_until).is_none_or(|until| Instant::now() < until) {
                 continue;
             }
-            if is_running || running.len() >= MOST_AT_ONCE {
+            if is_running || running.len() >= MOST_AT_ONCE && key.1 != Chore::Gauges {
                 listed.push((key, rules_version));
                 continue;
             }

@@ -1,6 +1,7 @@
 //! The HTTP API: parse, authorise, call, render.
 
 mod data_requests;
+mod erasure_checks;
 pub mod extract;
 mod holds;
 mod me;
@@ -71,6 +72,7 @@ fn routes() -> (Router<App>, Value) {
         .merge(subjects::routes())
         .merge(records::routes())
         .merge(data_requests::routes())
+        .merge(erasure_checks::routes())
         .merge(register::routes())
         .merge(holds::routes())
         .merge(me::routes())

@@ -8,6 +8,7 @@ mod doctor;
 mod evidence;
 mod forget;
 mod options;
+mod recheck;
 mod replay;
 mod rotate;
 mod serve;
@@ -61,6 +62,8 @@ enum Command {
     Audit(audit::Command),
     /// Looks for rows and settings that weaken a promise, and gives the next step of a restore
     Doctor(doctor::Doctor),
+    /// Looks in databases for people who were erased, and changes nothing
+    Recheck(recheck::Recheck),
     /// Erases again from receipts, after a restore
     Replay(replay::Replay),
     /// Removes a target or a policy whose resource is gone for good
@@ -122,6 +125,7 @@ async fn run(command: Command) -> Passed {
         Command::Requests(requests) => return requests.run().await,
         Command::Evidence(command) => return command.run().await,
         Command::Target(command) => return Box::pin(command.run()).await,
+        Command::Recheck(recheck) => return Box::pin(recheck.run()).await,
         Command::Validate(validate) => return Ok(validate.run()),
         Command::Certificate(command) => return command.run(),
         Command::Audit(command) => return Box::pin(command.run()).await,

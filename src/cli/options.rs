@@ -70,6 +70,9 @@ pub struct Options {
     /// The most rows a second that expiry changes in one database, with those that hang from each
     #[arg(long, env = "EFFACE_EXPIRY_RATE", default_value = "20000", value_name = "NUMBER", value_parser = clap::value_parser!(u32).range(1..))]
     expiry_rate: u32,
+    /// How often each database is searched for people who were erased, where 0s is only when the console asks
+    #[arg(long, env = "EFFACE_RECHECK_INTERVAL", default_value = "1d", value_name = "PERIOD", value_parser = wait)]
+    recheck_interval: Duration,
     /// How long a scope's resources must have been left alone before an ErasureRequest destroys anything
     #[arg(long, env = "EFFACE_SETTLE_TIME", default_value = "10s", value_name = "PERIOD", value_parser = wait)]
     pub settle_time: Duration,
@@ -255,6 +258,7 @@ impl Options {
             timestamp_url: self.timestamp_url.clone(),
             service_request_limit: self.request_limit,
             expiry_rate: self.expiry_rate,
+            recheck_interval: self.recheck_interval.as_millis().try_into().ok().filter(|interval| *interval > 0),
             ..base
         })
     }

@@ -15,6 +15,7 @@ use super::{
     terminal::{Style, read_text, start_logging},
     wrong_use,
 };
+use crate::keys::Keyring;
 use crate::{
     engine::{Engine, Settings},
     keys::Root,
@@ -182,6 +183,12 @@ impl Tables {
 
     /// For a command that works on an installation's tables. With no key named, it means those of `efface dev`.
     pub async fn engine(&mut self) -> anyhow::Result<Engine> {
+        let (store, keys, settings) = self.open().await?;
+        Ok(Engine::new(store, keys, Clock::system(), settings))
+    }
+
+    /// The parts of `engine`, for a command that has settings to add.
+    pub async fn open(&mut self) -> anyhow::Result<(Store, Keyring, Settings)> {
         start_logging(Style::Text, tracing::Level::WARN, false);
         self.trust_authorities()?;
         let has_embedded = self.data_dir.join(STORE_FILE).exists();
@@ -209,6 +216,6 @@ impl Tables {
         let keys = store.open_existing(&roots).await?;
         let has_cluster = ["KUBECONFIG", "KUBERNETES_SERVICE_HOST"].iter().any(|name| std::env::var_os(name).is_some());
         let on_kubernetes = has_cluster && self.manifests.is_none() && !self.data_dir.join("ledger").exists();
-        Ok(Engine::new(store, keys, clock, self.settings(on_kubernetes).await?))
+        Ok((store, keys, self.settings(on_kubernetes).await?))
     }
 }

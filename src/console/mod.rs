@@ -3,6 +3,8 @@
 
 mod access;
 mod charts;
+mod data_map;
+mod findings;
 mod forms;
 mod holds;
 mod letters;
@@ -71,6 +73,10 @@ pub fn routes() -> Router<App> {
         .route("/console/requests/{id}/certificate", get(requests::certificate))
         .route("/console/requests/{id}/certificate.jws", get(requests::signed_certificate))
         .route("/console/rules", get(rules::show))
+        .route("/console/what-we-keep", get(data_map::show))
+        .route("/console/what-we-keep.csv", get(data_map::download))
+        .route("/console/findings", get(findings::list).post(findings::look_again))
+        .route("/console/findings/erase", post(findings::erase_again))
         .route("/console/me", get(me::show))
         .route("/console/me/export", post(me::export))
         .route("/console/me/erase", post(me::erase))

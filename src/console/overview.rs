@@ -11,6 +11,7 @@ use super::{
     session::Visitor,
     words,
 };
+use crate::recheck::findings;
 use crate::{
     audit::rounds,
     engine::Engine,
@@ -72,6 +73,8 @@ struct Overview {
     /// None without the permission to see requests.
     work: Option<Work>,
     may_erase: bool,
+    /// Counted once for each database.
+    people_back: u64,
     ending_holds: Vec<Hold>,
     months: Option<MonthlyChart>,
     purged: DailyChart,
@@ -90,6 +93,7 @@ pub async fn show(visitor: Visitor) -> Page {
         frame: visitor.frame("Today").await?,
         work: None,
         may_erase,
+        people_back: 0,
         ending_holds: vec![],
         months: None,
         purged: DailyChart::ending(now),
@@ -99,6 +103,7 @@ pub async fn show(visitor: Visitor) -> Page {
         page.work = Some(work(engine, &session.viewer().await?).await?);
     }
     if may_erase {
+        page.people_back = findings::rechecks(engine, &scope).await?.values().map(|recheck| recheck.people_back).sum();
         page.months = Some(MonthlyChart::of(months::last_year(engine, &scope).await?, now));
         let swept = engine.doc::<Purges>(&scope, "daily").await?;
         swept.into_iter().flat_map(|doc| doc.body.0).for_each(|(day, records)| page.purged.add(day, records));

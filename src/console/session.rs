@@ -112,15 +112,18 @@ impl Visitor {
         let (session, principal) = (&self.session, &self.session.principal);
         let (mut menu, mut may_hold, mut may_read) = (Vec::new(), false, false);
         if principal.person().is_none() {
-            let sees_requests = session.has(Erase).await?.or(session.has(Export).await?);
+            let (may_erase, may_audit) = (session.has(Erase).await?.is_some(), session.has(Audit).await?.is_some());
+            let sees_requests = may_erase || session.has(Export).await?.is_some();
             menu.push(("/console", "Today"));
-            menu.extend(sees_requests.map(|_| ("/console/requests", "Requests")));
+            menu.extend(sees_requests.then_some(("/console/requests", "Requests")));
             menu.push(("/console/find", "Find a person"));
             may_hold = session.has(Hold).await?.is_some();
             menu.extend(may_hold.then_some(("/console/holds", "Holds")));
             may_read = session.has(Read).await?.is_some();
+            menu.extend(may_erase.then_some(("/console/findings", "Rechecks")));
+            menu.extend((may_read || may_audit).then_some(("/console/what-we-keep", "What we keep")));
             menu.extend(may_read.then_some(("/console/rules", "Rules")));
-            menu.extend(session.has(Audit).await?.map(|_| ("/console/evidence", "Evidence")));
+            menu.extend(may_audit.then_some(("/console/evidence", "Evidence")));
         }
         let (actor, scope) = (principal.person().unwrap_or(&principal.actor).into(), principal.scope.clone());
         Ok(Frame {

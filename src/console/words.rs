@@ -2,7 +2,7 @@
 
 use std::borrow::Borrow;
 
-pub use crate::model::words::{certificate, how_kept, kept_thing, profile, purposes, sentence, targets};
+pub use crate::model::words::{certificate, how_kept, kept_thing, profile, purposes, recheck, sentence, targets};
 use crate::{
     erasure::RequestView,
     lists::outcome::{Ending, Outcome},

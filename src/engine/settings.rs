@@ -4,6 +4,7 @@ use std::{collections::BTreeMap, sync::Arc};
 
 use async_trait::async_trait;
 
+use crate::model::time::Millis;
 use crate::{
     model::{
         error::{Error, Result},
@@ -62,6 +63,8 @@ pub struct Settings {
     pub service_request_limit: u32,
     /// The most rows a second that expiry changes in one target.
     pub expiry_rate: u32,
+    /// How often each database is searched for the people who were erased. None is only when someone asks.
+    pub recheck_interval: Option<Millis>,
     /// Answers the calls to webhook targets in place of the network.
     #[cfg(test)]
     pub services: Option<Arc<crate::tests::services::Services>>,
@@ -90,6 +93,7 @@ impl Settings {
             timestamp_url: None,
             service_request_limit: 0,
             expiry_rate: 20_000,
+            recheck_interval: None,
             #[cfg(test)]
             services: None,
         }

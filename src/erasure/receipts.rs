@@ -165,6 +165,12 @@ pub(super) async fn put_markers_back(engine: &Engine, receipt: &Receipt) -> Resu
     }
 }
 
+/// The hashes of the identifiers that a replayed request once knew. The restored store may never have had them.
+pub(super) async fn filed_hashes(engine: &Engine, receipt: &Receipt) -> impl Iterator<Item = String> + use<> {
+    let filed = engine.filed::<Copies>(&markers_name(&receipt.scope, &receipt.request_id)).await;
+    filed.ok().flatten().unwrap_or_default().hashes()
+}
+
 /// A certificate counts only if this installation signed it for this very request.
 pub(super) fn certificate_for(engine: &Engine, receipt: &Receipt, jws: &str) -> Option<Certificate> {
     let certificate: Certificate = engine.keys.jwks().verify(jws.trim()).ok()?;

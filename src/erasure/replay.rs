@@ -177,6 +177,7 @@ async fn make_again(tx: &mut Tx, known: Option<Request>, receipt: &Receipt, surv
         erasure.keeps_address = known.keeps_address;
     }
     receipts::put_particulars_back(&tx.engine, receipt, &mut erasure).await;
+    erasure.name_hashes.extend(receipts::filed_hashes(&tx.engine, receipt).await);
     // The sealed names are in another table than the request, which may be from another moment.
     erasure.keeps_names = names::has_copy(&tx.engine, &erasure.id).await?;
     tx.state.erased |= is_binding && erasure.is_whole() && !receipt.generations.is_empty();

@@ -139,6 +139,10 @@ impl Copies {
         Ok(Self(copies))
     }
 
+    pub fn hashes(self) -> impl Iterator<Item = String> {
+        self.0.into_keys()
+    }
+
     pub fn is_empty(&self) -> bool {
         self.0.is_empty()
     }

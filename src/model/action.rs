@@ -71,6 +71,7 @@ pub enum Action {
     ErasureCancelled,
     ErasureReplayed,
     ErasureCompleted,
+    ErasuresChecked,
     PurposesErased,
     DataKeysDestroyed,
     IdentifiersRemoved,

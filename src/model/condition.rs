@@ -11,6 +11,7 @@ pub enum ConditionKind {
     Stalled,
     Complete,
     DeadlineAtRisk,
+    StillErased,
     /// From a later release.
     #[serde(other)]
     Unknown,
@@ -20,6 +21,7 @@ pub enum ConditionKind {
 pub enum Truth {
     True,
     False,
+    Unknown,
 }
 
 /// A condition's `reason`. Programs match on these names, so none may change.
@@ -76,6 +78,9 @@ pub enum Cause {
     Expired,
     Reachable,
     Unreachable,
+    NobodyIsBack,
+    PeopleAreBack,
+    RecheckFailed,
 
     /// From a later release.
     #[serde(other)]

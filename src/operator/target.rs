@@ -25,6 +25,7 @@ use crate::{
     retention::{self, origins::RuleName},
     targets::{self, Checked},
 };
+use crate::{model::condition::ConditionKind, recheck::findings::Recheck, targets::coverage};
 
 const CHECK_EVERY: Duration = RESYNC.saturating_mul(10);
 const MOST_WARNINGS: usize = 200;
@@ -62,7 +63,14 @@ impl Reconciler {
         if let Some(check) = lock(&self.checks.0).get(&name).filter(|check| check.under == under) {
             return Ok(check.checked.clone());
         }
-        let checked = targets::check(&self.engine, scope, target).await?;
+        let checked = targets::check(&self.engine, scope, target).await;
+        let uncovered = checked.as_ref().ok().map(|checked| checked.uncovered.as_slice());
+        let fault =
+            checked.as_ref().map_or_else(Some, |checked| checked.fault.as_ref()).map(|fault| fault.message.clone());
+        if let Err(error) = coverage::note(&self.engine, scope, &target.name, uncovered, fault).await {
+            tracing::warn!(scope, target = target.name, %error, "cannot store what a check has shown");
+        }
+        let checked = checked?;
         if checked.fault.is_none() && target.has_expiry() {
             lock(&self.checks.0).insert(name, Check { made_at: Instant::now(), under, checked: checked.clone() });
         }
@@ -81,7 +89,9 @@ impl Reconciler {
         let target = self.store_target(object).await?;
         let rules = engine.rules(scope).await?;
         let expiry = expiry::standing(engine, scope, &target, &rules).await?;
+        let recheck = engine.doc::<Recheck>(scope, &target.name).await?.map(|doc| doc.body).unwrap_or_default();
         let mut status = DataTargetStatus {
+            people_back: Some(recheck.people_back).filter(|people| *people > 0),
             kind: Some(target.kind.name().into()),
             expiry: target.has_expiry().then(|| (&expiry).into()),
             ..DataTargetStatus::default()
@@ -97,7 +107,7 @@ impl Reconciler {
             status.uncovered = Some(uncovered).filter(|tables| !tables.is_empty());
             fault.map_or(Ok(remarks), Err)
         });
-        let (conditions, again_in) = match remarks {
+        let (mut conditions, mut again_in) = match remarks {
             Err(error) if error.code == Code::ValidationFailed => {
                 (Condition::stalled(Cause::Invalid, &error.message), 10 * SOON)
             }
@@ -116,8 +126,9 @@ impl Reconciler {
             (format!("target {scope} {} {}", object.name, object.generation), Duration::from_millis(SETTLES_IN as u64));
         let is_new = !status::is_ready(object) && !self.has_waited(&id, settles_in);
         if is_new && conditions[0].status == Truth::True {
-            return Ok(Reconciled::new(Condition::reconciling(Cause::Settling, SETTLING), status, settles_in));
+            (conditions, again_in) = (Condition::reconciling(Cause::Settling, SETTLING), settles_in);
         }
+        conditions.extend(still_erased(&recheck));
         Ok(Reconciled::new(conditions, status, again_in))
     }
 }
@@ -148,4 +159,20 @@ fn brake(target: &Target, expiry: &Standing) -> Option<Vec<Condition>> {
         }
         (None, None) => Condition::reconciling(Cause::Assessing, "Counting the rows that would expire."),
     })
+}
+
+/// None until there has been someone to look for.
+fn still_erased(recheck: &Recheck) -> Option<Condition> {
+    let kind = ConditionKind::StillErased;
+    if recheck.people_back > 0 {
+        let back = words::recheck::are_back(recheck.people_back);
+        let message = format!("{back}. The console's page Rechecks offers a new request for each.");
+        return Some(Condition::fails(kind, Cause::PeopleAreBack, &message));
+    }
+    if let Some(trouble) = &recheck.trouble {
+        let message = format!("The last recheck failed: {trouble}");
+        return Some(Condition { kind, status: Truth::Unknown, reason: Cause::RecheckFailed, message });
+    }
+    let found_none = Condition::holds(kind, Cause::NobodyIsBack, "The last recheck found nobody here who was erased.");
+    recheck.looked.filter(|(_, people)| *people > 0).map(|_| found_none)
 }

@@ -88,6 +88,11 @@ async fn update(engine: &Engine, change: impl Fn(&mut Progress)) -> Result<()> {
     }
 }
 
+/// Everything that was due before this time has been swept. None before the first sweep.
+pub async fn swept_until(engine: &Engine) -> Result<Option<Millis>> {
+    Ok(Some(progress(engine).await?.body.hour).filter(|hour| *hour > 0))
+}
+
 /// For records that the sweeper had to leave behind, such as those under a hold that has now ended.
 pub async fn ask_for_full_pass(engine: &Engine) -> Result<()> {
     update(engine, |progress| progress.full_pass_wanted_at = engine.now()).await

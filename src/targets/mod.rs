@@ -5,6 +5,7 @@
 //! An error from here goes into a status, so it carries codes and never a store's own words, which may quote data.
 
 mod aws;
+pub mod coverage;
 mod dynamodb;
 mod hosts;
 pub mod relational;

@@ -3,6 +3,7 @@
 
 pub mod certificate;
 pub mod letters;
+pub mod recheck;
 pub mod register;
 pub mod retention;
 pub mod status;

@@ -129,11 +129,11 @@ fn immutable(field: &str) -> Rule {
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct StatusCondition {
-    /// Ready, Reconciling or Stalled; for an erasure also Complete and DeadlineAtRisk.
+    /// Ready, Reconciling or Stalled; for an erasure also Complete and DeadlineAtRisk, and for a database StillErased.
     #[serde(rename = "type")]
     #[schemars(with = "String")]
     pub kind: ConditionKind,
-    /// True or False.
+    /// True, False or Unknown.
     #[schemars(with = "String")]
     pub status: Truth,
     /// Why, in one word.

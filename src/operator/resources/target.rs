@@ -78,6 +78,8 @@ pub struct DataTargetStatus {
     pub uncovered: Option<Vec<String>>,
     /// How the expiry of its rows stands, if some table has expire.
     pub expiry: Option<ExpiryStatus>,
+    /// People who were erased, and whom the last recheck found here. The console lists them by request.
+    pub people_back: Option<u64>,
 }
 
 #[derive(Debug, Clone, Default, Serialize, Deserialize, JsonSchema)]

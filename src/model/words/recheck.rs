@@ -1,0 +1,19 @@
+//! What a recheck has found.
+
+use std::collections::BTreeMap;
+
+use crate::model::count;
+
+pub fn erased_people(people: u64) -> String {
+    if people == 1 { "1 person who was erased".into() } else { format!("{people} people who were erased") }
+}
+
+/// "1 person who was erased is back"
+pub fn are_back(people: u64) -> String {
+    format!("{} {} back", erased_people(people), if people == 1 { "is" } else { "are" })
+}
+
+/// "2 rows in orders, 1 row in users"
+pub fn rows(tables: &BTreeMap<String, u64>) -> String {
+    Vec::from_iter(tables.iter().map(|(table, rows)| format!("{} in {table}", count(*rows, "row")))).join(", ")
+}
