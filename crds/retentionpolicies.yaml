@@ -116,10 +116,12 @@ spec:
                       description: Why, in one word.
                       type: string
                     status:
-                      description: True or False.
+                      description: True, False or Unknown.
                       type: string
                     type:
-                      description: Ready, Reconciling or Stalled; for an erasure also Complete and DeadlineAtRisk.
+                      description: >-
+                        Ready, Reconciling or Stalled; for an erasure also Complete and DeadlineAtRisk,
+                        and for a database StillErased.
                       type: string
                   required:
                   - lastTransitionTime
@@ -141,8 +143,8 @@ spec:
                 type: integer
               recordsDue:
                 description: >-
-                  Records that a shorter period would make due now, while it waits to be
-                  confirmed.
+                  Records, and rows in databases, that a shorter period would make due now, while
+                  it waits to be confirmed.
                 minimum: 0
                 type: integer
               recordsRescheduled:
@@ -151,6 +153,10 @@ spec:
                 type: integer
               recordsScanned:
                 description: Records looked at so far, while an edit is being assessed or applied.
+                minimum: 0
+                type: integer
+              rowsDue:
+                description: How many of those are rows in databases.
                 minimum: 0
                 type: integer
             type: object

@@ -200,3 +200,36 @@ tests:
           - exp_labels: {severity: warning}
             exp_annotations:
               summary: A certificate has waited for its timestamp for over six hours. The controller's log says why.
+  - interval: 1m
+    input_series:
+      - {series: 'efface_erased_people_back{scope="shop"}', values: 0x9 2x9}
+    alert_rule_test:
+      - {alertname: EffaceErasedPeopleAreBack, eval_time: 5m}
+      - alertname: EffaceErasedPeopleAreBack
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: {severity: critical, scope: shop}
+            exp_annotations:
+              summary: People who were erased are in a database again. The console's Rechecks page offers a new erasure.
+  - interval: 1m
+    input_series:
+      - {series: 'efface_retention_unconfirmed{scope="shop"}', values: 1x1500}
+    alert_rule_test:
+      - {alertname: EffaceRetentionUnconfirmed, eval_time: 23h}
+      - alertname: EffaceRetentionUnconfirmed
+        eval_time: 25h
+        exp_alerts:
+          - exp_labels: {severity: warning, scope: shop}
+            exp_annotations:
+              summary: A target's expiry or an inactivity policy waits for its annotation. The resource's status says how much would go.
+  - interval: 1m
+    input_series:
+      - {series: 'efface_retention_failing{scope="shop"}', values: 1x200}
+    alert_rule_test:
+      - {alertname: EffaceRetentionFailing, eval_time: 110m}
+      - alertname: EffaceRetentionFailing
+        eval_time: 130m
+        exp_alerts:
+          - exp_labels: {severity: warning, scope: shop}
+            exp_annotations:
+              summary: An expiry, an inactivity policy or a recheck keeps failing. The resource's status says why.

@@ -8,7 +8,7 @@ import pytest
 import requests
 import yaml
 from harness.cluster import CHART
-from harness.product import REPO, binary, efface, free_port, run
+from harness.product import REPO, binary, efface, eventually, free_port, run
 
 
 def test_the_committed_crds_are_the_generated_ones(tmp_path):
@@ -27,7 +27,7 @@ def test_every_field_has_a_description():
             yield from undescribed(field, f"{path}.{name}")
 
     crds = list(yaml.safe_load_all(efface("crds").stdout))
-    assert len(crds) == 4
+    assert len(crds) == 5
     assert [
         path for crd in crds for path in undescribed(crd["spec"]["versions"][0]["schema"]["openAPIV3Schema"], "")
     ] == []
@@ -69,9 +69,12 @@ def test_the_alerts_fire_when_they_should():
 def test_the_alerts_and_the_dashboard_use_metrics_that_exist(embedded, tmp_path):
     url = embedded.start("--metrics-listen", "127.0.0.1:0").process.says(r'"metrics_url":"(.+?)"')[1]
     embedded.api.get(f"/subjects/{embedded.api.person('NEWS')}/records")
-    served = set(re.findall(r"(?m)^efface_\w+", requests.get(f"{url}/metrics", timeout=30).text))
+
+    def served():
+        return set(re.findall(r"(?m)^efface_\w+", requests.get(f"{url}/metrics", timeout=30).text))
+
     alerts, dashboard = [(CHART / "files" / name).read_text() for name in ("alerts.yaml", "dashboard.json")]
-    assert set(re.findall(r"efface_\w+", alerts + dashboard)) <= served
+    eventually(lambda: set(re.findall(r"efface_\w+", alerts + dashboard)) <= served())
     queries = [
         target["expr"].replace("$__rate_interval", "5m")
         for panel in json.loads(dashboard)["panels"]
@@ -83,10 +86,11 @@ def test_the_alerts_and_the_dashboard_use_metrics_that_exist(embedded, tmp_path)
 
 
 def test_argo_cds_health_checks_follow_the_conditions():
-    scripts = yaml.safe_load((REPO / "examples/argocd/health.yaml").read_text())["data"].values()
+    checks = yaml.safe_load((REPO / "examples/argocd/health.yaml").read_text())["data"]
+    kinds = {crd["spec"]["names"]["kind"] for crd in yaml.safe_load_all(efface("crds").stdout)}
     ready, stalled = {"type": "Ready", "status": "True"}, {"type": "Stalled", "status": "True"}
     waiting, lua = ready | {"status": "False"}, lupa.LuaRuntime()
-    assert len(scripts) == 4
+    assert {name.split("_")[-1] for name in checks} == kinds
     for observed, conditions, health in [
         (-1, [], "Progressing"),
         (1, [ready], "Progressing"),
@@ -96,7 +100,7 @@ def test_argo_cds_health_checks_follow_the_conditions():
     ]:
         resource = {"metadata": {"generation": 2}, "status": {"observedGeneration": observed, "conditions": conditions}}
         lua.globals().obj = lua.table_from(resource, recursive=True)
-        assert {lua.execute(script).status for script in scripts} == {health}
+        assert {lua.execute(script).status for script in checks.values()} == {health}
 
 
 @pytest.mark.parametrize("page", ["tutorial.md", "own-database.md"])
@@ -135,6 +139,8 @@ def test_the_chart_says_when_receipts_would_be_lost_and_passes_on_the_newer_sett
     oidc = "oidc.issuer=https://id.example,oidc.requestScopes={email,groups},oidc.actorClaim=email"
     pod, settings, notes = render(f"receipts.existingClaim=c,ca.configMapName=ours,ca.key=root.pem,{oidc}")
     assert "WARNING" not in notes and "EFFACE_EPHEMERAL_DATA_DIR" not in settings
+    assert (settings["EFFACE_EXPIRY_RATE"], settings["EFFACE_RECHECK_INTERVAL"]) == ("20000", "1d")
+    assert render("expiryRate=3000000")[1]["EFFACE_EXPIRY_RATE"] == "3000000"
     names = ["LISTEN", "SETTLE_TIME", "CA_FILE", "OIDC_REQUEST_SCOPES", "OIDC_ACTOR_CLAIM"]
     expected = ["[::]:8080", "10s", "/etc/efface/ca/ca.crt", "email,groups", "email"]
     assert [settings[f"EFFACE_{name}"] for name in names] == expected

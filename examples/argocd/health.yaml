@@ -19,3 +19,4 @@ data:
   resource.customizations.health.efface.dev_ErasureRequest: *health
   resource.customizations.health.efface.dev_LegalHold: *health
   resource.customizations.health.efface.dev_DataTarget: *health
+  resource.customizations.health.efface.dev_InactivityPolicy: *health

@@ -62,6 +62,23 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: A certificate has waited for its timestamp for over six hours. The controller's log says why.
+      - alert: EffaceErasedPeopleAreBack
+        expr: max by (namespace, scope) (efface_erased_people_back) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: People who were erased are in a database again. The console's Rechecks page offers a new erasure.
+      - alert: EffaceRetentionUnconfirmed
+        expr: max by (namespace, scope) (efface_retention_unconfirmed) > 0
+        for: 1d
+        labels: {severity: warning}
+        annotations:
+          summary: A target's expiry or an inactivity policy waits for its annotation. The resource's status says how much would go.
+      - alert: EffaceRetentionFailing
+        expr: max by (namespace, scope) (efface_retention_failing) > 0
+        for: 2h
+        labels: {severity: warning}
+        annotations:
+          summary: An expiry, an inactivity policy or a recheck keeps failing. The resource's status says why.
       - alert: EffacePurgeOverdue
         expr: max by (namespace) (efface_oldest_overdue_purge_seconds) > 3600
         for: 10m

@@ -59,6 +59,8 @@ labels:
   "EFFACE_PRIVACY_CONTACT" $v.privacyContact
   "EFFACE_TIMESTAMP_URL" $v.timestampUrl
   "EFFACE_SWEEP_INTERVAL" $v.sweepInterval
+  "EFFACE_EXPIRY_RATE" (ternary "" (toString (int64 $v.expiryRate)) (empty $v.expiryRate))
+  "EFFACE_RECHECK_INTERVAL" $v.recheckInterval
   "EFFACE_SETTLE_TIME" $v.settleTime
   "EFFACE_CA_FILE" (ternary "" "/etc/efface/ca/ca.crt" (empty (include "efface.caVolume" .)))
   "EFFACE_PUBLIC_URL" $v.publicUrl

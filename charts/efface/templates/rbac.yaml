@@ -3,7 +3,7 @@
 {{- range $component := include "efface.components" . | splitList " " }}
 {{- $controls := or $.Values.embedded.enabled (eq $component "controller") }}
 {{- $account := printf "%s-%s" $name $component }}
-{{- $kinds := list "retentionpolicies" "erasurerequests" "legalholds" "datatargets" }}
+{{- $kinds := list "retentionpolicies" "erasurerequests" "legalholds" "datatargets" "inactivitypolicies" }}
 {{- $events := dict "apiGroups" (list "events.k8s.io") "resources" (list "events") "verbs" (list "create" "patch") }}
 
 {{- /* In its own namespace. The ConfigMap is no part of the release, since it must outlive it. */ -}}

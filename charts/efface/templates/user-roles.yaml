@@ -3,8 +3,9 @@
 {{- $read := list "get" "list" "watch" }}
 {{- $write := concat $read (list "create" "update" "patch" "delete") }}
 {{- $roles := dict
-  "view" (dict "resources" (list "retentionpolicies" "datatargets") "verbs" $read)
+  "view" (dict "resources" (list "retentionpolicies" "datatargets" "inactivitypolicies") "verbs" $read)
   "policy-editor" (dict "resources" (list "retentionpolicies") "verbs" $write)
+  "inactivity-editor" (dict "resources" (list "inactivitypolicies") "verbs" $write)
   "target-editor" (dict "resources" (list "datatargets") "verbs" $write)
   "request-editor" (dict "resources" (list "erasurerequests") "verbs" $write)
   "hold-editor" (dict "resources" (list "legalholds") "verbs" $write) }}

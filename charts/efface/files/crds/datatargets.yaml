@@ -124,6 +124,12 @@ spec:
                             Keep the rows and overwrite these columns, each with `Erased` (the text
                             *ERASED*), `Nullify` or `Hash`.
                           type: object
+                        expire:
+                          description: >-
+                            Rows older than the expireAfter of their purpose's policy are deleted or
+                            masked, with the rows that hang from them. It starts once the target has the annotation
+                            efface.dev/confirm-expiry.
+                          type: boolean
                         identifierColumns:
                           additionalProperties:
                             type: string
@@ -174,7 +180,14 @@ spec:
                           - table
                           type: object
                         timeColumn:
-                          description: The date or timestamp from which the minimum retention counts.
+                          description: >-
+                            The timestamp, date or epoch number from which the minimum retention and the
+                            expiry count.
+                          type: string
+                        timeZone:
+                          description: >-
+                            The zone of a timeColumn that has none of its own, such as Europe/Berlin. The
+                            default is UTC.
                           type: string
                       required:
                       - name
@@ -230,6 +243,12 @@ spec:
                             Keep the rows and overwrite these columns, each with `Erased` (the text
                             *ERASED*), `Nullify` or `Hash`.
                           type: object
+                        expire:
+                          description: >-
+                            Rows older than the expireAfter of their purpose's policy are deleted or
+                            masked, with the rows that hang from them. It starts once the target has the annotation
+                            efface.dev/confirm-expiry.
+                          type: boolean
                         identifierColumns:
                           additionalProperties:
                             type: string
@@ -280,7 +299,14 @@ spec:
                           - table
                           type: object
                         timeColumn:
-                          description: The date or timestamp from which the minimum retention counts.
+                          description: >-
+                            The timestamp, date or epoch number from which the minimum retention and the
+                            expiry count.
+                          type: string
+                        timeZone:
+                          description: >-
+                            The zone of a timeColumn that has none of its own, such as Europe/Berlin. The
+                            default is UTC.
                           type: string
                       required:
                       - name
@@ -384,10 +410,12 @@ spec:
                       description: Why, in one word.
                       type: string
                     status:
-                      description: True or False.
+                      description: True, False or Unknown.
                       type: string
                     type:
-                      description: Ready, Reconciling or Stalled; for an erasure also Complete and DeadlineAtRisk.
+                      description: >-
+                        Ready, Reconciling or Stalled; for an erasure also Complete and DeadlineAtRisk,
+                        and for a database StillErased.
                       type: string
                   required:
                   - lastTransitionTime
@@ -401,11 +429,142 @@ spec:
                 x-kubernetes-list-map-keys:
                 - type
                 x-kubernetes-list-type: map
+              expiry:
+                description: How the expiry of its rows stands, if some table has expire.
+                properties:
+                  lastRun:
+                    description: The run that is under way, or else the last that changed anything.
+                    properties:
+                      endedAt:
+                        description: Absent while it goes on.
+                        type: string
+                      rowsExpired:
+                        description: Rows that met their fate for their own age.
+                        minimum: 0
+                        type: integer
+                      startedAt:
+                        description: It takes the rows that were past their time at this moment.
+                        type: string
+                      tables:
+                        description: What it did in each table. At most 100 are listed.
+                        items:
+                          properties:
+                            blocked:
+                              description: >-
+                                Rows that stay because another row refers to them, and can neither go with them
+                                nor be unlinked.
+                              minimum: 0
+                              type: integer
+                            deleted:
+                              description: Rows deleted, for their own age or with a row that they hang from.
+                              minimum: 0
+                              type: integer
+                            failed:
+                              description: Rows that the server refused to change.
+                              minimum: 0
+                              type: integer
+                            held:
+                              description: Rows that stay for a hold or a restriction.
+                              minimum: 0
+                              type: integer
+                            kept:
+                              description: >-
+                                Rows that stay because a row that belongs with them is within a minimum
+                                retention, or has a later time.
+                              minimum: 0
+                              type: integer
+                            masked:
+                              description: >-
+                                Rows in which columns were overwritten, among them those that only lost a
+                                reference.
+                              minimum: 0
+                              type: integer
+                            name:
+                              description: The table's name.
+                              type: string
+                            undated:
+                              description: >-
+                                Rows whose time is a placeholder such as 1970-01-01, or a number that is no
+                                time.
+                              minimum: 0
+                              type: integer
+                          required:
+                          - deleted
+                          - masked
+                          - name
+                          type: object
+                        type: array
+                    required:
+                    - rowsExpired
+                    - startedAt
+                    type: object
+                  overdue:
+                    description: >-
+                      What would be done to them, and the rows that are past their time and stay. At
+                      most 100 tables are listed.
+                    items:
+                      properties:
+                        blocked:
+                          description: >-
+                            Rows that stay because another row refers to them, and can neither go with them
+                            nor be unlinked.
+                          minimum: 0
+                          type: integer
+                        deleted:
+                          description: Rows deleted, for their own age or with a row that they hang from.
+                          minimum: 0
+                          type: integer
+                        failed:
+                          description: Rows that the server refused to change.
+                          minimum: 0
+                          type: integer
+                        held:
+                          description: Rows that stay for a hold or a restriction.
+                          minimum: 0
+                          type: integer
+                        kept:
+                          description: >-
+                            Rows that stay because a row that belongs with them is within a minimum
+                            retention, or has a later time.
+                          minimum: 0
+                          type: integer
+                        masked:
+                          description: >-
+                            Rows in which columns were overwritten, among them those that only lost a
+                            reference.
+                          minimum: 0
+                          type: integer
+                        name:
+                          description: The table's name.
+                          type: string
+                        undated:
+                          description: >-
+                            Rows whose time is a placeholder such as 1970-01-01, or a number that is no
+                            time.
+                          minimum: 0
+                          type: integer
+                      required:
+                      - deleted
+                      - masked
+                      - name
+                      type: object
+                    type: array
+                  rowsDue:
+                    description: Rows that are past their time, and would go if a run were confirmed.
+                    minimum: 0
+                    type: integer
+                type: object
               observedGeneration:
                 description: >-
                   The generation of the resource that this status describes, or -1 before the
                   operator has seen it.
                 format: int64
+                type: integer
+              peopleBack:
+                description: >-
+                  People who were erased, and whom the last recheck found here. The console lists
+                  them by request.
+                minimum: 0
                 type: integer
               type:
                 description: Which kind of store it is.

@@ -109,6 +109,17 @@ spec:
               preview:
                 description: Count only. Setting it to false confirms the erasure.
                 type: boolean
+              purposes:
+                description: >-
+                  Erase only what is held for these purposes, and leave the person signed up.
+                  Immutable.
+                items:
+                  maxLength: 63
+                  minLength: 1
+                  type: string
+                maxItems: 100
+                minItems: 1
+                type: array
               reason:
                 description: Why the erasure was asked for. The default is UserRequest.
                 enum:
@@ -189,6 +200,10 @@ spec:
               rule: >-
                 has(self.receivedAt) == has(oldSelf.receivedAt) && (!has(self.receivedAt) ||
                 self.receivedAt == oldSelf.receivedAt)
+            - message: purposes is immutable
+              rule: >-
+                has(self.purposes) == has(oldSelf.purposes) && (!has(self.purposes) ||
+                self.purposes == oldSelf.purposes)
             - message: give exactly one of subjectId, subjectRef and subjectIdentifier
               rule: "[has(self.subjectId), has(self.subjectRef), has(self.subjectIdentifier)].filter(given, given).size() == 1"
           status:
@@ -218,10 +233,12 @@ spec:
                       description: Why, in one word.
                       type: string
                     status:
-                      description: True or False.
+                      description: True, False or Unknown.
                       type: string
                     type:
-                      description: Ready, Reconciling or Stalled; for an erasure also Complete and DeadlineAtRisk.
+                      description: >-
+                        Ready, Reconciling or Stalled; for an erasure also Complete and DeadlineAtRisk,
+                        and for a database StillErased.
                       type: string
                   required:
                   - lastTransitionTime
@@ -402,6 +419,11 @@ spec:
                       description: Items that it held.
                       minimum: 0
                       type: integer
+                    leftAlone:
+                      description: "With spec.purposes: the tables that may hold them, and cannot tell them from others. At most 20 are listed."
+                      items:
+                        type: string
+                      type: array
                     message:
                       description: What stops it, the ground of its refusal, or the note of an attestation.
                       type: string

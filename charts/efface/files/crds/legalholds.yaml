@@ -129,10 +129,12 @@ spec:
                       description: Why, in one word.
                       type: string
                     status:
-                      description: True or False.
+                      description: True, False or Unknown.
                       type: string
                     type:
-                      description: Ready, Reconciling or Stalled; for an erasure also Complete and DeadlineAtRisk.
+                      description: >-
+                        Ready, Reconciling or Stalled; for an erasure also Complete and DeadlineAtRisk,
+                        and for a database StillErased.
                       type: string
                   required:
                   - lastTransitionTime
