@@ -67,8 +67,7 @@ async fn call_off_in(tx: &mut Tx) -> Result<(Vec<Erasure>, bool)> {
             cancelled.push(request.body);
         }
     }
-    let active = tx.subject.as_ref().and_then(|subject| subject.active());
-    Ok((cancelled, active.is_some_and(|life| life.withdrawals.iter().all(|withdrawal| withdrawal.is_marked))))
+    Ok((cancelled, tx.subject.as_ref().is_some_and(|subject| subject.active().is_some())))
 }
 
 /// The policy has the last word when the grace period ends, since it may have been changed meanwhile.

@@ -11,8 +11,10 @@ mod values;
 use serde::Serialize;
 use serde_json::{json, value::RawValue};
 
-pub use self::list::{RetainedRecord, list, retained};
-pub use self::values::{Opener, can_open};
+pub use self::{
+    list::{RetainedRecord, list, retained},
+    values::{Opener, can_open},
+};
 use crate::{
     engine::{About, Engine, Op, Tx},
     keys::ulid,
@@ -106,14 +108,13 @@ pub fn no_subject() -> Error {
     Code::SubjectNotFound.because("there is no such subject in this scope")
 }
 
+/// Why a call is refused while an erasure of the whole person hides them.
+pub const BEING_ERASED: &str = "this subject is being erased";
+
 /// The active generation. `erasing` is the answer while the subject is being erased.
 pub fn active(tx: &Tx, erasing: Code) -> Result<&Generation> {
     let generation = tx.subject.as_ref().and_then(|subject| subject.current()).ok_or_else(no_subject)?;
-    if generation.life == LifeStage::Active {
-        Ok(generation)
-    } else {
-        Err(erasing.because("this subject is being erased"))
-    }
+    if generation.life == LifeStage::Active { Ok(generation) } else { Err(erasing.because(BEING_ERASED)) }
 }
 
 fn usable(tx: &Tx, erasing: Code) -> Result<Partition> {

@@ -127,7 +127,7 @@ async fn create_in(tx: &mut Tx, new: &NewSubject) -> Result<(Created, bool)> {
             return Ok((view(tx)?.created, false));
         }
         if last.life < LifeStage::Tombstoned {
-            return Err(Code::ErasureInProgress.because("this subject is being erased"));
+            return Err(Code::ErasureInProgress.because(super::BEING_ERASED));
         }
     }
     let returned = tx.state.erased || tx.subject.is_some();
