@@ -13,15 +13,19 @@ from harness.shop import USERS, Shop
 
 
 @contextmanager
-def new_shop(server):
+def new_shop(server, kind=Shop):
     with tempfile.TemporaryDirectory() as folder, server.database() as database:
         site = Installation(Path(folder))
         site.env["MALLOC_ARENA_MAX"] = "2"
         try:
-            yield Shop(site, database)
+            yield kind(site, database)
         finally:
             while Process.running:
                 Process.running.pop().kill()
+
+
+def peak_mb(pid):
+    return int(re.search(r"VmHWM:\s*(\d+)", Path(f"/proc/{pid}/status").read_text())[1]) * 1024 / 1e6
 
 
 def numbers(shop, first, last):
@@ -71,8 +75,7 @@ def large_person(server, rows):
         started = time.monotonic()
         shop.site.efface("export", "u1@example.com", "--file", shop.site.folder / "export.zip")
         exported, erased = time.monotonic() - started, seconds_to_erase(shop, "u1@example.com", rows + 1)
-        status = Path(f"/proc/{shop.site.process.child.pid}/status").read_text()
-        return exported, erased, int(re.search(r"VmHWM:\s*(\d+)", status)[1]) * 1024 / 1e6
+        return exported, erased, peak_mb(shop.site.process.child.pid)
 
 
 def many_tables(server, count):

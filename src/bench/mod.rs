@@ -8,8 +8,9 @@ mod operations;
 mod process;
 mod reference;
 mod register;
+mod retention;
 
-use std::time::Duration;
+use std::{path::PathBuf, time::Duration};
 
 use clap::{Args, ValueEnum};
 
@@ -29,6 +30,8 @@ enum Part {
     Memory,
     /// The register's pages and the auditor's bundle, at two sizes
     Register,
+    /// A pass over the idle subjects, at two sizes
+    Idle,
 }
 
 #[derive(Args)]
@@ -51,6 +54,9 @@ pub struct Bench {
     /// A credential with read, write and audit, in a scope with a policy for the purpose BENCH
     #[arg(long, env = "EFFACE_TOKEN", hide_env_values = true)]
     token: Option<String>,
+    /// Adds 100,000 copies of the one erasure in this data folder, for the part of `scripts/bench` that has databases
+    #[arg(long, env = "EFFACE_BENCH_STOCK_ERASED", value_name = "DIR", hide = true)]
+    stock_erased: Option<PathBuf>,
 }
 
 impl Bench {
@@ -66,6 +72,9 @@ impl Bench {
         let time = Duration::try_from_secs_f32(self.seconds)?;
         if let Some((url, token)) = self.url.as_ref().zip(self.token.as_ref()) {
             return operations::remote(&self, time, load::Http::new(url, token)?).await;
+        }
+        if let Some(data) = &self.stock_erased {
+            return retention::stock_erased(data, self.sized(100_000)).await;
         }
         let wanted = |part| self.parts.is_empty() || self.parts.contains(&part);
         if [Part::Cost, Part::Latency, Part::Throughput, Part::Hot].into_iter().any(wanted) {
@@ -91,6 +100,9 @@ impl Bench {
         }
         if wanted(Part::Register) {
             register::run(&self).await?;
+        }
+        if wanted(Part::Idle) {
+            retention::idle_pass(&self).await?;
         }
         Ok(())
     }

@@ -4,6 +4,7 @@ use std::{
     io::{BufRead, BufReader},
     path::Path,
     process::{Child, Command, Stdio},
+    sync::Arc,
     time::Duration,
 };
 
@@ -11,6 +12,16 @@ use anyhow::Context;
 use tokio::time::sleep;
 
 use super::load::{Http, PURPOSE};
+use crate::{
+    engine::{Engine, Settings},
+    keys::Root,
+    model::time::Clock,
+    store::{
+        Store,
+        embedded::{Embedded, config_for},
+        outside::Folder,
+    },
+};
 
 pub struct Process(Child);
 
@@ -62,6 +73,15 @@ impl Process {
         println!("| {work} | {:.0} |", self.peak_mb().context("memory is measured on Linux only")?);
         Ok(())
     }
+}
+
+/// On the store that a process has left behind.
+pub async fn engine_on(data: &Path) -> anyhow::Result<Engine> {
+    let (clock, files) = (Clock::system(), Arc::new(Folder(data.join("receipts"))));
+    let store = Store::new(config_for(Embedded::on_file(&data.join("store.db"), clock.clone())?), "efface_", &clock);
+    let roots = Root::parse_file(&std::fs::read_to_string(data.join("root-key"))?).map_err(anyhow::Error::msg)?;
+    let keys = store.open(&roots, false).await?;
+    Ok(Engine::new(store, keys, clock, Settings::new(files.clone(), files)))
 }
 
 pub fn folder() -> anyhow::Result<tempfile::TempDir> {

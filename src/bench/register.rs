@@ -6,7 +6,6 @@
 use std::{
     io::Write,
     path::Path,
-    sync::Arc,
     time::{Duration, Instant},
 };
 
@@ -17,28 +16,22 @@ use serde_json::{Value, json};
 use super::{
     Bench,
     load::{Http, PURPOSE},
-    process::{Process, folder},
+    process::{Process, engine_on, folder},
     table,
 };
 use crate::{
-    engine::{Engine, Settings},
+    engine::Engine,
     erasure,
-    keys::{Root, ulid},
+    keys::ulid,
     model::{
         erasure::Erasure,
         evidence::Certificate,
         export::{Answer, Export},
         request::Format,
-        time::{Clock, DAY, Millis},
+        time::{DAY, Millis},
     },
     register::upkeep,
-    store::{
-        Store, Write as StoreWrite,
-        control::Doc,
-        embedded::{Embedded, config_for},
-        outside::Folder,
-        register,
-    },
+    store::{Write as StoreWrite, control::Doc, register},
 };
 
 const SCOPE: &str = "default";
@@ -108,11 +101,7 @@ fn copy(
 
 /// Their dates of receipt are spread over the last year.
 async fn add_copies(data: &Path, original: &str, copies: usize) -> anyhow::Result<()> {
-    let (clock, files) = (Clock::system(), Arc::new(Folder(data.join("receipts"))));
-    let store = Store::new(config_for(Embedded::on_file(&data.join("store.db"), clock.clone())?), "efface_", &clock);
-    let roots = Root::parse_file(&std::fs::read_to_string(data.join("root-key"))?).map_err(anyhow::Error::msg)?;
-    let keys = store.open(&roots, false).await?;
-    let engine = Engine::new(store, keys, clock, Settings::new(files.clone(), files));
+    let engine = engine_on(data).await?;
     let original = erasure::find(&engine, SCOPE, original).await?.context("the request is gone")?;
     let signed =
         engine.keys.jwks().verify(&original.evidence.as_ref().context("it has no certificate")?.certificate)?;
