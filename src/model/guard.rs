@@ -153,6 +153,7 @@ mod tests {
     fn decision(holds: &[Hold], starts_at: Millis, doubts: &[&Doubt], confirmed: &[&Doubt]) -> String {
         let webhook = Webhook { url: String::new(), secret_ref: SecretRef { name: String::new() }, updates: false };
         let target = Target {
+            expiry_consent: None,
             name: "crm".into(),
             order: 0,
             description: String::new(),

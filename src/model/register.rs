@@ -263,6 +263,7 @@ mod tests {
                 stage: Stage::Closed,
                 needs_a_person: false,
                 is_under_way: false,
+                is_for_inactivity: false,
             };
             assert_eq!(entry.on_time(), Some(on_time), "{extended_at:?} {answered_at:?}");
         }

@@ -32,6 +32,7 @@ use crate::{
         lock,
     },
     erasure::TargetCalls,
+    inactivity,
     keys::{Key, Root},
     model::{
         erasure::Erasure,
@@ -42,7 +43,7 @@ use crate::{
         time::{Clock, Millis},
     },
     notices::Notice,
-    operator::resources::target::DataTargetSpec,
+    operator::resources::{inactivity::InactivityPolicySpec, target::DataTargetSpec},
     records::restrictions::Restriction,
     retention::{self, PolicyScan, PolicyState, RulesChanged, origins::RuleName, sweep::sweep},
     store::{Store, embedded::config_for, outside::ObjectStore},
@@ -266,6 +267,12 @@ impl Replica {
         self.send(line, json!({})).await.0
     }
 
+    /// They are signed up, and no erasure hides them.
+    pub async fn shows(&self, id: &str) -> bool {
+        let (status, subject) = self.send(&format!("GET /subjects/{id}"), json!({})).await;
+        status == 200 && subject["erasure_in_progress"] == false
+    }
+
     /// Each record's key is its purpose in lower case.
     pub async fn person(&self, id: &str, purposes: &[&str]) {
         self.ok("POST /subjects", json!({ "subject_id": id, "after_erasure": true })).await;
@@ -339,6 +346,19 @@ impl Replica {
     pub async fn try_policy(&self, purpose: &str, terms: &Terms, confirmed: &str) -> Result<PolicyState> {
         let declared = retention::Declared { name: "p", purpose, terms, confirmed, is_late: false };
         retention::declare_policy(&self.engine, &self.engine.system(SCOPE), declared).await
+    }
+
+    /// Also lets it reach every replica.
+    pub async fn inactivity_policy(&self, spec: Value, annotation: Option<&str>) {
+        let (engine, terms) = (&self.engine, serde_json::from_value::<InactivityPolicySpec>(spec).unwrap().terms());
+        retention::declare_inactivity(engine, &engine.system(SCOPE), "idle", terms.unwrap(), annotation).await.unwrap();
+        tokio::time::sleep(Duration::from_secs(5)).await;
+    }
+
+    /// A pass over the idle, and then all the other work that is due.
+    pub async fn erase_the_idle(&self) {
+        inactivity::pass(&self.engine, SCOPE).await.unwrap();
+        self.settle().await;
     }
 
     pub async fn remove(&self, rule: RuleName) {

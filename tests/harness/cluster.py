@@ -169,7 +169,7 @@ class Release:
         )
         cluster.kubectl("wait", "--for=condition=Established", "crd", "--all")
 
-    def pod(self, component):
+    def pod(self, component, more_env=None):
         pod = self.cluster.get(self.name, f"deployment/{self.name}-{component}")["spec"]["template"]["spec"]
         (container,) = pod["containers"]
         self.env = {variable["name"]: variable["value"] for variable in container["env"]}
@@ -181,6 +181,7 @@ class Release:
             "EFFACE_DATA_DIR": str(self.folder / "data"),
             "MALLOC_ARENA_MAX": "2",  # As the image sets it.
         }
+        self.env |= more_env or {}
         if "EFFACE_ROOT_KEY_FILE" in self.env:
             self.env["EFFACE_ROOT_KEY_FILE"] = str(self.folder / "root-key")
         process = Process([binary(), *container["args"]], self.folder / f"{unique(component)}.log", self.env)

@@ -214,6 +214,18 @@ class Database:
         """Each row as one text, with its values between bars."""
         return ["|".join("" if value is None else str(value) for value in row) for row in self.run(text)]
 
+    def backup(self):
+        """By the server's own dump program. Gives a function that restores it."""
+        port = self.server.port
+        if self.is_postgres:
+            login = ["-h", "127.0.0.1", "-p", port, "-U", "shop", self.name]
+            save, load = [program("pg_dump"), "--clean"], [program("psql"), "-v", "ON_ERROR_STOP=1"]
+        else:
+            login = ["--no-defaults", "-h", "127.0.0.1", "-P", port, "-u", "shop", f"-p{PASSWORD}", self.name]
+            save, load = [program("mariadb-dump")], [program("mariadb")]
+        text = run(*save, *login).stdout
+        return lambda: run(*load, *login, input=text)
+
     def dump(self):
         """Every table's rows, each a mapping from its columns."""
         schema, tables = "public" if self.is_postgres else self.name, {}

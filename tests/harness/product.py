@@ -92,6 +92,12 @@ def resource(kind, name, namespace="default", **spec):
     return {"apiVersion": "efface.dev/v1alpha1", "kind": kind, "metadata": metadata, "spec": spec}
 
 
+def annotated(document, **annotations):
+    """`confirm_expiry` stands for efface.dev/confirm-expiry."""
+    named = {f"efface.dev/{name.replace('_', '-')}": value for name, value in annotations.items() if value}
+    return document | {"metadata": document["metadata"] | ({"annotations": named} if named else {})}
+
+
 def policies(namespace="default"):
     tax = {"period": "10y", "legalBasis": "Tax law"}
     terms = {"NEWS": {}, "PROFILE": {}, "ORDERS": {"retentionDays": 30}, "INVOICES": {"minimumRetention": tax}}
@@ -270,9 +276,13 @@ class Installation:
         draft.write_text(yaml.safe_dump_all(documents))
         draft.rename(self.manifests / f"{name}.yaml")
 
-    def status_when(self, plural, name, holds):
+    def status_when(self, plural, name, holds, seconds=90):
         path = self.data / "status" / "default" / plural / f"{name}.json"
-        return eventually(lambda: path.exists() and holds(status := json.loads(path.read_text())["status"]) and status)
+
+        def look():
+            return path.exists() and holds(status := json.loads(path.read_text())["status"]) and status
+
+        return eventually(look, seconds)
 
     def reason(self, plural, name, reason):
         return self.status_when(plural, name, lambda status: condition(status, "Ready").get("reason") == reason)

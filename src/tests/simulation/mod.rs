@@ -1,5 +1,6 @@
 //! Random runs, each held against a model. A seed fixes a whole run, and `EFFACE_SEEDS=0..1000` chooses the seeds.
 
+mod lapses;
 mod outages;
 mod people;
 mod races;
@@ -12,6 +13,7 @@ use std::{
     time::Duration,
 };
 
+use serde_json::Value;
 use tokio::time::sleep;
 
 use super::{network::Faults, world::Replica};
@@ -23,7 +25,7 @@ use crate::{
         lock,
     },
     erasure::TargetCalls,
-    model::erasure::Erasure,
+    model::{erasure::Erasure, error::Result},
     retention::{PolicyScan, RulesChanged, sweep::sweep},
 };
 
@@ -33,6 +35,25 @@ fn pick<T: Copy>(choices: &[T]) -> T {
 
 async fn rest(most_ms: u64) {
     sleep(Duration::from_millis(fastrand::u64(..=most_ms))).await;
+}
+
+async fn until_done<T>(attempt: impl AsyncFn() -> Result<T>) -> T {
+    loop {
+        match attempt().await {
+            Err(error) if error.is_transient() => sleep(Duration::from_millis(200)).await,
+            result => return result.unwrap(),
+        }
+    }
+}
+
+/// As a client does, it repeats a call until it gets an answer.
+async fn answer_to(replica: &Replica, line: &str, body: Value) -> (u16, Value) {
+    loop {
+        match replica.send(line, body.clone()).await {
+            (503, _) => sleep(Duration::from_millis(200)).await,
+            answer => return answer,
+        }
+    }
 }
 
 async fn work_on<J: Job>(engine: &Engine) {

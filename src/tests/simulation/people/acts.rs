@@ -1,9 +1,8 @@
 //! What people do. Each act is done to the installation, and noted in the model.
 
-use std::{collections::BTreeSet, time::Duration};
+use std::collections::BTreeSet;
 
 use serde_json::{Value, json};
-use tokio::time::sleep;
 
 use super::{
     EMAILS, IDS,
@@ -11,14 +10,13 @@ use super::{
 };
 use crate::{
     model::{
-        error::Result,
         rules::Hold,
         time::{DAY, HOUR, Millis},
     },
     retention,
     tests::{
         services::Search,
-        simulation::pick,
+        simulation::{answer_to, pick, until_done},
         world::{SCOPE, World, terms},
     },
 };
@@ -40,15 +38,6 @@ pub struct People<'a> {
     pub model: &'a mut Model,
 }
 
-async fn until_done<T>(attempt: impl AsyncFn() -> Result<T>) -> T {
-    loop {
-        match attempt().await {
-            Err(error) if error.is_transient() => sleep(Duration::from_millis(200)).await,
-            result => return result.unwrap(),
-        }
-    }
-}
-
 impl People<'_> {
     pub async fn act(&mut self) -> Afterwards {
         match fastrand::u8(..100) {
@@ -68,14 +57,8 @@ impl People<'_> {
         Afterwards::Nothing
     }
 
-    /// As a client does, it repeats a call until it gets an answer.
     async fn send(&self, line: &str, body: Value) -> (u16, Value) {
-        loop {
-            match self.world.send(line, body.clone()).await {
-                (503, _) => sleep(Duration::from_millis(200)).await,
-                answer => return answer,
-            }
-        }
+        answer_to(self.world, line, body).await
     }
 
     async fn ok(&self, line: &str, body: Value) -> Value {

@@ -1,0 +1,44 @@
+"""The console's page "What we keep", and its download."""
+
+import csv
+
+from harness.browser import Browser
+from harness.expiry import VISITS, ExpiringShop, visits_policy
+from harness.product import eventually
+from harness.shop import USERS
+
+REASON = '=1+1 <img src=x id="injected">'
+
+
+def download(browser):
+    browser.open("/what-we-keep")
+    file = browser.download("Download as CSV", "what-we-keep-*.csv")
+    lines = list(csv.DictReader(file.read_text("utf-8-sig").splitlines()))
+    file.unlink()
+    return {line["what"]: line for line in lines}
+
+
+def test_it_says_what_is_kept_and_what_is_overdue_or_uncovered(embedded, database, tmp_path):
+    shop = ExpiringShop(embedded, database)
+    shop.site.apply("visits", visits_policy("30d", description=REASON))
+    shop.add_visits([1, 2], 7, days=20)
+    shop.run("CREATE TABLE users (id int PRIMARY KEY, email text); CREATE TABLE leads (email text)")
+    shop.expire(USERS, VISITS)
+    shop.question(0)
+    shop.site.restart_in(days=11)
+    shop.question(2)
+
+    with Browser(shop.site.url, tmp_path) as browser:
+        browser.sign_in("admin")
+        browser.use("What we keep", REASON, "what-we-keep")
+        lines = download(browser)
+        visits, leads = lines["visits"], next(line for what, line in lines.items() if what.endswith("leads"))
+        assert (visits["store"], visits["purposes"], visits["why"][:5]) == ("shop", "VISITS", "'=1+1")
+        assert "30 days" in visits["how_long"] and "2 rows" in visits["overdue"] and not visits["uncovered"]
+        assert "no target lists" in leads["uncovered"] and "No period" in lines["users"]["uncovered"]
+        assert "10 years" in lines["Records of INVOICES"]["how_long"]
+        assert "Tax law" in lines["Records of INVOICES"]["why"]
+
+        shop.expire(USERS, VISITS, confirm="yes")
+        shop.run_of(2)
+        eventually(lambda: not download(browser)["visits"]["overdue"])

@@ -1,0 +1,220 @@
+"""Rows of PostgreSQL and MariaDB that expire under a RetentionPolicy, from a manifests folder."""
+
+from datetime import UTC
+from zoneinfo import ZoneInfo
+
+import pytest
+from harness.expiry import VISITS, ExpiringShop, ago, tables_in, visits_policy
+from harness.product import annotated, condition, eventually, resource
+from harness.shop import USERS
+
+
+@pytest.fixture
+def shop(embedded, database):
+    return ExpiringShop(embedded, database)
+
+
+def logged_runs(shop):
+    events = shop.api.pages("/audit-events")
+    return [event["details"] for event in events if event["event_type"] == "ROWS_EXPIRED"]
+
+
+def test_the_first_use_waits_and_then_rows_go_as_the_clock_moves(shop):
+    shop.add_visits([1, 2], 7, days=31)
+    shop.add_visits([3], 7, days=25)
+    shop.add_visits([4], "NULL", days=15)
+    shop.run("""
+        INSERT INTO visits VALUES (5, 7, NULL), (6, 7, '1970-01-01 00:00:00');
+        CREATE TABLE clicks (id int PRIMARY KEY, visit_id int NOT NULL REFERENCES visits (id));
+        INSERT INTO clicks VALUES (1, 1), (2, 1), (3, 3);
+    """)
+    tables = VISITS, {"name": "clicks", "through": {"table": "visits"}}
+    shop.expire(*tables)
+    question = shop.question(2)
+    assert "clicks: 2 deleted; visits: 2 deleted" in question and question.endswith("efface.dev/confirm-expiry=yes")
+    eventually(lambda: shop.site.metric("retention_unconfirmed") == 1)
+    assert shop.ids() == [1, 2, 3, 4, 5, 6]
+
+    shop.expire(*tables, confirm="yes")
+    assert shop.run_of(2) == {"visits": {"deleted": 2, "undated": 1}, "clicks": {"deleted": 2}}
+    assert (shop.ids(), shop.ids("clicks"), shop.site.metric("rows_expired_total")) == ([3, 4, 5, 6], [3], 4)
+
+    shop.site.restart_in(days=6)
+    assert shop.run_of(1)["clicks"] == {"deleted": 1} and shop.ids() == [4, 5, 6]
+    shop.site.restart_in(days=400)
+    eventually(lambda: len(logged_runs(shop)) == 3)
+    assert (shop.ids(), [run["rows"] for run in logged_runs(shop)]) == ([5, 6], [4, 2, 1])
+    shop.site.efface("audit", "verify")
+
+
+def test_zones_dates_and_epoch_numbers_each_count_from_the_right_moment(shop):
+    """In each table, row 1 is an hour past its time, and row 2 has an hour to go. A date has a day either way."""
+    times = [ago(days=30, hours=hours).replace(tzinfo=UTC) for hours in (1, -1)]
+
+    def on_the_wall(zone):
+        return [f"'{time.astimezone(ZoneInfo(zone)):%F %T}'" for time in times]
+
+    zoned = "timestamptz" if shop.database.is_postgres else "timestamp NULL"
+    columns = {
+        "utc": (shop.time, None, on_the_wall("UTC")),
+        "tokyo": (shop.time, "Asia/Tokyo", on_the_wall("Asia/Tokyo")),
+        "hawaii": (shop.time, "Pacific/Honolulu", on_the_wall("Pacific/Honolulu")),
+        "zoned": (zoned, None, on_the_wall("Asia/Tokyo")),
+        "seconds": ("bigint", None, [int(time.timestamp()) for time in times]),
+        "millis": ("bigint", None, [1000 * int(time.timestamp()) for time in times]),
+        "days": ("date", None, [f"'{ago(days=31):%F}'", f"'{ago(days=30, hours=-1):%F}'"]),
+    }
+    shop.run("SET TIME ZONE 'Asia/Tokyo'" if shop.database.is_postgres else "SET time_zone = '+09:00'")
+    for name, (kind, _, (past, young)) in columns.items():
+        shop.run(f"CREATE TABLE {name} (id int PRIMARY KEY, user_id int, at {kind})")
+        shop.run(f"INSERT INTO {name} VALUES (1, 7, {past}), (2, 7, {young}), (3, 7, NULL)")
+    shop.run("INSERT INTO seconds VALUES (4, 7, 0), (5, 7, 20240131)")
+    tables = [VISITS | {"name": name} | ({"timeZone": zone} if zone else {}) for name, (_, zone, _) in columns.items()]
+    shop.expire(*tables, confirm="yes")
+    shop.run_of(len(columns))
+    assert {name: shop.ids(name) for name in columns} == dict.fromkeys(columns, [2, 3]) | {"seconds": [2, 3, 4, 5]}
+
+
+def test_a_row_is_masked_once_and_one_that_others_refer_to_stays_and_is_named(shop):
+    shop.add_visits([1, 2], 7, days=40)
+    shop.run(f"""
+        CREATE TABLE orders (id int PRIMARY KEY, user_id int, at {shop.time}, address text, total int);
+        INSERT INTO orders VALUES (1, 7, '{ago(days=40)}', 'Elm Road', 5), (2, 7, '{ago(days=4)}', 'Oak Road', 6);
+        CREATE TABLE disputes (id int PRIMARY KEY, user_id int, visit_id int NOT NULL REFERENCES visits (id));
+        INSERT INTO disputes VALUES (1, 8, 2);
+    """)
+    orders = VISITS | {"name": "orders", "columns": {"address": "Nullify", "user_id": "Nullify"}}
+    shop.expire(VISITS, orders, {"name": "disputes", "subjectColumn": "user_id"}, confirm="yes")
+    assert shop.run_of(2) == {"orders": {"masked": 1}, "visits": {"deleted": 1, "blocked": 1}}
+    assert shop.sql("SELECT user_id, address, total FROM orders ORDER BY id") == ["||5", "7|Oak Road|6"]
+    status = shop.status_when(lambda status: status["expiry"].get("overdue"))
+    assert (status["expiry"]["rowsDue"], shop.ids(), shop.ids("disputes")) == (0, [2], [1])
+    assert any("rows of disputes refer to them" in warning for warning in status["warnings"])
+
+
+def test_held_people_are_spared_by_any_of_their_names_until_the_release(shop):
+    shop.run(f"""
+        CREATE TABLE users (id int PRIMARY KEY, email text);
+        INSERT INTO users VALUES (1, 'ada@example.com'), (2, 'bob@example.com'), (4, 'di@example.com');
+        CREATE TABLE visits (id int PRIMARY KEY, user_id int, email text, at {shop.time});
+    """)
+    rows = [(1, None), (None, "ADA@example.com "), (2, None), (None, "cy@example.com"), (None, "old@example.com")]
+    for id, (user, email) in enumerate([*rows, (5, None), (4, None), (None, "di@example.com")], 1):
+        shop.run("INSERT INTO visits VALUES (%s, %s, %s, %s)", [id, user, email, ago(days=40)])
+    shop.api.person(id="3", identifiers={"email": "old@example.com"})
+    shop.api.ok("PATCH", "/subjects/3", {"identifiers": {"email": "cy@example.com"}})
+    shop.api.ok("PATCH", f"/subjects/{shop.api.person(id='5')}", {"flags": {"blocked": True}})
+    whom = {
+        "ada": {"subjectId": "1"},
+        "bob": {"subjectIdentifier": {"type": "email", "value": "bob@example.com"}},
+        "cy": {"subjectId": "3"},
+    }
+    shop.site.apply("holds", *[resource("LegalHold", name, **spec) for name, spec in whom.items()])
+    for name in whom:
+        shop.site.reason("legalholds", name, "InForce")
+    shop.expire(USERS, VISITS | {"identifierColumns": {"email": "email"}}, confirm="yes")
+    assert (shop.run_of(2), shop.ids()) == ({"visits": {"deleted": 2, "held": 6}}, [1, 2, 3, 4, 5, 6])
+
+    shop.site.apply("holds", *[resource("LegalHold", name, released=True, **spec) for name, spec in whom.items()])
+    eventually(lambda: shop.ids() == [6])
+
+
+def test_a_hold_placed_during_a_run_protects_its_rows_from_the_moment_it_is_ready(embedded, database):
+    shop = ExpiringShop(embedded, database, "--expiry-rate", "50")
+    shop.add_visits([0], 1, days=40)
+    shop.run(
+        "INSERT INTO visits VALUES " + ", ".join(f"({n}, {1 + n % 2}, '{ago(days=40)}')" for n in range(1, 20_000))
+    )
+    shop.expire(VISITS, confirm="yes")
+
+    def left_of(user):
+        return shop.run(f"SELECT count(*) FROM visits WHERE user_id = {user}")[0][0]
+
+    eventually(lambda: left_of(2) < 10_000)
+    shop.hold(subjectId="2")
+    held, others = left_of(2), left_of(1)
+    eventually(lambda: left_of(1) <= others - 100)
+    assert left_of(2) == held > 0
+
+
+def test_a_run_that_is_killed_goes_on_and_counts_each_row_once(embedded, database):
+    shop = ExpiringShop(embedded, database, "--expiry-rate", "100")
+    shop.add_visits(range(1, 25_001), 7, days=40)
+    shop.expire(VISITS, confirm="yes")
+    eventually(lambda: shop.ids()[0] > 1)
+    shop.site.process.kill()
+    assert len(shop.ids()) > 20_000
+    shop.site.start(*shop.site.flags[:-2])
+    assert shop.run_of(25_000) == {"visits": {"deleted": 25_000}}
+    assert (shop.ids(), [run["rows"] for run in logged_runs(shop)]) == ([], [25_000])
+
+
+def test_a_backfill_or_a_wrong_clock_stops_it_and_each_needs_a_new_annotation(shop):
+    shop.add_visits([1], 7, days=40)
+    shop.add_visits(range(2, 602), 7, days=1)
+    shop.expire(VISITS, confirm="yes")
+    shop.run_of(1)
+    shop.run(f"UPDATE visits SET at = '{ago(days=900)}' WHERE id < 402")
+    question = shop.question(400)
+    assert "far more than usual" in question and question.endswith("=yes,2") and len(shop.ids()) == 600
+    shop.expire(VISITS, confirm="yes,2")
+    shop.run_of(400)
+
+    shop.site.restart_in(days=365)
+    assert shop.question(200).endswith("=yes,3") and len(shop.ids()) == 200
+    shop.site.restart_in(days=0).reason("datatargets", "shop", "Reachable")
+    assert len(shop.ids()) == 200
+
+
+def test_a_shorter_period_or_another_table_counts_the_rows_and_waits(shop):
+    shop.add_visits([1], 7, days=40)
+    shop.add_visits([2, 3], 7, days=20)
+    shop.run("CREATE TABLE calls AS SELECT * FROM visits; ALTER TABLE calls ADD PRIMARY KEY (id)")
+    shop.expire(VISITS, confirm="yes")
+    shop.run_of(1)
+
+    shop.site.apply("visits", visits_policy("10d"))
+    status = shop.site.reason("retentionpolicies", "visits", "WouldPurgeRecords")
+    assert (status["recordsDue"], status["rowsDue"], shop.ids()) == (2, 2, [2, 3])
+    shop.site.apply("visits", annotated(visits_policy("10d"), confirm_shorter="10d"))
+    assert shop.run_of(2) == {"visits": {"deleted": 2}}
+
+    shop.expire(VISITS, VISITS | {"name": "calls"}, confirm="yes")
+    assert "take more than was confirmed" in shop.question(3) and shop.ids("calls") == [1, 2, 3]
+
+
+def test_a_row_that_the_server_refuses_holds_up_no_other(embedded, postgres):
+    shop = ExpiringShop(embedded, postgres)
+    shop.add_visits(range(1, 51), 7, days=40)
+    shop.run("""
+        CREATE FUNCTION refuse() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN RAISE 'not that one'; END $$;
+        CREATE TRIGGER refuse BEFORE DELETE ON visits FOR EACH ROW WHEN (OLD.id = 17) EXECUTE FUNCTION refuse();
+    """)
+    shop.expire(VISITS, confirm="yes")
+    assert (shop.run_of(49), shop.ids()) == ({"visits": {"deleted": 49, "failed": 1}}, [17])
+    eventually(lambda: shop.site.metric("retention_failing") == 1)
+
+
+def test_a_minimum_retention_outlasts_the_period_of_the_row_that_it_hangs_from(shop):
+    shop.add_visits([1, 2], 7, days=40)
+    shop.run(f"""
+        CREATE TABLE invoices (id int PRIMARY KEY, visit_id int NOT NULL REFERENCES visits (id), at {shop.time});
+        INSERT INTO invoices VALUES (1, 2, '{ago(days=40)}');
+    """)
+    invoices = {"name": "invoices", "through": {"table": "visits"}, "purpose": "INVOICES", "timeColumn": "at"}
+    shop.expire(VISITS, invoices, confirm="yes")
+    assert (shop.run_of(1)["visits"], shop.ids(), shop.ids("invoices")) == ({"deleted": 1, "kept": 1}, [2], [1])
+    status = shop.status_when(lambda status: status["expiry"].get("overdue"))
+    assert tables_in(status["expiry"]["overdue"])["visits"] == {"kept": 1}
+
+
+@pytest.mark.parametrize(
+    "change, cause",
+    [({"timeColumn": None}, "timeColumn"), ({"purpose": None}, "purpose"), ({"timeZone": "Berlin"}, "IANA")],
+)
+def test_an_entry_that_cannot_expire_is_refused_with_the_cause(embedded, postgres, change, cause):
+    shop = ExpiringShop(embedded, postgres)
+    shop.add_visits([1], 7, days=40)
+    shop.expire({name: value for name, value in (VISITS | change).items() if value}, confirm="yes")
+    assert cause in condition(shop.site.reason("datatargets", "shop", "Invalid"), "Ready")["message"]
+    assert shop.ids() == [1]

@@ -1,0 +1,122 @@
+"""Staying erased: the check before an import, `efface recheck`, and the controller's own rechecks."""
+
+import json
+import sqlite3
+
+import pytest
+from harness.browser import Browser
+from harness.product import claims, condition, eventually
+from harness.shop import USERS, Shop, counts, name_of
+
+ADA, BOB, GUEST = "ada@example.com", "bob@example.com", "guest@example.com"
+TABLES = [
+    USERS,
+    {"name": "letters", "identifierColumns": {"email": "email"}},
+    {"name": "reviews", "subjectColumn": "user_id", "columns": {"author": "Erased"}},
+    {"name": "invoices", "subjectColumn": "user_id", "purpose": "INVOICES", "timeColumn": "at"},
+]
+
+
+@pytest.fixture
+def shop(embedded, database):
+    shop = Shop(embedded, database, "--sweep-interval", "200ms", "--metrics-listen", "127.0.0.1:0")
+    shop.run(f"""
+        CREATE TABLE users (id int PRIMARY KEY, email text);
+        CREATE TABLE letters (id int PRIMARY KEY, email text);
+        CREATE TABLE reviews (id int PRIMARY KEY, user_id int, author text);
+        CREATE TABLE invoices (id int PRIMARY KEY, user_id int, at date);
+        INSERT INTO users VALUES (1, '{ADA}'), (2, '{BOB}');
+        INSERT INTO letters VALUES (918273, 'Ada@Example.com'), (2, '{BOB}'), (3, '{GUEST}');
+        INSERT INTO reviews VALUES (1, 1, 'Ada'), (2, 2, 'Bob');
+    """)
+    shop.declare(*TABLES)
+    return shop
+
+
+def findings(shop, status):
+    flags = ["--manifests", shop.site.manifests, "--allow-target-host", "127.0.0.1", "--output", "json"]
+    report = json.loads(shop.site.efface("recheck", *flags, status=status).stdout)
+    return {finding["request_id"]: finding["rows"] for finding in report["findings"]}
+
+
+def still_erased(shop, reason):
+    def says(status):
+        return condition(status, "StillErased").get("reason") == reason
+
+    return shop.site.status_when("datatargets", "shop", says)
+
+
+def test_a_restored_dump_gives_the_metric_a_finding_and_a_second_certificate(shop, tmp_path):
+    restore, site = shop.database.backup(), shop.site
+    first = shop.erase(ADA)
+    site.restart_in(days=2)
+    still_erased(shop, "NobodyIsBack")
+    assert (site.metric("erased_people_back"), findings(shop, 0)) == (0, {})
+
+    restore()
+    restored = shop.database.dump()
+    assert findings(shop, 1) == {first["id"]: {"users": 1, "letters": 1, "reviews": 1}}
+    site.restart_in(days=4)
+    assert still_erased(shop, "PeopleAreBack")["peopleBack"] == 1
+    eventually(lambda: site.metric("erased_people_back") == 1)
+    with sqlite3.connect(f"file:{site.data / 'store.db'}?mode=ro", uri=True) as store:
+        stored = "\n".join(store.iterdump()).lower()
+    assert "finding" in stored and not [name for name in (ADA, "918273") if name in stored + site.process.log]
+
+    with Browser(site.url, tmp_path) as browser:
+        browser.sign_in("admin")
+        browser.use("Rechecks", "letters", "findings")
+        browser.use("Preview a new erasure", "Preview")
+        second = browser.current_url.rsplit("/", 1)[1]
+    assert shop.database.dump() == restored
+    shop.api.request_when(second, lambda request: condition(request, "Reconciling").get("status") != "True")
+    shop.api.ok("POST", f"/data-requests/{second}/confirm")
+    certificate = claims(shop.settled(second)["evidence"]["certificate"])
+    assert certificate["request_id"] != first["id"] and certificate["outcome"] == "Erased"
+    assert counts(certificate["targets"][0]) == {"users": (1, 0, 0), "letters": (1, 0, 0), "reviews": (0, 1, 0)}
+    assert (shop.sql("SELECT email FROM users"), shop.sql("SELECT id FROM letters ORDER BY id")) == ([BOB], ["2", "3"])
+    still_erased(shop, "NobodyIsBack")
+    eventually(lambda: site.metric("erased_people_back") == 0)
+
+
+def test_what_was_retained_or_masked_and_who_has_signed_up_again_is_no_finding(shop):
+    shop.run("INSERT INTO invoices VALUES (1, 1, current_date)")
+    restore = shop.database.backup()
+    ada, bob, guest = [shop.erase(person)["id"] for person in (ADA, 2, GUEST)]
+    assert shop.sql("SELECT user_id FROM invoices") == ["1"] and findings(shop, 0) == {}
+
+    restore()
+    assert set(findings(shop, 1)) == {ada, bob, guest} and "invoices" not in findings(shop, 1)[ada]
+    shop.api.person(id="2", identifiers={"email": BOB}, after_erasure=True)
+    assert set(findings(shop, 1)) == {ada, guest}
+
+
+def test_a_database_that_cannot_be_read_is_never_called_clean(shop):
+    shop.erase(ADA)
+    shop.run("DROP TABLE letters")
+    flags = ["--manifests", shop.site.manifests, "--allow-target-host", "127.0.0.1"]
+    said = shop.site.efface("recheck", *flags, status=1).stdout
+    assert "NOT checked" in said and "letters" in said and "Nobody" not in said
+    shop.site.restart_in(days=2)
+    still_erased(shop, "RecheckFailed")
+    eventually(lambda: shop.site.metric("retention_failing") == 1)
+
+
+def test_an_import_can_ask_who_was_erased(shop):
+    shop.api.person("NEWS", id="cy", identifiers={"email": "cy@example.com"})
+    shop.api.person("NEWS", id="di")
+    for person in (ADA, GUEST, "cy"):
+        shop.erase(person)
+    shop.ask("di", grace_period="7d")
+
+    def erased(*people, api=shop.api):
+        answers = api.ok("POST", "/erasure-checks", {"identifiers": [name_of(person) for person in people]})["items"]
+        return [answer["erased"] for answer in answers]
+
+    assert erased(" ADA@example.com", 1, GUEST, "cy", "cy@example.com") == [True] * 5
+    assert erased(BOB, 2, "di", "nobody@example.com") == [False] * 4
+    assert erased(ADA, "cy", api=shop.site.using("other")) == [False, False]
+    shop.api.person(id="new", identifiers={"email": "cy@example.com"}, after_erasure=True)
+    assert erased("cy", "cy@example.com") == [True, False]
+    too_many = {"identifiers": [name_of(ADA)] * 1001}
+    assert shop.api.refusal("POST", "/erasure-checks", too_many) == (400, "VALIDATION_FAILED")
