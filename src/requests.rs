@@ -1,12 +1,10 @@
 //! Data requests of both kinds, as the API and the console make and show them.
 
-use std::time::Duration;
+use std::{collections::BTreeSet, time::Duration};
 
 use futures::TryStreamExt;
 use serde::{Deserialize, Serialize};
 
-use crate::model::extent;
-use crate::model::subject::Profile;
 use crate::{
     engine::Engine,
     erasure::{self, AttestedTarget, IdempotencyKey, NewRequest, RequestView, TargetDecisions},
@@ -17,12 +15,14 @@ use crate::{
         erasure::{Erasure, Options},
         error::{Code, Error, Result},
         export::Export,
+        extent,
         identifier::Identifier,
         name_of,
         page::{Listing, Paging},
         period::Period,
         register::{Entry, Extension, Filter},
         request::{Mode, Phase, Reason, RequestKind},
+        subject::Profile,
         time::{Millis, flexible},
         words::{
             register::{ACCESS_IS_LEFT_OPEN, ACCESS_IS_OPEN},
@@ -32,7 +32,6 @@ use crate::{
     register,
     store::Page,
 };
-use std::collections::BTreeSet;
 
 /// How long a caller waits for a small request to be done, before being given it as it stands.
 pub const PATIENCE: Duration = Duration::from_secs(2);

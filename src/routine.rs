@@ -5,13 +5,13 @@ use std::{collections::BTreeMap, time::Duration};
 use futures::{StreamExt, stream::FuturesUnordered};
 use tokio::time::{Instant, sleep_until};
 
-use crate::expiry;
 use crate::{
     engine::{Engine, jobs::Aborting},
-    inactivity,
+    expiry, inactivity,
+    metrics::RetentionGauges,
     model::{error::Result, rules::Rules},
+    recheck::findings,
 };
-use crate::{metrics::RetentionGauges, recheck::findings};
 
 /// A chore rests this many times as long as it has looked for work, so that it is no steady load on anyone's store.
 const REST_FACTOR: u32 = 10;

@@ -15,8 +15,8 @@ use super::{
     App,
     extract::{Body, Path, Query, Session, header},
 };
-use crate::inactivity::as_activity;
 use crate::{
+    inactivity::as_activity,
     model::{
         caller::Permission::{Read, Retained, Write},
         error::{Error, Result},

@@ -11,12 +11,12 @@ use super::{
     extract::{Body, Path, Query, Session},
     reply::download,
 };
-use crate::inactivity::{self, as_activity};
 use crate::{
     audit::{self, ServedEvent},
     erasure,
     export::Whom,
     identity::{elsewhere, remembered},
+    inactivity::{self, as_activity},
     model::{
         caller::Permission::{Audit, Erase, Export, Read, Write},
         error::{Error, Result},

@@ -14,15 +14,15 @@ use super::{
     ledger::{self, Tip, Trimmed},
     rows,
 };
-use crate::model::{inactivity, time::Millis};
 use crate::{
     engine::{About, Destruction, Engine, Op, Tx, jobs::Job},
     model::{
         action::Action,
         error::{Error, Result},
         evidence::TrimMarker,
+        inactivity,
         names::SubjectRef,
-        time::{DAY, MINUTE},
+        time::{DAY, MINUTE, Millis},
     },
     store::{
         control::{Doc, Document},

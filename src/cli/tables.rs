@@ -15,10 +15,9 @@ use super::{
     terminal::{Style, read_text, start_logging},
     wrong_use,
 };
-use crate::keys::Keyring;
 use crate::{
     engine::{Engine, Settings},
-    keys::Root,
+    keys::{Keyring, Root},
     model::{period::Period, phone::Region, time::Clock},
     operator::cluster::{self, ConfigMapStore},
     store::{

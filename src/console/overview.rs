@@ -11,7 +11,6 @@ use super::{
     session::Visitor,
     words,
 };
-use crate::recheck::findings;
 use crate::{
     audit::rounds,
     engine::Engine,
@@ -25,6 +24,7 @@ use crate::{
         rules::Hold,
         time::{DAY, Millis},
     },
+    recheck::findings,
     register::{self, months},
     requests::Viewer,
     retention::sweep::Purges,

@@ -11,10 +11,10 @@ use std::{
 use serde::{Deserialize, Serialize};
 
 use super::{Engine, Tx, lock, version_copies::COPIES};
-use crate::model::inactivity::InactivityRule;
 use crate::{
     model::{
         error::Result,
+        inactivity::InactivityRule,
         policy::Policy,
         rules::{Hold, Rules},
         target::Target,

@@ -4,13 +4,13 @@ use std::{collections::BTreeMap, sync::Arc};
 
 use async_trait::async_trait;
 
-use crate::model::time::Millis;
 use crate::{
     model::{
         error::{Error, Result},
         period::Period,
         phone::Region,
         request::Mode,
+        time::Millis,
         words::letters::Sender,
     },
     store::outside::ObjectStore,

@@ -3,13 +3,12 @@
 //! The store has only the holds that a controller has put there. So only a replica that follows the resources' source
 //! destroys anything, and before each step it has that source store whatever is new.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 use async_trait::async_trait;
 
 use super::{Engine, lock};
 use crate::model::{error::Error, time::Millis};
-use std::time::Duration;
 
 /// What is about to be destroyed.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

@@ -8,7 +8,6 @@ use super::{
     Engine, Op,
     load::{Loaded, View, touched_line},
 };
-use crate::store::watches::Watch;
 use crate::{
     keys::{GenerationKeys, TrailKey, ulid},
     model::{
@@ -26,6 +25,7 @@ use crate::{
         Write,
         control::{Doc, Document},
         records, subjects, trail,
+        watches::Watch,
     },
 };
 

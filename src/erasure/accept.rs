@@ -7,7 +7,6 @@ use super::{
     stored::{Request, find_all, log, rest},
     target_calls,
 };
-use crate::model::extent;
 use crate::{
     engine::Tx,
     model::{
@@ -15,6 +14,7 @@ use crate::{
         erasure::{Erasure, Progress},
         error::Result,
         evidence::ReceiptState,
+        extent,
         life_cycle::{Move, Stall},
         relational::identified::Known,
         subject::LifeStage,

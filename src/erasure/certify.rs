@@ -1,13 +1,12 @@
 //! The last look, and the signature.
 
-use super::withdrawal;
 use super::{
     lives, names, receipts, row_turn,
     stored::{find, load, op, rest, save},
     timestamp,
     view::RequestView,
+    withdrawal,
 };
-use crate::notices::Completed;
 use crate::{
     audit::{
         old_tables::{self, Tables},
@@ -23,7 +22,7 @@ use crate::{
         time::{DAY, Millis},
         words::{self, letters::Facts, status::Since},
     },
-    notices::{self, Letter},
+    notices::{self, Completed, Letter},
 };
 
 const NO_RESIDUE: ResidueCheck = ResidueCheck { records: 0, keys: 0, identifiers: 0 };

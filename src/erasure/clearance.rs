@@ -6,10 +6,9 @@ use super::{
     stored::Request,
     target_calls::{self, TargetCalls},
 };
-use crate::model::extent;
 use crate::{
     engine::{Destruction, Engine, Pause, Tx},
-    model::{erasure::Erasure, error::Result, life_cycle::State, relational::identified::Known, time::Millis},
+    model::{erasure::Erasure, error::Result, extent, life_cycle::State, relational::identified::Known, time::Millis},
 };
 
 /// None if the request may go on now, and otherwise when to ask again. It fails if that is not known.

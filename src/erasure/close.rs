@@ -4,11 +4,11 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use serde_json::json;
 
-use super::withdrawal;
 use super::{
     accept::stall,
     lives, names, reach,
     stored::{Request, log, others_of_subject},
+    withdrawal,
 };
 use crate::{
     audit::trim,

@@ -5,7 +5,6 @@ use super::{
     lives, names,
     stored::{load, op, others_of_subject, save},
 };
-use crate::model::target::Target;
 use crate::{
     engine::{Engine, Tx},
     identity::{elsewhere, markers},
@@ -16,7 +15,7 @@ use crate::{
         identity::LifeId,
         relational::identified::{Identified, Known, Standing},
         subject::Subject,
-        target::TargetOutcome,
+        target::{Target, TargetOutcome},
     },
     targets::relational::Site,
 };

@@ -7,8 +7,6 @@ use super::{
     stored::{RequestOf, find, load, log},
     target_calls::{self, TargetCalls},
 };
-use crate::model::request::Mode;
-use crate::model::withdrawal::Withdrawal;
 use crate::{
     engine::{About, Engine, Op, Tx},
     model::{
@@ -17,10 +15,11 @@ use crate::{
         erasure::Erasure,
         error::Result,
         evidence::{Receipt, ReceiptState},
-        request::Reason,
+        request::{Mode, Reason},
         subject::{Claim, LifeStage, Subject},
         target::TargetOutcome,
         time::DAY,
+        withdrawal::Withdrawal,
     },
     store::control::Doc,
 };

@@ -6,12 +6,10 @@ use serde_json::json;
 
 use super::{
     close::{self, Effects},
-    lives,
+    lives, receipts,
     stored::{Request, log, rest},
+    withdrawal,
 };
-use super::{receipts, withdrawal};
-use crate::model::subject::Generation;
-use crate::model::subject::LifeStage;
 use crate::{
     engine::{Engine, Tx, jobs::Aborting},
     model::{
@@ -22,6 +20,7 @@ use crate::{
         record::{Partition, Record},
         request::Mode,
         rules::Erasing,
+        subject::{Generation, LifeStage},
     },
     records::fate,
     store::Page,

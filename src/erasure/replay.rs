@@ -6,12 +6,11 @@
 
 use serde_json::json;
 
-use super::withdrawal;
 use super::{
     accept::accept,
     names, receipts,
     stored::{Request, find, log, save, store_new},
-    target_calls,
+    target_calls, withdrawal,
 };
 use crate::{
     engine::{Engine, Op, Tx},

@@ -6,12 +6,12 @@ use super::{
     stored::others_of_subject,
     turn::{Report, Turn},
 };
-use crate::model::extent;
 use crate::{
     engine::Engine,
     model::{
         erasure::Erasure,
         error::{Error, Result},
+        extent,
         guard::{self, Permit},
         names::SubjectRef,
         relational::{

@@ -8,7 +8,6 @@ use super::{
     names, notes, receipts,
     stored::{load, log, of_subject, store_new},
 };
-use crate::model::extent;
 use crate::{
     engine::{About, Engine, Op, Tx},
     identity::{self, Resolved, elsewhere, former},
@@ -18,6 +17,7 @@ use crate::{
         caller::Caller,
         erasure::{Erasure, Options},
         error::{Error, Result},
+        extent,
         identifier::Identifier,
         identity::Meant,
         life_cycle::Stall,

@@ -6,13 +6,13 @@
 use std::collections::BTreeSet;
 
 use super::{identify, reach};
-use crate::model::extent;
 use crate::{
     engine::Engine,
     identity::{self, elsewhere},
     model::{
         erasure::Erasure,
         error::{Error, Result},
+        extent,
         guard::{self, Decision, Doubt, Facts, Permit, RowDoubt},
         identity::LifeId,
         relational::{identified::Known, progress::Progress, seeking::Seeking},

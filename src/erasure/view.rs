@@ -1,14 +1,16 @@
 //! A request as every door shows it.
 
+use std::collections::BTreeSet;
+
 use serde::{Deserialize, Serialize};
 
-use crate::model::inactivity::Idle;
 use crate::{
     engine::Engine,
     model::{
         condition::{Cause, Condition, ConditionKind, Truth},
         erasure::Erasure,
         error::Result,
+        inactivity::Idle,
         life_cycle::State,
         names::SubjectRef,
         register::{Entry, Extension, Standing},
@@ -21,7 +23,6 @@ use crate::{
         },
     },
 };
-use std::collections::BTreeSet;
 
 /// An erasure or an export.
 #[derive(Debug, Clone, Serialize, Deserialize, utoipa::ToSchema)]

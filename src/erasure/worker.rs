@@ -4,11 +4,10 @@ use std::{sync::Mutex, time::Duration};
 
 use async_trait::async_trait;
 
-use super::idle;
 use super::{
     accept, certify, clearance,
     close::Effects,
-    lives, names,
+    idle, lives, names,
     pass::{self, Ahead},
     receipts,
     stored::{Request, find, load, no_request, op, rest, save, wake},

@@ -3,6 +3,9 @@
 //! A target may still have their rows under it, so the guard has to know of them. They never make a name lead to
 //! anyone, and the identifier itself is not kept.
 
+use std::collections::BTreeSet;
+
+use futures::{StreamExt, TryStreamExt, stream};
 use serde::{Deserialize, Serialize};
 
 use super::{docs_of, shapes_by_hash};
@@ -12,13 +15,11 @@ use crate::{
         error::Result,
         identifier::{Identifier, Shape},
         identity::LifeId,
+        names::SubjectRef,
         time::Millis,
     },
-    store::control::{Doc, Document},
+    store::control::{Doc, DocKey, Document},
 };
-use crate::{model::names::SubjectRef, store::control::DocKey};
-use futures::{StreamExt, TryStreamExt, stream};
-use std::collections::BTreeSet;
 
 const NAME: &str = "former";
 /// Past this many for one identifier, such as a placeholder that is passed around, the oldest is forgotten.

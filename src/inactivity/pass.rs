@@ -3,6 +3,7 @@
 use std::{collections::BTreeMap, time::Duration};
 
 use futures::{StreamExt, TryStreamExt, stream};
+use tokio::time::Instant;
 
 use super::{
     Passes,
@@ -26,7 +27,6 @@ use crate::{
         watches::{SHARDS, Watch},
     },
 };
-use tokio::time::Instant;
 
 const LOOKS_AT_ONCE: usize = 16;
 const FENCES_AT_ONCE: usize = 4;

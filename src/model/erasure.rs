@@ -4,12 +4,12 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 
-use super::inactivity::Idle;
 use super::{
     caller::Caller,
     error::Result,
     guard::{Doubt, RowDoubt},
     identity::LifeId,
+    inactivity::Idle,
     life_cycle::{Move, State, Wait, transition},
     names::SubjectRef,
     period::Period,

@@ -1,18 +1,17 @@
 //! The claims of what Efface signs. `docs/evidence.md` describes them for auditors.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
-use super::inactivity::Idle;
 use super::{
     event::Head,
+    inactivity::Idle,
     names::SubjectRef,
     request::{Counts, Evidence, Mode, Outcome, ProfileCounts, Reason, Retained, TrailFate},
     target::TargetOutcome,
     time::Millis,
 };
-use std::collections::BTreeSet;
 
 /// Each kind has its own JWS `typ`, so that none can pass for another.
 pub trait Signed: Serialize + DeserializeOwned {

@@ -4,9 +4,9 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 
-use super::inactivity::InactivityRule;
 use super::{
     error::{Code, Error, Result},
+    inactivity::InactivityRule,
     names::SubjectRef,
     policy::Policy,
     record::Record,

@@ -5,9 +5,10 @@ use std::collections::{BTreeMap, BTreeSet};
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::inactivity::Idle;
-use super::withdrawal::Withdrawal;
-use super::{identifier::Identifier, is_default, names::SubjectRef, request::Mode, time::Millis};
+use super::{
+    identifier::Identifier, inactivity::Idle, is_default, names::SubjectRef, request::Mode, time::Millis,
+    withdrawal::Withdrawal,
+};
 
 pub const UNKNOWN_RESIDENCY: &str = "UNKNOWN";
 

@@ -7,8 +7,8 @@ use std::collections::BTreeSet;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::brake::Consent;
 use super::{
+    brake::Consent,
     relational::{catalog::Dialect, spec::Database},
     time::Millis,
 };

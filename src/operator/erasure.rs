@@ -8,7 +8,6 @@ use super::{
     resources::erasure::{ErasureRequestSpec, ErasureRequestStatus},
     sync::LONGEST_SETTLING,
 };
-use crate::model::extent;
 use crate::{
     engine::Engine,
     erasure::{self, Amendment, NewRequest, RequestView, Surviving, TargetDecisions},
@@ -18,6 +17,7 @@ use crate::{
         erasure::Erasure,
         error::Result,
         evidence::Receipt,
+        extent,
         request::Evidence,
         time::MINUTE,
         words::status::{settling, unknown_target},

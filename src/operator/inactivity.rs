@@ -8,12 +8,12 @@ use super::{
         policy::CONFIRM_ANNOTATION,
     },
 };
-use crate::model::inactivity::InactivityRule;
 use crate::{
     inactivity::{self, Standing},
     model::{
         condition::{Cause, Condition},
         error::Result,
+        inactivity::InactivityRule,
         words,
     },
     retention::{self, origins::RuleName},

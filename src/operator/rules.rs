@@ -12,7 +12,6 @@ use super::{
         policy::{CONFIRM_ANNOTATION, RetentionPolicySpec, RetentionPolicyStatus},
     },
 };
-use crate::retention::WouldBeDue;
 use crate::{
     engine::{lock, rules::SETTLES_IN},
     identity::elsewhere::PATIENCE,
@@ -24,7 +23,7 @@ use crate::{
         time::{MINUTE, Millis, rfc3339},
     },
     retention::{
-        self, Declared, PolicyState,
+        self, Declared, PolicyState, WouldBeDue,
         holds::{self, MOST_SHOWN},
         origins::RuleName,
     },

@@ -15,17 +15,17 @@ use crate::{
     expiry::{self, Standing},
     model::{
         brake::Consent,
-        condition::{Cause, Condition, Truth},
+        condition::{Cause, Condition, ConditionKind, Truth},
         error::{Code, Result},
         rules::Rules,
         target::Target,
         time::Millis,
         words,
     },
+    recheck::findings::Recheck,
     retention::{self, origins::RuleName},
-    targets::{self, Checked},
+    targets::{self, Checked, coverage},
 };
-use crate::{model::condition::ConditionKind, recheck::findings::Recheck, targets::coverage};
 
 const CHECK_EVERY: Duration = RESYNC.saturating_mul(10);
 const MOST_WARNINGS: usize = 200;

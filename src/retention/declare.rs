@@ -8,8 +8,6 @@ use super::{
     origins::{self, RuleName},
     scan, sweep,
 };
-use crate::model::brake::Consent;
-use crate::model::inactivity::{IdleTerms, InactivityRule};
 use crate::{
     engine::{
         About, Engine, Op, Tx,
@@ -19,9 +17,11 @@ use crate::{
     erasure::{self, TargetCalls},
     model::{
         action::Action,
+        brake::Consent,
         caller::Caller,
         erasure::Erasure,
         error::{Code, Error, Result},
+        inactivity::{IdleTerms, InactivityRule},
         policy::Policy,
         rules::{Hold, Rules},
         target::Target,

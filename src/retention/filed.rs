@@ -8,12 +8,12 @@ use std::collections::{BTreeMap, BTreeSet};
 use serde::{Deserialize, Serialize};
 
 use super::declare::{realign_rules, store};
-use crate::model::inactivity::InactivityRule;
 use crate::{
     engine::{Engine, rules::Change},
     model::{
         caller::Caller,
         error::Result,
+        inactivity::InactivityRule,
         policy::Policy,
         rules::{Hold, Rules},
         target::Target,

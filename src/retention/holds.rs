@@ -5,13 +5,13 @@ use std::collections::BTreeSet;
 use serde::{Deserialize, Serialize};
 
 use super::{declare_hold, filed};
-use crate::model::extent;
 use crate::{
     engine::Engine,
     identity::{self, elsewhere, former, remembered},
     model::{
         caller::Caller,
         error::{Code, Error, Result, to_json},
+        extent,
         identifier::Identifier,
         identity::Meant,
         names::{SubjectRef, check_label},

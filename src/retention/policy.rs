@@ -1,9 +1,8 @@
 //! A policy's life: what is longer applies at once, and what is shorter only if it makes nothing due, or is confirmed.
 
-use super::scan::WouldBeDue;
 use super::{
     declare::store,
-    scan::{self, Assessment},
+    scan::{self, Assessment, WouldBeDue},
 };
 use crate::{
     engine::{

@@ -1,14 +1,18 @@
 //! Resumable scans of `records` for one purpose: to count what new terms would make due, and to apply stored ones.
 
+use std::collections::BTreeSet;
+
 use async_trait::async_trait;
 use serde::{Deserialize, Serialize};
 
 use super::sweep;
 use crate::{
     engine::{Engine, Tx, jobs::Job, rules::SETTLES_IN},
+    expiry,
     model::{
         error::Result,
         policy::Terms,
+        rules::Rules,
         subject::Restriction,
         time::{HOUR, MINUTE, Millis},
     },
@@ -17,8 +21,6 @@ use crate::{
         control::{Doc, Document},
     },
 };
-use crate::{expiry, model::rules::Rules};
-use std::collections::BTreeSet;
 
 #[derive(Default, Serialize, Deserialize)]
 pub struct PolicyScan {

@@ -13,7 +13,11 @@ mod s3;
 pub mod updates;
 pub mod webhook;
 
-use std::{collections::BTreeMap, sync::Arc, time::Duration};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+    time::Duration,
+};
 
 use async_trait::async_trait;
 use futures::future::BoxFuture;
@@ -34,7 +38,6 @@ use crate::{
         time::Millis,
     },
 };
-use std::collections::BTreeSet;
 
 /// For one call to a target.
 const CALL_TIMEOUT: Duration = Duration::from_secs(10);

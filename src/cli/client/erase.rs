@@ -8,7 +8,6 @@ use reqwest::Method;
 use serde_json::{Value, json};
 
 use super::{Particulars, TargetChoices, Who, http::Connection, list::ListOptions, requests::in_words};
-use crate::model::words;
 use crate::{
     cli::{Passed, terminal::Output, wrong_use},
     erasure::RequestView,
@@ -18,6 +17,7 @@ use crate::{
         period::Period,
         request::{Mode, Reason},
         time::{Clock, rfc3339, utc},
+        words,
     },
     operator::resources::API_VERSION,
     requests::DeleteRequest,

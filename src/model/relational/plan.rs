@@ -5,13 +5,14 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::times::zone_named;
+use jiff::tz::TimeZone;
+
 use super::{
     catalog::{Catalog, Column, ColumnId, Dialect, ForeignKey, OnDelete, TableId},
     naming,
     spec::{ColumnFate, Database, TableSpec},
+    times::zone_named,
 };
-use jiff::tz::TimeZone;
 
 pub type EntryId = usize;
 pub type LinkId = usize;

@@ -4,15 +4,15 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use super::{
     catalog::{ColumnId, TableId},
-    plan::{Entry, EntryId, LinkId, Plan},
+    lineage::Lineage,
+    plan::{End, Entry, EntryId, LinkId, Plan},
     protection::Protections,
     rows::{Row, RowId, Rows, Stay},
     seeking::Seeking,
 };
-use super::{lineage::Lineage, plan::End};
-use crate::model::time::Millis;
 use crate::model::{
     error::Result, guard::RowDoubt, identifier::Identifier, names::SubjectRef, phone::Region, rules::Protection,
+    time::Millis,
 };
 
 /// What is read of each row of a table: these columns, and then for each of the entries whether it has yet to be masked.

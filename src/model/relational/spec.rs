@@ -5,8 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::naming;
-use super::times::zone_named;
+use super::{naming, times::zone_named};
 use crate::model::{
     error::{Error, Result, to_json},
     identifier::Identifier,

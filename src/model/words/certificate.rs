@@ -1,12 +1,11 @@
 //! A certificate in words. They come from its signed claims alone.
 
-use super::{kept, outcome_as_told, profile, targets};
-use super::{outcome_for, purposes};
-use crate::model::time::date;
+use super::{kept, outcome_as_told, outcome_for, profile, purposes, targets};
 use crate::model::{
     count,
     evidence::Certificate,
     request::{Outcome, TrailFate},
+    time::date,
 };
 
 /// These two are claims of every certificate.

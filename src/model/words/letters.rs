@@ -1,11 +1,13 @@
 //! Letters to the person who asked. What one says of an erasure comes from the signed certificate.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 
-use super::targets::{MIXED_PURPOSES, NOT_FOR_INACTIVITY};
-use super::{certificate as told, outcome, outcome_as_told};
+use super::{
+    certificate as told, outcome, outcome_as_told,
+    targets::{MIXED_PURPOSES, NOT_FOR_INACTIVITY},
+};
 use crate::model::{
     count,
     error::{Code, Error},
@@ -19,7 +21,6 @@ use crate::model::{
     target::{TargetOutcome, TargetState},
     time::{Millis, long_date},
 };
-use std::collections::BTreeSet;
 
 /// A list of what was erased is cut to this, so that a letter fits on a page. What is kept is always told in full.
 const MOST_NAMED: usize = 8;

@@ -9,13 +9,14 @@ pub mod retention;
 pub mod status;
 pub mod targets;
 
+use std::collections::BTreeSet;
+
 use super::{
     count,
     request::{Outcome, ProfileCounts, Retained},
     target::TargetOutcome,
     time::date,
 };
-use std::collections::BTreeSet;
 
 /// Release 1 signed `Erased` or `NothingHeld` beside a target that was left out. That is told as what it is.
 pub fn outcome_as_told(signed: Outcome, targets: &[TargetOutcome]) -> Outcome {

@@ -1,8 +1,10 @@
 //! What the brake asks, for a resource's status and for the console.
 
-use crate::model::{brake::Question, count, inactivity::IdleTerms};
 use crate::model::{
+    brake::Question,
+    count,
     expiry::{ExpiryTally, Lifetime, TableTally},
+    inactivity::IdleTerms,
     rules::Rules,
     target::Target,
 };

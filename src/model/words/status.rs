@@ -1,10 +1,9 @@
 //! Where a request stands: its conditions and its warnings.
 
 use super::{
-    outcome_as_told, profile,
+    outcome_as_told, outcome_for, profile, purposes,
     targets::{NO_NAME, listed},
 };
-use super::{outcome_for, purposes};
 use crate::model::{
     condition::{Cause, Condition, ConditionKind},
     count,

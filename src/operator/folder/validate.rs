@@ -12,14 +12,14 @@ use super::{
     lines::Lines,
     read::{self, Manifests},
 };
-use crate::operator::resources::inactivity::InactivityPolicySpec;
 use crate::{
     erasure,
     model::{error::Result, relational::spec::Database, text},
     operator::{
         Object,
         resources::{
-            Kind, erasure::ErasureRequestSpec, hold::LegalHoldSpec, policy::RetentionPolicySpec, target::DataTargetSpec,
+            Kind, erasure::ErasureRequestSpec, hold::LegalHoldSpec, inactivity::InactivityPolicySpec,
+            policy::RetentionPolicySpec, target::DataTargetSpec,
         },
     },
 };

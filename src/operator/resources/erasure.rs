@@ -1,13 +1,12 @@
 //! `ErasureRequest`.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use kube::CustomResource;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{Column, NAMES_GIVEN, Observed, Rule, SubjectIdentifier, check_length, immutable, subject_name, time};
-use crate::model::extent;
 use crate::{
     engine::Engine,
     erasure::{AttestedTarget, NewRequest, RequestView, TargetDecisions},
@@ -15,6 +14,7 @@ use crate::{
     model::{
         erasure::Options,
         error::{Error, Result},
+        extent,
         identifier::Identifier,
         name_of,
         names::SubjectRef,
@@ -26,7 +26,6 @@ use crate::{
         time::{Millis, rfc3339},
     },
 };
-use std::collections::BTreeSet;
 
 const ONE_SUBJECT: &str = "give exactly one of subjectId, subjectRef and subjectIdentifier";
 /// The API and the certificate have the whole lists.

@@ -7,13 +7,12 @@ use serde::{Deserialize, Serialize};
 use super::{Column, Observed, Rule, check_length, purposes};
 use crate::{
     expiry::{RunReport, Standing},
-    model::{expiry::ExpiryTally, time::rfc3339},
-};
-use crate::{
     model::{
         error::{Error, Result},
+        expiry::ExpiryTally,
         relational::spec::Database,
         target::{Dynamodb, S3, Target, TargetKind, Webhook},
+        time::rfc3339,
     },
     targets,
 };

@@ -1,23 +1,31 @@
 //! Holding each subject's row against their requests, their lookups and their trail.
 
+use std::collections::BTreeMap;
+
 use futures::TryStreamExt;
 use serde_json::{Value, json};
 
 use super::{Doctor, Level, Remedy, Treatment};
-use crate::model::{event::Details, evidence::Receipt};
 use crate::{
     audit,
     engine::{About, Engine, Op, Tx},
     erasure::{self, Surviving, mend},
     identity::lookups,
     model::{
-        action::Action, count, erasure::Erasure, error::Result, event::Commit, evidence::ReceiptState,
-        names::SubjectRef, subject::Subject, target::TargetOutcome, words::targets::NO_NAME,
+        action::Action,
+        count,
+        erasure::Erasure,
+        error::Result,
+        event::{Commit, Details},
+        evidence::{Receipt, ReceiptState},
+        names::SubjectRef,
+        subject::Subject,
+        target::TargetOutcome,
+        words::targets::NO_NAME,
     },
     restore::{Receipts, replay},
     store::{paged, trail::TrailRow},
 };
-use std::collections::BTreeMap;
 
 const OUT_OF_STEP: &str = "out-of-step";
 

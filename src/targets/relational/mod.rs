@@ -31,13 +31,13 @@ pub use self::{
     walk::Place,
 };
 use super::{Checked, Items, hosts, secret, secret_key};
-use crate::keys::Key;
-use crate::model::extent::{self, Share};
 use crate::{
     engine::Engine,
     identity::{self, elsewhere},
+    keys::Key,
     model::{
         error::{Error, Result},
+        extent::{self, Share},
         guard::{self, Permit, RowDoubt},
         identifier::Identifier,
         names::SubjectRef,
