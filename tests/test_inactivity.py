@@ -59,7 +59,7 @@ def test_it_asks_first_and_then_erases_only_the_idle(embedded, database, include
     assert certificate["outcome"] == ("Erased" if include_targets else "Partial")
     assert shop.sql("SELECT id FROM users ORDER BY id") == list("234" if include_targets else "1234")
     assert [is_there(site, id) for id in "1234"] == [False, True, True, True]
-    assert request["id"] not in str(site.api.pages("/data-requests")) and not site.metric("erasure_requests_overdue")
+    assert request["id"] not in str(site.api.pages("/data-requests?state=all")) and not site.metric("erasure_requests_overdue")
 
 
 def test_a_shorter_period_asks_again_and_a_second_policy_is_refused(embedded):
