@@ -1,5 +1,7 @@
 """An InactivityPolicy in a manifests folder, with the clock moved between starts."""
 
+from datetime import UTC, datetime
+
 import pytest
 from harness.product import annotated, claims, condition, eventually, resource
 from harness.shop import USERS, Shop
@@ -59,7 +61,9 @@ def test_it_asks_first_and_then_erases_only_the_idle(embedded, database, include
     assert certificate["outcome"] == ("Erased" if include_targets else "Partial")
     assert shop.sql("SELECT id FROM users ORDER BY id") == list("234" if include_targets else "1234")
     assert [is_there(site, id) for id in "1234"] == [False, True, True, True]
-    assert request["id"] not in str(site.api.pages("/data-requests?state=all")) and not site.metric("erasure_requests_overdue")
+    assert request["id"] not in str(site.api.pages("/data-requests?state=all")) and not site.metric(
+        "erasure_requests_overdue"
+    )
 
 
 def test_a_shorter_period_asks_again_and_a_second_policy_is_refused(embedded):
@@ -77,3 +81,15 @@ def test_a_shorter_period_asks_again_and_a_second_policy_is_refused(embedded):
     (request,) = requests_for_idleness(site, 1)
     assert claims(site.api.certified(request["id"])["evidence"]["certificate"])["outcome"] == "Erased"
     assert site.metric("idle_subjects_total") == 1
+
+
+def test_a_list_makes_its_own_request_for_someone_who_is_hidden_for_being_idle(embedded, tmp_path):
+    site = embedded.start(*FLAGS)
+    site.api.person("NEWS", id="ada")
+    declare(site, "1y", eraseAfter="1y", gracePeriod="30d")
+    site.reason("inactivitypolicies", "idle", "InForce")
+    (idle,) = requests_for_idleness(site.restart_in(days=370), 1)
+    day = datetime.fromtimestamp(idle["received_at"] / 1000, UTC)
+    (log := tmp_path / "log.csv").write_text(f"subject_id,type,received\nada,erasure,{day:%F}\n")
+    site.efface("erase", "--from-file", log, "--yes")
+    assert len(site.api.pages("/data-requests?state=all")) == 1 and not site.api.send("POST", "/subjects/ada/touch").ok

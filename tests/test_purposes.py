@@ -2,6 +2,7 @@
 
 import json
 
+import yaml
 from harness.product import claims, resource
 from harness.services import Hook
 from harness.shop import USERS, counts
@@ -95,3 +96,23 @@ def test_the_command_takes_purposes_and_a_list_that_could_mean_everything_is_ref
     done = site.efface("erase", id, "--purpose", "NEWS", "--purpose", "PROFILE", "--yes", "--output", "json")
     assert json.loads(done.stdout)["purposes"] == ["NEWS", "PROFILE"]
     assert [record["purpose"] for record in site.api.pages(f"/subjects/{id}/records")] == ["ORDERS"]
+
+
+def test_a_list_does_not_take_an_erasure_of_purposes_for_the_persons_own(embedded, tmp_path):
+    site = embedded.start()
+    site.api.person("NEWS", "PROFILE", id="bob")
+    site.efface("erase", "bob", "--purpose", "NEWS", "--reference", "T-1", "--yes")
+    (log := tmp_path / "log.csv").write_text("subject_id,type,ticket\nbob,erasure,T-1\n")
+    site.efface("erase", "--from-file", log, "--yes")
+    assert not site.api.send("GET", "/subjects/bob/records/profile").ok
+
+
+def test_manifests_for_other_purposes_have_other_names_and_a_bare_field_erases_nobody(embedded):
+    site = embedded.start()
+    id = site.api.person("NEWS", "PROFILE")
+    choices = [[], ["--purpose", "NEWS"], ["--purpose", "PROFILE"]]
+    manifests = [yaml.safe_load(site.efface("erase", id, "--emit-manifest", *flags).stdout) for flags in choices]
+    assert len({manifest["metadata"]["name"] for manifest in manifests}) == 3
+    site.apply("bare", resource("ErasureRequest", "bare", subjectId=id, purposes=None))
+    site.reason("erasurerequests", "bare", "Invalid")
+    assert len(site.api.pages(f"/subjects/{id}/records")) == 2

@@ -73,6 +73,7 @@ impl Forget {
             }
         };
         let Some(rule) = rule else {
+            anyhow::ensure!(!name.is_empty(), "the scope {scope} has no rule of that kind in force");
             let known = if known.is_empty() { "none".into() } else { known.join(", ") };
             bail!("the scope {scope} has no {name:?} of that kind in force: it has {known}");
         };

@@ -115,6 +115,8 @@ async fn write_certificates(
         tally.totals.entry(entry.kind).or_default().add(&entry, manifest.made_at);
         tally.late_extensions += u64::from(request.extension().is_some_and(|made| made.is_late(entry.received_at)));
         if let Some(outcome) = Some(spreadsheet::outcome(&request)).filter(|outcome| !outcome.is_empty()) {
+            let outcome =
+                if request.purposes().is_empty() { outcome } else { format!("{outcome} (some purposes only)") };
             *tally.outcomes.entry(outcome).or_default() += 1;
         }
         let Found::Erasure(erasure) = request else { continue };

@@ -102,7 +102,7 @@ impl<'a> Run<'a> {
     async fn look_up(&self, row: &PlannedRow) -> Match {
         let mut ask = row.plan.clone()?;
         ask.received_at = ask.received_at.or(self.options.received_at);
-        let person = match self.call(ask.kind, self.door.person(&ask.names)).await {
+        let mut person = match self.call(ask.kind, self.door.person(&ask.names)).await {
             // An identifying table may be down and waived, which only the erasure itself takes account of.
             Err((Ending::Failed, _))
                 if ask.names.iter().all(|name| name.value == ask.usual_name.value) && self.waives_a_target(&ask) =>
@@ -117,6 +117,11 @@ impl<'a> Run<'a> {
             }
             person => person?,
         };
+        // An erasure of other purposes, or one that nobody asked for, is not this row's request.
+        let purposes = self.options.purposes.iter().flatten().cloned().collect();
+        person.requests.retain(|request| {
+            request.kind == RequestKind::Export || request.inactivity.is_none() && request.purposes == purposes
+        });
         Ok(Matched { ask, person })
     }
 

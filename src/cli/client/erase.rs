@@ -13,6 +13,7 @@ use crate::{
     erasure::RequestView,
     lists::outcome::Ending,
     model::{
+        event::sha256,
         identifier::Identifier,
         period::Period,
         request::{Mode, Reason},
@@ -162,7 +163,11 @@ impl Erase {
         spec.as_object_mut()
             .into_iter()
             .for_each(|spec| spec.retain(|_, value| ![json!(null), json!(false), json!([])].contains(value)));
-        let name = format!("erase-{}-{short}", utc(received_at).strftime("%Y%m%d"));
+        let mut name = format!("erase-{}-{short}", utc(received_at).strftime("%Y%m%d"));
+        if let Some(purposes) = &self.purposes {
+            let purposes = words::purposes(&purposes.iter().cloned().collect());
+            name = format!("{name}-{}", &sha256(purposes.as_bytes())[..6]);
+        }
         json!({ "apiVersion": API_VERSION, "kind": "ErasureRequest", "metadata": { "name": name, "namespace": found["scope"] }, "spec": spec })
     }
 }

@@ -184,6 +184,7 @@ fn result(erasure: &Erasure, signed: Outcome) -> String {
     kept.dedup();
     kept.truncate(10);
     if erasure.generations.is_empty() {
+        sentences.extend((!erasure.is_whole()).then(|| format!("This was only for {}.", purposes(only))));
         sentences.push("Efface itself had no record to erase.".into());
     } else if !erasure.is_whole() {
         let records = count(erasure.counts().purged, "record");

@@ -79,6 +79,7 @@ pub struct ErasureRequestSpec {
     pub reason: Option<Reason>,
     /// Erase only what is held for these purposes, and leave the person signed up. Immutable.
     #[schemars(length(min = 1, max = 100), inner(length(min = 1, max = 63)))]
+    #[serde(default, deserialize_with = "null_as_empty", skip_serializing_if = "Option::is_none")]
     pub purposes: Option<Vec<String>>,
     /// When the person asked. The deadline counts from it. The default is when the resource was created. Immutable.
     #[schemars(extend("format" = "date-time"))]
@@ -116,6 +117,11 @@ pub struct ErasureRequestSpec {
     #[serde(default)]
     #[schemars(length(max = 500))]
     pub attest_targets: Vec<AttestedTarget>,
+}
+
+/// A template that renders no items leaves `purposes:` bare, which must not come to mean the whole person.
+fn null_as_empty<'de, D: serde::Deserializer<'de>>(from: D) -> Result<Option<Vec<String>>, D::Error> {
+    Ok(Some(Option::deserialize(from)?.unwrap_or_default()))
 }
 
 impl ErasureRequestSpec {
