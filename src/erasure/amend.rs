@@ -154,6 +154,9 @@ async fn amend_in(tx: &mut Tx, id: &str, amendment: &Amendment, at_the_door: &Kn
     if erasure.is_sealed() && !amendment.targets.new_to(erasure).attest.is_empty() {
         return Err(Error::invalid("this request has ended: to attest a target, make a new request that does so"));
     }
+    if erasure.options.inactivity.is_some() && amendment.new_extension(&tx.engine, erasure).is_some() {
+        return Err(Error::invalid("an erasure for inactivity has no deadline to extend"));
+    }
     amendment.grace.map_or(Ok(()), |grace| check_grace_period(erasure, grace, tx.now))?;
     if amendment.cancel && !erasure.is_cancelled() {
         check_cancellable(erasure, if amendment.cancelled_by_receipt { 0 } else { tx.now })?;

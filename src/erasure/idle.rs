@@ -74,13 +74,23 @@ async fn call_off_in(tx: &mut Tx) -> Result<(Vec<Erasure>, bool)> {
 pub(super) async fn end_grace_period(tx: &mut Tx, request: &mut Request, idle: Idle) -> Result<()> {
     tx.rely_on_rules();
     let rules = tx.rules.clone();
-    let still_stands =
-        |terms: &IdleTerms| terms.is_idle(idle.active_at, tx.now) && (terms.includes_targets || !idle.includes_targets);
+    let still_stands = |terms: &IdleTerms| {
+        terms.is_idle(idle.active_at, tx.now)
+            && terms.grace.is_none_or(|grace| grace.after(request.body.options.received_at) <= tx.now)
+            && (terms.includes_targets || !idle.includes_targets)
+    };
     let Some(rule) = rules.inactivity.as_ref().filter(|rule| still_stands(&rule.terms)) else {
         return cancel(tx, request, By::ItsPolicy);
     };
-    if rule.question(rollback::last_restore(&tx.engine).await?).is_some() {
-        request.body.trouble = Some("it waits until its InactivityPolicy is confirmed".into());
+    let obstacle = if rule.question(rollback::last_restore(&tx.engine).await?).is_some() {
+        Some("it waits until its InactivityPolicy is confirmed")
+    } else if tx.engine.store.awaits_a_copy(&tx.engine.keys, tx.scope(), tx.subject_ref()).await? {
+        Some("it waits for an open access request: touch the subject, which calls it off, or close that request")
+    } else {
+        None
+    };
+    if let Some(obstacle) = obstacle {
+        request.body.trouble = Some(obstacle.into());
         request.due_at = Some(tx.now + HOUR);
         return Ok(());
     }

@@ -189,7 +189,9 @@ impl Pass<'_> {
             let moved = Watch { subject_ref: subject_ref.clone(), active_at: seen.active_at };
             engine.write(&[watch.delete(), moved.write(&engine.keys, self.scope)]).await?;
         }
-        Ok(self.rule.terms.is_idle(seen.active_at, engine.now()).then_some(seen))
+        let is_due = self.rule.terms.is_idle(seen.active_at, engine.now())
+            && !engine.store.awaits_a_copy(&engine.keys, self.scope, subject_ref).await?;
+        Ok(is_due.then_some(seen))
     }
 
     /// The scope's subjects are counted only if the last count would make it so.

@@ -9,7 +9,7 @@ use serde_json::json;
 use super::{active, lookups, no_subject};
 use crate::{
     engine::{Engine, Op, Tx, jobs::Job},
-    identity,
+    erasure, identity,
     model::{
         action::Action,
         caller::Caller,
@@ -122,7 +122,7 @@ pub(super) fn set_blocked(tx: &mut Tx, blocked: bool) -> Result<bool> {
     Ok(true)
 }
 
-/// It replaces the reason and the end of one that is in force.
+/// It replaces the reason and the end of one that is in force, and calls off an erasure for inactivity.
 pub async fn place(
     engine: &Engine,
     caller: &Caller,
@@ -132,6 +132,7 @@ pub async fn place(
 ) -> Result<Restriction> {
     check_reason(reason, until, engine.now())?;
     let person = lookups::person(identity::resolve_for(engine, caller, name).await?)?;
+    erasure::idle::call_off(engine, caller, &person.subject_ref).await?;
     let op = Op::on(caller, &person.subject_ref).audited(Action::UpdateSubjectRequested, Action::UpdateSubjectFailed);
     let placed = engine.commit(op.alone(), (person, reason.to_owned(), until), |tx, (person, reason, until)| {
         Box::pin(async move {

@@ -10,6 +10,7 @@ use crate::{
     keys::Keyring,
     model::{
         error::Result,
+        names::SubjectRef,
         register::{Entry, List},
         time::Millis,
     },
@@ -54,6 +55,12 @@ pub fn writes(keys: &Keyring, scope: &str, before: Option<&Entry>, after: &Entry
 }
 
 impl Store {
+    /// Whether the subject has an open access request that staff are working on: it has a ticket, or has stalled.
+    pub async fn awaits_a_copy(&self, keys: &Keyring, scope: &str, subject: &SubjectRef) -> Result<bool> {
+        let entries = self.all_docs::<Entry>(keys, &group(scope, &List::AccessOf(subject.clone()))).await?;
+        Ok(entries.iter().any(|doc| doc.body.is_open() && (doc.body.reference.is_some() || doc.body.needs_a_person)))
+    }
+
     /// Newest first, from below the position `after`.
     pub async fn entries(
         &self,

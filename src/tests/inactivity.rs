@@ -118,15 +118,16 @@ async fn activity_whose_events_have_been_trimmed_still_counts() {
 
 #[tokio::test(start_paused = true)]
 async fn a_policy_that_is_removed_or_lengthened_in_the_grace_period_erases_nobody() {
-    for is_removed in [true, false] {
+    for edit in [None, Some(("1y", "10d")), Some(("100d", "90d"))] {
         let world = with_policy(json!({ "eraseAfter": "100d", "gracePeriod": "10d" })).await;
         world.person("ada", &["NEWS"]).await;
         after(&world, 101 * DAY).await;
         assert!(!world.shows("ada").await);
-        if is_removed {
-            world.remove(RuleName::Inactivity).await;
-        } else {
-            world.inactivity_policy(json!({ "eraseAfter": "1y", "gracePeriod": "10d" }), Some("100d")).await;
+        match edit {
+            None => world.remove(RuleName::Inactivity).await,
+            Some((period, grace)) => {
+                world.inactivity_policy(json!({ "eraseAfter": period, "gracePeriod": grace }), Some("100d")).await;
+            }
         }
         after(&world, 11 * DAY).await;
         assert_eq!(world.get("/subjects/ada/records/news").await["value"], "news");
@@ -142,6 +143,27 @@ async fn activity_does_not_call_off_an_erasure_that_the_person_asked_for() {
     assert_eq!(world.status("POST /subjects/ada/touch").await, 409);
     after(&world, 31 * DAY).await;
     assert_eq!((world.certificate(&asked).await.outcome, world.record_keys()), (Outcome::Erased, vec![]));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_restriction_or_an_access_request_with_a_ticket_keeps_the_subject_also_in_the_grace_period() {
+    let ada = json!({ "type": "subject_id", "value": "ada" });
+    let calls = [
+        ("POST /restrictions", json!({ "subject_identifier": ada, "reason": "Disputed" })),
+        ("POST /data-requests/export", json!({ "subject_identifier": ada, "reference": "T-1", "allow_missing": true })),
+    ];
+    for (line, body) in calls {
+        for days in [99, 101] {
+            let world = with_policy(json!({ "eraseAfter": "100d", "gracePeriod": "10d" })).await;
+            world.person("ada", &["NEWS"]).await;
+            after(&world, days * DAY).await;
+            world.ok(line, body.clone()).await;
+            for _ in 0..2 {
+                after(&world, 11 * DAY).await;
+            }
+            assert_eq!(world.record_keys(), ["news"], "{line} after {days} days");
+        }
+    }
 }
 
 #[tokio::test(start_paused = true)]
