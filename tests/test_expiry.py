@@ -218,3 +218,29 @@ def test_an_entry_that_cannot_expire_is_refused_with_the_cause(embedded, postgre
     shop.expire({name: value for name, value in (VISITS | change).items() if value}, confirm="yes")
     assert cause in condition(shop.site.reason("datatargets", "shop", "Invalid"), "Ready")["message"]
     assert shop.ids() == [1]
+
+
+def test_a_cascade_into_a_table_that_nobody_lists_stops_it(shop):
+    shop.add_visits([1], 7, days=40)
+    shop.run("""
+        CREATE TABLE payments (id int PRIMARY KEY, visit_id int REFERENCES visits (id) ON DELETE CASCADE);
+        INSERT INTO payments VALUES (1, 1);
+    """)
+    shop.expire(VISITS, confirm="yes")
+    shop.status_when(lambda status: any("CASCADE" in one and "payments" in one for one in status.get("warnings", [])))
+    assert (shop.ids(), shop.ids("payments")) == ([1], [1])
+    shop.expire(VISITS, {"name": "payments", "through": {"table": "visits"}}, confirm="yes,2")
+    assert shop.run_of(1) == {"visits": {"deleted": 1}, "payments": {"deleted": 1}}
+
+
+def test_a_secret_that_comes_to_name_another_database_asks_again(shop):
+    shop.add_visits([1], 7, days=40)
+    shop.expire(VISITS, confirm="yes")
+    shop.run_of(1)
+    with shop.database.server.database() as production:
+        shop.database, shop.run = production, production.run
+        shop.add_visits([1, 2], 7, days=40)
+        shop.expire(VISITS, confirm="yes")
+        assert "another server or database" in shop.question(2) and shop.ids() == [1, 2]
+        shop.expire(VISITS, confirm="yes,2")
+        assert shop.run_of(2) == {"visits": {"deleted": 2}}

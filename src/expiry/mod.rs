@@ -40,6 +40,9 @@ struct Passes {
     /// What was last seen to be past its time and is still there, with the `basis` on which it was counted.
     overdue: Option<(String, ExpiryTally)>,
     is_unusual: bool,
+    /// A digest of the server and the database for which a person has last confirmed.
+    place: Option<String>,
+    has_moved: bool,
     run: Option<run::Run>,
     /// The last that changed anything.
     last_run: Option<RunReport>,
@@ -124,11 +127,11 @@ pub async fn standing(engine: &Engine, scope: &str, target: &Target, rules: &Rul
         return Ok(Standing::default());
     }
     let (passes, expiring) = (State::of(engine, scope, &target.name).await?.stored, target.expiring(rules));
-    let is_unusual =
-        passes.is_unusual && !passes.is_let_through(target, &expiring, rollback::last_restore(engine).await?);
+    let is_let_through = passes.is_let_through(target, &expiring, rollback::last_restore(engine).await?);
+    let noticed = passes.has_moved.then_some(Question::Moved).or(passes.is_unusual.then_some(Question::Unusual));
     let overdue = passes.overdue.filter(|(counted_on, _)| *counted_on == basis(target, &expiring));
     Ok(Standing {
-        question: target.expiry_question().or(is_unusual.then_some(Question::Unusual)),
+        question: target.expiry_question().or(noticed.filter(|_| !is_let_through)),
         overdue: overdue.map(|(_, tally)| tally),
         run: passes.run.map(|run| run.report).or(passes.last_run),
         trouble: passes.trouble,

@@ -40,13 +40,17 @@ async fn count_and_run(engine: &Engine, scope: &str, name: &str, state: &mut Sta
             return Ok(counted_for);
         };
         let (site, expiring) = (Site { engine, scope, target, rules: &rules }, target.expiring(&rules));
-        let is_outdated = |run: &Run| run.basis != basis(target, &expiring) || target.expiry_question().is_some();
+        let place = site.place().await?;
+        let has_moved = state.doc.body.place.as_ref().is_some_and(|confirmed| *confirmed != place);
+        state.doc.body.has_moved = has_moved;
+        let is_outdated =
+            |run: &Run| run.basis != basis(target, &expiring) || target.expiry_question().is_some() || has_moved;
         if state.doc.body.run.as_ref().is_some_and(is_outdated) {
             run::end(engine, scope, state, Ending::Stopped).await?;
         }
         if state.doc.body.run.is_none() {
             let began = Instant::now();
-            state.doc.body.run = judge(site, &expiring, state).await?;
+            state.doc.body.run = judge(site, &expiring, place, state).await?;
             counted_for += began.elapsed();
         }
         if state.doc.body.run.is_none() {
@@ -64,14 +68,15 @@ async fn count_and_run(engine: &Engine, scope: &str, name: &str, state: &mut Sta
 }
 
 /// The run to make now, if the brake allows one and there is anything to do.
-async fn judge(site: Site<'_>, expiring: &[Expiring], state: &mut State) -> Result<Option<Run>> {
+async fn judge(site: Site<'_>, expiring: &[Expiring], place: String, state: &mut State) -> Result<Option<Run>> {
     let Site { engine, target, .. } = site;
     let (passes, basis) = (&mut state.doc.body, basis(target, expiring));
     let must_ask = target.expiry_question().is_some();
     if !must_ask && passes.is_let_through(target, expiring, rollback::last_restore(engine).await?) {
-        (passes.is_unusual, passes.trouble) = (false, None);
+        (passes.is_unusual, passes.has_moved, passes.place, passes.trouble) = (false, false, Some(place), None);
         return Ok(Some(Run::new(engine.now(), basis, target, None)));
     }
+    let must_ask = must_ask || passes.has_moved;
     let look = if passes.is_unusual { Look::Whole } else { Look::Quick };
     let mut counted = count(site, expiring, look).await?;
     let mut allowances = note_sizes(state, &counted, expiring, engine.now());

@@ -64,6 +64,8 @@ pub enum Question {
     Widened,
     /// A restore has lost the latest activity.
     Restored,
+    /// The target's Secret leads to another database.
+    Moved,
     Unusual,
 }
 

@@ -8,12 +8,13 @@ use std::collections::{BTreeMap, BTreeSet};
 use fixedbitset::FixedBitSet;
 
 use super::{
-    catalog::TableId,
+    catalog::{OnDelete, TableId},
     fates::with_dependents,
     plan::{End, Entry, EntryId, Link, Plan, Release},
     protection::{Protections, covers_table},
     rows::{Edge, RowId, Rows},
     sightings::Sighting,
+    spec::Database,
 };
 use crate::model::{expiry::Lifetime, rules::Hold, time::Millis};
 
@@ -180,6 +181,31 @@ impl<'a> Lineage<'a> {
             }
         }
         bindings
+    }
+}
+
+impl Plan {
+    /// The tables that nobody lists or ignores, and whose rows the server could delete along with expired ones. Nothing
+    /// would count those, or spare them for a hold.
+    pub fn unlisted_cascades(&self, spec: &Database) -> BTreeSet<String> {
+        let reached = spec.reached_by_expiry();
+        let starts = self.entries.iter().filter(|entry| entry.deletes() && reached.contains(&&entry.spec));
+        let mut losing = BTreeSet::from_iter(starts.map(|entry| entry.table));
+        let takes_along = |link: &&Link| {
+            self.entries_of(link.child).any(Entry::deletes)
+                && (link.release == Release::Never || names_the_owner(self, link))
+        };
+        let dependents =
+            Vec::from_iter(self.links.iter().filter(|link| self.is_listed(link.child)).filter(takes_along));
+        while dependents.iter().any(|link| losing.contains(&link.parent) && losing.insert(link.child)) {}
+
+        let ignored = BTreeSet::from_iter(spec.ignore_tables.iter().filter_map(|name| self.catalog.find_written(name)));
+        let cascades = self.catalog.foreign_keys.iter().filter(|key| key.on_delete == OnDelete::Cascade);
+        let children = cascades.filter(|key| losing.contains(&key.parent)).map(|key| key.child);
+        let is_left_out = |table: &TableId| {
+            !self.is_listed(*table) && !self.elsewhere.contains_key(table) && !ignored.contains(table)
+        };
+        children.filter(is_left_out).map(|table| self.catalog.tables[table].full_name()).collect()
     }
 }
 

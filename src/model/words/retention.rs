@@ -16,6 +16,7 @@ fn why(question: Question) -> &'static str {
         Question::Restored => {
             "Efface's tables were restored, which loses the activity after the backup, so some of them may not be idle."
         }
+        Question::Moved => "Its Secret names another server or database than the one that was confirmed.",
         Question::Unusual => "That is far more than usual: check the clock, and whatever has changed the times.",
     }
 }
@@ -37,7 +38,7 @@ pub fn would_expire(question: Question, due: &ExpiryTally) -> String {
     }
     let details = if tables.is_empty() { String::new() } else { format!(" ({})", tables.join("; ")) };
     format!(
-        "Expiry would now take {} for their age{details}, and waits. {}",
+        "Expiry would now take {} for being too old{details}, and waits. {}",
         count(due.expired(), "row"),
         why(question)
     )

@@ -16,7 +16,8 @@ use super::{
 use crate::{
     identity,
     model::{
-        error::Result,
+        error::{Error, Result, to_json},
+        event::sha256,
         expiry::{Expiring, ExpiryTally},
         identifier::Identifier,
         relational::{
@@ -106,9 +107,23 @@ impl Due<'_> {
 }
 
 impl<'a> Site<'a> {
+    /// A digest of the servers and the database that its Secret names.
+    pub async fn place(self) -> Result<String> {
+        let (dialect, spec) = self.spec()?;
+        let address = self.address(dialect, spec).await?;
+        Ok(sha256(to_json(&(BTreeSet::from_iter(address.hosts()?), address.database())).as_bytes()))
+    }
+
     pub async fn open_to_expire(self) -> Result<Expirer<'a>> {
         let mut database = self.open_to_erase(Access::Read, &BTreeSet::new()).await?;
         database.session.run("COMMIT").await?;
+        let unlisted = Vec::from_iter(database.plan.unlisted_cascades(database.spec)).join(", ");
+        if !unlisted.is_empty() {
+            return Err(Error::invalid(format!(
+                "ON DELETE CASCADE would take rows of {unlisted} too, uncounted and whatever holds there are: list \
+                 them, or put them in ignoreTables"
+            )));
+        }
         Ok(Expirer { access: super::access_to_change(&database.plan), database })
     }
 }
