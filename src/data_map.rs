@@ -77,6 +77,9 @@ pub async fn of(engine: &Engine, caller: &Caller) -> Result<Vec<Store>> {
         let standing = expiry::standing(engine, scope, target, &rules).await?;
         let mut store = other_store(target, &rules, &standing, coverage.get(&target.name));
         let back = rechecks.get(&target.name).map(|recheck| recheck.people_back).filter(|people| *people > 0);
+        for line in &mut store.lines {
+            line.how_long += &held(&line.purposes, &rules, engine.now());
+        }
         store
             .concerns
             .extend(back.map(|people| (Concern::Overdue, words::sentence(&words::recheck::are_back(people)))));
@@ -232,22 +235,31 @@ fn table_line(target: &Target, spec: &Database, table: &TableSpec, rules: &Rules
         (purposes_of(target, spec, table), Vec::from_iter(table.columns.keys().map(String::as_str)).join(", "));
     let fate = if columns.is_empty() { "deleted".into() } else { format!("overwritten in {columns}") };
     let origins = std::iter::successors(Some(table), |table| spec.source_of(table)).take(spec.tables.len());
-    let lifetime_of = |origin: &TableSpec| {
+    let expiring_entry_of = |origin: &TableSpec| {
         let mut entries = spec.tables.iter().filter(|entry| entry.is_same_table(origin) && entry.expire);
-        entries.find_map(|entry| Some((entry, Lifetime::of(entry, rules)?)))
+        entries.find(|entry| Lifetime::of(entry, rules).is_some())
     };
-    let (mut how_long, mut concerns) = match origins
-        .into_iter()
-        .find_map(lifetime_of)
-        .filter(|(entry, _)| *entry == table || !entry.is_same_table(table))
-    {
-        Some((entry, lifetime)) if entry == table => {
+    let origin = origins.into_iter().find_map(expiring_entry_of).filter(|entry| !entry.is_same_table(table));
+    let uncovered = |text: &str| vec![(Concern::Uncovered, text.to_owned())];
+    let (mut how_long, mut concerns) = match (Lifetime::of(table, rules).filter(|_| table.expire), origin) {
+        (Some(lifetime), _) => {
             let since = table.time_column.as_deref().unwrap_or_default();
-            (format!("For {} from {since}, and then {fate}.", lifetime.expire_after.in_words()), vec![])
+            let period = lifetime.minimum.filter(|minimum| lifetime.expire_after.may_end_before(*minimum));
+            let period = period.unwrap_or(lifetime.expire_after).in_words();
+            (format!("For {period} from the time in the column {since}, and then {fate}."), vec![])
         }
-        Some((entry, _)) => (format!("Until the row of {} that it belongs with expires.", entry.label()), vec![]),
-        None if spec.is_reference(table) => (UNTIL_ERASED.into(), vec![]),
-        None => until_erased(rules),
+        (None, Some(entry)) => {
+            let concerns = if table.searches_by_name() {
+                uncovered("No period ends a row that is found only by the person's name, or that others hang from.")
+            } else if !entry.columns.is_empty() {
+                uncovered("No period ends it if that row has nothing left to overwrite.")
+            } else {
+                vec![]
+            };
+            (format!("Until the row of {} that it belongs with expires.", entry.label()), concerns)
+        }
+        (None, None) if spec.is_reference(table) => (UNTIL_ERASED.into(), vec![]),
+        (None, None) => until_erased(rules),
     };
     let policy =
         table.purpose.as_ref().filter(|_| table.time_column.is_some()).and_then(|purpose| rules.policies.get(purpose));
