@@ -1,11 +1,10 @@
 """The part of `scripts/bench` that expires rows and rechecks them, in PostgreSQL and MariaDB."""
 
 import json
-import os
 import re
 import subprocess
 import time
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 from bench_databases import add_users, new_shop, numbers, peak_mb
 from harness.databases import Mariadb, Postgres
@@ -77,10 +76,15 @@ def recheck(server, rows):
         flags = ["--manifests", shop.site.manifests, "--allow-target-host", "127.0.0.1", "--output", "json"]
         started = time.monotonic()
         child = subprocess.Popen([binary(), "recheck", *flags], env=ENV | shop.site.env, stdout=subprocess.PIPE)
-        report, (_, _, usage) = json.load(child.stdout), os.wait4(child.pid, 0)
-        took, (target,) = time.monotonic() - started, report["targets"]
+        while child.poll() is None:
+            # A process that has just ended has no memory to report.
+            with suppress(TypeError):
+                peak = peak_mb(child.pid)
+            time.sleep(0.01)
+        took, report = time.monotonic() - started, json.load(child.stdout)
+        (target,) = report["targets"]
         assert (len(report["findings"]), target["people_erased"]) == (10, 100_000), report
-        return target["rows_read"] / took, report["store_calls"], usage.ru_maxrss * 1024 / 1e6
+        return target["rows_read"] / took, report["store_calls"], peak
 
 
 if __name__ == "__main__":
