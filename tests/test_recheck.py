@@ -120,3 +120,21 @@ def test_an_import_can_ask_who_was_erased(shop):
     assert erased("cy", "cy@example.com") == [True, False]
     too_many = {"identifiers": [name_of(ADA)] * 1001}
     assert shop.api.refusal("POST", "/erasure-checks", too_many) == (400, "VALIDATION_FAILED")
+
+
+def test_a_reused_id_is_called_doubtful_and_tables_without_names_are_called_unread(shop):
+    shop.run("CREATE TABLE votes (id int PRIMARY KEY, review_id int REFERENCES reviews (id))")
+    shop.declare(*TABLES, {"name": "votes", "through": {"table": "reviews"}})
+    ada, bob = [shop.erase(person)["id"] for person in (ADA, BOB)]
+    shop.run(f"INSERT INTO users VALUES (1, 'newcomer@example.com'), (2, '{BOB}')")
+    flags = ["--manifests", shop.site.manifests, "--allow-target-host", "127.0.0.1", "--output", "json"]
+    report = json.loads(shop.site.efface("recheck", *flags, status=1).stdout)
+    assert {one["request_id"]: one["may_be_another"] for one in report["findings"]} == {ada: True, bob: False}
+    assert report["targets"][0]["unread"] == ["votes"]
+
+
+def test_an_import_is_told_of_a_uuid_in_any_usual_spelling(embedded):
+    api, id = embedded.start().api, "B0EEBC99-9C0B-4EF8-BB6D-6BB9BD380A11"
+    api.certified(api.erase(api.person("NEWS", id=id)))
+    names = [name_of(spelling) for spelling in (id, id.lower(), id.lower().replace("-", ""))]
+    assert all(one["erased"] for one in api.ok("POST", "/erasure-checks", {"identifiers": names})["items"])

@@ -112,21 +112,27 @@ impl Recheck {
             report.lines.push(match people {
                 0 => format!("{scope}/{name}: nobody has been erased in this scope, so it was not read."),
                 _ => format!(
-                    "{scope}/{name}: {} held against {}.",
+                    "{scope}/{name}: {} searched for {}.",
                     count(look.rows_read, "row"),
                     words::recheck::erased_people(people)
                 ),
             });
-            report
-                .targets
-                .push(json!({ "scope": scope, "name": name, "rows_read": look.rows_read, "people_erased": people }));
+            let unread = recheck::unread_tables(target);
+            if !unread.is_empty() {
+                report.lines.push(format!("  Not read, since they have no name column: {}", unread.join(", ")));
+            }
+            report.targets.push(json!({
+                "scope": scope, "name": name, "rows_read": look.rows_read, "people_erased": people, "unread": unread,
+            }));
             for (request, back) in look.people {
                 report
                     .lines
                     .push(format!("  BACK: the person of request {request}: {}", words::recheck::rows(&back.rows)));
-                report
-                    .findings
-                    .push(json!({ "scope": scope, "target": name, "request_id": request, "rows": back.rows }));
+                report.lines.extend(back.may_be_another.then(|| format!("    {}", words::recheck::MAY_BE_ANOTHER)));
+                report.findings.push(json!({
+                    "scope": scope, "target": name, "request_id": request, "rows": back.rows,
+                    "may_be_another": back.may_be_another,
+                }));
             }
         }
         Ok(())
@@ -141,7 +147,7 @@ impl Report {
         }
         lines.push(match (self.findings.len() as u64, self.failures) {
             (0, 0) if self.targets.is_empty() => "There is no postgres or mysql target to check.".into(),
-            (0, 0) => "Nobody who was erased is back in these databases.".into(),
+            (0, 0) => "Nobody who was erased is named in the rows that were read.".into(),
             (0, failures) => format!("{} could not be checked.", count(failures, "target")),
             (findings, _) => format!(
                 "{}. Erase them again: the console offers a request for each that the controller has found.",

@@ -73,6 +73,13 @@ fn folded(id: &str) -> String {
     uuid::Uuid::try_parse(id).map_or_else(|_| id.to_lowercase(), |uuid| uuid.to_string())
 }
 
+/// The id itself, and if it is a UUID, its other usual spellings.
+pub fn spellings_of_id(id: &str) -> Vec<String> {
+    let of_uuid = uuid::Uuid::try_parse(id).into_iter().flat_map(|uuid| [uuid.to_string(), uuid.simple().to_string()]);
+    let others = of_uuid.flat_map(|spelling| [spelling.to_uppercase(), spelling]).filter(|spelling| spelling != id);
+    std::iter::once(id.to_owned()).chain(others).collect()
+}
+
 fn ref_of_folded(engine: &Engine, scope: &str, id: &str) -> SubjectRef {
     engine.keys.nobodys_ref(scope, &engine.keys.lookup_hash(scope, Identifier::SUBJECT_ID, &folded(id)))
 }

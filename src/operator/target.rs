@@ -173,6 +173,7 @@ fn still_erased(recheck: &Recheck) -> Option<Condition> {
         let message = format!("The last recheck failed: {trouble}");
         return Some(Condition { kind, status: Truth::Unknown, reason: Cause::RecheckFailed, message });
     }
-    let found_none = Condition::holds(kind, Cause::NobodyIsBack, "The last recheck found nobody here who was erased.");
+    let found_none =
+        Condition::holds(kind, Cause::NobodyIsBack, "The last recheck found no row that names someone who was erased.");
     recheck.looked.filter(|(_, people)| *people > 0).map(|_| found_none)
 }

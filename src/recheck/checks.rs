@@ -60,13 +60,19 @@ pub async fn check(engine: &Engine, caller: &Caller, names: &[Identifier]) -> Re
 
 async fn erased_at(engine: &Engine, scope: &str, name: &Identifier) -> Result<Option<Millis>> {
     if !name.is_proper() {
-        let subject_ref = identity::resolve(engine, scope, name).await?.subject_ref;
-        let subject = engine.store.settled_subject(&subject_ref).await?;
-        let is_in_use = subject
-            .as_ref()
-            .and_then(|subject| subject.generations.last())
-            .is_some_and(|life| life.life <= LifeStage::Fenced);
-        return if is_in_use { Ok(None) } else { last_erasure(engine, scope, &[subject_ref]).await };
+        let mut subjects = vec![identity::resolve(engine, scope, name).await?.subject_ref];
+        if name.kind == Identifier::SUBJECT_ID {
+            let others = identity::spellings_of_id(&name.value).into_iter().skip(1);
+            subjects.extend(others.map(|id| engine.keys.subject_ref(scope, &id)));
+        }
+        for subject_ref in &subjects {
+            let subject = engine.store.settled_subject(subject_ref).await?;
+            let last_life = subject.as_ref().and_then(|subject| subject.generations.last());
+            if last_life.is_some_and(|life| life.life <= LifeStage::Fenced) {
+                return Ok(None);
+            }
+        }
+        return last_erasure(engine, scope, &subjects).await;
     }
     let owners = identity::owners(engine, scope, &name.normal_form()?).await?;
     match present_owners(&owners).as_slice() {

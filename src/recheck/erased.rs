@@ -35,6 +35,7 @@ pub(super) struct Last {
     pub erased_at: Millis,
     /// They had a subject id, and were not only known by an identifier.
     pub had_an_id: bool,
+    pub had_identifiers: bool,
     created_at: Millis,
     leaves_targets_alone: bool,
     left: Box<[(String, Left)]>,
@@ -48,6 +49,7 @@ impl Last {
             subject_ref: erasure.subject_ref.to_bytes(),
             erased_at: erasure.starts_at,
             had_an_id,
+            had_identifiers: !erasure.name_hashes.is_empty(),
             created_at: erasure.created_at,
             leaves_targets_alone: erasure.options.leaves_targets_alone(),
             left: left.collect(),

@@ -51,6 +51,7 @@ pub struct Finding {
     /// The erasure that these rows have outlived.
     pub request: String,
     pub rows: BTreeMap<String, u64>,
+    pub may_be_another: bool,
     pub found_at: Millis,
     /// The request that was made for it.
     pub follow_up: Option<String>,
@@ -193,9 +194,9 @@ async fn store(engine: &Engine, scope: &str, target: &str, look: &Look) -> Resul
         }
         new.remove(&doc.body.request);
         match look.people.get(&doc.body.request) {
-            Some(back) if back.rows == doc.body.rows => {}
+            Some(back) if back.rows == doc.body.rows && back.may_be_another == doc.body.may_be_another => {}
             Some(back) => {
-                doc.body.rows.clone_from(&back.rows);
+                (doc.body.rows, doc.body.may_be_another) = (back.rows.clone(), back.may_be_another);
                 engine.save(&doc).await?;
             }
             None => {
@@ -204,9 +205,15 @@ async fn store(engine: &Engine, scope: &str, target: &str, look: &Look) -> Resul
         }
     }
     for request in new {
-        let rows = look.people[request].rows.clone();
-        let finding =
-            Finding { target: target.into(), request: request.clone(), rows, found_at: engine.now(), follow_up: None };
+        let (rows, may_be_another) = (look.people[request].rows.clone(), look.people[request].may_be_another);
+        let finding = Finding {
+            target: target.into(),
+            request: request.clone(),
+            rows,
+            may_be_another,
+            found_at: engine.now(),
+            follow_up: None,
+        };
         engine.save(&Doc::new(scope, &name(target, request), finding)).await?;
     }
     Ok(())

@@ -1,6 +1,6 @@
 //! Looking through one database for the people who were erased.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use futures::{StreamExt, TryStreamExt, stream};
 
@@ -20,6 +20,7 @@ use crate::{
             sightings::Sighting,
         },
         subject::Profile,
+        target::Target,
     },
     targets::relational::Site,
 };
@@ -31,6 +32,8 @@ const CHECKS_AT_ONCE: usize = 16;
 pub struct Back {
     /// By table: the rows beyond those that their erasure has kept.
     pub rows: BTreeMap<String, u64>,
+    /// An identifying row has their id, and none of the identifiers that they had.
+    pub may_be_another: bool,
     /// Theirs, as the rows have them. They are never stored or shown.
     pub(super) names: Profile,
 }
@@ -49,6 +52,7 @@ struct Hit {
     names: Vec<Identifier>,
     /// The row has this id, which is not theirs.
     other_id: Option<String>,
+    may_be_another: bool,
 }
 
 fn has_names(entry: &Entry) -> bool {
@@ -76,23 +80,25 @@ impl Search<'_> {
             if other_id.is_some() && last.had_an_id && !entry.spec.identifies {
                 return None;
             }
+            let shows_any = entry.identifiers.iter().any(|(id, _)| row.value(*id).is_some_and(|text| !is_masked(text)));
+            let shows_theirs = by_identifier.iter().any(|(whose, _)| whose.subject_ref == last.subject_ref);
+            let may_be_another = entry.spec.identifies && last.had_identifiers && shows_any && !shows_theirs;
             let theirs =
                 by_id.into_iter().chain(by_identifier).filter(|(whose, _)| whose.subject_ref == last.subject_ref);
-            Some(Hit { subject_ref: last.subject_ref, names: theirs.map(|(_, name)| name).collect(), other_id })
+            Some(Hit {
+                subject_ref: last.subject_ref,
+                names: theirs.map(|(_, name)| name).collect(),
+                other_id,
+                may_be_another,
+            })
         })
     }
 
     fn by_id(&self, plan: &Plan, entry: &Entry, row: Sighting) -> Option<(&Last, Identifier)> {
         let column = plan.column(entry.table, entry.subject?);
         let id = column.name_in(row.value(entry.subject?).filter(|stored| !column.names_nobody(stored))?);
-        let mut spellings = vec![id.clone()];
-        match uuid::Uuid::try_parse(&id) {
-            Ok(uuid) => {
-                spellings.extend([uuid.to_string(), uuid.simple().to_string(), uuid.to_string().to_uppercase()])
-            }
-            Err(_) if column.ignores_case => spellings.push(id.to_lowercase()),
-            Err(_) => {}
-        }
+        let mut spellings = identity::spellings_of_id(&id);
+        spellings.extend(column.ignores_case.then(|| id.to_lowercase()));
         spellings.dedup();
         spellings.into_iter().find_map(|id| {
             let last = self.erased.with_ref(&self.engine.keys.subject_ref(self.scope, &id))?;
@@ -150,6 +156,13 @@ impl Search<'_> {
     }
 }
 
+/// The tables that are found only `through` others. They have no name to compare, so a recheck does not read them.
+pub fn unread_tables(target: &Target) -> Vec<String> {
+    let tables = Vec::from_iter(target.kind.database().into_iter().flat_map(|(_, spec)| &spec.tables));
+    let is_read = |table| tables.iter().any(|entry| entry.is_same_table(table) && entry.searches_by_name());
+    BTreeSet::from_iter(tables.iter().filter(|table| !is_read(table)).map(|table| table.label())).into_iter().collect()
+}
+
 /// It changes nothing, in the target or in the store.
 pub async fn look(site: Site<'_>, erased: &Erased) -> Result<Look> {
     if erased.people() == 0 {
@@ -182,14 +195,16 @@ pub async fn look(site: Site<'_>, erased: &Erased) -> Result<Look> {
         (!tables.is_empty()).then_some((last, hit, tables))
     });
     let search = &search;
-    let confirm =
-        move |(last, hit, tables)| async move { Result::<_>::Ok((last, search.confirmed(last, hit).await?, tables)) };
+    let confirm = move |(last, hit, tables): (_, Hit, _)| async move {
+        Result::<_>::Ok((last, hit.may_be_another, search.confirmed(last, hit).await?, tables))
+    };
     let mut confirmed = stream::iter(candidates).map(confirm).buffer_unordered(CHECKS_AT_ONCE).boxed();
     let mut people = BTreeMap::<[u8; 16], (&Last, Back)>::new();
-    while let Some((last, names, tables)) = confirmed.try_next().await? {
+    while let Some((last, may_be_another, names, tables)) = confirmed.try_next().await? {
         if !names.is_empty() {
             let (_, back) = people.entry(last.subject_ref).or_insert((last, Back::default()));
             back.names.merge(names);
+            back.may_be_another |= may_be_another;
             for (table, rows) in tables {
                 *back.rows.entry(labels[&table].clone()).or_default() += rows;
             }

@@ -12,4 +12,4 @@ mod look;
 
 pub use erased::Erased;
 pub use follow_up::follow_up;
-pub use look::{Look, look};
+pub use look::{Look, look, unread_tables};

@@ -4,6 +4,9 @@ use std::collections::BTreeMap;
 
 use crate::model::count;
 
+pub const MAY_BE_ANOTHER: &str = "The row with their id has none of the identifiers that they had, so the id may have been \
+    given to someone else. Look in the database before you erase.";
+
 pub fn erased_people(people: u64) -> String {
     if people == 1 { "1 person who was erased".into() } else { format!("{people} people who were erased") }
 }
