@@ -7,10 +7,11 @@ use serde::{Deserialize, Serialize};
 use super::{
     Database, Site,
     change::Changer,
+    due::Due,
     find::Finder,
     reader::Reader,
     session::Access,
-    sql::{Parameters, Source, chunks},
+    sql::{Parameters, chunks},
     walk::{Place, Stretch, WINDOW, key_to_walk_by},
 };
 use crate::{
@@ -18,21 +19,20 @@ use crate::{
     model::{
         error::{Error, Result, to_json},
         event::sha256,
-        expiry::{Expiring, ExpiryTally},
+        expiry::ExpiryTally,
         identifier::Identifier,
         relational::{
             catalog::Dialect,
             fates,
             lineage::{Lineage, Obstacle},
-            plan::{Entry, Plan},
+            plan::Plan,
             protection::Protections,
             rows::{Row, RowId, Rows},
             seeking::Seeking,
-            sightings::{Sighting, Sightings},
-            times::{Older, is_a_placeholder},
+            sightings::Sightings,
+            times::is_a_placeholder,
         },
         rules::Rules,
-        time::Millis,
     },
 };
 
@@ -40,13 +40,6 @@ use crate::{
 pub struct Expirer<'a> {
     database: Database<'a>,
     access: Access,
-}
-
-/// Whose rows are meant: those of an entry that were past their time at a moment.
-#[derive(Clone, Copy)]
-pub struct Due<'a> {
-    pub expiring: &'a Expiring,
-    pub as_of: Millis,
 }
 
 /// The rows that are due in one stretch of a table.
@@ -78,33 +71,6 @@ pub struct Batch {
 /// It can be a name.
 #[derive(Serialize, Deserialize)]
 pub struct Witness(Vec<Option<String>>);
-
-impl Due<'_> {
-    fn entry(self, plan: &Plan) -> &Entry {
-        &plan.entries[self.expiring.entry]
-    }
-
-    /// SQL only gives candidates.
-    fn has(self, plan: &Plan, row: Sighting) -> bool {
-        let entry = self.entry(plan);
-        let is_to_change = entry.masks.is_empty() || row.unmasked(plan) & entry.bit != 0;
-        is_to_change && row.time(plan, entry).is_some_and(|time| self.expiring.lifetime.is_over(time, self.as_of))
-    }
-
-    fn condition(self, parameters: &mut Parameters, source: Source, entry: &Entry) -> String {
-        let Some(id) = entry.time else { return "FALSE".into() };
-        let (column, name) = (source.catalog.column(source.table, id), source.name(id));
-        let is_old = match column.older_than(self.expiring.lifetime.cutoff(self.as_of), &entry.zone) {
-            Older::Than(value) => format!("{name} < {}", parameters.value(column, &value)),
-            Older::InRanges(ranges) => {
-                let ranges = ranges.iter().map(|(least, end)| format!("{name} >= {least} AND {name} < {end}"));
-                Vec::from_iter(ranges.chain(["FALSE".into()])).join(" OR ")
-            }
-        };
-        let unmasked = Vec::from_iter(entry.masks.iter().map(|(id, fate)| source.is_unmasked(*id, *fate)));
-        if unmasked.is_empty() { format!("({is_old})") } else { format!("({is_old}) AND ({})", unmasked.join(" OR ")) }
-    }
-}
 
 impl<'a> Site<'a> {
     /// A digest of the servers and the database that its Secret names.

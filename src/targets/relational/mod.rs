@@ -3,6 +3,7 @@
 //! Everything happens inside a transaction. A failure drops the connection, which rolls that back.
 
 mod change;
+mod due;
 mod expire;
 mod export;
 mod find;
@@ -26,7 +27,8 @@ use self::{
     session::{Access, Session, named},
 };
 pub use self::{
-    expire::{Batch, Due, Expirer, Window, Witness},
+    due::Due,
+    expire::{Batch, Expirer, Window, Witness},
     session::Address,
     walk::Place,
 };
