@@ -251,8 +251,6 @@ fn table_line(target: &Target, spec: &Database, table: &TableSpec, rules: &Rules
         (None, Some(entry)) => {
             let concerns = if table.searches_by_name() {
                 uncovered("No period ends a row that is found only by the person's name, or that others hang from.")
-            } else if !entry.columns.is_empty() {
-                uncovered("No period ends it if that row has nothing left to overwrite.")
             } else {
                 vec![]
             };

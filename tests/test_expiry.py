@@ -8,6 +8,8 @@ from harness.expiry import VISITS, ExpiringShop, ago, tables_in, visits_policy
 from harness.product import annotated, condition, eventually, resource
 from harness.shop import USERS
 
+ADDRESSES = {"name": "addresses", "through": {"table": "orders"}, "columns": {"street": "Nullify"}}
+
 
 @pytest.fixture
 def shop(embedded, database):
@@ -92,6 +94,44 @@ def test_a_row_is_masked_once_and_one_that_others_refer_to_stays_and_is_named(sh
     assert any("rows of disputes refer to them" in warning for warning in status["warnings"])
 
 
+def test_a_row_with_nothing_left_to_mask_still_takes_what_hangs_from_it(shop):
+    """No order has a phone. 2 is young, 3 has only an address from an address book, and 4 is a held person's."""
+    shop.run(f"""
+        CREATE TABLE addresses (id int PRIMARY KEY, user_id int, street text);
+        CREATE TABLE orders (id int PRIMARY KEY, user_id int, at {shop.time}, phone text,
+            address_id int REFERENCES addresses (id));
+        CREATE TABLE parcels (id int PRIMARY KEY, order_id int REFERENCES orders (id), label text);
+        CREATE TABLE scans (id int PRIMARY KEY, parcel_id int REFERENCES parcels (id));
+        INSERT INTO addresses VALUES (1, NULL, 'Elm Road'), (2, NULL, 'Oak Road'), (3, 7, 'Yew Road');
+        INSERT INTO orders VALUES (1, 7, '{ago(days=40)}', NULL, 1), (2, 7, '{ago(days=4)}', NULL, 2),
+            (3, 7, '{ago(days=40)}', NULL, 3), (4, 8, '{ago(days=40)}', NULL, NULL), (5, 7, '{ago(days=40)}', NULL, NULL);
+        INSERT INTO parcels VALUES (1, 1, 'Elm Road'), (2, 2, 'Oak Road'), (4, 4, 'Ash Road'), (5, 5, NULL);
+        INSERT INTO scans VALUES (2, 2), (5, 5);
+    """)
+    shop.hold(subjectId="8")
+    tables = [
+        VISITS | {"name": "orders", "columns": {"phone": "Nullify"}},
+        ADDRESSES | {"subjectColumn": "user_id"},
+        {"name": "parcels", "through": {"table": "orders"}, "columns": {"label": "Nullify"}},
+        {"name": "scans", "through": {"table": "parcels"}},
+    ]
+    shop.expire(*tables)
+    shop.question(2)
+    shop.expire(*tables, confirm="yes")
+    assert shop.run_of(2) == {
+        "orders": {"held": 1},
+        "addresses": {"masked": 1},
+        "parcels": {"masked": 1},
+        "scans": {"deleted": 1},
+    }
+    assert (shop.ids("orders"), shop.ids("scans")) == ([1, 2, 3, 4, 5], [2])
+    assert shop.sql("SELECT id FROM addresses WHERE street IS NULL") == ["1"]
+    assert shop.sql("SELECT id, label FROM parcels ORDER BY id") == ["1|", "2|Oak Road", "4|Ash Road", "5|"]
+    shop.release(subjectId="8")
+    assert shop.run_of(1) == {"orders": {}, "parcels": {"masked": 1}}
+    assert [run["rows"] for run in logged_runs(shop)] == [3, 1]
+
+
 def test_held_people_are_spared_by_any_of_their_names_until_the_release(shop):
     shop.run(f"""
         CREATE TABLE users (id int PRIMARY KEY, email text);
@@ -147,6 +187,22 @@ def test_a_run_that_is_killed_goes_on_and_counts_each_row_once(embedded, databas
     shop.site.start(*shop.site.flags[:-2])
     assert shop.run_of(25_000) == {"visits": {"deleted": 25_000}}
     assert (shop.ids(), [run["rows"] for run in logged_runs(shop)]) == ([], [25_000])
+
+
+def test_a_killed_run_also_counts_once_the_rows_that_hang_from_masked_ones(embedded, database):
+    shop = ExpiringShop(embedded, database, "--expiry-rate", "20")
+    shop.add_visits(range(1, 1001), "NULL", days=40)
+    shop.run("""
+        CREATE TABLE clicks (id int PRIMARY KEY, visit_id int REFERENCES visits (id));
+        INSERT INTO clicks SELECT id, id FROM visits;
+    """)
+    visits = VISITS | {"columns": {"user_id": "Nullify"}}
+    shop.expire(visits, {"name": "clicks", "through": {"table": "visits"}}, confirm="yes")
+    eventually(lambda: len(shop.ids("clicks")) < 1000)
+    shop.site.process.kill()
+    assert shop.ids("clicks")
+    shop.site.start(*shop.site.flags[:-2])
+    assert (shop.run_of(1000), shop.ids("clicks")) == ({"visits": {}, "clicks": {"deleted": 1000}}, [])
 
 
 def test_a_backfill_or_a_wrong_clock_stops_it_and_each_needs_a_new_annotation(shop):

@@ -122,7 +122,7 @@ impl Database {
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct TableTally {
-    /// Rows that met their fate for their own age. They are among those deleted or masked.
+    /// Rows that met their fate for their own age, or that had met it and took what still hung from them.
     #[serde(skip_serializing_if = "is_default")]
     pub expired: u64,
     #[serde(skip_serializing_if = "is_default")]

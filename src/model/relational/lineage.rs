@@ -185,6 +185,26 @@ impl<'a> Lineage<'a> {
 }
 
 impl Plan {
+    /// The chains of entries by which a search goes on `through` a row of this one, and the empty chain first. A masked
+    /// row stays, and other rows may still hang from it. A deleted one is always due itself, so no chain goes past it.
+    pub fn ways_from(&self, start: EntryId) -> Vec<Vec<EntryId>> {
+        let (mut ways, mut done) = (vec![Vec::new()], 0);
+        while let Some(way) = ways.get(done).cloned() {
+            done += 1;
+            let last = &self.entries[*way.last().unwrap_or(&start)];
+            if last.deletes() || !last.owns {
+                continue;
+            }
+            for (id, entry) in self.entries.iter().enumerate().filter(|(_, entry)| entry.searches()) {
+                let origin = entry.through.map(|(link, end)| self.links[link].end(end.other()).0);
+                if origin == Some(last.table) && id != start && !way.contains(&id) {
+                    ways.push([way.as_slice(), &[id]].concat());
+                }
+            }
+        }
+        ways
+    }
+
     /// The tables that nobody lists or ignores, and whose rows the server could delete along with expired ones. Nothing
     /// would count those, or spare them for a hold.
     pub fn unlisted_cascades(&self, spec: &Database) -> BTreeSet<String> {

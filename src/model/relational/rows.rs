@@ -199,6 +199,14 @@ impl Rows {
         self.is_to_be_deleted(plan, id) || self[id].claims & self[id].unmasked != 0
     }
 
+    /// The row that was found by a name or by its time, and `through` which the search has come to this one.
+    pub fn start_of(&self, mut id: RowId) -> RowId {
+        while self[id].found_through != id {
+            id = self[id].found_through;
+        }
+        id
+    }
+
     pub fn stay_for(&mut self, protection: Protection) -> Stay {
         self.first_end = self.first_end.into_iter().chain(protection.until).min();
         let minutes = protection.until.unwrap_or(NEVER) / 60_000 + 1;

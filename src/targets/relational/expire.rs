@@ -64,13 +64,28 @@ impl Window {
 pub struct Batch {
     pub changed: ExpiryTally,
     pub left: ExpiryTally,
-    /// A row that is due until the changes are committed.
+    /// A row that has yet to meet its fate until the changes are committed.
     pub witness: Option<Witness>,
 }
 
-/// It can be a name.
 #[derive(Serialize, Deserialize)]
-pub struct Witness(Vec<Option<String>>);
+pub struct Witness {
+    table: String,
+    /// It can be a name.
+    key: Vec<Option<String>>,
+    /// The bits of the entries that mask it. None if it is deleted.
+    masked_by: Option<u32>,
+}
+
+impl Witness {
+    fn of(plan: &Plan, rows: &Rows, id: RowId) -> Self {
+        Self {
+            table: plan.label(rows[id].table()),
+            key: rows.key(id).into_iter().map(|value| value.map(str::to_owned)).collect(),
+            masked_by: (!rows.is_to_be_deleted(plan, id)).then_some(rows[id].claims & rows[id].unmasked),
+        }
+    }
+}
 
 impl<'a> Site<'a> {
     /// A digest of the servers and the database that its Secret names.
@@ -139,24 +154,28 @@ impl Expirer<'_> {
     ) -> Result<(Window, usize)> {
         let mut reader = self.reader(false);
         let (plan, entry) = (reader.plan, due.entry(reader.plan));
-        let (source, mut parameters) = (reader.source(entry.table), Parameters::new(&plan.catalog));
-        let within = stretch.condition(&mut parameters, source);
-        let condition = format!("{within} AND {}{ending}", due.condition(&mut parameters, source, entry));
+
         let mut window =
             Window { keys: Rows::new(plan), identifiers: BTreeSet::new(), undated: 0, end: None, size: None };
         let mut read = 0;
-        let visited = reader.each(reader.candidates(entry.table, parameters, &condition), |_, row| {
-            read += 1;
-            window.undated += u64::from(row.time(plan, entry).is_none_or(is_a_placeholder));
-            if due.has(plan, row) && window.keys.find(entry.table, row.key()).is_none() {
-                window.keys.add(entry.table, row.key(), Row::default())?;
-                if wants_identifiers {
-                    window.identifiers.extend(row.names(plan).into_iter().filter(Identifier::is_proper));
+        for way in plan.ways_from(due.expiring.entry) {
+            let (source, mut parameters) = (reader.source(entry.table), Parameters::new(&plan.catalog));
+            let within = stretch.condition(&mut parameters, source);
+            let condition = format!("{within} AND {}{ending}", due.condition(plan, &mut parameters, source, &way));
+            let visited = reader.each(reader.candidates(entry.table, parameters, &condition), |_, row| {
+                read += 1;
+                window.undated += u64::from(way.is_empty() && row.time(plan, entry).is_none_or(is_a_placeholder));
+                if due.is_past_its_time(plan, row) && window.keys.find(entry.table, row.key()).is_none() {
+                    window.keys.add(entry.table, row.key(), Row::default())?;
+                    if wants_identifiers {
+                        window.identifiers.extend(row.names(plan).into_iter().filter(Identifier::is_proper));
+                    }
                 }
-            }
-            Ok(())
-        });
-        visited.await.map(|()| (window, read))
+                Ok(())
+            });
+            visited.await?;
+        }
+        Ok((window, read))
     }
 
     /// What would become of these rows of the window. `rules` have every name of those who are held.
@@ -189,14 +208,17 @@ impl Expirer<'_> {
         self.database.session.run("ROLLBACK").await
     }
 
-    pub async fn is_still_due(&mut self, due: Due<'_>, Witness(key): &Witness) -> Result<bool> {
+    pub async fn is_still_due(&mut self, due: Due<'_>, witness: &Witness) -> Result<bool> {
+        let plan = &self.database.plan;
+        let Some(table) = plan.listed().find(|table| plan.label(*table) == witness.table) else { return Ok(false) };
         self.database.session.begin(Access::Read).await?;
         let (mut reader, mut is_due) = (self.reader(false), false);
-        let (plan, table) = (reader.plan, due.entry(reader.plan).table);
-        let mut keys = Rows::new(plan);
-        let id = keys.add(table, key, Row::default())?;
+        let (plan, mut keys) = (reader.plan, Rows::new(reader.plan));
+        let id = keys.add(table, &witness.key, Row::default())?;
         let visited = reader.each(reader.by_key(table, &keys, &[id]), |_, row| {
-            is_due |= due.has(plan, row);
+            // A new row may have taken the key of one that was deleted.
+            let is_new = table == due.entry(plan).table && !due.is_past_its_time(plan, row);
+            is_due |= !is_new && witness.masked_by.is_none_or(|bits| row.unmasked(plan) & bits != 0);
             Ok(())
         });
         visited.await?;
@@ -232,7 +254,7 @@ impl Expirer<'_> {
                 lineage.map(|lineage| lineage.obstacles(plan, &rows, &protections, &seed_ids)).unwrap_or_default();
             if obstacles.is_empty() {
                 let changes = fates::decide(plan, &mut rows);
-                batch.note_changes(plan, due, &rows, &seed_ids, &changes);
+                batch.note_changes(plan, due, &rows, &changes);
                 return Ok((batch, rows, changes));
             }
             for (id, obstacle) in &obstacles {
@@ -244,8 +266,8 @@ impl Expirer<'_> {
     }
 }
 
-/// Reads the rows again, since they may have changed, and claims those that are still due. Gives each with its place
-/// in the window.
+/// Reads the rows again, since they may have changed, and claims those that are still past their time. Gives each with
+/// its place in the window.
 async fn plant(
     finder: &mut Finder<'_, '_>,
     due: Due<'_>,
@@ -257,7 +279,7 @@ async fn plant(
     let table = due.entry(plan).table;
     for chunk in chunks(&plan.places[&table], ids) {
         let visited = reader.each(reader.by_key(table, &window.keys, chunk), |_, row| {
-            if let Some(in_window) = window.keys.find(table, row.key()).filter(|_| due.has(plan, row)) {
+            if let Some(in_window) = window.keys.find(table, row.key()).filter(|_| due.is_past_its_time(plan, row)) {
                 let id = seen.note(row)?;
                 seen.claim(id, due.expiring.entry, None);
                 seeds.insert(id, in_window);
@@ -270,16 +292,19 @@ async fn plant(
 }
 
 impl Batch {
-    fn note_changes(&mut self, plan: &Plan, due: Due, rows: &Rows, seeds: &[RowId], changes: &fates::Changes) {
+    fn note_changes(&mut self, plan: &Plan, due: Due, rows: &Rows, changes: &fates::Changes) {
         for (table, counts) in changes.counts.iter().filter(|(_, counts)| !counts.is_empty()) {
             let tally = self.changed.of(&plan.label(*table));
             tally.deleted += counts.deleted;
             tally.masked += counts.masked;
         }
-        if let Some(first) = seeds.first() {
+        // A seed that has nothing left to mask counts only if a row that hangs from it changes.
+        let changing = Vec::from_iter(rows.ids().filter(|id| rows.is_to_change(plan, *id)));
+        if let Some(first) = changing.first() {
+            let seeds = BTreeSet::from_iter(changing.iter().map(|id| rows.start_of(*id)));
             self.changed.of(&due.expiring.table).expired +=
                 seeds.iter().map(|id| u64::from(rows[*id].copies)).sum::<u64>();
-            self.witness = Some(Witness(rows.key(*first).into_iter().map(|value| value.map(str::to_owned)).collect()));
+            self.witness = Some(Witness::of(plan, rows, *first));
         }
     }
 

@@ -40,11 +40,11 @@ pub fn chunks<'a>(place: &Place, ids: &'a [RowId]) -> std::slice::Chunks<'a, Row
 pub struct Source<'a> {
     pub catalog: &'a Catalog,
     pub table: TableId,
-    pub alias: &'static str,
+    pub alias: &'a str,
 }
 
 impl<'a> Source<'a> {
-    pub fn new(catalog: &'a Catalog, table: TableId, alias: &'static str) -> Self {
+    pub fn new(catalog: &'a Catalog, table: TableId, alias: &'a str) -> Self {
         Self { catalog, table, alias }
     }
 
