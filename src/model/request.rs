@@ -70,7 +70,7 @@ pub enum Outcome {
 /// What became of the subject's trail.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub enum TrailFate {
-    /// Still verifiable, with ids and record keys unreadable.
+    /// Still verifiable, with ids and record keys unreadable. That of someone who was only in targets never had a key.
     KeyDestroyed,
     Removed,
     Readable,

@@ -63,7 +63,7 @@ pub fn nothing_kept(certificate: &Certificate) -> &'static str {
 pub fn trail(fate: TrailFate) -> &'static str {
     match fate {
         TrailFate::KeyDestroyed => {
-            "A log of when the data was used remains, under the reference below. The name in it can never be read again."
+            "A log of when the data was used remains, under the reference below. No name in it can ever be read."
         }
         TrailFate::Removed => {
             "The log of when the data was used has been removed, but for an entry about this erasure."
