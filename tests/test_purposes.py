@@ -1,8 +1,10 @@
 """Erasing some purposes only, in Efface's own tables and in its targets."""
 
 import json
+import re
 
 import yaml
+from harness.browser import Browser
 from harness.product import claims, resource
 from harness.services import Hook
 from harness.shop import USERS, counts
@@ -96,6 +98,16 @@ def test_the_command_takes_purposes_and_a_list_that_could_mean_everything_is_ref
     done = site.efface("erase", id, "--purpose", "NEWS", "--purpose", "PROFILE", "--yes", "--output", "json")
     assert json.loads(done.stdout)["purposes"] == ["NEWS", "PROFILE"]
     assert [record["purpose"] for record in site.api.pages(f"/subjects/{id}/records")] == ["ORDERS"]
+
+
+def test_the_persons_page_says_which_purposes_were_erased(embedded, tmp_path):
+    site = embedded.start()
+    site.api.person("NEWS", "PROFILE", "ORDERS", id="bob")
+    site.efface("erase", "bob", "--purpose", "NEWS", "--purpose", "PROFILE", "--yes")
+    with Browser(site.url, tmp_path) as browser:
+        browser.sign_in("admin")
+        browser.open(f"/people/{site.api.ref('bob')}")
+        assert re.search(r"Erasure requested\s+for NEWS, PROFILE by", browser.text())
 
 
 def test_a_list_does_not_take_an_erasure_of_purposes_for_the_persons_own(embedded, tmp_path):

@@ -69,10 +69,7 @@ async fn in_trail(engine: &Engine, question: &Question, subject: SubjectRef) -> 
                     })
                 }
             };
-            let listed = event.details.get("purposes").and_then(|purposes| purposes.as_array()).into_iter().flatten();
-            found
-                .purposes
-                .extend(listed.filter_map(|purpose| purpose.as_str()).map(str::to_owned).chain(event.purpose));
+            found.purposes.extend(event.purposes());
             found.last_at = event.timestamp;
             if !event.event_type.ends_with("_REQUESTED") || event.event_type == Action::DeleteSubjectRequested.name() {
                 *found.events.entry(event.event_type).or_default() += 1;

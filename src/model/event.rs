@@ -2,6 +2,8 @@
 //!
 //! A row stores what its events share only once, so that a read fits in one write unit.
 
+use std::collections::BTreeSet;
+
 use aws_lc_rs::digest::{SHA256, digest};
 use base64::{Engine as _, prelude::BASE64_URL_SAFE_NO_PAD};
 use bytes::Bytes;
@@ -127,6 +129,12 @@ impl Event {
     /// only whole numbers under ASCII names. Sorting them each time was a sixth of an erasure's work.
     pub fn hash(&self) -> String {
         sha256(to_json(self).as_bytes())
+    }
+
+    /// Its own, and those that its details list, as for an export or an erasure of some purposes.
+    pub fn purposes(&self) -> BTreeSet<String> {
+        let listed = self.details.get("purposes").and_then(Value::as_array).into_iter().flatten();
+        listed.filter_map(Value::as_str).chain(self.purpose.as_deref()).map(str::to_owned).collect()
     }
 }
 
