@@ -135,6 +135,12 @@ pub struct Generation {
     pub withdrawn: BTreeMap<String, Millis>,
 }
 
+impl Generation {
+    pub fn is_hidden_only_for_being_idle(&self) -> bool {
+        self.life == LifeStage::Fenced && self.claims.iter().all(|claim| claim.inactivity.is_some() && !claim.immediate)
+    }
+}
+
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Claim {
     pub request: String,

@@ -114,7 +114,14 @@ pub const BEING_ERASED: &str = "this subject is being erased";
 /// The active generation. `erasing` is the answer while the subject is being erased.
 pub fn active(tx: &Tx, erasing: Code) -> Result<&Generation> {
     let generation = tx.subject.as_ref().and_then(|subject| subject.current()).ok_or_else(no_subject)?;
-    if generation.life == LifeStage::Active { Ok(generation) } else { Err(erasing.because(BEING_ERASED)) }
+    match generation.life {
+        LifeStage::Active => Ok(generation),
+        _ if erasing == Code::ReadSuppressedTombstone && generation.is_hidden_only_for_being_idle() => {
+            Err(erasing
+                .because("this subject is hidden for having been idle: a touch or a write calls the erasure off"))
+        }
+        _ => Err(erasing.because(BEING_ERASED)),
+    }
 }
 
 fn usable(tx: &Tx, erasing: Code) -> Result<Partition> {

@@ -146,6 +146,31 @@ async fn activity_does_not_call_off_an_erasure_that_the_person_asked_for() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_read_in_the_grace_period_says_that_a_touch_helps_only_while_it_does() {
+    let world = with_policy(json!({ "eraseAfter": "100d", "gracePeriod": "10d" })).await;
+    world.person("ada", &["NEWS"]).await;
+    after(&world, 101 * DAY).await;
+    let advises_a_touch = async || {
+        let (status, refusal) = world.send("GET /subjects/ada/records/news", json!({})).await;
+        assert_eq!(status, 410);
+        refusal.to_string().contains("a touch")
+    };
+    assert!(advises_a_touch().await);
+    world.erase("ada", json!({ "grace_period": "30d" })).await;
+    assert!(!advises_a_touch().await);
+}
+
+#[tokio::test(start_paused = true)]
+async fn it_has_no_deadline_to_extend() {
+    let world = with_policy(json!({ "eraseAfter": "100d", "gracePeriod": "10d" })).await;
+    world.person("ada", &["NEWS"]).await;
+    after(&world, 101 * DAY).await;
+    let line = format!("PATCH {}", only_request(&world).await);
+    let (status, refusal) = world.send(&line, json!({ "extension_reason": "It is complex" })).await;
+    assert!(status == 400 && refusal.to_string().contains("no deadline"), "{refusal}");
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_restriction_or_an_access_request_with_a_ticket_keeps_the_subject_also_in_the_grace_period() {
     let ada = json!({ "type": "subject_id", "value": "ada" });
     let calls = [
