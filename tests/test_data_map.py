@@ -42,3 +42,28 @@ def test_it_says_what_is_kept_and_what_is_overdue_or_uncovered(embedded, databas
         shop.expire(USERS, VISITS, confirm="yes")
         shop.run_of(2)
         eventually(lambda: not download(browser)["visits"]["overdue"])
+
+
+def test_each_line_has_the_period_that_really_ends_it(embedded, postgres, tmp_path):
+    shop = ExpiringShop(embedded, postgres)
+    shop.site.apply("visits", visits_policy("30d", minimumRetention={"period": "30d", "legalBasis": "Audit"}))
+    shop.add_visits([1], 7, days=1)
+    shop.run("""
+        CREATE TABLE clicks (id int PRIMARY KEY, visit_id int REFERENCES visits (id));
+        CREATE TABLE notes (id int PRIMARY KEY, visit_id int REFERENCES visits (id), user_id int);
+    """)
+    shop.hold(purposes=["VISITS"])
+    through = {"through": {"table": "visits"}}
+    visits = VISITS | {"columns": {"user_id": "Nullify"}}
+    shop.expire(visits, {"name": "clicks"} | through, {"name": "notes", "subjectColumn": "user_id"} | through)
+    shop.question(0)
+
+    with Browser(shop.site.url, tmp_path) as browser:
+        browser.sign_in("admin")
+        lines = download(browser)
+    held = " For now, the hold case keeps all of it."
+    assert lines["visits"]["how_long"] == (
+        f"For 30 days from the time in the column at, and then overwritten in user_id. At least 30 days.{held}"
+    )
+    assert lines["clicks"]["how_long"] == f"Until the row of visits that it belongs with expires.{held}"
+    assert not lines["clicks"]["uncovered"] and "only by the person's name" in lines["notes"]["uncovered"]
