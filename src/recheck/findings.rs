@@ -10,6 +10,7 @@ use crate::{
     engine::Engine,
     erasure,
     model::{
+        erasure::Erasure,
         error::Result,
         time::{HOUR, MINUTE, Millis},
     },
@@ -121,7 +122,7 @@ async fn ended(engine: &Engine, scope: &str, target: &str, recheck: &Recheck) ->
     let mut ended = BTreeSet::new();
     for id in &recheck.follow_ups {
         let request = erasure::find(engine, scope, id).await?;
-        let is_done = |request: crate::model::erasure::Erasure| {
+        let is_done = |request: Erasure| {
             let is_settled = request.targets.iter().any(|outcome| outcome.name == target && !outcome.is_unsettled());
             request.is_finished() || request.evidence.is_some() || request.has_begun() && is_settled
         };
