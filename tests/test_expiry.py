@@ -132,6 +132,24 @@ def test_a_row_with_nothing_left_to_mask_still_takes_what_hangs_from_it(shop):
     assert [run["rows"] for run in logged_runs(shop)] == [3, 1]
 
 
+def test_a_row_that_masked_rows_share_goes_with_the_last_of_them(embedded, database):
+    """The rate puts each order in a transaction of its own. Address 2 also has a young order, and 3 a held one."""
+    shop = ExpiringShop(embedded, database, "--expiry-rate", "1")
+    shop.run(f"""
+        CREATE TABLE addresses (id int PRIMARY KEY, street text);
+        CREATE TABLE orders (id int PRIMARY KEY, user_id int, at {shop.time}, phone text,
+            address_id int REFERENCES addresses (id));
+        INSERT INTO addresses VALUES (1, 'Elm Road'), (2, 'Oak Road'), (3, 'Yew Road');
+    """)
+    orders = [(7, 50, "1", 1), (7, 40, "1", 1), (7, 40, "1", 2), (7, 4, None, 2), (8, 50, None, 3), (7, 40, None, 3)]
+    for id, (user, days, phone, address) in enumerate(orders, 1):
+        shop.run("INSERT INTO orders VALUES (%s, %s, %s, %s, %s)", [id, user, ago(days=days), phone, address])
+    shop.hold(subjectId="8")
+    shop.expire(VISITS | {"name": "orders", "columns": {"phone": "Nullify"}}, ADDRESSES, confirm="yes")
+    assert shop.run_of(3) == {"orders": {"masked": 3, "held": 2}, "addresses": {"masked": 1}}
+    assert shop.sql("SELECT id FROM addresses WHERE street IS NULL") == ["1"]
+
+
 def test_held_people_are_spared_by_any_of_their_names_until_the_release(shop):
     shop.run(f"""
         CREATE TABLE users (id int PRIMARY KEY, email text);

@@ -16,7 +16,11 @@ use super::{
     sightings::Sighting,
     spec::Database,
 };
-use crate::model::{expiry::Lifetime, rules::Hold, time::Millis};
+use crate::model::{
+    expiry::Lifetime,
+    rules::{Hold, Rules},
+    time::Millis,
+};
 
 /// Why a seed stays. A later one outranks an earlier.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -65,6 +69,15 @@ impl<'a> Lineage<'a> {
             self.notes.resize(id as usize + 1, Notes::default());
         }
         self.notes[id as usize] = notes;
+    }
+
+    /// A row like the seeds that is past its time and already masked. It keeps nothing that it shares with them.
+    pub fn has_expired(&self, seen: Sighting, plan: &Plan, rules: &Rules) -> bool {
+        let entry = self.seed_entry;
+        let is_masked = || !entry.masks.is_empty() && seen.unmasked(plan) & entry.bit == 0;
+        let is_over =
+            |lifetime: Lifetime| seen.time(plan, entry).is_some_and(|time| lifetime.is_over(time, self.as_of));
+        seen.reading.table == entry.table && is_masked() && Lifetime::of(&entry.spec, rules).is_some_and(is_over)
     }
 
     /// Those of the nearest row on the way back to its seed that has any.

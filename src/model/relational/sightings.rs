@@ -175,6 +175,12 @@ impl<'a> Sightings<'a> {
         }
     }
 
+    /// For a child row of the link: whether it keeps its parent, unless it has a fate in this search.
+    pub fn needs_its_parent(&self, seen: Sighting, link: LinkId) -> bool {
+        let has_expired = |lineage: &Lineage| lineage.has_expired(seen, self.plan, self.protections.rules);
+        !seen.goes_with_its_parent(self.plan, link) && !self.lineage.as_ref().is_some_and(has_expired)
+    }
+
     /// The address of a row that has neither the person's id nor an address that is known to be theirs. It may be a
     /// guest's, or one that they once had.
     pub fn other_address(&self, seen: Sighting) -> Option<Identifier> {

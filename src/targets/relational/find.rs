@@ -295,7 +295,7 @@ impl<'a, 'b> Finder<'a, 'b> {
                 let visited = reader.each(query, |origin, row| {
                     let (rows, child) = (&seen.rows, row.reading.table);
                     let has_a_fate = |id: RowId| rows.is_owned(plan, id) && !plan.is_left_alone(child, rows[id].claims);
-                    if !rows.find(child, row.key()).is_some_and(has_a_fate) && !row.goes_with_its_parent(plan, link) {
+                    if !rows.find(child, row.key()).is_some_and(has_a_fate) && seen.needs_its_parent(row, link) {
                         shared.insert(known(&seen.rows, table, origin)?);
                     }
                     Ok(())
