@@ -3,6 +3,7 @@
 import json
 import re
 
+import pytest
 import yaml
 from harness.browser import Browser
 from harness.product import claims, resource
@@ -87,6 +88,17 @@ def test_a_table_that_cannot_tell_purposes_apart_is_left_alone_and_named(shop):
     certificate = claims(request["evidence"]["certificate"])
     assert (certificate["outcome"], certificate["targets"][0]["left_alone"]) == ("Partial", ["users"])
     assert ids_in(shop.database) == ONLY_NEWS_HAS_GONE
+
+
+@pytest.mark.parametrize("fate", [{}, {"columns": {"email": "Erased"}}])
+def test_the_names_that_lead_to_other_data_stay_for_a_later_erasure(shop, fate):
+    shop.run(SCHEMA)
+    shop.declare(USERS | {"purpose": "PROFILE"} | fate, *TABLES[1:])
+    before = shop.database.dump()
+    certificate = claims(shop.erase("ada@example.com", purposes=["PROFILE"])["evidence"]["certificate"])
+    assert (certificate["outcome"], shop.database.dump()) == ("Partial", before)
+    shop.erase("ada@example.com")
+    assert [ids_in(shop.database)[table] for table in ("mails", "orders")] == [[2], [2]]
 
 
 def test_the_command_takes_purposes_and_a_list_that_could_mean_everything_is_refused(embedded):

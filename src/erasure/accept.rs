@@ -66,7 +66,8 @@ pub(super) async fn accept(tx: &mut Tx, request: &mut Request, given: &Known) ->
 async fn list_targets(tx: &mut Tx, erasure: &mut Erasure) -> Result<()> {
     let mut targets: Vec<_> = tx.rules.targets.values().collect();
     targets.sort_by_key(|target| (target.order, &target.name));
-    erasure.targets = targets.iter().filter_map(|target| extent::first_outcome(&erasure.options, target)).collect();
+    erasure.targets =
+        targets.iter().filter_map(|target| extent::first_outcome(&erasure.options, &tx.rules, target)).collect();
     tx.rely_on_rules();
     if !erasure.is_whole() || erasure.options.leaves_targets_alone() {
         return Ok(());

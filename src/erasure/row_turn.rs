@@ -188,7 +188,10 @@ impl Turn<'_> {
     }
 
     fn left_alone(&self, site: Site) -> Vec<String> {
-        extent::mixed_tables(site.target, &self.erasure.options.purposes).into_iter().take(MOST_TABLES).collect()
+        extent::mixed_tables(site.rules, site.target, &self.erasure.options.purposes)
+            .into_iter()
+            .take(MOST_TABLES)
+            .collect()
     }
 
     fn report_rows(&self, site: Site, tally: Tally, progress: Progress) -> Report {

@@ -117,7 +117,7 @@ impl Turn<'_> {
             return Ok((self.report(TargetState::Pending, words::REMOVED).again_at(now + DAY), other_lives));
         };
         // Its purposes may have been edited since the request listed it.
-        match extent::first_outcome(&erasure.options, target) {
+        match extent::first_outcome(&erasure.options, &rules, target) {
             Some(first) if first.state == TargetState::Pending => {}
             Some(first) => return Ok((self.report(first.state, &first.message), other_lives)),
             None => return Ok((self.report(TargetState::Skipped, words::OTHER_PURPOSES), other_lives)),

@@ -57,9 +57,42 @@ fn share_of(held: &BTreeSet<String>, wanted: &BTreeSet<String>) -> Share {
     }
 }
 
+/// The names in an identifying table serve every purpose for which they lead to the person's data. Without them, a
+/// later erasure would miss that data and not know it.
+pub fn of_table(
+    rules: &Rules,
+    target: &Target,
+    spec: &Database,
+    table: &TableSpec,
+    wanted: &BTreeSet<String>,
+) -> Share {
+    match by_purpose(target, spec, table, wanted) {
+        Share::Only if removes_a_name(spec, table) && leads_to_what_stays(rules, target, wanted) => Share::Mixed,
+        share => share,
+    }
+}
+
+/// Whether the entry deletes the rows of an identifying table, or masks a column by which that identifies.
+fn removes_a_name(spec: &Database, table: &TableSpec) -> bool {
+    let identifying = spec.tables.iter().filter(|entry| entry.identifies && entry.is_same_table(table));
+    let mut names = identifying.flat_map(|entry| entry.identifier_columns.keys().chain(&entry.subject_column));
+    let deletes = table.columns.is_empty() && !spec.is_reference(table);
+    names.any(|name| deletes || table.columns.contains_key(name))
+}
+
+/// Whether something stays in the target itself, or in others of which none that stays can say who a person is.
+fn leads_to_what_stays(rules: &Rules, target: &Target, wanted: &BTreeSet<String>) -> bool {
+    let keeps_something = |target: &Target| match target.kind.database() {
+        Some((_, spec)) => spec.tables.iter().any(|table| by_purpose(target, spec, table, wanted) != Share::Only),
+        None => of_service(target, wanted) != Share::Only,
+    };
+    let staying = Vec::from_iter(rules.targets.values().filter(|other| keeps_something(other)));
+    keeps_something(target) || !staying.is_empty() && !staying.iter().any(|other| other.kind.identifies())
+}
+
 /// An entry with no purpose of its own shares that of the rows which alone lead to it. Otherwise it has its target's,
 /// or if there are none, every purpose that no entry names.
-pub fn of_table(target: &Target, spec: &Database, table: &TableSpec, wanted: &BTreeSet<String>) -> Share {
+fn by_purpose(target: &Target, spec: &Database, table: &TableSpec, wanted: &BTreeSet<String>) -> Share {
     let mut ends = Vec::new();
     collect_origins(spec, table, &mut ends, &mut BTreeSet::new());
     let share = |end: &&TableSpec| match &end.purpose {
@@ -88,24 +121,26 @@ fn collect_origins<'a>(
     }
 }
 
+fn of_service(target: &Target, wanted: &BTreeSet<String>) -> Share {
+    if target.purposes.is_empty() { Share::Mixed } else { share_of(&target.purposes, wanted) }
+}
+
 /// A database is reached as soon as one of its tables is.
-fn of_target(target: &Target, wanted: &BTreeSet<String>) -> Share {
-    let Some((_, spec)) = target.kind.database() else {
-        return if target.purposes.is_empty() { Share::Mixed } else { share_of(&target.purposes, wanted) };
-    };
-    let shares = Vec::from_iter(spec.tables.iter().map(|table| of_table(target, spec, table, wanted)));
+fn of_target(rules: &Rules, target: &Target, wanted: &BTreeSet<String>) -> Share {
+    let Some((_, spec)) = target.kind.database() else { return of_service(target, wanted) };
+    let shares = Vec::from_iter(spec.tables.iter().map(|table| of_table(rules, target, spec, table, wanted)));
     [Share::Only, Share::Mixed].into_iter().find(|share| shares.contains(share)).unwrap_or(Share::None)
 }
 
 /// The tables of a database that an erasure of these purposes leaves alone, though they may hold some of them.
-pub fn mixed_tables(target: &Target, wanted: &BTreeSet<String>) -> Vec<String> {
+pub fn mixed_tables(rules: &Rules, target: &Target, wanted: &BTreeSet<String>) -> Vec<String> {
     let Some((_, spec)) = target.kind.database().filter(|_| !wanted.is_empty()) else { return vec![] };
-    let mixed = spec.tables.iter().filter(|table| of_table(target, spec, table, wanted) == Share::Mixed);
+    let mixed = spec.tables.iter().filter(|table| of_table(rules, target, spec, table, wanted) == Share::Mixed);
     BTreeSet::from_iter(mixed.map(TableSpec::label)).into_iter().collect()
 }
 
 /// How a target starts out in a request. None if the request does not concern it.
-pub fn first_outcome(options: &Options, target: &Target) -> Option<TargetOutcome> {
+pub fn first_outcome(options: &Options, rules: &Rules, target: &Target) -> Option<TargetOutcome> {
     let pending = TargetOutcome::pending(&target.name);
     if options.leaves_targets_alone() {
         return Some(pending.now(TargetState::Skipped, words::NOT_FOR_INACTIVITY));
@@ -113,7 +148,7 @@ pub fn first_outcome(options: &Options, target: &Target) -> Option<TargetOutcome
     if options.is_whole() {
         return Some(pending);
     }
-    match of_target(target, &options.purposes) {
+    match of_target(rules, target, &options.purposes) {
         Share::Only => Some(pending),
         Share::Mixed => Some(pending.now(TargetState::Skipped, words::MIXED_PURPOSES)),
         Share::None => None,
@@ -148,7 +183,7 @@ mod tests {
             (&["TAX"], Share::None),
         ];
         for (held, share) in cases {
-            assert_eq!(of_target(&target(held, hook.clone()), &set(&["ADS", "NEWS"])), share, "{held:?}");
+            assert_eq!(of_service(&target(held, hook.clone()), &set(&["ADS", "NEWS"])), share, "{held:?}");
         }
     }
 
@@ -166,9 +201,43 @@ mod tests {
         let shop = target(&[], json!({ "mysql": { "secretRef": { "name": "" }, "tables": tables } }));
         let spec = shop.kind.database().unwrap().1;
         let shares =
-            |wanted| Vec::from_iter(spec.tables.iter().map(|table| of_table(&shop, spec, table, &set(wanted))));
+            |wanted| Vec::from_iter(spec.tables.iter().map(|table| by_purpose(&shop, spec, table, &set(wanted))));
         let (only, mixed, none) = (Share::Only, Share::Mixed, Share::None);
         assert_eq!(shares(&["NEWS"]), [none, only, only, none, only, none, mixed]);
         assert_eq!(shares(&["ADS"]), [mixed, none, none, mixed, none, none, none]);
+    }
+
+    #[test]
+    fn an_identifying_table_keeps_its_names_while_they_lead_to_data_that_stays() {
+        let users = |more: Value| {
+            let mut entry = json!({
+                "name": "users", "subjectColumn": "id", "identifierColumns": { "email": "email" }, "identifies": true,
+            });
+            entry.as_object_mut().unwrap().extend(more.as_object().unwrap().clone());
+            entry
+        };
+        let database =
+            |tables: Value| target(&[], json!({ "mysql": { "secretRef": { "name": "" }, "tables": tables } }));
+        let orders = json!({ "name": "orders", "subjectColumn": "user_id", "purpose": "TAX" });
+        let news = |columns: Value| users(json!({ "purpose": "NEWS", "columns": columns }));
+        let cases = [
+            (json!([news(json!({}))]), None, Share::Only),
+            (json!([news(json!({})), orders]), None, Share::Mixed),
+            (json!([news(json!({ "email": "Erased" })), orders]), None, Share::Mixed),
+            (json!([news(json!({ "topics": "Nullify" })), orders]), None, Share::Only),
+            (json!([news(json!({}))]), Some(json!([orders])), Share::Mixed),
+            (json!([news(json!({}))]), Some(json!([users(json!({})), orders])), Share::Only),
+        ];
+        for (tables, elsewhere, share) in cases {
+            let (shop, mut rules) = (database(tables.clone()), Rules::default());
+            rules.targets.insert("shop".into(), shop.clone());
+            rules.targets.extend(elsewhere.clone().map(|tables| ("other".into(), database(tables))));
+            let spec = shop.kind.database().unwrap().1;
+            assert_eq!(
+                of_table(&rules, &shop, spec, &spec.tables[0], &set(&["NEWS"])),
+                share,
+                "{tables} {elsewhere:?}"
+            );
+        }
     }
 }

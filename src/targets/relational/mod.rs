@@ -180,7 +180,9 @@ impl<'a> Site<'a> {
         let spec = database.spec;
         refuse([database.plan.faults_in_erasing(), missing_policies(spec, self.rules)].concat())?;
         if !purposes.is_empty() {
-            database.plan.narrow(|table| extent::of_table(self.target, spec, table, purposes) == Share::Only);
+            database
+                .plan
+                .narrow(|table| extent::of_table(self.rules, self.target, spec, table, purposes) == Share::Only);
         }
         Ok(database)
     }
