@@ -91,6 +91,23 @@ def test_what_was_retained_or_masked_and_who_has_signed_up_again_is_no_finding(s
     assert set(findings(shop, 1)) == {ada, guest}
 
 
+def test_a_finding_stays_while_the_new_request_has_erased_nothing(shop):
+    restore = shop.database.backup()
+    first = shop.erase(ADA)["id"]
+    shop.api.person(id="9", identifiers={"email": ADA}, after_erasure=True)
+    restore()
+    assert set(findings(shop, 1)) == {first}
+    second = shop.erase(1)
+    assert condition(second, "Stalled")["reason"] == "ConfirmationNeeded"
+    assert shop.sql("SELECT id FROM users ORDER BY id") == ["1", "2"] and set(findings(shop, 1)) == {first}
+
+
+def test_someone_whose_erasure_left_the_target_out_is_not_said_to_be_gone_from_it(shop):
+    shop.erase(shop.api.person("NEWS", id="1"), waive_targets=["shop"])
+    flags = ["--manifests", shop.site.manifests, "--allow-target-host", "127.0.0.1"]
+    assert "nobody has been erased from it" in shop.site.efface("recheck", *flags).stdout
+
+
 def test_a_database_that_cannot_be_read_is_never_called_clean(shop):
     shop.erase(ADA)
     shop.run("DROP TABLE letters")

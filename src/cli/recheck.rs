@@ -99,7 +99,7 @@ impl Recheck {
         report.not_databases.extend(others.iter().map(|target| format!("{scope}/{}", target.name)));
         let erased = if databases.is_empty() { Erased::default() } else { Erased::in_scope(engine, scope).await? };
         for target in databases {
-            let (name, people) = (&target.name, erased.people());
+            let name = &target.name;
             let look = match recheck::look(Site { engine, scope, target, rules: &rules }, &erased).await {
                 Ok(look) => look,
                 Err(error) => {
@@ -109,8 +109,9 @@ impl Recheck {
                     continue;
                 }
             };
+            let people = look.people_sought;
             report.lines.push(match people {
-                0 => format!("{scope}/{name}: nobody has been erased in this scope, so it was not read."),
+                0 => format!("{scope}/{name}: nobody has been erased from it, so it was not read."),
                 _ => format!(
                     "{scope}/{name}: {} searched for {}.",
                     count(look.rows_read, "row"),
@@ -147,7 +148,7 @@ impl Report {
         }
         lines.push(match (self.findings.len() as u64, self.failures) {
             (0, 0) if self.targets.is_empty() => "There is no postgres or mysql target to check.".into(),
-            (0, 0) => "Nobody who was erased is named in the rows that were read.".into(),
+            (0, 0) => "Nobody who was erased from a target is back in the rows that were read.".into(),
             (0, failures) => format!("{} could not be checked.", count(failures, "target")),
             (findings, _) => format!(
                 "{}. Erase them again: the console offers a request for each that the controller has found.",

@@ -174,6 +174,6 @@ fn still_erased(recheck: &Recheck) -> Option<Condition> {
         return Some(Condition { kind, status: Truth::Unknown, reason: Cause::RecheckFailed, message });
     }
     let found_none =
-        Condition::holds(kind, Cause::NobodyIsBack, "The last recheck found no row that names someone who was erased.");
+        Condition::holds(kind, Cause::NobodyIsBack, "The last recheck found nobody back who was erased from it.");
     recheck.looked.filter(|(_, people)| *people > 0).map(|_| found_none)
 }

@@ -27,6 +27,14 @@ enum Left {
     Rows(Vec<(String, u64)>),
 }
 
+/// Of two erasures, the later counts. But a certificate stands until the next, so that a finding does not go while the
+/// request that was made for it has done nothing.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct Rank {
+    is_certified: bool,
+    created_at: Millis,
+}
+
 /// A subject's last erasure.
 #[derive(Debug)]
 pub(super) struct Last {
@@ -36,7 +44,7 @@ pub(super) struct Last {
     /// They had a subject id, and were not only known by an identifier.
     pub had_an_id: bool,
     pub had_identifiers: bool,
-    created_at: Millis,
+    rank: Rank,
     leaves_targets_alone: bool,
     left: Box<[(String, Left)]>,
 }
@@ -50,7 +58,7 @@ impl Last {
             erased_at: erasure.starts_at,
             had_an_id,
             had_identifiers: !erasure.name_hashes.is_empty(),
-            created_at: erasure.created_at,
+            rank: Rank { is_certified: erasure.evidence.is_some(), created_at: erasure.created_at },
             leaves_targets_alone: erasure.options.leaves_targets_alone(),
             left: left.collect(),
         }
@@ -60,10 +68,15 @@ impl Last {
         SubjectRef::from_bytes(self.subject_ref)
     }
 
+    /// None if it is erased.
+    fn left_in(&self, target: &str) -> Option<&Left> {
+        let listed = self.left.iter().find(|(name, _)| name == target).map(|(_, left)| left);
+        if self.leaves_targets_alone { Some(&Left::Anything) } else { listed }
+    }
+
     /// How many of their rows a table may have, without any having come back.
     pub fn may_have(&self, target: &str, table: &str) -> u64 {
-        match self.left.iter().find(|(name, _)| name == target).map(|(_, left)| left) {
-            _ if self.leaves_targets_alone => u64::MAX,
+        match self.left_in(target) {
             None => 0,
             Some(Left::Anything) => u64::MAX,
             Some(Left::Rows(tables)) => tables.iter().find(|(name, _)| name == table).map_or(0, |(_, rows)| *rows),
@@ -96,8 +109,8 @@ pub(super) fn has_erased_someone(erasure: &Erasure) -> bool {
 #[derive(Default)]
 pub struct Erased {
     by_ref: HashMap<Hash, Last>,
-    /// From the hash of an identifier to the last subject who was erased with it, and when that was asked for.
-    by_identifier: HashMap<Hash, (Hash, Millis)>,
+    /// From the hash of an identifier to the last subject who was erased with it.
+    by_identifier: HashMap<Hash, (Hash, Rank)>,
 }
 
 fn bytes_of(hash: &str) -> Hash {
@@ -123,18 +136,19 @@ impl Erased {
         let is_its_ref = |hash: &String| engine.keys.nobodys_ref(&erasure.caller.scope, hash) == erasure.subject_ref;
         let last = Last::of(erasure, !erasure.generations.is_empty() || !erasure.name_hashes.iter().any(is_its_ref));
         for hash in &erasure.name_hashes {
-            let owner = self.by_identifier.entry(bytes_of(hash)).or_insert((last.subject_ref, last.created_at));
-            if owner.1 < last.created_at {
-                *owner = (last.subject_ref, last.created_at);
+            let owner = self.by_identifier.entry(bytes_of(hash)).or_insert((last.subject_ref, last.rank));
+            if owner.1 < last.rank {
+                *owner = (last.subject_ref, last.rank);
             }
         }
-        if self.by_ref.get(&last.subject_ref).is_none_or(|known| known.created_at < last.created_at) {
+        if self.by_ref.get(&last.subject_ref).is_none_or(|known| known.rank < last.rank) {
             self.by_ref.insert(last.subject_ref, last);
         }
     }
 
-    pub fn people(&self) -> u64 {
-        self.by_ref.len() as u64
+    /// Without those whose erasure has left the target out, or is still at work on it.
+    pub fn people_erased_from(&self, target: &str) -> u64 {
+        self.by_ref.values().filter(|last| !matches!(last.left_in(target), Some(Left::Anything))).count() as u64
     }
 
     pub(super) fn with_ref(&self, subject: &SubjectRef) -> Option<&Last> {

@@ -159,18 +159,19 @@ pub async fn keep_up(engine: &Engine, scope: &str) -> Result<()> {
             store(engine, scope, &target.name, look).await?;
         }
         let people_back = looked.as_ref().map_or(before.people_back, |look| look.people.len() as u64);
+        let now_looked = looked.as_ref().map_or(before.looked, |look| Some((began_at, look.people_sought)));
         let note = |recheck: &mut Recheck| {
             recheck.tried_at = began_at;
-            recheck.looked = if looked.is_ok() { Some((began_at, erased.people())) } else { recheck.looked };
+            recheck.looked = now_looked;
             recheck.people_back = people_back;
             recheck.trouble = looked.as_ref().err().map(|error| error.message.clone());
             recheck.is_wanted &= !before.is_wanted;
             recheck.follow_ups.retain(|id| !ended.contains(id));
         };
         update(engine, scope, &target.name, note).await?;
-        let had_looked = before.looked.is_some_and(|(_, people)| people > 0);
-        if (people_back, looked.is_err(), erased.people() > 0)
-            != (before.people_back, before.trouble.is_some(), had_looked)
+        let sought_anyone = |looked: Option<(Millis, u64)>| looked.is_some_and(|(_, people)| people > 0);
+        if (people_back, looked.is_err(), sought_anyone(now_looked))
+            != (before.people_back, before.trouble.is_some(), sought_anyone(before.looked))
         {
             engine.note_news();
         }

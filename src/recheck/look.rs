@@ -40,6 +40,7 @@ pub struct Back {
 
 #[derive(Debug, Default)]
 pub struct Look {
+    pub people_sought: u64,
     pub rows_read: u64,
     /// By the id of their last erasure.
     pub people: BTreeMap<String, Back>,
@@ -165,7 +166,8 @@ pub fn unread_tables(target: &Target) -> Vec<String> {
 
 /// It changes nothing, in the target or in the store.
 pub async fn look(site: Site<'_>, erased: &Erased) -> Result<Look> {
-    if erased.people() == 0 {
+    let people_sought = erased.people_erased_from(&site.target.name);
+    if people_sought == 0 {
         return Ok(Look::default());
     }
     let (search, target) = (Search { engine: site.engine, scope: site.scope, erased }, &site.target.name);
@@ -183,7 +185,7 @@ pub async fn look(site: Site<'_>, erased: &Erased) -> Result<Look> {
             }
         }
     });
-    let mut look = Look { rows_read: read.await?, ..Look::default() };
+    let mut look = Look { people_sought, rows_read: read.await?, ..Look::default() };
     // Rows that were kept are left out first, so that they cost no call to the store.
     let mut totals = BTreeMap::<([u8; 16], TableId), u64>::new();
     for (hit, (table, rows)) in hits.iter().flat_map(|(hit, tables)| tables.iter().map(move |table| (hit, table))) {
