@@ -135,6 +135,8 @@ def test_an_import_can_ask_who_was_erased(shop):
     assert erased(ADA, "cy", api=shop.site.using("other")) == [False, False]
     shop.api.person(id="new", identifiers={"email": "cy@example.com"}, after_erasure=True)
     assert erased("cy", "cy@example.com") == [True, False]
+    shop.api.ok("PATCH", "/subjects/new", {"identifiers": {"email": "moved@example.com"}})
+    assert erased("cy@example.com") == [False]
     too_many = {"identifiers": [name_of(ADA)] * 1001}
     assert shop.api.refusal("POST", "/erasure-checks", too_many) == (400, "VALIDATION_FAILED")
 

@@ -55,6 +55,11 @@ pub async fn owners(engine: &Engine, scope: &str, identifiers: &[Identifier]) ->
     Ok(futures::future::try_join_all(identifiers.iter().map(of_one)).await?.concat())
 }
 
+/// Whether someone has had the identifier after this time, and has since given it up.
+pub async fn was_given_up_after(engine: &Engine, scope: &str, identifier: &Identifier, time: Millis) -> Result<bool> {
+    Ok(owners(engine, scope, std::slice::from_ref(identifier)).await?.iter().any(|owner| owner.gave_up_at > time))
+}
+
 /// Each of these hashes with each subject who has given up an identifier that has it.
 pub async fn owners_by_hash(engine: &Engine, hashes: &BTreeSet<String>) -> Result<Vec<(String, SubjectRef)>> {
     let keys = Vec::from_iter(hashes.iter().map(|hash| DocKey::of::<FormerOwners>(hash, NAME)));

@@ -7,7 +7,8 @@ use serde_json::json;
 use super::erased::has_erased_someone;
 use crate::{
     engine::{Engine, Op},
-    erasure, identity,
+    erasure,
+    identity::{self, former},
     model::{
         action::Action,
         caller::Caller,
@@ -75,14 +76,18 @@ async fn erased_at(engine: &Engine, scope: &str, name: &Identifier) -> Result<Op
         return last_erasure(engine, scope, &subjects).await;
     }
     let owners = identity::owners(engine, scope, &name.normal_form()?).await?;
-    match present_owners(&owners).as_slice() {
+    let erased_at = match present_owners(&owners).as_slice() {
         // Someone who had no id has no marker: their request is filed under the identifier itself.
-        [] => last_erasure(engine, scope, &[identity::ref_of_identifier(engine, scope, name)?]).await,
-        present if present.iter().any(|owner| owner.stage.is_some_and(|stage| stage <= LifeStage::Fenced)) => Ok(None),
+        [] => last_erasure(engine, scope, &[identity::ref_of_identifier(engine, scope, name)?]).await?,
+        present if present.iter().any(|owner| owner.stage.is_some_and(|stage| stage <= LifeStage::Fenced)) => None,
         present => {
             let subjects = Vec::from_iter(present.iter().map(|owner| owner.life.subject_ref.clone()));
-            Ok(last_erasure(engine, scope, &subjects).await?.or(present.iter().map(|owner| owner.erased_at).max()))
+            last_erasure(engine, scope, &subjects).await?.or(present.iter().map(|owner| owner.erased_at).max())
         }
+    };
+    match erased_at {
+        Some(time) if former::was_given_up_after(engine, scope, name, time).await? => Ok(None),
+        _ => Ok(erased_at),
     }
 }
 

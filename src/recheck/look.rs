@@ -135,8 +135,7 @@ impl Search<'_> {
         if !was_theirs || owners.iter().any(Owner::is_living) {
             return Ok(false);
         }
-        let former_owners = former::owners(engine, scope, std::slice::from_ref(identifier)).await?;
-        Ok(former_owners.iter().all(|owner| owner.gave_up_at <= last.erased_at))
+        Ok(!former::was_given_up_after(engine, scope, identifier, last.erased_at).await?)
     }
 
     /// The hit's names that are an erased person's, who has not signed up again.
