@@ -109,7 +109,7 @@ async fn check_waivers(engine: &Engine, scope: &str, names: &[String]) -> Result
 }
 
 pub async fn erase(engine: &Engine, caller: &Caller, request: DeleteRequest) -> Result<RequestView> {
-    erase_by_more_names(engine, caller, request, Profile::default()).await
+    erase_by_more_names(engine, caller, request, Profile::default(), None).await
 }
 
 /// `also` are names that are known to be the same person's.
@@ -118,6 +118,7 @@ pub async fn erase_by_more_names(
     caller: &Caller,
     request: DeleteRequest,
     also: Profile,
+    warning: Option<&'static str>,
 ) -> Result<RequestView> {
     let name = &request.subject_identifier;
     let extension_reason = request.extension_reason.unwrap_or_default();
@@ -156,6 +157,7 @@ pub async fn erase_by_more_names(
         extension_reason,
         targets,
         notification_email: request.notification_email,
+        warning,
         ..new
     };
     let is_repeated = new.first_asked_at.is_some();

@@ -152,6 +152,18 @@ def test_a_reused_id_is_called_doubtful_and_tables_without_names_are_called_unre
     assert report["targets"][0]["unread"] == ["votes"]
 
 
+def test_the_preview_for_a_reused_id_has_the_doubt_too(shop, tmp_path):
+    shop.erase(ADA)
+    shop.run("INSERT INTO users VALUES (1, 'newcomer@example.com')")
+    shop.site.restart_in(days=2)
+    still_erased(shop, "PeopleAreBack")
+    with Browser(shop.site.url, tmp_path) as browser:
+        browser.sign_in("admin")
+        browser.open("/findings")
+        browser.use("Preview a new erasure", "Erase this person")
+        assert "may have been given to someone else" in browser.text()
+
+
 def test_an_import_is_told_of_a_uuid_in_any_usual_spelling(embedded):
     api, id = embedded.start().api, "B0EEBC99-9C0B-4EF8-BB6D-6BB9BD380A11"
     api.certified(api.erase(api.person("NEWS", id=id)))

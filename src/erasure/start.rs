@@ -49,6 +49,8 @@ pub struct NewRequest {
     pub extension_reason: String,
     pub targets: TargetDecisions,
     pub notification_email: Option<String>,
+    /// What the door wants whoever confirms it to know. It has no name in it.
+    pub warning: Option<&'static str>,
 }
 
 impl NewRequest {
@@ -60,6 +62,7 @@ impl NewRequest {
             options: Options { mode, received_at: engine.now(), ..Options::default() },
             batch: None,
             first_asked_at: None,
+            warning: None,
             reference: None,
             extension_reason: String::new(),
             targets: TargetDecisions::default(),
@@ -239,6 +242,7 @@ async fn create(tx: &mut Tx, new: &NewRequest, at_the_door: &Known) -> Result<Er
         erasure.keeps_address = notices::keep_address(tx, &new.id, address);
         erasure.warnings.extend((!erasure.keeps_address).then(|| NO_MAIL.to_owned()));
     }
+    erasure.warnings.extend(new.warning.map(str::to_owned));
     if new.whom.meant == Meant::Nobody {
         erasure.warnings.extend(new.given.identifiers.iter().map(|identifier| unknown_identifier(&identifier.kind)));
     }

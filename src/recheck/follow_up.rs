@@ -1,6 +1,6 @@
 //! A new request for a finding. That has no name in it, so the target is read again for the names in the person's rows.
 
-use super::{Erased, findings, look};
+use super::{Erased, findings, look, look::Back};
 use crate::{
     engine::Engine,
     erasure,
@@ -8,6 +8,7 @@ use crate::{
         caller::Caller,
         error::{Code, Result},
         identifier::Identifier,
+        words::recheck::MAY_BE_ANOTHER,
     },
     requests::{self, DeleteRequest},
     targets::relational::Site,
@@ -24,7 +25,7 @@ pub async fn follow_up(engine: &Engine, caller: &Caller, target: &str, request: 
     }
     let target = rules.targets.get(target).ok_or_else(no_finding)?;
     let found = look(Site { engine, scope, target, rules: &rules }, &erased).await?.people.pop_first();
-    let names = found.map(|(_, back)| back.names).unwrap_or_default();
+    let Back { names, may_be_another, .. } = found.map(|(_, back)| back).unwrap_or_default();
     let id = (!names.subject_id.is_empty()).then(|| Identifier::new(Identifier::SUBJECT_ID, &names.subject_id));
     let Some(name) = id.or(names.identifiers.first().cloned()) else {
         return findings::ask_for(engine, scope, &[&target.name]).await.map(|()| None);
@@ -34,6 +35,7 @@ pub async fn follow_up(engine: &Engine, caller: &Caller, target: &str, request: 
         reference: earlier.reference,
         ..DeleteRequest::preview_of(name)
     };
-    let preview = requests::erase_by_more_names(engine, caller, ask, names).await?;
+    let warning = may_be_another.then_some(MAY_BE_ANOTHER);
+    let preview = requests::erase_by_more_names(engine, caller, ask, names, warning).await?;
     findings::note_follow_up(engine, scope, &finding.body, &preview.id).await.map(|()| Some(preview.id))
 }

@@ -181,6 +181,7 @@ impl ErasureRequestSpec {
             extension_reason: self.extension_reason.clone(),
             targets: self.decisions(),
             notification_email: None,
+            warning: None,
         })
     }
 }
