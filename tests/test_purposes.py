@@ -81,6 +81,13 @@ def test_a_grace_period_and_a_hold_bind_it_like_any_other(shop):
     assert ids_in(shop.database) == ONLY_NEWS_HAS_GONE and len(shop.api.pages("/subjects/1/records")) == 2
 
 
+def test_an_export_in_the_grace_period_gives_no_date_for_the_purge(shop):
+    stock(shop)
+    shop.ask(1, purposes=["NEWS"], grace_period="30d")
+    (hidden,) = shop.export(1).json()["deleted_but_held"]
+    assert hidden["note"] == "To be purged once the erasure of its purpose is carried out"
+
+
 def test_a_table_that_cannot_tell_purposes_apart_is_left_alone_and_named(shop):
     shop.run(SCHEMA)
     shop.declare(*TABLES, purposes=["NEWS", "PROFILE"])

@@ -252,6 +252,9 @@ async fn page(
             (_, Some(kept)) => {
                 Some(format!("Kept ({}) until {}", kept.ground, kept.until.map_or("it is released".into(), rfc3339)))
             }
+            (Some(_), None) if tx.generation(&partition.generation).is_some_and(|life| life.is_yet_to_mark(record)) => {
+                Some("To be purged once the erasure of its purpose is carried out".into())
+            }
             (Some(at), None) => {
                 Some(format!("To be purged at {}", rfc3339(tx.rules.policy(&record.purpose)?.purge_due_at(record, at))))
             }

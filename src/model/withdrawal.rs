@@ -51,6 +51,11 @@ impl Generation {
         self.withdrawal_times(&record.purpose).filter(|at| record.updated_at <= *at).min()
     }
 
+    /// An erasure hides the record, and may still be in its grace period.
+    pub fn is_yet_to_mark(&self, record: &Record) -> bool {
+        self.withdrawals.iter().any(|withdrawal| !withdrawal.is_marked && withdrawal.covers(record))
+    }
+
     /// A write in the very millisecond of an erasure is refused too, since its record would count as covered.
     pub fn refuses_writes_to(&self, purpose: &str, now: Millis) -> bool {
         self.withdrawals.iter().any(|withdrawal| !withdrawal.is_marked && withdrawal.purposes.contains(purpose))

@@ -188,7 +188,8 @@ fn result(erasure: &Erasure, signed: Outcome) -> String {
         sentences.push("Efface itself had no record to erase.".into());
     } else if !erasure.is_whole() {
         let records = count(erasure.counts().purged, "record");
-        sentences.push(format!("Erased {records}{}. The subject and their other data stay.", of_purposes(erasure)));
+        let only = purposes(only);
+        sentences.push(format!("Erased {records}. This was only for {only}: the subject and their other data stay."));
     } else {
         let keys = if kept.is_empty() { ", and destroyed the subject's keys" } else { "" };
         sentences.push(format!("Erased {}{keys}.", count(erasure.counts().purged, "record")));
