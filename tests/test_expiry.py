@@ -282,6 +282,26 @@ def test_a_minimum_retention_outlasts_the_period_of_the_row_that_it_hangs_from(s
     assert tables_in(status["expiry"]["overdue"])["visits"] == {"kept": 1}
 
 
+@pytest.mark.parametrize("times", [{"timeColumn": "at"}, {}])
+def test_a_minimum_retention_whose_start_is_not_known_keeps_the_rows(shop, times):
+    shop.add_visits([1, 2, 3], 7, days=40)
+    shop.run(f"""
+        CREATE TABLE invoices (id int PRIMARY KEY, visit_id int NOT NULL REFERENCES visits (id), at {shop.time});
+        INSERT INTO invoices VALUES (2, 2, '1970-01-01 00:00:00'), (3, 3, '1000-01-01 00:00:00');
+    """)
+    shop.expire(VISITS, {"name": "invoices", "through": {"table": "visits"}, "purpose": "INVOICES"} | times, confirm="1")
+    assert (shop.run_of(1)["visits"], shop.ids("invoices")) == ({"deleted": 1, "kept": 2}, [2, 3])
+
+
+def test_an_erasure_asks_about_a_placeholder_under_a_minimum_retention(shop):
+    shop.run(f"""
+        CREATE TABLE invoices (id int PRIMARY KEY, user_id int, at {shop.time});
+        INSERT INTO invoices VALUES (1, 7, '1970-01-01 00:00:00');
+    """)
+    shop.declare({"name": "invoices", "subjectColumn": "user_id", "purpose": "INVOICES", "timeColumn": "at"})
+    assert (condition(shop.erase(7), "Stalled").get("reason"), shop.ids("invoices")) == ("ConfirmationNeeded", [1])
+
+
 @pytest.mark.parametrize(
     "change, cause",
     [({"timeColumn": None}, "timeColumn"), ({"purpose": None}, "purpose"), ({"timeZone": "Berlin"}, "IANA")],

@@ -53,6 +53,12 @@ impl Lifetime {
     }
 }
 
+/// Nothing says when its rows' minimum retention ends, so no expiry for another purpose takes them.
+pub fn has_a_minimum_and_no_times(table: &TableSpec, rules: &Rules) -> bool {
+    let policy = table.purpose.as_ref().and_then(|purpose| rules.policies.get(purpose));
+    table.time_column.is_none() && policy.is_some_and(|policy| policy.terms.minimum_retention.is_some())
+}
+
 /// An entry whose rows expire under the rules as they are.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Expiring {

@@ -17,7 +17,7 @@ use super::{
     spec::Database,
 };
 use crate::model::{
-    expiry::Lifetime,
+    expiry::{Lifetime, has_a_minimum_and_no_times},
     rules::{Hold, Rules},
     time::Millis,
 };
@@ -37,7 +37,7 @@ struct Notes<'a> {
     owners: Vec<String>,
     /// The holds on the people whom it names, whichever purposes they cover.
     holds: Vec<&'a Hold>,
-    /// It expires by a time of its own, which has not come.
+    /// It expires by a time of its own, which has not come, or has a minimum retention whose end is not known.
     is_young: bool,
 }
 
@@ -56,9 +56,9 @@ impl<'a> Lineage<'a> {
     pub fn note(&mut self, id: RowId, seen: Sighting, plan: &Plan, protections: &Protections<'a>) {
         let is_young = |entry: &Entry| {
             let has_its_own_time = entry.spec.expire || entry.spec.purpose != self.seed_entry.spec.purpose;
-            let lifetime = Lifetime::of(&entry.spec, protections.rules).filter(|_| has_its_own_time && entry.owns);
-            lifetime
-                .is_some_and(|lifetime| !seen.time(plan, entry).is_some_and(|time| lifetime.is_over(time, self.as_of)))
+            let has_a_period = Lifetime::of(&entry.spec, protections.rules).is_some();
+            let is_young = has_a_period && !self.is_past_its_time(seen, plan, entry, protections.rules);
+            has_its_own_time && entry.owns && (is_young || has_a_minimum_and_no_times(&entry.spec, protections.rules))
         };
         let notes = Notes {
             owners: seen.owners(plan),
@@ -69,6 +69,11 @@ impl<'a> Lineage<'a> {
             self.notes.resize(id as usize + 1, Notes::default());
         }
         self.notes[id as usize] = notes;
+    }
+
+    fn is_past_its_time(&self, seen: Sighting, plan: &Plan, entry: &Entry, rules: &Rules) -> bool {
+        let known = Lifetime::of(&entry.spec, rules).zip(seen.time(plan, entry));
+        known.is_some_and(|(lifetime, time)| lifetime.is_over(time, self.as_of))
     }
 
     /// A row like the seeds that is past its time and already masked. It keeps nothing that it shares with them.

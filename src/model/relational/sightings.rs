@@ -9,6 +9,7 @@ use super::{
     protection::Protections,
     rows::{Row, RowId, Rows, Stay},
     seeking::Seeking,
+    times::is_a_placeholder,
 };
 use crate::model::{
     error::Result, guard::RowDoubt, identifier::Identifier, names::SubjectRef, phone::Region, rules::Protection,
@@ -244,7 +245,8 @@ impl<'a> Sightings<'a> {
         {
             grounds.extend(names.as_ref().and_then(|names| protections.hold_on_row(&entry.spec, names)));
             let Some(minimum) = protections.minimum(&entry.spec) else { continue };
-            match seen.time(plan, entry).map(|time| minimum.period.after(time)) {
+            let time = seen.time(plan, entry).filter(|time| !is_a_placeholder(*time));
+            match time.map(|time| minimum.period.after(time)) {
                 Some(until) if protections.now < until => {
                     grounds.push(Protection { ground: minimum.legal_basis.clone(), until: Some(until), held: false });
                 }
