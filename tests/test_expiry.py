@@ -150,6 +150,23 @@ def test_a_row_that_masked_rows_share_goes_with_the_last_of_them(embedded, datab
     assert shop.sql("SELECT id FROM addresses WHERE street IS NULL") == ["1"]
 
 
+@pytest.mark.parametrize("number", ["int", "int NOT NULL"])
+def test_a_number_that_is_no_key_links_rows_and_is_not_taken_from_those_that_stay(shop, number):
+    """Line 2 names the order's own user, and 3 another. Order 3 is young, and is then erased."""
+    shop.run(f"""
+        CREATE TABLE orders (id int PRIMARY KEY, user_id int, at {shop.time}, phone text, number {number});
+        CREATE TABLE items (id int PRIMARY KEY, number int, user_id int);
+        INSERT INTO orders VALUES (1, 7, '{ago(days=40)}', '1', 10), (3, 9, '{ago(days=4)}', '3', 30);
+        INSERT INTO items VALUES (1, 10, NULL), (2, 10, 7), (3, 10, 8), (4, 30, NULL);
+    """)
+    through = {"table": "orders", "column": "number", "equals": "number"}
+    items = {"name": "items", "subjectColumn": "user_id", "through": through}
+    shop.expire(VISITS | {"name": "orders", "columns": {"phone": "Nullify"}}, items, confirm="yes")
+    assert (shop.run_of(1), shop.ids("items")) == ({"orders": {"masked": 1}, "items": {"deleted": 2}}, [3, 4])
+    assert shop.erase(9)["phase"] == "Completed" and shop.ids("items") == [3]
+    assert shop.sql("SELECT phone, number FROM orders ORDER BY id") == ["|10", "|30"]
+
+
 def test_held_people_are_spared_by_any_of_their_names_until_the_release(shop):
     shop.run(f"""
         CREATE TABLE users (id int PRIMARY KEY, email text);

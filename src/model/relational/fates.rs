@@ -205,7 +205,8 @@ pub fn decide(plan: &Plan, rows: &mut Rows) -> Changes {
     let mut unlinked: BTreeMap<RowId, Masks> = BTreeMap::new();
     for (link, Edge { child, parent }) in rows.all_edges() {
         let link = &plan.links[link];
-        if going[parent as usize] && !going[child as usize] && plan.is_listed(link.child) {
+        let is_a_reference = link.release != Release::NotNeeded && plan.is_listed(link.child);
+        if going[parent as usize] && !going[child as usize] && is_a_reference {
             let masks = unlinked.entry(child).or_default();
             if let Release::ByNullifying(columns) = &link.release
                 && !link.is_ended_by(&masks_of(plan, rows, child))

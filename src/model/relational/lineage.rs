@@ -97,14 +97,13 @@ impl<'a> Lineage<'a> {
         self.notes[id as usize].owners.iter().any(|owner| self.owners(rows, other).contains(owner))
     }
 
-    /// For a row that is found `through` another: whether it outlives that one. A child does if it names someone else.
-    /// A parent does if it names anyone, such as an address in someone's address book.
-    pub fn stands_alone(&self, plan: &Plan, rows: &Rows, id: RowId, origin: RowId, end: End) -> bool {
+    /// For a row that the entry finds `through` another: whether it outlives that one. It does if it names someone else.
+    /// One that is referred to does if it names anyone, such as an address in someone's address book.
+    pub fn stands_alone(&self, plan: &Plan, rows: &Rows, id: RowId, origin: RowId, entry: &Entry) -> bool {
         let has_an_owner = !self.notes[id as usize].owners.is_empty();
-        match end {
-            End::Child => has_an_owner && !self.has_the_owner_of(rows, id, origin),
-            End::Parent => has_an_owner || plan.entries_of(rows[id].table()).any(|entry| entry.spec.identifies),
-        }
+        let is_a_parent = matches!(entry.through, Some((_, End::Parent)));
+        is_a_parent && plan.entries_of(entry.table).any(|entry| entry.spec.identifies)
+            || has_an_owner && (plan.finds_what_is_referred_to(entry) || !self.has_the_owner_of(rows, id, origin))
     }
 
     /// The same person's rows that cannot outlive a row which is to be deleted, and are kept for no other purpose. Each
@@ -118,7 +117,7 @@ impl<'a> Lineage<'a> {
         let depends = |link: &Link, Edge { child, parent }| {
             rows[child].claims == 0
                 && rows.is_to_be_deleted(plan, parent)
-                && (link.release == Release::Never || names_the_owner(plan, link))
+                && cannot_be_ended(plan, link)
                 && self.has_the_owner_of(rows, child, parent)
         };
         let edges = rows.all_edges().filter(|(link, edge)| depends(&plan.links[*link], *edge));
@@ -203,6 +202,10 @@ impl<'a> Lineage<'a> {
 }
 
 impl Plan {
+    pub fn finds_what_is_referred_to(&self, entry: &Entry) -> bool {
+        entry.through.is_some_and(|(link, end)| end == End::Parent && self.links[link].release != Release::NotNeeded)
+    }
+
     /// The chains of entries by which a search goes on `through` a row of this one, and the empty chain first. A masked
     /// row stays, and other rows may still hang from it. A deleted one is always due itself, so no chain goes past it.
     pub fn ways_from(&self, start: EntryId) -> Vec<Vec<EntryId>> {
@@ -229,10 +232,7 @@ impl Plan {
         let reached = spec.reached_by_expiry();
         let starts = self.entries.iter().filter(|entry| entry.deletes() && reached.contains(&&entry.spec));
         let mut losing = BTreeSet::from_iter(starts.map(|entry| entry.table));
-        let takes_along = |link: &&Link| {
-            self.entries_of(link.child).any(Entry::deletes)
-                && (link.release == Release::Never || names_the_owner(self, link))
-        };
+        let takes_along = |link: &&Link| self.entries_of(link.child).any(Entry::deletes) && cannot_be_ended(self, link);
         let dependents =
             Vec::from_iter(self.links.iter().filter(|link| self.is_listed(link.child)).filter(takes_along));
         while dependents.iter().any(|link| losing.contains(&link.parent) && losing.insert(link.child)) {}
@@ -261,9 +261,15 @@ fn changing(plan: &Plan, rows: &Rows, going: &FixedBitSet) -> FixedBitSet {
     changing
 }
 
-/// Whether the link's column is the one that says whose a child row is. Without it, no erasure would find the row.
-fn names_the_owner(plan: &Plan, link: &Link) -> bool {
-    link.child_columns.iter().any(|column| plan.places[&link.child].owners.contains(column))
+/// Also if the link's column is the one that says whose a child row is. Without it, no erasure would find the row.
+fn cannot_be_ended(plan: &Plan, link: &Link) -> bool {
+    match link.release {
+        Release::Never => true,
+        Release::NotNeeded => false,
+        Release::ByTheDatabase | Release::ByNullifying(_) => {
+            link.child_columns.iter().any(|column| plan.places[&link.child].owners.contains(column))
+        }
+    }
 }
 
 /// Whether this child keeps a parent that is to be deleted.
@@ -273,5 +279,5 @@ fn blocks(plan: &Plan, rows: &Rows, link: &Link, child: RowId) -> bool {
     }
     let claiming = plan.entries_of(link.child).filter(|entry| rows[child].claims & entry.bit != 0);
     let is_dealt_with = claiming.into_iter().any(|entry| entry.deletes() || link.is_ended_by(&entry.masks));
-    !is_dealt_with && (link.release == Release::Never || names_the_owner(plan, link))
+    !is_dealt_with && cannot_be_ended(plan, link)
 }

@@ -30,7 +30,7 @@ pub(super) fn schedule(plan: &Plan, rows: &Rows, mut left: FixedBitSet, changes:
             let may_update = |column| plan.column(link.child, column).may_update;
             plan.is_listed(link.child) && place.has_unique_key && columns.iter().copied().all(may_update)
         }
-        Release::ByTheDatabase | Release::Never => false,
+        Release::ByTheDatabase | Release::NotNeeded | Release::Never => false,
     };
     let is_left = |(_, edge): &(LinkId, Edge)| left[edge.child as usize] && left[edge.parent as usize];
     for (link, edge) in rows.all_edges().filter(is_left) {

@@ -76,6 +76,8 @@ pub struct Link {
 pub enum Release {
     ByTheDatabase,
     ByNullifying(Vec<ColumnId>),
+    /// Neither column is a key, so the rows only have a value in common, such as an order's number.
+    NotNeeded,
     Never,
 }
 
@@ -260,7 +262,9 @@ impl Plan {
             return *known;
         }
         let nullable = self.catalog.columns_to_unlink(child, &child_columns);
+        let has_a_key = || parent_columns.iter().all(|column| self.catalog.tables[parent].is_unique(*column));
         let release = match on_delete {
+            None if !has_a_key() => Release::NotNeeded,
             Some(OnDelete::Unlink) => Release::ByTheDatabase,
             _ if nullable.is_empty() => Release::Never,
             _ => Release::ByNullifying(nullable),

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use super::{
     catalog::{ColumnId, TableId},
     lineage::Lineage,
-    plan::{End, Entry, EntryId, LinkId, Plan},
+    plan::{Entry, EntryId, LinkId, Plan},
     protection::Protections,
     rows::{Row, RowId, Rows, Stay},
     seeking::Seeking,
@@ -167,11 +167,11 @@ impl<'a> Sightings<'a> {
         !self.names_them(seen) && !seen.owners(self.plan).is_empty()
     }
 
-    /// For the row `id`, which is at this end of a link from `origin`: whether it is not the same person's, or in
+    /// For the row `id`, which the entry finds through `origin`: whether it is not the same person's, or in
     /// expiry, no part of that row.
-    pub fn stands_alone(&self, seen: Sighting, id: RowId, origin: RowId, end: End) -> bool {
+    pub fn stands_alone(&self, seen: Sighting, id: RowId, origin: RowId, entry: EntryId) -> bool {
         match &self.lineage {
-            Some(lineage) => lineage.stands_alone(self.plan, &self.rows, id, origin, end),
+            Some(lineage) => lineage.stands_alone(self.plan, &self.rows, id, origin, &self.plan.entries[entry]),
             None => self.names_another(seen),
         }
     }

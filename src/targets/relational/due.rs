@@ -55,7 +55,7 @@ fn leads_to_a_change(plan: &Plan, entry: &Entry, source: Source, way: &[EntryId]
     let Some((link, end)) = next.through else { return "FALSE".into() };
     let (link, found) = (&plan.links[link], Source::new(&plan.catalog, next.table, &alias));
     let mut conditions = vec![if end == End::Child { join(link, found, source) } else { join(link, source, found) }];
-    if end == End::Parent && next.owns {
+    if plan.finds_what_is_referred_to(next) && next.owns {
         // A parent that names someone outlives the row, and would have it looked at again in every pass.
         let owners = plan.places[&next.table].owners.iter();
         conditions.extend(owners.map(|id| format!("coalesce(trim({}), '') IN ('', '0')", found.text(*id))));

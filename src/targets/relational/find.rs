@@ -267,7 +267,7 @@ impl<'a, 'b> Finder<'a, 'b> {
                 }
                 let address = seen.rival_address(row);
                 match end {
-                    _ if owns && seen.stands_alone(row, id, origin, end) => {}
+                    _ if owns && seen.stands_alone(row, id, origin, entry_id) => {}
                     End::Parent if owns => drop(parents.entry((entry_id, id)).or_insert(origin)),
                     End::Child if owns && address.is_some() => {
                         seen.other_addresses.extend(address.map(|address| address.value));
