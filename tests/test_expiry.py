@@ -167,6 +167,37 @@ def test_a_number_that_is_no_key_links_rows_and_is_not_taken_from_those_that_sta
     assert shop.sql("SELECT phone, number FROM orders ORDER BY id") == ["|10", "|30"]
 
 
+def test_a_row_that_two_masked_tables_share_goes_too(shop):
+    shop.run("CREATE TABLE addresses (id int PRIMARY KEY, street text); INSERT INTO addresses VALUES (1, 'Elm Road')")
+    tables = []
+    for name in ("orders", "quotes"):
+        shop.run(f"""
+            CREATE TABLE {name} (id int PRIMARY KEY, user_id int, at {shop.time}, phone text,
+                address_id int REFERENCES addresses (id));
+            INSERT INTO {name} VALUES (1, 7, '{ago(days=40)}', '1', 1);
+        """)
+        tables += [VISITS | {"name": name, "columns": {"phone": "Nullify"}}, ADDRESSES | {"through": {"table": name}}]
+    shop.expire(*tables, confirm="yes")
+    assert shop.run_of(2)["addresses"] == {"masked": 1}
+
+
+def test_a_mask_takes_only_its_own_purpose_from_a_row_that_is_kept_for_another(shop):
+    shop.add_visits([1], 7, days=40)
+    for name in ("items", "clicks"):
+        shop.run(f"CREATE TABLE {name} (id int PRIMARY KEY, visit_id int REFERENCES visits (id))")
+        shop.run(f"INSERT INTO {name} VALUES (1, 1)")
+    shop.run("ALTER TABLE visits ADD browser text; UPDATE visits SET browser = 'Lynx'")
+    through = {"through": {"table": "visits"}}
+    shop.expire(
+        {"name": "visits", "subjectColumn": "user_id", "purpose": "ORDERS"},
+        VISITS | {"columns": {"browser": "Nullify"}},
+        {"name": "items"} | through,
+        {"name": "clicks", "purpose": "VISITS"} | through,
+        confirm="yes",
+    )
+    assert (shop.run_of(1), shop.ids("items")) == ({"visits": {"masked": 1}, "clicks": {"deleted": 1}}, [1])
+
+
 def test_held_people_are_spared_by_any_of_their_names_until_the_release(shop):
     shop.run(f"""
         CREATE TABLE users (id int PRIMARY KEY, email text);

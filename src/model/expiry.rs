@@ -107,6 +107,18 @@ impl Target {
 }
 
 impl Database {
+    /// False if the `part` is found through rows that the `origin` only masks, and that another entry keeps for another
+    /// purpose. It may be kept for that too, unless it names the origin's.
+    pub fn expiry_takes(&self, origin: &TableSpec, part: &TableSpec) -> bool {
+        let is_for_another = |entry: &TableSpec| {
+            entry.is_same_table(origin) && entry.purpose != origin.purpose && !self.is_reference(entry)
+        };
+        origin.columns.is_empty()
+            || part.purpose == origin.purpose
+            || self.source_of(part).is_none_or(|source| !source.is_same_table(origin))
+            || !self.tables.iter().any(is_for_another)
+    }
+
     /// The entries that expire, and those that are found `through` them, to any depth.
     pub fn reached_by_expiry(&self) -> Vec<&TableSpec> {
         let mut reached = Vec::from_iter(self.tables.iter().filter(|table| table.expire));

@@ -10,7 +10,7 @@ use fixedbitset::FixedBitSet;
 use super::{
     catalog::{OnDelete, TableId},
     fates::with_dependents,
-    plan::{End, Entry, EntryId, Link, Plan, Release},
+    plan::{End, Entry, EntryId, Link, LinkId, Plan, Release},
     protection::{Protections, covers_table},
     rows::{Edge, RowId, Rows},
     sightings::Sighting,
@@ -42,6 +42,7 @@ struct Notes<'a> {
 }
 
 pub struct Lineage<'a> {
+    spec: &'a Database,
     /// The entry that the seeds are of.
     seed_entry: &'a Entry,
     as_of: Millis,
@@ -49,8 +50,8 @@ pub struct Lineage<'a> {
 }
 
 impl<'a> Lineage<'a> {
-    pub fn new(seed_entry: &'a Entry, as_of: Millis) -> Self {
-        Self { seed_entry, as_of, notes: vec![] }
+    pub fn new(spec: &'a Database, seed_entry: &'a Entry, as_of: Millis) -> Self {
+        Self { spec, seed_entry, as_of, notes: vec![] }
     }
 
     pub fn note(&mut self, id: RowId, seen: Sighting, plan: &Plan, protections: &Protections<'a>) {
@@ -76,13 +77,22 @@ impl<'a> Lineage<'a> {
         known.is_some_and(|(lifetime, time)| lifetime.is_over(time, self.as_of))
     }
 
-    /// A row like the seeds that is past its time and already masked. It keeps nothing that it shares with them.
-    pub fn has_expired(&self, seen: Sighting, plan: &Plan, rules: &Rules) -> bool {
-        let entry = self.seed_entry;
-        let is_masked = || !entry.masks.is_empty() && seen.unmasked(plan) & entry.bit == 0;
-        let is_over =
-            |lifetime: Lifetime| seen.time(plan, entry).is_some_and(|time| lifetime.is_over(time, self.as_of));
-        seen.reading.table == entry.table && is_masked() && Lifetime::of(&entry.spec, rules).is_some_and(is_over)
+    /// For a child row of the link: it is past its time and already masked, and would have taken its parent along if
+    /// nothing else had referred to that.
+    pub fn has_expired(&self, seen: Sighting, plan: &Plan, link: LinkId, rules: &Rules) -> bool {
+        let parents =
+            plan.entries_of(plan.links[link].parent).filter(|entry| entry.through == Some((link, End::Parent)));
+        plan.entries_of(seen.reading.table).any(|entry| {
+            let is_masked = entry.spec.expire && !entry.masks.is_empty() && seen.unmasked(plan) & entry.bit == 0;
+            is_masked
+                && parents.clone().any(|parent| self.spec.expiry_takes(&entry.spec, &parent.spec))
+                && self.is_past_its_time(seen, plan, entry, rules)
+        })
+    }
+
+    /// Whether the search goes on by this entry's `through`.
+    pub fn follows(&self, entry: &Entry) -> bool {
+        self.spec.expiry_takes(&self.seed_entry.spec, &entry.spec)
     }
 
     /// Those of the nearest row on the way back to its seed that has any.
@@ -208,7 +218,7 @@ impl Plan {
 
     /// The chains of entries by which a search goes on `through` a row of this one, and the empty chain first. A masked
     /// row stays, and other rows may still hang from it. A deleted one is always due itself, so no chain goes past it.
-    pub fn ways_from(&self, start: EntryId) -> Vec<Vec<EntryId>> {
+    pub fn ways_from(&self, spec: &Database, start: EntryId) -> Vec<Vec<EntryId>> {
         let (mut ways, mut done) = (vec![Vec::new()], 0);
         while let Some(way) = ways.get(done).cloned() {
             done += 1;
@@ -218,7 +228,8 @@ impl Plan {
             }
             for (id, entry) in self.entries.iter().enumerate().filter(|(_, entry)| entry.searches()) {
                 let origin = entry.through.map(|(link, end)| self.links[link].end(end.other()).0);
-                if origin == Some(last.table) && id != start && !way.contains(&id) {
+                let is_new = id != start && !way.contains(&id);
+                if origin == Some(last.table) && is_new && spec.expiry_takes(&self.entries[start].spec, &entry.spec) {
                     ways.push([way.as_slice(), &[id]].concat());
                 }
             }

@@ -176,9 +176,14 @@ impl<'a> Sightings<'a> {
         }
     }
 
+    /// Whether the search goes on by this entry's `through`.
+    pub fn follows(&self, entry: &Entry) -> bool {
+        entry.searches() && self.lineage.as_ref().is_none_or(|lineage| lineage.follows(entry))
+    }
+
     /// For a child row of the link: whether it keeps its parent, unless it has a fate in this search.
     pub fn needs_its_parent(&self, seen: Sighting, link: LinkId) -> bool {
-        let has_expired = |lineage: &Lineage| lineage.has_expired(seen, self.plan, self.protections.rules);
+        let has_expired = |lineage: &Lineage| lineage.has_expired(seen, self.plan, link, self.protections.rules);
         !seen.goes_with_its_parent(self.plan, link) && !self.lineage.as_ref().is_some_and(has_expired)
     }
 

@@ -152,13 +152,14 @@ impl Expirer<'_> {
         ending: &str,
         wants_identifiers: bool,
     ) -> Result<(Window, usize)> {
+        let ways = self.database.plan.ways_from(self.database.spec, due.expiring.entry);
         let mut reader = self.reader(false);
         let (plan, entry) = (reader.plan, due.entry(reader.plan));
 
         let mut window =
             Window { keys: Rows::new(plan), identifiers: BTreeSet::new(), undated: 0, end: None, size: None };
         let mut read = 0;
-        for way in plan.ways_from(due.expiring.entry) {
+        for way in ways {
             let (source, mut parameters) = (reader.source(entry.table), Parameters::new(&plan.catalog));
             let within = stretch.condition(&mut parameters, source);
             let condition = format!("{within} AND {}{ending}", due.condition(plan, &mut parameters, source, &way));
@@ -239,12 +240,12 @@ impl Expirer<'_> {
         let (subjects, unsettled) = Default::default();
         let protections = Protections { target, rules, now: engine.now(), subjects, refs_of: &refs_of, unsettled };
         let nobody = Seeking::new(&target.name, &Default::default(), BTreeSet::new(), engine.settings.phone_region);
-        let may_be_protected = protections.may_bind(self.database.spec);
+        let (spec, may_be_protected) = (self.database.spec, protections.may_bind(self.database.spec));
         let (mut reader, mut batch, mut wanted) = (self.reader(locks), Batch::default(), ids.to_vec());
         let plan = reader.plan;
         loop {
             let mut seen = Sightings::new(plan, &nobody, &protections);
-            seen.lineage = Some(Lineage::new(due.entry(plan), due.as_of));
+            seen.lineage = Some(Lineage::new(spec, due.entry(plan), due.as_of));
             let mut finder = Finder::new(&mut reader, seen);
             let seeds = plant(&mut finder, due, window, &wanted).await?;
             finder.what_hangs_from_seeds(may_be_protected).await?;

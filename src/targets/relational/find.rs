@@ -238,9 +238,11 @@ impl<'a, 'b> Finder<'a, 'b> {
         let plan = self.seen.plan;
         loop {
             while let Some((table, ids)) = self.seen.frontier.pop_first() {
-                for (entry_id, entry) in plan.entries.iter().enumerate().filter(|(_, entry)| entry.searches()) {
+                for (entry_id, entry) in plan.entries.iter().enumerate() {
                     match entry.through {
-                        Some((link, end)) if plan.links[link].end(end.other()).0 == table => {
+                        Some((link, end))
+                            if plan.links[link].end(end.other()).0 == table && self.seen.follows(entry) =>
+                        {
                             self.go_through(entry_id, link, end, &ids).await?;
                         }
                         Some(_) | None => {}
