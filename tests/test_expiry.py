@@ -305,6 +305,26 @@ def test_a_shorter_period_or_another_table_counts_the_rows_and_waits(shop):
     assert "take more than was confirmed" in shop.question(3) and shop.ids("calls") == [1, 2, 3]
 
 
+@pytest.mark.parametrize(
+    "before, after",
+    [
+        ({"subjectColumn": "user_id", "purpose": "ORDERS"}, {"subjectColumn": "user_id"}),
+        ({"subjectColumn": "payer_id", "through": {"table": "visits"}}, {"through": {"table": "visits"}}),
+    ],
+)
+def test_an_edit_of_an_entry_that_goes_with_expired_rows_asks_again(embedded, postgres, before, after):
+    shop = ExpiringShop(embedded, postgres)
+    shop.add_visits([1, 2], 7, days=40)
+    shop.run("""
+        CREATE TABLE payments (id int PRIMARY KEY, user_id int, payer_id int, visit_id int NOT NULL REFERENCES visits);
+        INSERT INTO payments VALUES (1, 7, 8, 2);
+    """)
+    shop.expire(VISITS, {"name": "payments"} | before, confirm="yes")
+    shop.run_of(1)
+    shop.expire(VISITS, {"name": "payments"} | after, confirm="yes")
+    assert "more than was confirmed" in shop.question(1) and shop.ids("payments") == [1]
+
+
 def test_a_row_that_the_server_refuses_holds_up_no_other(embedded, postgres):
     shop = ExpiringShop(embedded, postgres)
     shop.add_visits(range(1, 51), 7, days=40)

@@ -85,16 +85,17 @@ impl Target {
         tables.filter_map(expiring).collect()
     }
 
-    /// What a confirmation is of: a digest of each entry that expires, or whose rows go with those of one that does.
+    /// What a confirmation is of: a digest of each entry that expires, or whose rows may go with those of one that does.
     pub fn expiry_terms(&self) -> BTreeSet<String> {
         let Some((_, spec)) = self.kind.database() else { return BTreeSet::new() };
+        let reached = spec.reached_by_expiry();
         let digest = |table: &TableSpec| {
-            let TableSpec { purpose, time_column, time_zone, expire, columns, through, .. } = table;
-            sha256(to_json(&(table.label(), purpose, time_column, time_zone, expire, columns, through)).as_bytes())
-                [..16]
-                .into()
+            let terms = TableSpec { secret_columns: vec![], ..table.clone() };
+            let origins = reached.iter().filter(|origin| origin.expire && !spec.expiry_takes(origin, table));
+            let spared_by = BTreeSet::from_iter(origins.map(|origin| (origin.label(), &origin.purpose)));
+            sha256(to_json(&(terms, spared_by)).as_bytes())[..16].into()
         };
-        spec.reached_by_expiry().into_iter().map(digest).collect()
+        reached.iter().copied().chain(spec.possible_dependents()).map(digest).collect()
     }
 
     /// What a person has to be asked before any row expires, however few are due.
@@ -117,6 +118,17 @@ impl Database {
             || part.purpose == origin.purpose
             || self.source_of(part).is_none_or(|source| !source.is_same_table(origin))
             || !self.tables.iter().any(is_for_another)
+    }
+
+    /// The entries whose rows go with an expired row, if a foreign key does not let them exist without it.
+    pub fn possible_dependents(&self) -> Vec<&TableSpec> {
+        let deletes = |table: &&TableSpec| table.columns.is_empty() && !self.is_reference(table);
+        if !self.reached_by_expiry().iter().any(deletes) {
+            return vec![];
+        }
+        let expiring = BTreeSet::from_iter(self.tables.iter().filter(|table| table.expire).map(|table| &table.purpose));
+        let may_go = |table: &&TableSpec| table.purpose.is_none() || expiring.contains(&table.purpose);
+        self.tables.iter().filter(|table| deletes(table) && !table.identifies && may_go(table)).collect()
     }
 
     /// The entries that expire, and those that are found `through` them, to any depth.

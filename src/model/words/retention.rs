@@ -12,7 +12,7 @@ use crate::model::{
 fn why(question: Question) -> &'static str {
     match question {
         Question::FirstUse => "It has not been confirmed yet.",
-        Question::Widened => "It has been changed to take more than was confirmed.",
+        Question::Widened => "It has been changed, and may take more than was confirmed.",
         Question::Restored => {
             "Efface's tables were restored, which loses the activity after the backup, so some of them may not be idle."
         }
