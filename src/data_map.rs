@@ -7,7 +7,7 @@ use crate::{
         caller::Caller,
         count,
         error::Result,
-        expiry::{Lifetime, TableTally},
+        expiry::{Lifetime, TableTally, has_a_minimum_and_no_times},
         policy::Policy,
         relational::spec::{Database, TableSpec},
         rules::Rules,
@@ -204,7 +204,14 @@ fn other_store(target: &Target, rules: &Rules, expiry: &expiry::Standing, covera
         store.lines.push(Line { what, why: why(&purposes, rules), purposes, how_long, on_erasure, concerns });
         return store;
     };
-    store.lines.extend(spec.tables.iter().map(|table| table_line(target, spec, table, rules, expiry)));
+    let dependents = spec.possible_dependents();
+    for table in &spec.tables {
+        let mut line = table_line(target, spec, table, rules, expiry);
+        if !table.expire && table.searches_by_name() && dependents.contains(&table) {
+            line.how_long += " A row also goes with an expired row that it cannot exist without.";
+        }
+        store.lines.push(line);
+    }
     let left_out = |name: &String, why: &str, concerns| Line {
         what: name.clone(),
         why: why.into(),
@@ -230,31 +237,38 @@ fn purposes_of(target: &Target, spec: &Database, table: &TableSpec) -> Vec<Strin
     own.map_or_else(|| target.purposes.iter().cloned().collect(), |own| vec![own])
 }
 
+/// The first entry to expire of those whose rows take this one's along.
+fn expires_with<'a>(spec: &'a Database, table: &'a TableSpec, rules: &Rules) -> Option<(&'a TableSpec, Lifetime)> {
+    let mut chain = std::iter::successors(Some(table), |table| spec.source_of(table)).take(spec.tables.len());
+    chain.find_map(|part| {
+        let source = spec.source_of(part)?;
+        let takes_it = |origin: &&TableSpec| {
+            let is_kept = origin.purpose != table.purpose && has_a_minimum_and_no_times(table, rules);
+            origin.expire && origin.is_same_table(source) && spec.expiry_takes(origin, part) && !is_kept
+        };
+        let origins =
+            spec.tables.iter().filter(takes_it).filter_map(|origin| Some((origin, Lifetime::of(origin, rules)?)));
+        origins.min_by_key(|(_, lifetime)| lifetime.period().after(0))
+    })
+}
+
 fn table_line(target: &Target, spec: &Database, table: &TableSpec, rules: &Rules, expiry: &expiry::Standing) -> Line {
     let (purposes, columns) =
         (purposes_of(target, spec, table), Vec::from_iter(table.columns.keys().map(String::as_str)).join(", "));
     let fate = if columns.is_empty() { "deleted".into() } else { format!("overwritten in {columns}") };
-    let origins = std::iter::successors(Some(table), |table| spec.source_of(table)).take(spec.tables.len());
-    let expiring_entry_of = |origin: &TableSpec| {
-        let mut entries = spec.tables.iter().filter(|entry| entry.is_same_table(origin) && entry.expire);
-        entries.find(|entry| Lifetime::of(entry, rules).is_some())
-    };
-    let origin = origins.into_iter().find_map(expiring_entry_of).filter(|entry| !entry.is_same_table(table));
-    let uncovered = |text: &str| vec![(Concern::Uncovered, text.to_owned())];
-    let (mut how_long, mut concerns) = match (Lifetime::of(table, rules).filter(|_| table.expire), origin) {
+    let own_lifetime = Lifetime::of(table, rules).filter(|_| table.expire);
+    let (mut how_long, mut concerns) = match (own_lifetime, expires_with(spec, table, rules)) {
         (Some(lifetime), _) => {
-            let since = table.time_column.as_deref().unwrap_or_default();
-            let period = lifetime.minimum.filter(|minimum| lifetime.expire_after.may_end_before(*minimum));
-            let period = period.unwrap_or(lifetime.expire_after).in_words();
+            let (period, since) = (lifetime.period().in_words(), table.time_column.as_deref().unwrap_or_default());
             (format!("For {period} from the time in the column {since}, and then {fate}."), vec![])
         }
-        (None, Some(entry)) => {
-            let concerns = if table.searches_by_name() {
-                uncovered("No period ends a row that is found only by the person's name, or that others hang from.")
-            } else {
-                vec![]
-            };
-            (format!("Until the row of {} that it belongs with expires.", entry.label()), concerns)
+        (None, Some((origin, lifetime))) => {
+            let (origin, period) = (origin.label(), lifetime.period().in_words());
+            let endless = format!(
+                "No period ends a row that belongs with none of {origin}, or names someone whom that does not."
+            );
+            let concerns = Vec::from_iter(table.searches_by_name().then_some((Concern::Uncovered, endless)));
+            (format!("Until the row of {origin} that it belongs with expires, after {period}."), concerns)
         }
         (None, None) if spec.is_reference(table) => (UNTIL_ERASED.into(), vec![]),
         (None, None) => until_erased(rules),
@@ -284,7 +298,7 @@ fn of_expiry(table: &str, overdue: &TableTally, waits: bool) -> Vec<(Concern, St
         0 => Some((Concern::Uncovered, "Its expiry waits to be confirmed.".into())),
         rows => Some((
             Concern::Overdue,
-            format!("Expiry waits to be confirmed, with {} past the period.", count(rows, "row")),
+            format!("Expiry waits to be confirmed, with {} of this table due.", count(rows, "row")),
         )),
     };
     waiting

@@ -23,7 +23,9 @@ def test_it_says_what_is_kept_and_what_is_overdue_or_uncovered(embedded, databas
     shop.site.apply("visits", visits_policy("30d", description=REASON))
     shop.add_visits([1, 2], 7, days=20)
     shop.run("CREATE TABLE users (id int PRIMARY KEY, email text); CREATE TABLE leads (email text)")
-    shop.expire(USERS, VISITS)
+    shop.run("CREATE TABLE payments (id int PRIMARY KEY, user_id int, visit_id int NOT NULL REFERENCES visits (id))")
+    tables = USERS, VISITS, {"name": "payments", "subjectColumn": "user_id"}
+    shop.expire(*tables)
     shop.question(0)
     shop.site.restart_in(days=11)
     shop.question(2)
@@ -38,8 +40,9 @@ def test_it_says_what_is_kept_and_what_is_overdue_or_uncovered(embedded, databas
         assert "no target lists" in leads["uncovered"] and "No period" in lines["users"]["uncovered"]
         assert "10 years" in lines["Records of INVOICES"]["how_long"]
         assert "Tax law" in lines["Records of INVOICES"]["why"]
+        assert "goes with an expired row" in lines["payments"]["how_long"]
 
-        shop.expire(USERS, VISITS, confirm="yes")
+        shop.expire(*tables, confirm="yes")
         shop.run_of(2)
         eventually(lambda: not download(browser)["visits"]["overdue"])
 
@@ -65,5 +68,5 @@ def test_each_line_has_the_period_that_really_ends_it(embedded, postgres, tmp_pa
     assert lines["visits"]["how_long"] == (
         f"For 30 days from the time in the column at, and then overwritten in user_id. At least 30 days.{held}"
     )
-    assert lines["clicks"]["how_long"] == f"Until the row of visits that it belongs with expires.{held}"
-    assert not lines["clicks"]["uncovered"] and "only by the person's name" in lines["notes"]["uncovered"]
+    assert lines["clicks"]["how_long"] == f"Until the row of visits that it belongs with expires, after 30 days.{held}"
+    assert not lines["clicks"]["uncovered"] and "belongs with none of visits" in lines["notes"]["uncovered"]

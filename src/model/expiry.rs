@@ -34,6 +34,11 @@ impl Lifetime {
         Some(Self { expire_after: policy.terms.expire_after.filter(|_| !policy.retired)?, minimum })
     }
 
+    /// The longer of the two.
+    pub fn period(self) -> Period {
+        self.minimum.filter(|minimum| self.expire_after.may_end_before(*minimum)).unwrap_or(self.expire_after)
+    }
+
     fn periods(self) -> impl Iterator<Item = Period> {
         self.minimum.into_iter().chain([self.expire_after])
     }
