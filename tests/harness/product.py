@@ -3,6 +3,7 @@
 import base64
 import contextlib
 import hashlib
+import itertools
 import json
 import os
 import re
@@ -20,6 +21,7 @@ REPO = Path(__file__).resolve().parents[2]
 PERMISSIONS = ["read", "write", "erase", "export", "audit", "retained", "hold"]
 # Where the servers around an installation listen. In a cluster with pods, it is an address on its private network.
 HOST = os.environ.get("EFFACE_TEST_HOST", "127.0.0.1")
+PORT_TURNS = itertools.count(os.getpid())
 
 # Nothing is inherited that could lead a program to a real account, a cluster or a proxy.
 ENV = {
@@ -43,9 +45,13 @@ def unique(prefix="s"):
 
 
 def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
+    """A server binds it only later. So each of pytest's workers has its own range, below those that Linux hands out."""
+    worker = int(os.environ.get("PYTEST_XDIST_WORKER", "gw0").removeprefix("gw"))
+    for turn in PORT_TURNS:
+        port = 12_000 + 1000 * (worker % 16) + turn % 1000
+        with socket.socket() as probe, contextlib.suppress(OSError):
+            probe.bind(("127.0.0.1", port))
+            return port
 
 
 def eventually(look, seconds=90):
