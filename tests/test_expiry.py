@@ -104,7 +104,8 @@ def test_a_row_with_nothing_left_to_mask_still_takes_what_hangs_from_it(shop):
         CREATE TABLE scans (id int PRIMARY KEY, parcel_id int REFERENCES parcels (id));
         INSERT INTO addresses VALUES (1, NULL, 'Elm Road'), (2, NULL, 'Oak Road'), (3, 7, 'Yew Road');
         INSERT INTO orders VALUES (1, 7, '{ago(days=40)}', NULL, 1), (2, 7, '{ago(days=4)}', NULL, 2),
-            (3, 7, '{ago(days=40)}', NULL, 3), (4, 8, '{ago(days=40)}', NULL, NULL), (5, 7, '{ago(days=40)}', NULL, NULL);
+            (3, 7, '{ago(days=40)}', NULL, 3), (4, 8, '{ago(days=40)}', NULL, NULL),
+            (5, 7, '{ago(days=40)}', NULL, NULL);
         INSERT INTO parcels VALUES (1, 1, 'Elm Road'), (2, 2, 'Oak Road'), (4, 4, 'Ash Road'), (5, 5, NULL);
         INSERT INTO scans VALUES (2, 2), (5, 5);
     """)
@@ -357,7 +358,9 @@ def test_a_minimum_retention_whose_start_is_not_known_keeps_the_rows(shop, times
         CREATE TABLE invoices (id int PRIMARY KEY, visit_id int NOT NULL REFERENCES visits (id), at {shop.time});
         INSERT INTO invoices VALUES (2, 2, '1970-01-01 00:00:00'), (3, 3, '1000-01-01 00:00:00');
     """)
-    shop.expire(VISITS, {"name": "invoices", "through": {"table": "visits"}, "purpose": "INVOICES"} | times, confirm="1")
+    shop.expire(
+        VISITS, {"name": "invoices", "through": {"table": "visits"}, "purpose": "INVOICES"} | times, confirm="1"
+    )
     assert (shop.run_of(1)["visits"], shop.ids("invoices")) == ({"deleted": 1, "kept": 2}, [2, 3])
 
 
