@@ -168,6 +168,25 @@ def test_a_number_that_is_no_key_links_rows_and_is_not_taken_from_those_that_sta
     assert shop.sql("SELECT phone, number FROM orders ORDER BY id") == ["|10", "|30"]
 
 
+def test_a_shared_row_waits_for_a_masked_row_whose_children_are_held(shop):
+    shop.run(f"""
+        CREATE TABLE addresses (id int PRIMARY KEY, street text);
+        CREATE TABLE orders (id int PRIMARY KEY, user_id int, at {shop.time}, phone text,
+            address_id int REFERENCES addresses (id));
+        CREATE TABLE parcels (id int PRIMARY KEY, order_id int REFERENCES orders (id));
+        INSERT INTO addresses VALUES (1, 'Elm Road');
+        INSERT INTO orders VALUES (1, 7, '{ago(days=40)}', '1', 1), (2, 7, '{ago(days=40)}', NULL, 1);
+        INSERT INTO parcels VALUES (1, 2);
+    """)
+    shop.hold(purposes=["NEWS"])
+    parcels = {"name": "parcels", "through": {"table": "orders"}, "purpose": "NEWS"}
+    shop.expire(VISITS | {"name": "orders", "columns": {"phone": "Nullify"}}, ADDRESSES, parcels, confirm="yes")
+    assert shop.run_of(1) == {"orders": {"masked": 1, "held": 1}}
+    assert shop.sql("SELECT street FROM addresses") == ["Elm Road"]
+    shop.release(purposes=["NEWS"])
+    eventually(lambda: not shop.ids("parcels") and shop.sql("SELECT street FROM addresses") == [""])
+
+
 def test_a_row_that_two_masked_tables_share_goes_too(shop):
     shop.run("CREATE TABLE addresses (id int PRIMARY KEY, street text); INSERT INTO addresses VALUES (1, 'Elm Road')")
     tables = []

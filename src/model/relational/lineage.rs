@@ -42,7 +42,7 @@ struct Notes<'a> {
 }
 
 pub struct Lineage<'a> {
-    spec: &'a Database,
+    pub spec: &'a Database,
     /// The entry that the seeds are of.
     seed_entry: &'a Entry,
     as_of: Millis,

@@ -181,10 +181,9 @@ impl<'a> Sightings<'a> {
         entry.searches() && self.lineage.as_ref().is_none_or(|lineage| lineage.follows(entry))
     }
 
-    /// For a child row of the link: whether it keeps its parent, unless it has a fate in this search.
-    pub fn needs_its_parent(&self, seen: Sighting, link: LinkId) -> bool {
-        let has_expired = |lineage: &Lineage| lineage.has_expired(seen, self.plan, link, self.protections.rules);
-        !seen.goes_with_its_parent(self.plan, link) && !self.lineage.as_ref().is_some_and(has_expired)
+    /// For a child row of the link. Only expiry asks this.
+    pub fn has_expired(&self, seen: Sighting, link: LinkId) -> bool {
+        self.lineage.as_ref().is_some_and(|lineage| lineage.has_expired(seen, self.plan, link, self.protections.rules))
     }
 
     /// The address of a row that has neither the person's id nor an address that is known to be theirs. It may be a

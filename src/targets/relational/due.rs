@@ -1,11 +1,19 @@
 //! Which rows of a table are due to expire, in SQL and as they are read.
 
-use super::sql::{Parameters, Source, join};
+use std::collections::BTreeSet;
+
+use super::{
+    reader::Reader,
+    sql::{Parameters, Source, chunks, join},
+};
 use crate::model::{
+    error::Result,
     expiry::Expiring,
     relational::{
         plan::{End, Entry, EntryId, Plan},
+        rows::{Row, RowId, Rows},
         sightings::Sighting,
+        spec::Database,
         times::Older,
     },
     time::Millis,
@@ -42,6 +50,55 @@ impl Due<'_> {
             }
         };
         format!("({is_old}) AND {}", leads_to_a_change(plan, entry, source, way))
+    }
+}
+
+/// Masked rows past their time, which refer to parents that would go with other rows.
+pub(super) struct ExpiredSharers {
+    keys: Rows,
+    /// Each by its place in `keys`, with a parent by its place in the search.
+    parents: Vec<(RowId, RowId)>,
+}
+
+impl ExpiredSharers {
+    pub fn new(plan: &Plan) -> Self {
+        Self { keys: Rows::new(plan), parents: vec![] }
+    }
+
+    pub fn add(&mut self, row: Sighting, parent: RowId) -> Result<()> {
+        let id = match self.keys.find(row.reading.table, row.key()) {
+            Some(id) => id,
+            None => self.keys.add(row.reading.table, row.key(), Row::default())?,
+        };
+        self.parents.push((id, parent));
+        Ok(())
+    }
+
+    /// The parents of those whose children have yet to go, perhaps for a hold. They go with those.
+    pub async fn parents_still_needed(self, reader: &mut Reader<'_>, spec: &Database) -> Result<Vec<RowId>> {
+        let (plan, keys, mut unfinished) = (reader.plan, &self.keys, BTreeSet::new());
+        let starts_at_a_child = |way: &Vec<EntryId>| {
+            way.first().is_some_and(|id| matches!(plan.entries[*id].through, Some((_, End::Child))))
+        };
+        for (table, ids) in keys.by_table(keys.ids()) {
+            let place = &plan.places[&table];
+            for start in place.entries.iter().copied().filter(|id| plan.entries[*id].spec.expire) {
+                for way in plan.ways_from(spec, start).into_iter().filter(starts_at_a_child) {
+                    for chunk in chunks(place, &ids) {
+                        let (source, mut parameters) = (reader.source(table), Parameters::new(&plan.catalog));
+                        let is_one = parameters.has_key(source, place, keys, chunk);
+                        let has_more = leads_to_a_change(plan, &plan.entries[start], source, &way);
+                        let query = reader.candidates(table, parameters, &format!("{is_one} AND {has_more}"));
+                        let visited = reader.each(query, |_, row| {
+                            unfinished.extend(keys.find(table, row.key()));
+                            Ok(())
+                        });
+                        visited.await?;
+                    }
+                }
+            }
+        }
+        Ok(self.parents.into_iter().filter(|(id, _)| unfinished.contains(id)).map(|(_, parent)| parent).collect())
     }
 }
 

@@ -5,6 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use fixedbitset::FixedBitSet;
 
 use super::{
+    due::ExpiredSharers,
     reader::Reader,
     sql::{Parameters, chunks},
 };
@@ -289,7 +290,7 @@ impl<'a, 'b> Finder<'a, 'b> {
 
     async fn claim_unshared_parents(&mut self) -> Result<()> {
         let Self { reader, seen, parents, .. } = self;
-        let (plan, mut shared) = (seen.plan, BTreeSet::new());
+        let (plan, mut shared, mut expired) = (seen.plan, BTreeSet::new(), ExpiredSharers::new(seen.plan));
         for (table, ids) in seen.rows.by_table(parents.keys().map(|(_, id)| *id)) {
             let place = &plan.places[&table];
             for (link, chunk) in pairs(place.referrers.clone(), place, &ids) {
@@ -297,13 +298,21 @@ impl<'a, 'b> Finder<'a, 'b> {
                 let visited = reader.each(query, |origin, row| {
                     let (rows, child) = (&seen.rows, row.reading.table);
                     let has_a_fate = |id: RowId| rows.is_owned(plan, id) && !plan.is_left_alone(child, rows[id].claims);
-                    if !rows.find(child, row.key()).is_some_and(has_a_fate) && seen.needs_its_parent(row, link) {
-                        shared.insert(known(&seen.rows, table, origin)?);
+                    if rows.find(child, row.key()).is_some_and(has_a_fate) || row.goes_with_its_parent(plan, link) {
+                        return Ok(());
                     }
+                    let parent = known(rows, table, origin)?;
+                    if seen.has_expired(row, link) {
+                        return expired.add(row, parent);
+                    }
+                    shared.insert(parent);
                     Ok(())
                 });
                 visited.await?;
             }
+        }
+        if let Some(lineage) = &seen.lineage {
+            shared.extend(expired.parents_still_needed(reader, lineage.spec).await?);
         }
         for ((entry, id), child) in parents.extract_if(.., |(_, id), _| !shared.contains(id)) {
             seen.claim(id, entry, Some(child));
