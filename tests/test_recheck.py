@@ -105,7 +105,7 @@ def test_a_finding_stays_while_the_new_request_has_erased_nothing(shop):
 def test_someone_whose_erasure_left_the_target_out_is_not_said_to_be_gone_from_it(shop):
     shop.erase(shop.api.person("NEWS", id="1"), waive_targets=["shop"])
     flags = ["--manifests", shop.site.manifests, "--allow-target-host", "127.0.0.1"]
-    assert "nobody has been erased from it" in shop.site.efface("recheck", *flags).stdout
+    assert "nobody's last erasure has included it" in shop.site.efface("recheck", *flags).stdout
 
 
 def test_a_database_that_cannot_be_read_is_never_called_clean(shop):

@@ -111,7 +111,7 @@ impl Recheck {
             };
             let people = look.people_sought;
             report.lines.push(match people {
-                0 => format!("{scope}/{name}: nobody has been erased from it, so it was not read."),
+                0 => format!("{scope}/{name}: nobody's last erasure has included it, so it was not read."),
                 _ => format!(
                     "{scope}/{name}: {} searched for {}.",
                     count(look.rows_read, "row"),
@@ -148,7 +148,7 @@ impl Report {
         }
         lines.push(match (self.findings.len() as u64, self.failures) {
             (0, 0) if self.targets.is_empty() => "There is no postgres or mysql target to check.".into(),
-            (0, 0) => "Nobody who was erased from a target is back in the rows that were read.".into(),
+            (0, 0) => "Nobody is back in the rows that were read. What a person's last erasure has kept or left out does not count.".into(),
             (0, failures) => format!("{} could not be checked.", count(failures, "target")),
             (findings, _) => format!(
                 "{}. Erase them again: the console offers a request for each that the controller has found.",

@@ -173,7 +173,10 @@ fn still_erased(recheck: &Recheck) -> Option<Condition> {
         let message = format!("The last recheck failed: {trouble}");
         return Some(Condition { kind, status: Truth::Unknown, reason: Cause::RecheckFailed, message });
     }
-    let found_none =
-        Condition::holds(kind, Cause::NobodyIsBack, "The last recheck found nobody back who was erased from it.");
+    let found_none = Condition::holds(
+        kind,
+        Cause::NobodyIsBack,
+        "The last recheck found nobody back. What a person's last erasure has kept or left out does not count.",
+    );
     recheck.looked.filter(|(_, people)| *people > 0).map(|_| found_none)
 }
