@@ -168,15 +168,17 @@ def test_a_number_that_is_no_key_links_rows_and_is_not_taken_from_those_that_sta
     assert shop.sql("SELECT phone, number FROM orders ORDER BY id") == ["|10", "|30"]
 
 
-def test_a_shared_row_waits_for_a_masked_row_whose_children_are_held(shop):
+@pytest.mark.parametrize("held_order", [1, 2])
+def test_a_shared_row_waits_for_a_masked_row_whose_children_are_held(shop, held_order):
     shop.run(f"""
         CREATE TABLE addresses (id int PRIMARY KEY, street text);
         CREATE TABLE orders (id int PRIMARY KEY, user_id int, at {shop.time}, phone text,
             address_id int REFERENCES addresses (id));
         CREATE TABLE parcels (id int PRIMARY KEY, order_id int REFERENCES orders (id));
         INSERT INTO addresses VALUES (1, 'Elm Road');
-        INSERT INTO orders VALUES (1, 7, '{ago(days=40)}', '1', 1), (2, 7, '{ago(days=40)}', NULL, 1);
-        INSERT INTO parcels VALUES (1, 2);
+        INSERT INTO orders VALUES (1, 7, '{ago(days=40)}', '1', 1), (2, 7, '{ago(days=40)}', '2', 1);
+        UPDATE orders SET phone = NULL WHERE id = {held_order};
+        INSERT INTO parcels VALUES (1, {held_order});
     """)
     shop.hold(purposes=["NEWS"])
     parcels = {"name": "parcels", "through": {"table": "orders"}, "purpose": "NEWS"}

@@ -139,8 +139,8 @@ impl<'a> Lineage<'a> {
         edges.filter_map(taken).collect()
     }
 
-    /// The seeds that have to stay. Those that are bound themselves come first and alone, since without them the others
-    /// may have nothing in their way.
+    /// The seeds that have to stay. Those that are bound themselves come first and alone, and then those that are bound by
+    /// their own parts, since without them the others may have nothing in their way.
     pub fn obstacles(
         &self,
         plan: &Plan,
@@ -160,6 +160,15 @@ impl<'a> Lineage<'a> {
             BTreeMap::from_iter(seeds.iter().filter_map(|id| Some((*id, found[*id as usize]?))))
         };
         let bound = of_seeds(&found);
+        if !bound.is_empty() {
+            return bound;
+        }
+        let mut of_parts = found.clone();
+        for id in rows.ids() {
+            let seed = rows.start_of(id) as usize;
+            of_parts[seed] = of_parts[seed].max(found[id as usize]);
+        }
+        let bound = of_seeds(&of_parts);
         if !bound.is_empty() {
             return bound;
         }
