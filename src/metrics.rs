@@ -27,6 +27,8 @@ pub struct Metrics {
     people_back: Family<Labels<1>, Gauge>,
     braked: Family<Labels<1>, Gauge>,
     failing: Family<Labels<1>, Gauge>,
+    scanned: Family<Labels<1>, Counter>,
+    scan_progress: Family<Labels<1>, Gauge<f64, AtomicU64>>,
     pub store_calls: Counter,
     pub candidates_scanned: Counter,
     pub purged: Counter,
@@ -44,6 +46,7 @@ pub struct Metrics {
     pub timestamp_delay: Gauge,
     pub audit_faults: Gauge,
     pub last_verified: Gauge,
+    pub verified_until: Gauge,
     pub unanchored: Gauge,
     pub rolled_back: Gauge,
     pub receipts_ephemeral: Gauge,
@@ -94,6 +97,8 @@ impl Default for Metrics {
                 .plain("erased_people_back", "People who were erased and are in a database again, once for each"),
             braked: b.plain("retention_unconfirmed", "Targets and inactivity policies that wait for an annotation"),
             failing: b.plain("retention_failing", "Expiries, inactivity policies and rechecks whose last pass failed"),
+            scanned: b.plain("scan_rows", "Rows that this replica has read for a scan"),
+            scan_progress: b.plain("scan_progress_ratio", "How far the purge index's pass, and the round, have come"),
             requests_overdue: b.plain("erasure_requests_overdue", "Requests past their deadline with no certificate"),
             requests_stalled: b.plain("erasure_requests_stalled", "Requests that need a person"),
             access_open: b.plain("access_requests_open", "Access requests that have no answer yet"),
@@ -110,6 +115,10 @@ impl Default for Metrics {
             last_sweep: b.plain("last_sweep_timestamp_seconds", "When a sweep last ended"),
             audit_faults: b.plain("audit_faults", "Faults found by the latest verification"),
             last_verified: b.plain("audit_last_verified_timestamp_seconds", "When verification last came full circle"),
+            verified_until: b.plain(
+                "audit_verified_until_timestamp_seconds",
+                "Commits anchored before this time have been verified",
+            ),
             unanchored: b.plain("ledger_unanchored_trails", "Trails whose head this replica failed to anchor"),
             rolled_back: b.plain("store_rolled_back", "1 while the store is behind the published ledger head"),
             receipts_ephemeral: b.plain("receipts_ephemeral", "1 if the receipts would be lost with this pod"),
@@ -167,6 +176,14 @@ impl Metrics {
         }
     }
 
+    pub fn scanned(&self, scan: &str, rows: u64) {
+        self.scanned.get_or_create(&[("scan", scan.into())]).inc_by(rows);
+    }
+
+    pub fn note_scan_progress(&self, scan: &str, share: f64) {
+        self.scan_progress.get_or_create(&[("scan", scan.into())]).set(share);
+    }
+
     /// What only the leader measures must not linger on a replica that has stopped measuring it.
     pub fn stop_leading(&self) {
         let Self { leader, oldest_overdue_purge, requests_overdue, requests_stalled, audit_faults, .. } = self;
@@ -178,6 +195,7 @@ impl Metrics {
         {
             gauge.set(0);
         }
+        self.scan_progress.clear();
         [&self.requests, &self.paused, &self.strays, &self.people_back, &self.braked, &self.failing]
             .into_iter()
             .for_each(Family::clear);

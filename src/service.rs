@@ -10,7 +10,9 @@ use crate::{
     audit::{
         checkpoints::{self, Daily},
         ledger::{self, Ledger},
-        rounds,
+        recent,
+        rounds::{self, OldTrail},
+        segments::Verification,
         trim::Removal,
         verify::Report,
     },
@@ -18,6 +20,7 @@ use crate::{
     engine::{
         Engine,
         jobs::{Aborting, work},
+        scans::SegmentJob,
     },
     erasure::{self, TargetCalls, Timestamping, steps::StepMail},
     identity::remembered::Remembered,
@@ -25,7 +28,11 @@ use crate::{
     notices::Notice,
     records::restrictions::Restriction,
     register, requests, restore,
-    retention::{PolicyScan, RulesChanged, holds, sweep::sweep},
+    retention::{
+        PolicyPass, PolicyScan, RulesChanged, holds,
+        index_pass::{IndexPass, LateBucket},
+        sweep::{ask_for_full_pass, sweep},
+    },
     targets::updates::Update,
 };
 
@@ -54,7 +61,7 @@ pub async fn follow_keyring(engine: Engine) {
     }
 }
 
-/// Works on every queue of jobs for ever.
+/// Works on the leader's queues of jobs for ever.
 pub async fn work_on_jobs(engine: Engine) {
     // The guard goes by markers, so no target is called before they are all there.
     while let Err(error) = erasure::leave_markers_for_release_1(&engine).await {
@@ -69,6 +76,8 @@ pub async fn work_on_jobs(engine: Engine) {
         tokio::spawn(work::<StepMail>(engine.clone())),
         tokio::spawn(work::<RulesChanged>(engine.clone())),
         tokio::spawn(work::<PolicyScan>(engine.clone())),
+        tokio::spawn(work::<LateBucket>(engine.clone())),
+        tokio::spawn(work::<OldTrail>(engine.clone())),
         tokio::spawn(work::<Removal>(engine.clone())),
         tokio::spawn(work::<Export>(engine.clone())),
         tokio::spawn(work::<Restriction>(engine.clone())),
@@ -80,19 +89,27 @@ pub async fn work_on_jobs(engine: Engine) {
     join_all(workers.map(Aborting)).await;
 }
 
-/// Its first sweep looks through the whole index.
+/// Works on the segments of scans for ever. Every controller does, whether or not it leads.
+pub async fn work_on_scans(engine: Engine) {
+    let mut workers = vec![
+        tokio::spawn(work::<SegmentJob<PolicyPass>>(engine.clone())),
+        tokio::spawn(work::<SegmentJob<IndexPass>>(engine.clone())),
+    ];
+    if engine.settings.verify_rate > 0 {
+        workers.push(tokio::spawn(work::<SegmentJob<Verification>>(engine)));
+    }
+    join_all(workers.into_iter().map(Aborting)).await;
+}
+
+/// It first asks for a pass over the whole index, since the tables may have been restored.
 pub async fn keep_sweeping(engine: Engine, interval: Duration) {
-    let mut full = true;
+    let mut has_asked = false;
     loop {
-        match sweep(&engine, full).await {
-            Ok(tally) => {
-                full = false;
-                if tally.changed + tally.failed > 0 {
-                    tracing::info!(changed = tally.changed, purged = tally.purged, failed = tally.failed, "swept");
-                }
-            }
-            Err(_) if engine.is_halted() => {}
-            Err(error) => tracing::warn!(%error, "cannot sweep"),
+        has_asked = has_asked || !engine.is_halted() && ask_for_full_pass(&engine).await.is_ok();
+        if let Err(error) = sweep(&engine).await
+            && !engine.is_halted()
+        {
+            tracing::warn!(%error, "cannot sweep");
         }
         sleep(interval).await;
     }
@@ -133,23 +150,40 @@ pub async fn keep_up_chores(engine: Engine) {
     );
 }
 
-/// Verifies the store round after round, and gives `alarm` each round that finds a fault.
-pub async fn keep_verifying<F: Future<Output = ()>>(
-    engine: Engine,
-    rate: u32,
-    rest: Duration,
-    alarm: impl Fn(Report) -> F,
-) {
-    loop {
-        match rounds::advance(&engine, rate).await {
-            Ok(None) => continue,
-            Ok(Some(report)) if report.fault_count > 0 => {
+/// Verifies new commits every `interval`, and the whole store round after round. `alarm` is given each report of a fault.
+pub async fn keep_verifying<F: Future<Output = ()>>(engine: Engine, interval: Duration, alarm: impl Fn(Report) -> F) {
+    let (engine, alarm) = (&engine, &alarm);
+    let conclude = |verified: Result<Report>| async move {
+        match verified {
+            Ok(report) if report.fault_count > 0 => {
                 report.faults.iter().take(10).for_each(|fault| tracing::error!(%fault, "verification failed"));
                 alarm(report).await;
             }
-            Ok(Some(_)) => {}
-            Err(error) => tracing::warn!(%error, "cannot verify the trails"),
+            Err(error) if !engine.is_halted() => tracing::warn!(%error, "cannot verify the trails"),
+            Ok(_) | Err(_) => {}
         }
-        sleep(rest).await;
-    }
+        sleep(interval).await;
+    };
+    let new_commits = async {
+        loop {
+            conclude(recent::verify_new_commits(engine).await).await;
+        }
+    };
+    let whole_store = async {
+        let mut wait = Duration::from_millis(250);
+        loop {
+            match rounds::advance(engine).await.transpose() {
+                Some(verified) => {
+                    conclude(verified).await;
+                    wait = Duration::from_millis(250);
+                }
+                // A small store's round ends at once, and a large one's needs looking at only now and then.
+                None => {
+                    sleep(wait).await;
+                    wait = interval.min(2 * wait);
+                }
+            }
+        }
+    };
+    tokio::join!(new_commits, whole_store);
 }

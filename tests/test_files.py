@@ -141,6 +141,9 @@ def test_the_chart_says_when_receipts_would_be_lost_and_passes_on_the_newer_sett
     assert "WARNING" not in notes and "EFFACE_EPHEMERAL_DATA_DIR" not in settings
     assert (settings["EFFACE_EXPIRY_RATE"], settings["EFFACE_RECHECK_INTERVAL"]) == ("20000", "1d")
     assert render("expiryRate=3000000")[1]["EFFACE_EXPIRY_RATE"] == "3000000"
+    assert not {"EFFACE_SCAN_SEGMENTS", "EFFACE_VERIFY_RATE"} & set(settings)
+    scans = render("scanSegments=64,verifyRate=2000000")[1]
+    assert (scans["EFFACE_SCAN_SEGMENTS"], scans["EFFACE_VERIFY_RATE"]) == ("64", "2000000")
     names = ["LISTEN", "SETTLE_TIME", "CA_FILE", "OIDC_REQUEST_SCOPES", "OIDC_ACTOR_CLAIM"]
     expected = ["[::]:8080", "10s", "/etc/efface/ca/ca.crt", "email,groups", "email"]
     assert [settings[f"EFFACE_{name}"] for name in names] == expected

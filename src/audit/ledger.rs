@@ -39,6 +39,9 @@ pub(super) struct Link {
     /// A signed `LedgerLink`.
     pub jws: String,
     pub anchors: Anchors,
+    /// For each trail to which the replica has added more than the anchored row since its last anchor: the first of those.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub first_rows: BTreeMap<SubjectRef, u64>,
 }
 
 impl Document for Link {
@@ -69,9 +72,10 @@ pub struct Tip {
 impl Tip {
     /// A signing key may have been added since this replica last looked.
     pub async fn read(engine: &Engine, jws: String) -> Result<Self> {
-        if engine.keys.jwks().verify::<LedgerLink>(&jws).is_err() {
-            engine.reload_keyring().await?;
+        if let Ok(claims) = engine.keys.jwks().verify(&jws) {
+            return Ok(Self { claims, jws });
         }
+        engine.reload_keyring().await?;
         Ok(Self { claims: engine.keys.jwks().verify(&jws)?, jws })
     }
 
@@ -181,6 +185,8 @@ impl Ledger {
                 head.hash[..ANCHOR_HASH_DIGITS].into(),
             ));
         }
+        let several = heads.iter().filter(|(_, head)| head.first < head.seq);
+        let first_rows = BTreeMap::from_iter(several.map(|(subject, head)| (subject.clone(), head.first)));
         let anchors_hash = sha256(to_json(&anchors).as_bytes());
         let mut backoff = Backoff::default();
         while backoff.attempts < 10 {
@@ -207,7 +213,7 @@ impl Ledger {
                 key: key(claims.seq),
                 version: 0,
                 due_at: None,
-                body: Link { jws: jws.clone(), anchors: anchors.clone() },
+                body: Link { jws: jws.clone(), anchors: anchors.clone(), first_rows: first_rows.clone() },
             };
             if engine.save(&doc).await? {
                 own_receipt.iter().for_each(|file_name| engine.note_receipt_anchored(file_name));

@@ -6,10 +6,14 @@ pub mod checkpoints;
 pub mod ledger;
 mod list;
 pub mod old_tables;
+pub mod recent;
+mod report;
 pub mod rollback;
 pub mod rounds;
+pub mod segments;
 pub mod trim;
 pub mod verify;
+pub mod verify_ledger;
 
 use futures::{Stream, TryStreamExt, stream};
 pub use list::{ServedEvent, TrailKeys, events};
@@ -23,7 +27,7 @@ use crate::{
         error::{Code, Error, Result},
         names::SubjectRef,
     },
-    store::{paged, trail::TrailRow},
+    store::{Segment, paged, trail::TrailRow},
 };
 
 /// The rows that start from `first` to `last`, in order.
@@ -39,7 +43,7 @@ pub fn rows<'a>(
 /// Every ref that has a trail.
 pub fn trails(engine: &Engine) -> impl Stream<Item = Result<SubjectRef>> + Send + '_ {
     let mut last = None;
-    let refs = paged(|from| engine.store.scan_trails(from));
+    let refs = paged(|from| engine.store.scan_trails(Segment::WHOLE, from));
     refs.map_ok(move |subject| {
         stream::iter(
             Some(subject.clone()).filter(|_| last.replace(subject.clone()) != Some(subject)).map(Ok::<_, Error>),

@@ -154,7 +154,7 @@ pub async fn acknowledge(engine: &Engine, acknowledging: Acknowledging<'_>) -> R
         reason: reason.into(),
         receipts_replayed,
         receipts_lost,
-        trails_lost_from: super::verify::first_link_past_the_trails(engine).await?,
+        trails_lost_from: super::verify_ledger::first_link_past_the_trails(engine).await?,
         acknowledged_at: engine.now(),
     };
     let jws = engine.keys.sign(&acknowledgement, engine.now());

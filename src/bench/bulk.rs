@@ -44,16 +44,16 @@ pub async fn run(bench: &Bench) -> anyhow::Result<()> {
     table("A sweep with nothing due", "Records that will expire | Store calls");
     let (lab, mut stocked) = (Lab::new(1).await?, 0);
     declare(lab.engine(), "EXPIRING", Terms { expire_after: Some(Period::days(30)), ..Terms::default() }).await?;
-    sweep(lab.engine(), true).await?;
+    sweep(lab.engine()).await?;
     for records in [bench.sized(10_000), bench.sized(1_000_000)] {
         while stocked < records {
             stock(lab.engine(), &format!("sweep-{stocked}"), "EXPIRING", bench.sized(1000)).await?;
             stocked += bench.sized(1000);
         }
         // The first moves the sweeper's position up to the present.
-        sweep(lab.engine(), false).await?;
+        sweep(lab.engine()).await?;
         let before = lab.meter.calls();
-        sweep(lab.engine(), false).await?;
+        sweep(lab.engine()).await?;
         println!("| {stocked} | {} |", lab.meter.calls() - before);
     }
     Ok(())
@@ -81,7 +81,7 @@ impl Big {
         self.export = self.export.min(micros_each(started, self.records));
 
         let started = Instant::now();
-        let report = verify::verify(self.lab.engine(), Default::default(), &mut |_| Duration::ZERO).await?;
+        let report = verify::verify(self.lab.engine(), Default::default(), |_| {}).await?;
         self.verify = self.verify.min(micros_each(started, report.events as usize));
         Ok(())
     }

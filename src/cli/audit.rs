@@ -1,7 +1,5 @@
 //! `efface audit`.
 
-use std::time::Duration;
-
 use clap::Subcommand;
 use futures::TryStreamExt;
 use serde_json::json;
@@ -10,7 +8,7 @@ use super::{
     Passed,
     options::scope,
     tables::Tables,
-    terminal::{Output, plain, say, spinner},
+    terminal::{Output, bar_of_rows, plain, say},
     wrong_use,
 };
 use crate::{
@@ -24,6 +22,7 @@ use crate::{
         names::SubjectRef,
         time::{Millis, parse_rfc3339, rfc3339},
     },
+    store::Table,
 };
 
 #[derive(Subcommand)]
@@ -68,17 +67,13 @@ impl Command {
     pub async fn run(self) -> Passed {
         match self {
             Self::Verify { scope, subject, subject_ref, output, mut tables } => {
-                let (engine, progress) = (tables.engine().await?, spinner());
+                let engine = tables.engine().await?;
+                let progress = bar_of_rows(engine.store.estimated_rows(Table::Audit, false).await);
                 let subject = subject.map(|id| engine.keys.subject_ref(scope.as_deref().unwrap_or("default"), &id));
                 let selection = Selection { scope, subject: subject.or(subject_ref) };
                 let narrowed = selection.scope.is_some() || selection.subject.is_some();
-                let mut show = |report: &Report| {
-                    if !progress.is_hidden() {
-                        progress.set_message(format!("{} events, {} anchors", report.events, report.anchors));
-                    }
-                    Duration::ZERO
-                };
-                let report = verify(&engine, selection, &mut show).await?;
+                let bar = progress.clone();
+                let report = verify(&engine, selection, move |rows| bar.inc(rows)).await?;
                 drop(progress);
                 if narrowed && report.trails + report.fault_count == 0 {
                     anyhow::bail!("there is no such trail, so nothing was verified: check the id and the scope");

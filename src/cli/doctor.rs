@@ -5,15 +5,16 @@ use serde_json::json;
 
 use super::{
     Passed,
+    doctor_progress::DoctorProgress,
     tables::Tables,
-    terminal::{Output, quoted, spinner},
+    terminal::{Output, quoted},
 };
 use crate::{
     audit::ledger::Ledger,
     model::{count, error::Code, name_of, time::rfc3339},
     restore::{
         Receipts,
-        doctor::{self, Examination, Level, Remedy, Treatment},
+        doctor::{self, Examination, Finding, Level, Remedy, Treatment},
     },
 };
 
@@ -25,6 +26,9 @@ pub struct Doctor {
     /// Also delete the rows that have no key, though a newer backup of the subjects table might open them
     #[arg(long, env = "EFFACE_REMOVE_UNREADABLE", requires = "repair")]
     remove_unreadable: bool,
+    /// Go on from where a run with the same flags was stopped. It keeps its place in the data folder
+    #[arg(long, env = "EFFACE_RESUME")]
+    resume: bool,
     #[command(flatten)]
     output: Output,
     #[command(flatten)]
@@ -41,23 +45,27 @@ impl Doctor {
     }
 
     pub async fn run(mut self) -> Passed {
-        let (engine, mut receipts, progress) = (self.tables.engine().await?, Receipts::default(), spinner());
-        progress.set_message("Reading the tables");
+        let (engine, mut receipts) = (self.tables.engine().await?, Receipts::default());
+        let mut progress = DoctorProgress::new(&engine, &self.tables.data_dir);
+        let resumed = self.resume.then(|| progress.saved_place()).transpose()?;
         let filed = async { receipts.add_filed(&engine, &engine.settings.receipts.names().await?).await };
         if let Some(error) = filed.await.err().filter(|error| error.code != Code::NotFound) {
             tracing::warn!("going on without the filed receipts: {error}");
         }
-        let examination = doctor::examine(&engine, receipts, self.treatment()).await?;
+        let examination = doctor::examine(&engine, receipts, self.treatment(), resumed, &mut progress).await?;
         if self.repair && !is_halted(&examination) {
             Ledger::default().tick(&engine).await?;
         }
-        drop(progress);
+        progress.finish();
 
         let findings = &examination.findings;
         let faults = findings.iter().filter(|finding| finding.level == Level::Fault).count() as u64;
         let remedy = findings.iter().filter_map(|finding| finding.remedy.as_ref()).min();
         let (stage, next) = (stage(&examination, remedy), remedy.map(command));
-        self.output.print(&json!({ "faults": faults, "findings": findings, "restore": stage, "next": next }), || {
+        let listed = Vec::from_iter(findings.iter().map(|Finding { level, kind, subject_ref, rows, message, .. }| {
+            json!({ "level": level, "kind": kind, "subject_ref": subject_ref, "rows": rows, "message": message })
+        }));
+        self.output.print(&json!({ "faults": faults, "findings": listed, "restore": stage, "next": next }), || {
             let lines = findings.iter().map(|finding| {
                 let subject = finding.subject_ref.as_ref().map(|subject| format!(" {subject}")).unwrap_or_default();
                 format!("{} {}{subject}: {}", name_of(&finding.level).to_uppercase(), finding.kind, finding.message)
@@ -107,7 +115,7 @@ fn store_flags() -> Vec<String> {
     let (mut flags, mut given) = (Vec::new(), std::env::args_os().skip(2));
     while let Some(word) = given.next() {
         match word.to_string_lossy().as_ref() {
-            "--repair" | "--remove-unreadable" => {}
+            "--repair" | "--remove-unreadable" | "--resume" => {}
             "--output" | "-o" => drop(given.next()),
             word if word.starts_with("--output=") || word.starts_with("-o") => {}
             word => flags.push(quoted(word)),

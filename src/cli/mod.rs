@@ -5,6 +5,7 @@ mod certificate;
 mod client;
 mod dev;
 mod doctor;
+mod doctor_progress;
 mod evidence;
 mod forget;
 mod options;

@@ -79,10 +79,10 @@ pub struct Options {
     /// How long to keep trying at the start, while the store or the ledger's head cannot be reached
     #[arg(long, env = "EFFACE_START_TIMEOUT", default_value = "0s", value_name = "PERIOD", value_parser = wait)]
     pub start_timeout: Duration,
-    /// Audit events that the controller verifies a second, where 0 is none and also stops trimming
+    /// Audit events that a round verifies a second. 0 stops all verification by the controllers, and trimming too
     #[arg(long, env = "EFFACE_VERIFY_RATE", default_value = "200", value_name = "NUMBER")]
-    pub verify_rate: u32,
-    /// The time between rounds of verification
+    verify_rate: u32,
+    /// The time between checks of new commits, and the rest between rounds of verification
     #[arg(long, env = "EFFACE_VERIFY_INTERVAL", default_value = "1min", value_name = "PERIOD", value_parser = interval)]
     pub verify_interval: Duration,
     /// The namespaces to watch [default: all]
@@ -258,6 +258,7 @@ impl Options {
             timestamp_url: self.timestamp_url.clone(),
             service_request_limit: self.request_limit,
             expiry_rate: self.expiry_rate,
+            verify_rate: self.verify_rate,
             recheck_interval: self.recheck_interval.as_millis().try_into().ok().filter(|interval| *interval > 0),
             ..base
         })

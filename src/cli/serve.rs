@@ -169,6 +169,7 @@ impl Serve {
                 folder.prime(&engine).await;
             }
             draining.spawn(Controller::new(&engine, resources, options).lead(stop.clone()));
+            endless.spawn(service::work_on_scans(engine.clone()));
         }
         if let Some(address) = options.metrics_listen {
             let listener = bind(address, "--metrics-listen").await?;
@@ -218,7 +219,7 @@ struct Controller {
     settle_time: Duration,
     lease: (String, Duration),
     sweep_interval: Duration,
-    verify: (u32, Duration),
+    verify_interval: Duration,
 }
 
 impl Controller {
@@ -229,7 +230,7 @@ impl Controller {
             settle_time: options.settle_time,
             lease: (options.lease.clone(), options.lease_duration.max(Duration::from_secs(1))),
             sweep_interval: options.sweep_interval.unwrap_or(Duration::from_secs(60)),
-            verify: (options.verify_rate, options.verify_interval),
+            verify_interval: options.verify_interval,
         }
     }
 
@@ -276,7 +277,7 @@ impl Controller {
             tokio::spawn(service::keep_up_chores(engine.clone())),
             tokio::spawn(service::keep_filing(engine.clone())),
         ];
-        if let (rate @ 1.., rest) = self.verify {
+        if engine.settings.verify_rate > 0 {
             let lease = self.lease.0.clone();
             let alarm = move |report: Report| {
                 let (client, lease) = (client.clone(), lease.clone());
@@ -288,7 +289,7 @@ impl Controller {
                     }
                 }
             };
-            tasks.push(tokio::spawn(service::keep_verifying(engine.clone(), rate, rest, alarm)));
+            tasks.push(tokio::spawn(service::keep_verifying(engine.clone(), self.verify_interval, alarm)));
         }
         join_all(tasks.into_iter().map(Aborting)).await;
     }

@@ -72,6 +72,9 @@ pub struct Tables {
     /// The region of phone numbers that have no +, such as GB [default: they are compared by their digits]
     #[arg(long, env = "EFFACE_PHONE_REGION", value_name = "CODE")]
     phone_region: Option<Region>,
+    /// How many parts of a table a scan reads side by side. One that is under way keeps its number
+    #[arg(long, env = "EFFACE_SCAN_SEGMENTS", default_value = "16", value_name = "NUMBER", value_parser = clap::value_parser!(u16).range(1..=256))]
+    scan_segments: u16,
     /// PEM authorities to trust besides the system's, for targets, the OIDC issuer, mail and AWS endpoints
     #[arg(long, env = "EFFACE_CA_FILE", value_name = "FILE")]
     ca_file: Option<PathBuf>,
@@ -180,6 +183,7 @@ impl Tables {
             audit_retention: self.audit_retention,
             request_retention: self.request_retention,
             phone_region: self.phone_region,
+            scan_segments: self.scan_segments,
             ..Settings::new(self.object_store(self.receipts.as_deref(), "receipts").await?, ledger_head)
         })
     }

@@ -76,6 +76,21 @@ pub fn spinner() -> ProgressBar {
     spinner
 }
 
+/// It too is drawn only on a terminal.
+pub fn bar(length: Option<u64>, template: &str) -> ProgressBar {
+    let bar = spinner();
+    length.iter().for_each(|length| bar.set_length(*length));
+    bar.with_style(ProgressStyle::with_template(template).unwrap_or_else(|_| ProgressStyle::default_bar()))
+}
+
+/// DynamoDB's count of a table's rows can be six hours old.
+pub fn bar_of_rows(estimate: Option<u64>) -> ProgressBar {
+    match estimate.filter(|rows| *rows > 0) {
+        Some(rows) => bar(Some(rows), "{wide_bar} {human_pos} of about {human_len} rows, {eta} left"),
+        None => bar(None, "{spinner} {human_pos} rows"),
+    }
+}
+
 /// `-` is standard input.
 pub fn read_bytes(path: &Path) -> anyhow::Result<Vec<u8>> {
     let read = || {

@@ -162,8 +162,7 @@ async fn trail(engine: &Engine, caller: &Caller, subject: &SubjectRef) -> Result
     });
     events.reverse();
     events.truncate(25);
-    let mut verifier =
-        Verifier { engine, selection: Default::default(), report: Report::default(), pace: &mut |_| Duration::ZERO };
+    let mut verifier = Verifier::new(engine);
     let verified = tokio::time::timeout(Duration::from_secs(3), verifier.trail(subject)).await.ok().transpose()?;
     Ok(Trail { events, report: verified.map(|()| verifier.report) })
 }

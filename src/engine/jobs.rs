@@ -1,5 +1,5 @@
 //! Durable jobs: documents with a due time. Any number of workers may take the same one, since every step is a
-//! conditional write; working on the leader alone only saves effort.
+//! conditional write; working on the leader alone only saves effort. The segments of `scans` are for every controller.
 
 use std::{
     collections::{BTreeMap, VecDeque},
@@ -19,14 +19,16 @@ use crate::{
     store::control::{Doc, DocKey, Document},
 };
 
-/// A job gives way after this many steps, so that a huge subject does not hold up the others.
-const STEPS_IN_A_TURN: usize = 8;
 const MOST_QUEUED: usize = 2000;
 
 #[async_trait]
 pub trait Job: Document + 'static {
     const PARALLEL: usize = 4;
     const POLL: Duration = Duration::from_secs(2);
+    /// A job gives way after this many steps, so that a huge subject does not hold up the others.
+    const STEPS_IN_A_TURN: usize = 8;
+    /// Every controller works on this queue, so after its turn a job goes to whichever looks there first.
+    const IS_SHARED: bool = false;
 
     /// Does a bounded piece of the work, and stores where to go on and when.
     async fn step(engine: &Engine, job: Doc<Self>) -> Result<()>;
@@ -55,7 +57,7 @@ pub async fn turn<J: Job>(engine: &Engine, key: &DocKey) -> Result<bool> {
         sleep(Duration::from_millis(20)).await;
     }
     let _working = Working(engine, key);
-    for _ in 0..STEPS_IN_A_TURN {
+    for _ in 0..J::STEPS_IN_A_TURN {
         let job = engine.doc::<J>(key.group(), key.name()).await?;
         let Some(job) = job.filter(|job| job.due_at.is_some_and(|due| due <= engine.now())) else { return Ok(false) };
         engine.check_running()?;
@@ -106,8 +108,8 @@ pub async fn work<J: Job>(engine: Engine) {
             Some((result, key)) = running.next() => {
                 let failures = taken.remove(&key).map_or(0, |(failures, _)| failures);
                 match result {
-                    Ok(true) => queued.push_back(key),
-                    Ok(false) => {}
+                    Ok(true) if !J::IS_SHARED => queued.push_back(key),
+                    Ok(_) => {}
                     Err(error) => {
                         tracing::warn!(job = J::KIND, scope = key.group(), name = key.name(), %error, "will try again");
                         let rest = Duration::from_millis(retry_delay(failures.min(6)).unsigned_abs());

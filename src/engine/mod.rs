@@ -9,6 +9,7 @@ pub mod jobs;
 mod lane;
 mod load;
 pub mod rules;
+pub mod scans;
 mod send;
 mod settings;
 mod source;
@@ -23,6 +24,8 @@ use std::{
 
 pub use lane::Op;
 pub use settings::{Mail, NoticeHook, SecretSource, Settings};
+#[cfg(test)]
+pub use source::StoredRules;
 pub use source::{Destruction, Following, Pause, RuleSource};
 use tokio::sync::watch;
 pub use tx::{About, Tx};
@@ -77,6 +80,8 @@ pub struct Shared {
 #[derive(Debug, Clone)]
 pub struct Advanced {
     pub scope: String,
+    /// The oldest row that it has added, and the ledger has yet to take.
+    pub first: u64,
     pub seq: u64,
     pub hash: String,
 }
@@ -200,7 +205,8 @@ impl Engine {
     }
 
     pub fn note_advanced(&self, commit: &Commit) {
-        let advanced = Advanced { scope: commit.scope.clone(), seq: commit.seq, hash: commit.hash.clone() };
+        let Commit { scope, seq, hash, .. } = commit;
+        let advanced = Advanced { scope: scope.clone(), first: *seq, seq: *seq, hash: hash.clone() };
         self.return_advanced([(commit.subject_ref.clone(), advanced)]);
     }
 
@@ -212,9 +218,10 @@ impl Engine {
     pub fn return_advanced(&self, heads: impl IntoIterator<Item = (SubjectRef, Advanced)>) {
         let mut advanced = lock(&self.advanced);
         for (subject, head) in heads {
-            if advanced.get(&subject).is_none_or(|known| known.seq < head.seq) {
-                advanced.insert(subject, head);
-            }
+            let known = advanced.remove(&subject);
+            let first = known.as_ref().map_or(head.first, |known| known.first.min(head.first));
+            let newest = known.filter(|known| known.seq >= head.seq).unwrap_or(head);
+            advanced.insert(subject, Advanced { first, ..newest });
         }
     }
 

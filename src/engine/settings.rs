@@ -65,6 +65,12 @@ pub struct Settings {
     pub expiry_rate: u32,
     /// How often each database is searched for the people who were erased. None is only when someone asks.
     pub recheck_interval: Option<Millis>,
+    /// The events a second that a round verifies, over all of its segments. 0 is none.
+    pub verify_rate: u32,
+    /// How many parts of a table a scan reads side by side.
+    pub scan_segments: u16,
+    /// A table with fewer rows is read in one piece.
+    pub rows_worth_segments: u16,
     /// Answers the calls to webhook targets in place of the network.
     #[cfg(test)]
     pub services: Option<Arc<crate::tests::services::Services>>,
@@ -94,6 +100,9 @@ impl Settings {
             service_request_limit: 0,
             expiry_rate: 20_000,
             recheck_interval: None,
+            verify_rate: 200,
+            scan_segments: 16,
+            rows_worth_segments: 500,
             #[cfg(test)]
             services: None,
         }

@@ -47,7 +47,7 @@ pub trait RuleSource: Send + Sync {
 }
 
 /// For tests and benchmarks, which store their rules themselves.
-struct StoredRules;
+pub struct StoredRules;
 
 #[async_trait]
 impl RuleSource for StoredRules {

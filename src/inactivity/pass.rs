@@ -22,6 +22,7 @@ use crate::{
         time::{Millis, NEVER},
     },
     store::{
+        Segment,
         control::Doc,
         paged,
         watches::{SHARDS, Watch},
@@ -118,7 +119,7 @@ impl Pass<'_> {
         let under_way = self.state.body.enrolling.clone().filter(|(its_occasion, _)| *its_occasion == occasion);
         let mut from = under_way.map(|(_, position)| position);
         loop {
-            let page = engine.store.scan_subjects(from).await?;
+            let page = engine.store.scan_subjects(Segment::WHOLE, from).await?;
             let watch = |subject: Subject| {
                 let life = subject.generations.last().filter(|_| subject.scope == scope)?;
                 let watch = Watch { subject_ref: subject.subject_ref.clone(), active_at: life.created_at };

@@ -27,6 +27,7 @@ pub mod relational;
 pub mod release_1;
 pub mod request;
 pub mod rules;
+pub mod scan;
 pub mod searches;
 pub mod spelling;
 pub mod spreadsheet;

@@ -75,15 +75,11 @@ impl Reconciler {
         self.in_turn(self.note_declared(&object.scope, RuleName::Policy(spec.purpose.clone()))).await?;
         let (conditions, again_in) = match self.in_turn(retention::declare_policy(engine, &caller, declared)).await? {
             PolicyState::Settling => (Condition::reconciling(Cause::Settling, SETTLING), SOON),
-            PolicyState::Assessing { scanned } => {
+            PolicyState::Assessing { scanned, progress } => {
                 status.records_scanned = Some(scanned);
-                (
-                    Condition::reconciling(
-                        Cause::Assessing,
-                        "Counting the records that the shorter period would make due.",
-                    ),
-                    SOON,
-                )
+                let message =
+                    format!("Counting the records that the shorter period would make due. {}", progress.in_words());
+                (Condition::reconciling(Cause::Assessing, message.trim_end()), SOON)
             }
             PolicyState::WouldPurge { due: WouldBeDue { records, rows, uncounted }, targets, confirmation } => {
                 (status.records_due, status.rows_due) = (Some(records + rows), (rows > 0).then_some(rows));
@@ -99,15 +95,13 @@ impl Reconciler {
                 );
                 (Condition::stalled(Cause::WouldPurgeRecords, &message), RESYNC)
             }
-            PolicyState::Rescheduling { scanned, changed } => {
+            PolicyState::Rescheduling { scanned, changed, progress } => {
                 (status.records_scanned, status.records_rescheduled) = (Some(scanned), Some(changed));
-                (
-                    Condition::reconciling(
-                        Cause::Rescheduling,
-                        "In force. The due times of existing records are being brought up to date.",
-                    ),
-                    SOON,
-                )
+                let message = format!(
+                    "In force. The due times of existing records are being brought up to date. {}",
+                    progress.in_words()
+                );
+                (Condition::reconciling(Cause::Rescheduling, message.trim_end()), SOON)
             }
             PolicyState::InForce => (Condition::ready(Cause::InForce, &terms.in_words()), RESYNC),
         };

@@ -23,7 +23,7 @@ use crate::{
         subject::Subject,
     },
     requests::Found,
-    store::paged,
+    store::{Segment, paged},
 };
 
 /// A page must not take long, so it stops counting here, and says so.
@@ -137,7 +137,7 @@ pub async fn of(engine: &Engine, caller: &Caller, hold: &Hold) -> Result<Effect>
             records_of(engine, subject)
         }
         None if hold.subject_ref.is_some() => futures::stream::empty().boxed(),
-        None => paged(|from| engine.store.scan_records(from)).boxed(),
+        None => paged(|from| engine.store.scan_records(Segment::WHOLE, from)).boxed(),
     };
     let mut looked_at = 0;
     while let Some(record) = records.try_next().await? {

@@ -12,7 +12,7 @@ use crate::{
         ledger::{self, Ledger},
         old_tables,
         rollback::{self, Acknowledging},
-        verify,
+        verify_ledger,
     },
     engine::Engine,
     model::{
@@ -60,7 +60,7 @@ struct Published {
 pub async fn recover(engine: &Engine, plan: &Plan, progress: impl Fn(usize, usize)) -> Result<Recovery> {
     let mut sign = signs::note(engine).await?;
     // By itself this is a sign of tampering. It is one of a restore if an operator says that there was one.
-    if sign.is_none() && plan.reason.is_some() && verify::first_link_past_the_trails(engine).await?.is_some() {
+    if sign.is_none() && plan.reason.is_some() && verify_ledger::first_link_past_the_trails(engine).await?.is_some() {
         rollback::suspect(engine, sign.insert("the trails end before the ledger does".into())).await?;
     }
     let mut recovery = Recovery { rolled_back: sign.is_some(), ..Recovery::default() };

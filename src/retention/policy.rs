@@ -14,6 +14,7 @@ use crate::{
         error::Result,
         policy::{Policy, Terms},
         relational::protection::has_dated_rows,
+        scan::ScanProgress,
     },
 };
 
@@ -24,6 +25,7 @@ pub enum PolicyState {
     /// Counting what a shorter period would make due.
     Assessing {
         scanned: u64,
+        progress: ScanProgress,
     },
     /// Waits for `confirmation` to be given.
     WouldPurge {
@@ -35,6 +37,7 @@ pub enum PolicyState {
     Rescheduling {
         scanned: u64,
         changed: u64,
+        progress: ScanProgress,
     },
     InForce,
 }
@@ -72,7 +75,7 @@ pub async fn declare_policy(engine: &Engine, caller: &Caller, declared: Declared
         let bound = rules.targets.values().filter(|target| is_minimum_shorter && has_dated_rows(target, purpose));
         let targets = Vec::from_iter(bound.map(|target| target.name.clone()));
         held_back = match scan::assess(engine, scope, purpose, terms).await? {
-            Assessment::Running { scanned } => Some(PolicyState::Assessing { scanned }),
+            Assessment::Running { scanned, progress } => Some(PolicyState::Assessing { scanned, progress }),
             Assessment::Done(due) if due == WouldBeDue::default() && targets.is_empty() => None,
             Assessment::Done(due) => Some(PolicyState::WouldPurge { due, targets, confirmation: shorter.join(",") }),
         };
@@ -87,7 +90,7 @@ pub async fn declare_policy(engine: &Engine, caller: &Caller, declared: Declared
     Ok(match (held_back, scan::rescheduling(engine, scope, purpose).await?) {
         (Some(state), _) => state,
         _ if now < old.last_updated_at + SETTLES_IN => PolicyState::Settling,
-        (_, Some((scanned, changed))) => PolicyState::Rescheduling { scanned, changed },
+        (_, Some((scanned, changed, progress))) => PolicyState::Rescheduling { scanned, changed, progress },
         _ => PolicyState::InForce,
     })
 }

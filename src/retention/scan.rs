@@ -1,25 +1,22 @@
-//! Resumable scans of `records` for one purpose: to count what new terms would make due, and to apply stored ones.
+//! The job that keeps a policy's scan of `records`, and adds up what its segments have found.
 
 use std::collections::BTreeSet;
 
 use async_trait::async_trait;
 use serde::{Deserialize, Serialize};
 
-use super::sweep;
+use super::PolicyPass;
 use crate::{
-    engine::{Engine, Tx, jobs::Job, rules::SETTLES_IN},
+    engine::{Engine, Tx, jobs::Job, rules::SETTLES_IN, scans::Run},
     expiry,
     model::{
         error::Result,
         policy::Terms,
         rules::Rules,
-        subject::Restriction,
-        time::{HOUR, MINUTE, Millis},
+        scan::ScanProgress,
+        time::{HOUR, MINUTE, Millis, SECOND},
     },
-    store::{
-        Position,
-        control::{Doc, Document},
-    },
+    store::control::{Doc, Document},
 };
 
 #[derive(Default, Serialize, Deserialize)]
@@ -27,8 +24,10 @@ pub struct PolicyScan {
     purpose: String,
     /// The terms to assess. Without them, the scan reschedules.
     proposed: Option<Terms>,
-    /// Sealed, since it holds a record key.
-    position: Option<String>,
+    /// None until it has started. A scan that release 1 began starts again.
+    run: Option<Run>,
+    #[serde(default)]
+    progress: ScanProgress,
     scanned: u64,
     /// Records that would be due, or that were rescheduled.
     hits: u64,
@@ -52,13 +51,22 @@ pub struct WouldBeDue {
 }
 
 impl PolicyScan {
+    pub(super) async fn wake(engine: &Engine, scope: &str, name: &str) -> Result<()> {
+        let is_running = |job: &Doc<Self>| job.body.run.is_some() && job.body.finished_at.is_none();
+        if let Some(job) = engine.doc::<Self>(scope, name).await?.filter(is_running) {
+            engine.save(&job.due(engine.now())).await?;
+            engine.wake_workers();
+        }
+        Ok(())
+    }
+
     fn would_be_due(&self) -> WouldBeDue {
         WouldBeDue { records: self.hits, rows: self.rows.0, uncounted: self.rows.1.clone() }
     }
 }
 
 pub(super) enum Assessment {
-    Running { scanned: u64 },
+    Running { scanned: u64, progress: ScanProgress },
     Done(WouldBeDue),
 }
 
@@ -75,7 +83,7 @@ pub(super) async fn assess(engine: &Engine, scope: &str, purpose: &str, terms: &
         .map(|doc| &doc.body)
         .filter(|scan| scan.proposed.as_ref().is_some_and(|old| old.same_schedule(terms)));
     match same.map(|scan| (scan, scan.finished_at)) {
-        Some((scan, None)) => return Ok(Assessment::Running { scanned: scan.scanned }),
+        Some((scan, None)) => return Ok(Assessment::Running { scanned: scan.scanned, progress: scan.progress }),
         // "Nothing would be due" goes out of date quickly.
         Some((scan, Some(at))) if now - at < if scan.hits + scan.rows.0 == 0 { MINUTE } else { 24 * HOUR } => {
             return Ok(Assessment::Done(scan.would_be_due()));
@@ -85,7 +93,7 @@ pub(super) async fn assess(engine: &Engine, scope: &str, purpose: &str, terms: &
     let scan = PolicyScan { purpose: purpose.into(), proposed: Some(terms.clone()), ..PolicyScan::default() };
     engine.save(&Doc { version: known.map_or(0, |doc| doc.version), ..Doc::new(scope, &name, scan).due(now) }).await?;
     engine.wake_workers();
-    Ok(Assessment::Running { scanned: 0 })
+    Ok(Assessment::Running { scanned: 0, progress: ScanProgress::default() })
 }
 
 /// It starts once no replica can still be writing under the old terms.
@@ -97,46 +105,39 @@ pub(super) async fn queue_reschedule(tx: &mut Tx, purpose: &str) -> Result<()> {
 }
 
 /// Records scanned and changed, while it runs.
-pub(super) async fn rescheduling(engine: &Engine, scope: &str, purpose: &str) -> Result<Option<(u64, u64)>> {
+pub(super) async fn rescheduling(
+    engine: &Engine,
+    scope: &str,
+    purpose: &str,
+) -> Result<Option<(u64, u64, ScanProgress)>> {
     let scan = engine.doc::<PolicyScan>(scope, purpose).await?.map(|doc| doc.body);
-    Ok(scan.filter(|scan| scan.finished_at.is_none()).map(|scan| (scan.scanned, scan.hits)))
+    Ok(scan.filter(|scan| scan.finished_at.is_none()).map(|scan| (scan.scanned, scan.hits, scan.progress)))
 }
 
 #[async_trait]
 impl Job for PolicyScan {
     async fn step(engine: &Engine, mut job: Doc<Self>) -> Result<()> {
-        let (scope, scan, now) = (job.key.group().to_owned(), &mut job.body, engine.now());
-        let rules = engine.rules(&scope).await?;
-        let policy = rules.policy(&scan.purpose)?;
-        let page =
-            engine.store.scan_records(engine.open_cursor::<Position>(&["policy"], scan.position.as_deref())?).await?;
-        let records: Vec<_> =
-            page.items.into_iter().filter(|record| record.scope == scope && record.purpose == scan.purpose).collect();
-        scan.scanned += records.len() as u64;
-        if let Some(terms) = &scan.proposed {
-            let proposed = policy.edited(terms, now);
-            let due = |at: Option<Millis>| at.is_some_and(|at| at <= now);
-            // A record that has expired and waits for the sweeper is as good as a tombstone.
-            for mut record in records {
-                record.tombstoned_at = rules.hidden_at(&record, Restriction::default(), now)?;
-                scan.hits += u64::from(due(proposed.next_due(&record)) && !due(policy.next_due(&record)));
-            }
-            if page.next.is_none() {
-                let mut proposed_rules = Rules::clone(&rules);
-                proposed_rules.policies.insert(scan.purpose.clone(), proposed);
-                scan.rows = Box::pin(expiry::newly_due(engine, &scope, &rules, &proposed_rules)).await;
-            }
-        } else {
-            let stale = records.into_iter().filter(|record| {
-                (policy.next_due(record), policy.retention_days(record)) != (record.purge_due_at, record.retention_days)
-            });
-            let tally = sweep::settle(engine, stale.map(|record| record.id).collect()).await;
-            tally.trouble.map_or(Ok(()), Err)?;
-            scan.hits += tally.changed;
+        let (scope, name, scan) = (job.key.group().to_owned(), job.key.name().to_owned(), &mut job.body);
+        let Some(run) = &scan.run else {
+            scan.run = Some(Run::new::<PolicyPass>(engine).await?);
+            return engine.save(&job).await.map(drop);
+        };
+        let pass = PolicyPass { scope, name, purpose: scan.purpose.clone(), proposed: scan.proposed.clone() };
+        let standing = run.standing(engine, &format!("{}#{}", pass.scope, pass.name), &pass).await?;
+        scan.progress = standing.progress;
+        scan.scanned = standing.parts.iter().map(|part| part.scanned).sum();
+        scan.hits = standing.parts.iter().map(|part| part.hits).sum();
+        if !scan.progress.is_done() {
+            return engine.save(&job.due(engine.now() + SECOND)).await.map(drop);
         }
-        scan.position = page.next.map(|next| engine.seal_cursor(&["policy"], &next));
-        scan.finished_at = scan.position.is_none().then(|| engine.now());
-        job.due_at = job.body.position.is_some().then_some(now);
+        if let Some(terms) = &scan.proposed {
+            let rules = engine.rules(&pass.scope).await?;
+            let mut proposed = Rules::clone(&rules);
+            proposed.policies.insert(scan.purpose.clone(), rules.policy(&scan.purpose)?.edited(terms, engine.now()));
+            scan.rows = Box::pin(expiry::newly_due(engine, &pass.scope, &rules, &proposed)).await;
+        }
+        scan.finished_at = Some(engine.now());
+        job.due_at = None;
         engine.save(&job).await.map(drop)
     }
 }

@@ -1,27 +1,25 @@
-//! The sweeper. The index only suggests candidates: each is read again, judged by the rules, and changed in a
-//! transaction that is conditional on the row and on those rules. So any number of sweeps may run at once.
-
-use std::collections::{BTreeMap, BTreeSet};
+//! The sweeper, which reads the purge index by hour and shard from a stored position. Whatever lies further back is for
+//! `index_pass`, which the sweeper starts and never waits for.
 
 use futures::{StreamExt, stream};
 use serde::{Deserialize, Serialize};
-use serde_json::json;
 
+pub use super::purge::{Purges, Tally};
+use super::{
+    index_pass::{self, IndexPass},
+    purge,
+};
 use crate::{
-    engine::{About, Destruction, Engine, Op, Tx},
+    engine::{
+        Engine,
+        scans::{Run, Scan},
+    },
     model::{
-        action::Action,
-        error::{Error, Result},
-        names::SubjectRef,
-        record::{PURGE_SHARDS, RecordId, bucket, start_of_hour},
-        subject::LifeStage,
+        error::Result,
+        record::{PURGE_SHARDS, bucket, start_of_hour},
         time::{DAY, HOUR, MINUTE, Millis, SECOND},
     },
-    records::fate,
-    store::{
-        control::{Doc, Document},
-        records::Candidate,
-    },
+    store::control::{Doc, Document},
 };
 
 /// An hour is left behind only once its index entries have had this long to appear.
@@ -29,232 +27,141 @@ const INDEX_LAG: Millis = 10 * MINUTE;
 const FULL_PASS_EVERY: Millis = 6 * HOUR;
 /// Past this, one pass over the whole index is cheaper than a query for every hour and shard.
 const LONGEST_CATCH_UP: Millis = 3 * DAY;
-const RECORDS_IN_A_COMMIT: usize = 40;
-const SUBJECTS_AT_ONCE: usize = 8;
 
 #[derive(Default, Serialize, Deserialize)]
 pub struct Progress {
-    /// Every hour before this one has been swept.
+    /// Every hour before this one has been swept, unless it was skipped.
     hour: Millis,
+    /// When the last whole pass began.
     full_pass_at: Millis,
     full_pass_wanted_at: Millis,
+    /// The hours from this one on were left to a pass, which has not ended yet.
+    skipped_from: Option<Millis>,
+    /// The pass that is under way, and the hour before which it looks for what is due.
+    pass: Option<(Run, IndexPass)>,
 }
 
 impl Document for Progress {
     const KIND: &'static str = "sweep";
 }
 
-/// How many records the sweeper has purged on each recent day, for the console's chart.
-#[derive(Default, Serialize, Deserialize)]
-pub struct Purges(pub BTreeMap<Millis, u64>);
-
-impl Document for Purges {
-    const KIND: &'static str = "purges";
-}
-
-#[derive(Debug, Default)]
-pub struct Tally {
-    pub changed: u64,
-    pub purged: u64,
-    pub failed: u64,
-    /// The last failure that may pass by itself.
-    pub trouble: Option<Error>,
-    oldest_failure: Option<Millis>,
-    purged_in: BTreeMap<String, u64>,
-}
-
-impl Tally {
-    fn add(&mut self, other: Self) {
-        self.changed += other.changed;
-        self.purged += other.purged;
-        self.failed += other.failed;
-        self.trouble = other.trouble.or(self.trouble.take());
-        self.oldest_failure = self.oldest_failure.into_iter().chain(other.oldest_failure).min();
-        other.purged_in.into_iter().for_each(|(scope, purged)| *self.purged_in.entry(scope).or_default() += purged);
-    }
-}
-
 async fn progress(engine: &Engine) -> Result<Doc<Progress>> {
     Ok(engine.doc("all", "position").await?.unwrap_or_else(|| Doc::new("all", "position", Progress::default())))
 }
 
-async fn update(engine: &Engine, change: impl Fn(&mut Progress)) -> Result<()> {
+async fn update(engine: &Engine, change: impl Fn(&mut Progress)) -> Result<Progress> {
     loop {
         let mut doc = progress(engine).await?;
         change(&mut doc.body);
         if engine.save(&doc).await? {
-            return Ok(());
+            return Ok(doc.body);
         }
     }
 }
 
 /// Everything that was due before this time has been swept. None before the first sweep.
 pub async fn swept_until(engine: &Engine) -> Result<Option<Millis>> {
-    Ok(Some(progress(engine).await?.body.hour).filter(|hour| *hour > 0))
+    let Progress { hour, skipped_from, .. } = progress(engine).await?.body;
+    Ok(Some(skipped_from.unwrap_or(hour)).filter(|hour| *hour > 0))
 }
 
 /// For records that the sweeper had to leave behind, such as those under a hold that has now ended.
 pub async fn ask_for_full_pass(engine: &Engine) -> Result<()> {
-    update(engine, |progress| progress.full_pass_wanted_at = engine.now()).await
+    update(engine, |progress| progress.want_a_pass(engine.now())).await.map(drop)
 }
 
-/// Deals with everything that is due. `full` looks through the whole index, as also happens every six hours.
-pub async fn sweep(engine: &Engine, full: bool) -> Result<Tally> {
-    let Progress { hour, full_pass_at, full_pass_wanted_at } = progress(engine).await?.body;
-    engine.check_running()?;
-    let (now, mut tally) = (engine.now(), Tally::default());
-    let full = full
-        || now - hour > LONGEST_CATCH_UP
-        || now - full_pass_at > FULL_PASS_EVERY
-        || full_pass_wanted_at > full_pass_at;
-    if full {
-        let mut from = None;
-        loop {
-            let page = engine.store.scan_purge_index(from).await?;
-            tally.add(visit(engine, page.items, now).await);
-            let Some(next) = page.next else { break };
-            from = Some(next);
-        }
-    } else {
-        let hours = (hour..=now).step_by(HOUR as usize);
-        let buckets: Vec<String> =
-            hours.flat_map(|hour| (0..PURGE_SHARDS).map(move |shard| bucket(hour, shard))).collect();
-        let mut swept = stream::iter(buckets).map(|bucket| sweep_bucket(engine, bucket, now)).buffer_unordered(4);
-        while let Some(one) = swept.next().await {
-            tally.add(one?);
-        }
+impl Progress {
+    /// One that has begun may already have gone by what is wanted, also within the same millisecond.
+    fn want_a_pass(&mut self, now: Millis) {
+        let last_began = self.pass.as_ref().map_or(self.full_pass_at, |(run, _)| run.started_at);
+        self.full_pass_wanted_at = now.max(last_began + 1);
     }
 
+    fn needs_a_pass(&self, now: Millis) -> bool {
+        now - self.full_pass_at > FULL_PASS_EVERY || self.full_pass_wanted_at > self.full_pass_at
+    }
+}
+
+/// Deals with what has fallen due since the last sweep.
+pub async fn sweep(engine: &Engine) -> Result<Tally> {
+    let mut progress = progress(engine).await?.body;
+    engine.check_running()?;
+    let now = engine.now();
     let reached = start_of_hour(now - INDEX_LAG);
-    if tally.trouble.is_none() && (full || reached > hour) {
-        let advance = |progress: &mut Progress| {
+    if now - progress.hour > LONGEST_CATCH_UP {
+        let skip = |progress: &mut Progress| {
+            progress.skipped_from.get_or_insert(progress.hour);
             progress.hour = progress.hour.max(reached);
-            progress.full_pass_at = progress.full_pass_at.max(if full { now } else { 0 });
+            progress.want_a_pass(now);
         };
-        update(engine, advance).await?;
+        progress = update(engine, skip).await?;
     }
-    // A record that keeps failing is met again only by a full pass, so only a full pass may clear the gauge.
-    let (gauge, overdue) =
-        (&engine.metrics().oldest_overdue_purge, tally.oldest_failure.map_or(0, |due| (now - due) / SECOND));
-    gauge.set(if full { overdue } else { overdue.max(gauge.get()) });
-    if overdue > 0 && tally.trouble.is_some() {
-        ask_for_full_pass(engine).await?;
+
+    let hours = (progress.hour..=now).step_by(HOUR as usize);
+    let buckets =
+        Vec::from_iter(hours.flat_map(|hour| (0..PURGE_SHARDS).map(move |shard| (hour, bucket(hour, shard)))));
+    let sweep_one = |(hour, bucket): (Millis, String)| async move {
+        let tally = sweep_bucket(engine, &bucket, now).await?;
+        // The position moves on from a failure that will not pass by itself.
+        if hour < reached && tally.failed > 0 && tally.trouble.is_none() {
+            index_pass::queue_bucket(engine, &bucket, tally.oldest_failure).await?;
+        }
+        Result::<_>::Ok(tally)
+    };
+    let (mut tally, mut swept) = (Tally::default(), stream::iter(buckets).map(sweep_one).buffer_unordered(4));
+    while let Some(one) = swept.next().await {
+        tally.add(one?);
     }
+    if tally.trouble.is_none() && reached > progress.hour {
+        progress = update(engine, |progress| progress.hour = progress.hour.max(reached)).await?;
+    }
+    purge::wind_up(engine, &tally).await?;
+
+    let backlog = index_pass::backlog(engine).await?;
+    let oldest_failure = tally.oldest_failure.into_iter().chain(backlog.oldest_failure).min();
+    engine.metrics().oldest_overdue_purge.set(oldest_failure.map_or(0, |due| (now - due) / SECOND));
     engine.metrics().last_sweep.set(now / SECOND);
-    if tally.purged > 0 {
-        engine.store.scrub().await?;
-        chart(engine, &tally.purged_in).await?;
-    }
+    keep_pass_going(engine, progress, backlog.is_untried).await?;
     Ok(tally)
 }
 
-async fn chart(engine: &Engine, purged_in: &BTreeMap<String, u64>) -> Result<()> {
-    let today = engine.now() - engine.now() % DAY;
-    for (scope, purged) in purged_in {
-        let mut doc = engine.doc(scope, "daily").await?.unwrap_or_else(|| Doc::new(scope, "daily", Purges::default()));
-        *doc.body.0.entry(today).or_default() += purged;
-        doc.body.0.retain(|day, _| *day > today - 90 * DAY);
-        engine.save(&doc).await?;
-    }
-    Ok(())
-}
-
-async fn sweep_bucket(engine: &Engine, bucket: String, now: Millis) -> Result<Tally> {
+async fn sweep_bucket(engine: &Engine, bucket: &str, now: Millis) -> Result<Tally> {
     let (mut tally, mut from) = (Tally::default(), None);
     loop {
-        let page = engine.store.due_in_bucket(&bucket, now, from).await?;
-        tally.add(visit(engine, page.items, now).await);
+        let page = engine.store.due_in_bucket(bucket, now, from).await?;
+        tally.add(purge::visit(engine, page.items, now).await);
         let Some(next) = page.next else { return Ok(tally) };
         from = Some(next);
     }
 }
 
-async fn visit(engine: &Engine, mut candidates: Vec<Candidate>, now: Millis) -> Tally {
-    candidates.retain(|candidate| candidate.purge_due_at <= now);
-    engine.metrics().candidates_scanned.inc_by(candidates.len() as u64);
-    let oldest = candidates.iter().map(|candidate| candidate.purge_due_at).min();
-    let tally = settle(engine, candidates.into_iter().map(|candidate| candidate.id).collect()).await;
-    Tally { oldest_failure: oldest.filter(|_| tally.failed > 0), ..tally }
-}
-
-/// Brings these records to where the rules say they should be. One subject's failure does not stop the others.
-pub(super) async fn settle(engine: &Engine, ids: BTreeSet<RecordId>) -> Tally {
-    let mut by_subject: BTreeMap<SubjectRef, Vec<RecordId>> = BTreeMap::new();
-    ids.into_iter().for_each(|id| by_subject.entry(id.partition.subject.clone()).or_default().push(id));
-    let one = |(subject, ids): (SubjectRef, Vec<RecordId>)| async move {
-        let mut tally = Tally::default();
-        if let Err(error) = settle_subject(engine, &subject, &ids, &mut tally).await {
-            tracing::warn!(subject_ref = %subject, %error, "cannot sweep a subject's records");
-            tally.failed += (ids.len() as u64).saturating_sub(tally.changed).max(1);
-            tally.trouble = error.is_transient().then_some(error);
+/// Ends the pass once it is done, and starts the next when that is needed.
+async fn keep_pass_going(engine: &Engine, mut progress: Progress, has_untried_buckets: bool) -> Result<()> {
+    if let Some((run, pass)) = &progress.pass.clone() {
+        let standing = run.standing(engine, "all", pass).await?;
+        engine.metrics().note_scan_progress(IndexPass::KIND, standing.progress.share());
+        if !standing.progress.is_done() {
+            return Ok(());
         }
-        engine.metrics().purge_failed.inc_by(tally.failed);
-        tally
-    };
-    let (mut total, mut tallies) =
-        (Tally::default(), stream::iter(by_subject).map(one).buffer_unordered(SUBJECTS_AT_ONCE));
-    while let Some(tally) = tallies.next().await {
-        total.add(tally);
+        let end = |progress: &mut Progress| {
+            if progress.pass.take_if(|(stored, _)| stored == run).is_some() {
+                progress.full_pass_at = run.started_at;
+            }
+        };
+        progress = update(engine, end).await?;
     }
-    total
-}
-
-async fn settle_subject(engine: &Engine, subject: &SubjectRef, mut ids: &[RecordId], tally: &mut Tally) -> Result<()> {
-    // Rows without a subject are for `efface doctor`, and those of one being erased are for its request.
-    let Some(row) = engine.store.subject(subject).await?.filter(|row| row.active().is_some()) else { return Ok(()) };
-    let caller = engine.system(&row.scope);
-    while !ids.is_empty() {
-        // The controller says why once for the scope, so this is not logged for each subject.
-        if let Err(pause) = engine.may_destroy(&row.scope, Destruction::Retention).await {
-            tally.failed += ids.len() as u64;
-            tally.trouble = Some(pause.into());
-            break;
+    if progress.needs_a_pass(engine.now()) {
+        let mut run = Run::new::<IndexPass>(engine).await?;
+        run.started_at = run.started_at.max(progress.full_pass_wanted_at);
+        let start = |progress: &mut Progress| {
+            progress.pass.get_or_insert((run.clone(), IndexPass { before: progress.hour }));
+        };
+        if let Some((run, pass)) = update(engine, start).await?.pass {
+            let standing = run.standing(engine, "all", &pass).await?;
+            engine.metrics().note_scan_progress(IndexPass::KIND, standing.progress.share());
         }
-        let batch = ids[..ids.len().min(RECORDS_IN_A_COMMIT)].to_vec();
-        let done =
-            engine.commit(Op::on(&caller, subject).alone(), batch, |tx, ids| Box::pin(settle_in(tx, ids))).await?;
-        fate::count_purges(engine, &done.purged);
-        let purged = done.purged.len() as u64;
-        let purged_in = (purged > 0).then(|| (row.scope.clone(), purged)).into_iter().collect();
-        tally.add(Tally { changed: done.changed, purged, failed: done.failed, purged_in, ..Tally::default() });
-        ids = &ids[done.seen..];
+    } else if progress.skipped_from.is_some() && !has_untried_buckets {
+        update(engine, |progress| progress.skipped_from = None).await?;
     }
     Ok(())
-}
-
-#[derive(Default)]
-struct Settled {
-    seen: usize,
-    changed: u64,
-    failed: u64,
-    purged: Vec<Millis>,
-}
-
-async fn settle_in(tx: &mut Tx, ids: &[RecordId]) -> Result<Settled> {
-    let (mut done, records) = (Settled::default(), tx.engine.store.records(ids).await?);
-    for id in ids {
-        if tx.is_full() {
-            break;
-        }
-        done.seen += 1;
-        let active =
-            tx.generation(&id.partition.generation).is_some_and(|generation| generation.life == LifeStage::Active);
-        let Some(record) = records.iter().find(|record| active && record.id == *id) else { continue };
-        match tx.fate(record, None) {
-            Ok(fate) if fate::apply(tx, record, &fate)? => {
-                done.changed += 1;
-                done.purged.extend(fate.next.purge_due_at.filter(|_| fate.purge));
-            }
-            Ok(_) => {}
-            Err(error) => {
-                done.failed += 1;
-                let events = [
-                    (Action::PurgeCandidateIdentified, json!({})),
-                    (Action::PurgeCandidateFailed, json!({ "code": error.code })),
-                ];
-                tx.log(About::record(record), events)?;
-            }
-        }
-    }
-    Ok(done)
 }

@@ -2,7 +2,7 @@
 
 use std::{
     sync::{
-        Arc,
+        Arc, Mutex, PoisonError,
         atomic::{AtomicI64, Ordering::Relaxed},
     },
     time::Duration,
@@ -34,6 +34,8 @@ const CALL_TIMEOUT: Duration = Duration::from_secs(3);
 const READ_ATTEMPTS: u32 = 8;
 /// A retry spends two tokens and a success earns one, so an outage is not met with eight times the traffic.
 const RETRY_TOKENS: i64 = 200;
+/// For this long after any call was throttled, each segment of a scan rests before its next page.
+const THROTTLING_LASTS: Duration = Duration::from_secs(2);
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Table {
@@ -119,6 +121,7 @@ pub struct Store {
     prefix: String,
     skew: Arc<AtomicI64>,
     retry_tokens: Arc<AtomicI64>,
+    throttled_at: Arc<Mutex<Option<Instant>>>,
     pub(super) embedded: Option<Embedded>,
     pub(super) backup_window: Arc<tokio::sync::Mutex<Option<BackupWindow>>>,
     pub metrics: Arc<Metrics>,
@@ -136,6 +139,7 @@ impl Store {
             prefix: prefix.into(),
             skew,
             retry_tokens: Arc::new(AtomicI64::new(RETRY_TOKENS)),
+            throttled_at: Arc::default(),
             embedded: None,
             backup_window: Arc::default(),
             metrics: Arc::default(),
@@ -165,6 +169,25 @@ impl Store {
     /// Takes from the retry budget, if there is any left.
     pub fn may_retry(&self) -> bool {
         self.retry_tokens.fetch_update(Relaxed, Relaxed, |tokens| (tokens >= 2).then_some(tokens - 2)).is_ok()
+    }
+
+    pub(super) fn note_throttling(&self) {
+        *self.throttled_at.lock().unwrap_or_else(PoisonError::into_inner) = Some(Instant::now());
+    }
+
+    /// For work that can wait. It rests if the store has throttled any of this replica's calls lately.
+    pub async fn give_way(&self) {
+        let throttled_at = *self.throttled_at.lock().unwrap_or_else(PoisonError::into_inner);
+        if throttled_at.is_some_and(|at| at.elapsed() < THROTTLING_LASTS) {
+            tokio::time::sleep(THROTTLING_LASTS.mul_f32(0.5 + fastrand::f32())).await;
+        }
+    }
+
+    pub(super) fn failure<E: ProvideErrorMetadata>(&self, error: &SdkError<E>) -> Failure {
+        if error.code().is_some_and(|code| THROTTLED.contains(&code)) {
+            self.note_throttling();
+        }
+        Failure::of(error)
     }
 
     /// Makes the embedded store's files forget what has been deleted. DynamoDB has no such step.
@@ -205,7 +228,7 @@ impl Store {
                 Err(error) => error,
             };
             let time_left = backoff.attempts + 1 < READ_ATTEMPTS && started.elapsed() < 2 * CALL_TIMEOUT;
-            if Failure::of(&error) == Failure::Refused || !time_left || !self.may_retry() {
+            if self.failure(&error) == Failure::Refused || !time_left || !self.may_retry() {
                 return Err(describe(name, &error));
             }
             backoff.wait().await;
@@ -227,16 +250,14 @@ pub(super) enum Failure {
     Refused,
 }
 
+const THROTTLED: [&str; 3] = ["ThrottlingException", "ProvisionedThroughputExceededException", "RequestLimitExceeded"];
+
 impl Failure {
-    pub fn of<E: ProvideErrorMetadata>(error: &SdkError<E>) -> Self {
+    fn of<E: ProvideErrorMetadata>(error: &SdkError<E>) -> Self {
         let SdkError::ServiceError(service) = error else { return Self::Unknown };
         match error.code().unwrap_or_default() {
-            "ThrottlingException"
-            | "ProvisionedThroughputExceededException"
-            | "RequestLimitExceeded"
-            | "LimitExceededException"
-            | "TransactionConflictException"
-            | "TransactionCanceledException" => Self::Busy,
+            code if THROTTLED.contains(&code) => Self::Busy,
+            "LimitExceededException" | "TransactionConflictException" | "TransactionCanceledException" => Self::Busy,
             "TransactionInProgressException" => Self::Unknown,
             _ if service.raw().status().is_client_error() => Self::Refused,
             _ => Self::Unknown,

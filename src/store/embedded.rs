@@ -16,7 +16,7 @@ use aws_smithy_runtime_api::{
 use dynoxide::{Database, DynoxideError, actions::transact_write_items::TransactWriteItemsRequest, storage::Storage};
 use tokio::{sync::Mutex, time::Instant};
 
-use super::Store;
+use super::{Store, embedded_scan};
 use crate::model::{
     error::{Error, Result},
     time::{Clock, utc},
@@ -104,7 +104,7 @@ impl Embedded {
             "PutItem" => run(body, |call| db.put_item(call)),
             "DeleteItem" => run(body, |call| db.delete_item(call)),
             "Query" => run(body, |call| db.query(call)),
-            "Scan" => run(body, |call| db.scan(call)),
+            "Scan" => run(body, |call| embedded_scan::scan(db, call)),
             "BatchGetItem" => run(body, |call| db.batch_get_item(call)),
             "TransactGetItems" => run(body, |call| db.transact_get_items(call)),
             // No token is ever sent twice, and dynoxide looks through all that it has seen on each call that has one.

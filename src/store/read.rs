@@ -81,7 +81,7 @@ fn limit(limit: Option<usize>) -> Option<i32> {
     limit.map(|limit| i32::try_from(limit).unwrap_or(i32::MAX))
 }
 
-fn page(items: Option<Vec<Item>>, last: Option<Item>) -> Page<Item> {
+pub(super) fn page(items: Option<Vec<Item>>, last: Option<Item>) -> Page<Item> {
     Page { items: items.unwrap_or_default(), next: last.filter(|key| !key.is_empty()).map(Position::from) }
 }
 
@@ -179,34 +179,6 @@ impl Store {
 
     pub(super) async fn newest(&self, query: Query) -> Result<Option<Item>> {
         Ok(self.query_until(Query { newest_first: true, limit: Some(1), ..query }, 1).await?.items.pop())
-    }
-
-    /// `only` names the attributes to fetch, or none for all.
-    pub(super) async fn scan(
-        &self,
-        table: Table,
-        index: Option<&str>,
-        only: &[&str],
-        from: Option<Position>,
-        most: usize,
-    ) -> Result<Page<Item>> {
-        let mut call = self
-            .client
-            .scan()
-            .table_name(self.table(table))
-            .set_index_name(index.map(str::to_owned))
-            .consistent_read(index.is_none())
-            .set_limit(limit(Some(most)))
-            .set_exclusive_start_key(from.map(Item::from))
-            .return_consumed_capacity(Total);
-        if !only.is_empty() {
-            let aliases: Vec<String> = only.iter().map(|name| format!("#{name}")).collect();
-            let names = aliases.iter().cloned().zip(only.iter().map(|name| (*name).to_owned()));
-            call = call.set_expression_attribute_names(Some(names.collect())).projection_expression(aliases.join(", "));
-        }
-        let reply = self.retrying("Scan", || call.clone().send()).await?;
-        self.consumed(false, &reply.consumed_capacity);
-        Ok(page(reply.items, reply.last_evaluated_key))
     }
 }
 

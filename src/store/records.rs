@@ -6,9 +6,10 @@ use aws_sdk_dynamodb::types::AttributeValue;
 use serde::Deserialize;
 
 use super::{
-    Page, Position, Store, Table, Write,
+    Page, Position, Segment, Store, Table, Write,
     item::{Item, decode, encode, item, number, text, text_of},
     read::Query,
+    scan::Scan,
     write::Expect,
 };
 use crate::model::{
@@ -25,6 +26,7 @@ pub struct Candidate {
     #[serde(flatten)]
     pub id: RecordId,
     pub purge_due_at: Millis,
+    pub purge_bucket: String,
 }
 
 /// Replaces the row that commit `seq` wrote (0 for none), or deletes it.
@@ -86,8 +88,8 @@ impl Store {
         Ok(Page { items: page.items, next })
     }
 
-    pub async fn scan_records(&self, from: Option<Position>) -> Result<Page<Record>> {
-        self.scan(Table::Records, None, &[], from, 500).await?.try_map(read)
+    pub async fn scan_records(&self, segment: Segment, from: Option<Position>) -> Result<Page<Record>> {
+        self.scan(Scan::of(Table::Records, 500), segment, from).await?.try_map(read)
     }
 
     pub async fn due_in_bucket(&self, bucket: &str, now: Millis, from: Option<Position>) -> Result<Page<Candidate>> {
@@ -100,7 +102,9 @@ impl Store {
         self.query(query).await?.try_map(read)
     }
 
-    pub async fn scan_purge_index(&self, from: Option<Position>) -> Result<Page<Candidate>> {
-        self.scan(Table::Records, Some(PURGE_INDEX), &[], from, 1000).await?.try_map(read)
+    pub async fn scan_purge_index(&self, segment: Segment, from: Option<Position>) -> Result<Page<Candidate>> {
+        self.scan(Scan { index: Some(PURGE_INDEX), ..Scan::of(Table::Records, 1000) }, segment, from)
+            .await?
+            .try_map(read)
     }
 }

@@ -15,11 +15,12 @@ use serde::Serialize;
 use tokio::time::Instant;
 
 use super::{
-    Store, Table, Write,
+    Segment, Store, Table, Write,
     client::describe,
     control::DUE_INDEX,
     item::{Item, decode, encode, item, number, number_of, text},
     records::PURGE_INDEX,
+    scan::Scan,
     write::Expect,
 };
 use crate::{
@@ -73,6 +74,14 @@ pub(super) struct BackupWindow {
 impl Store {
     async fn describe_table(&self, table: Table) -> Result<Option<TableDescription>> {
         self.describe_named(&self.table(table)).await
+    }
+
+    /// The rows of a table, or the entries of its index, as DynamoDB last counted them. It does so every six hours.
+    pub async fn estimated_rows(&self, table: Table, in_index: bool) -> Option<u64> {
+        let description = self.describe_table(table).await.ok()??;
+        let rows =
+            if in_index { description.global_secondary_indexes().first()?.item_count } else { description.item_count };
+        rows?.try_into().ok()
     }
 
     pub async fn has_table(&self, prefix: &str, table: Table) -> Result<bool> {
@@ -184,9 +193,9 @@ impl Store {
 
     async fn holds_data(&self) -> Result<bool> {
         for table in Table::ALL {
-            let mut page = self.scan(table, None, &[], None, 1).await?;
+            let mut page = self.scan(Scan::of(table, 1), Segment::WHOLE, None).await?;
             while page.items.is_empty() && page.next.is_some() {
-                page = self.scan(table, None, &[], page.next, 1).await?;
+                page = self.scan(Scan::of(table, 1), Segment::WHOLE, page.next).await?;
             }
             if !page.items.is_empty() {
                 return Ok(true);

@@ -3,11 +3,13 @@
 use std::collections::BTreeSet;
 
 use bytes::Bytes;
+use futures::{StreamExt, TryStreamExt, stream};
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
 use super::{
-    Page, Position, Store, Table, Write,
+    Page, Position, Segment, Store, Table, Write,
     item::{Item, binary, decode, encode, item, text, text_of},
+    scan::Scan,
     write::Expect,
 };
 use crate::{
@@ -66,6 +68,11 @@ pub fn destroy_secret(job: &str) -> Write {
     Write::delete(Table::Subjects, key(&format!("{JOB_PREFIX}{job}")), Expect::Anything)
 }
 
+/// Where a scan goes on after this subject.
+pub fn position_after(subject: &SubjectRef) -> Position {
+    key(subject.as_str()).into()
+}
+
 impl Store {
     pub async fn subject(&self, subject: &SubjectRef) -> Result<Option<Subject>> {
         self.get(Table::Subjects, key(subject.as_str())).await?.map(|item| decode(Table::Subjects, item)).transpose()
@@ -83,8 +90,18 @@ impl Store {
         item.map(|item| decode(Table::Subjects, item)).transpose()
     }
 
-    pub async fn scan_subjects(&self, from: Option<Position>) -> Result<Page<Subject>> {
-        let mut page = self.scan(Table::Subjects, None, &[], from, 200).await?;
+    /// The same for those of several that exist, in their order.
+    pub async fn settled_subjects(&self, wanted: &[SubjectRef]) -> Result<Vec<Subject>> {
+        // A write to any row of a snapshot cancels it, so each is kept small.
+        let snapshots = wanted
+            .chunks(25)
+            .map(|refs| self.snapshot(Table::Subjects, refs.iter().map(|subject| key(subject.as_str())).collect()));
+        let items = stream::iter(Vec::from_iter(snapshots)).buffered(4).try_concat().await?;
+        items.into_iter().map(|item| decode(Table::Subjects, item)).collect()
+    }
+
+    pub async fn scan_subjects(&self, segment: Segment, from: Option<Position>) -> Result<Page<Subject>> {
+        let mut page = self.scan(Scan::of(Table::Subjects, 200), segment, from).await?;
         page.items.retain(|item| text_of(item, "subject_id").is_some_and(|id| !id.starts_with(JOB_PREFIX)));
         page.try_map(|item| decode(Table::Subjects, item))
     }

@@ -4,9 +4,10 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Page, Position, Store, Table, Write,
+    Page, Position, Segment, Store, Table, Write,
     item::{Item, decode, encode, item, number, number_of, text, text_of},
     read::Query,
+    scan::Scan,
     write::Expect,
 };
 use crate::{
@@ -183,9 +184,22 @@ impl Store {
         Ok(items.into_iter().map(read).collect())
     }
 
+    /// A page of whole rows, each with the ref of its trail.
+    pub async fn scan_trail_rows(
+        &self,
+        keys: &Keyring,
+        segment: Segment,
+        from: Option<Position>,
+    ) -> Result<Page<(SubjectRef, TrailRow)>> {
+        let page = self.scan(Scan::of(Table::Audit, 200), segment, from).await?;
+        let read =
+            |item: Item| Some((text_of(&item, "subject_id")?.to_owned().try_into().ok()?, TrailRow::read(keys, item)));
+        Ok(Page { items: page.items.into_iter().filter_map(read).collect(), next: page.next })
+    }
+
     /// The ref of each row. A scan keeps a partition's rows together, so repeats are neighbours.
-    pub async fn scan_trails(&self, from: Option<Position>) -> Result<Page<SubjectRef>> {
-        let page = self.scan(Table::Audit, None, &["subject_id"], from, 200).await?;
+    pub async fn scan_trails(&self, segment: Segment, from: Option<Position>) -> Result<Page<SubjectRef>> {
+        let page = self.scan(Scan { keys_only: true, ..Scan::of(Table::Audit, 200) }, segment, from).await?;
         let refs = page.items.iter().filter_map(|item| text_of(item, "subject_id")?.to_owned().try_into().ok());
         Ok(Page { items: refs.collect(), next: page.next })
     }

@@ -115,7 +115,7 @@ fn failed(item: Option<&Item>) -> Rejection {
     Rejection::Failed(item.and_then(|item| item::text_of(item, "id")).map(str::to_owned))
 }
 
-fn classify<E>(name: &str, error: &SdkError<E>, rejections: impl Fn(&E) -> Vec<Rejection>) -> WriteError
+fn classify<E>(store: &Store, name: &str, error: &SdkError<E>, rejections: impl Fn(&E) -> Vec<Rejection>) -> WriteError
 where
     E: ProvideErrorMetadata + std::error::Error + 'static,
 {
@@ -123,7 +123,7 @@ where
     if rejections.iter().any(|rejection| matches!(rejection, Rejection::Failed(_))) {
         return WriteError::Rejected(rejections);
     }
-    match Failure::of(error) {
+    match store.failure(error) {
         Failure::Busy => WriteError::Busy(describe(name, error)),
         Failure::Unknown => WriteError::Unknown(describe(name, error)),
         Failure::Refused => WriteError::Refused(describe(name, error)),
@@ -175,7 +175,7 @@ impl Store {
         let call = conditioned!(self.client.put_item(), self, write).set_item(Some(write.item.clone()));
         let reply = self.once("PutItem", Box::pin(call.return_consumed_capacity(Total).send())).await;
         reply.map(|reply| self.consumed(true, &reply.consumed_capacity)).map_err(|error| {
-            classify("PutItem", &error, |error| match error {
+            classify(self, "PutItem", &error, |error| match error {
                 PutItemError::ConditionalCheckFailedException(error) => vec![failed(error.item())],
                 _ => vec![],
             })
@@ -186,7 +186,7 @@ impl Store {
         let call = conditioned!(self.client.delete_item(), self, write).set_key(Some(write.item.clone()));
         let reply = self.once("DeleteItem", Box::pin(call.return_consumed_capacity(Total).send())).await;
         reply.map(|reply| self.consumed(true, &reply.consumed_capacity)).map_err(|error| {
-            classify("DeleteItem", &error, |error| match error {
+            classify(self, "DeleteItem", &error, |error| match error {
                 DeleteItemError::ConditionalCheckFailedException(_) => vec![failed(None)],
                 _ => vec![],
             })
@@ -213,12 +213,16 @@ impl Store {
         let call = self.client.transact_write_items().set_transact_items(Some(items)).return_consumed_capacity(Total);
         let reply = self.once("TransactWriteItems", Box::pin(call.send())).await;
         reply.map(|reply| self.consumed(true, reply.consumed_capacity())).map_err(|error| {
-            classify("TransactWriteItems", &error, |error| {
+            classify(self, "TransactWriteItems", &error, |error| {
                 let TransactWriteItemsError::TransactionCanceledException(error) = error else { return vec![] };
                 let reasons = error.cancellation_reasons().iter();
                 let reasons = reasons.map(|reason| match reason.code() {
                     None | Some("None") => Rejection::Innocent,
                     Some("ConditionalCheckFailed") => failed(reason.item()),
+                    Some("ThrottlingError" | "ProvisionedThroughputExceeded") => {
+                        self.note_throttling();
+                        Rejection::Busy
+                    }
                     Some(_) => Rejection::Busy,
                 });
                 reasons.collect()

@@ -5,13 +5,14 @@ use std::{sync::atomic::Ordering::Relaxed, time::Duration};
 use futures::future::join_all;
 use serde_json::json;
 
+use super::background::{sweep_due, sweep_whole_index};
 use super::world::{Replica, SCOPE, World};
 use crate::{
     engine::jobs::{self, Job},
+    engine::scans::CLAIM_LASTS,
     erasure::{self, NewRequest},
     identity::Resolved,
     model::{erasure::Erasure, error::Result, request::Mode, time::DAY},
-    retention::sweep::sweep,
     store::control::DocKey,
 };
 
@@ -69,7 +70,7 @@ async fn crash_at_every_call(work: impl AsyncFn(&Replica) -> Result<()>, check: 
         doomed.link.calls_left.store(calls, Relaxed);
         let _ = work(&doomed).await;
         let survived = doomed.link.calls_left.load(Relaxed) > 0;
-        tokio::time::sleep(Duration::from_secs(15)).await;
+        tokio::time::sleep(Duration::from_millis(CLAIM_LASTS.unsigned_abs())).await;
         work(&world).await.unwrap();
         check(&world).await;
         if survived {
@@ -88,7 +89,7 @@ async fn an_erasure_survives_a_crash_at_every_store_call() {
 
 #[tokio::test(start_paused = true)]
 async fn a_sweep_survives_a_crash_at_every_store_call() {
-    crash_at_every_call(async |replica| sweep(&replica.engine, false).await.map(drop), check_swept).await;
+    crash_at_every_call(async |replica| sweep_due(&replica.engine).await.map(drop), check_swept).await;
 }
 
 #[tokio::test(start_paused = true)]
@@ -122,7 +123,7 @@ async fn sweeps_can_be_repeated_and_run_side_by_side() {
         ..Default::default()
     });
     for _ in 0..2 {
-        join_all(replicas.iter().map(async |replica| sweep(&replica.engine, true).await.unwrap())).await;
+        join_all(replicas.iter().map(async |replica| sweep_whole_index(&replica.engine).await.unwrap())).await;
     }
     check_swept(&world).await;
 }

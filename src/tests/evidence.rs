@@ -2,9 +2,11 @@
 
 use serde_json::{Value, json};
 
-use super::world::{SCOPE, World};
+use super::{
+    background,
+    world::{SCOPE, World},
+};
 use crate::{
-    audit::rounds,
     keys::jws::peek,
     model::{evidence::TrimMarker, time::DAY},
 };
@@ -12,11 +14,7 @@ use crate::{
 const YEARS: i64 = 366 * DAY;
 
 async fn verify_a_round(world: &World) -> u64 {
-    loop {
-        if let Some(report) = rounds::advance(&world.engine, 1000).await.unwrap() {
-            return report.fault_count;
-        }
-    }
+    background::verify_a_round(&world.engine).await.fault_count
 }
 
 fn trail(world: &World, id: &str) -> Vec<Value> {

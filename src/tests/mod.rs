@@ -1,5 +1,6 @@
 //! Tests that need a clock that moves, or a store that misbehaves. Those of the built binary are in `tests/`.
 
+mod background;
 mod backups;
 mod certificates;
 mod crashes;
@@ -21,6 +22,7 @@ mod repeats;
 mod replay;
 mod retention;
 mod rights;
+mod scans;
 pub mod services;
 mod simulation;
 mod updates;

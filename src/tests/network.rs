@@ -30,6 +30,7 @@ use crate::{
 #[derive(Debug, Clone, Default)]
 pub struct Faults {
     pub throttled: f64,
+    pub throttled_scans: bool,
     pub conflicted: f64,
     pub lost_replies: f64,
     pub late_writes: f64,
@@ -263,6 +264,7 @@ impl Network {
             "TransactWriteItems" if is_too_large() || chance(faults.throttled / 2.0) => {
                 cancelled(actions(&operation, &call).len(), 0, "ThrottlingError")
             }
+            "Scan" if faults.throttled_scans => error("ProvisionedThroughputExceededException"),
             _ if chance(faults.throttled) => error("ThrottlingException"),
             "PutItem" | "DeleteItem" | "TransactWriteItems" => {
                 let (write, late) =

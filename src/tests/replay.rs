@@ -186,7 +186,8 @@ async fn doctor_tells_of_a_request_whose_names_were_lost_until_it_is_made_again(
     world.erase("bob", json!({})).await;
     world.restore(&backup).await;
     let warnings = async || {
-        let findings = examine(&world.engine, Default::default(), Treatment::LookOnly).await.unwrap().findings;
+        let findings =
+            examine(&world.engine, Default::default(), Treatment::LookOnly, None, &mut ()).await.unwrap().findings;
         findings.iter().filter(|finding| finding.message.contains("ask again")).count()
     };
     assert_eq!(warnings().await, 1);
@@ -200,8 +201,8 @@ async fn doctor_tells_of_a_request_whose_names_were_lost_until_it_is_made_again(
 async fn repair(world: &World) -> Vec<String> {
     let mut receipts = Receipts::default();
     receipts.add_filed(&world.engine, &world.settings.receipts.names().await.unwrap()).await.unwrap();
-    let findings = examine(&world.engine, receipts, Treatment::Repair).await.unwrap().findings;
-    findings.into_iter().filter(|finding| finding.level == Level::Fault).map(|finding| finding.kind.into()).collect()
+    let findings = examine(&world.engine, receipts, Treatment::Repair, None, &mut ()).await.unwrap().findings;
+    findings.into_iter().filter(|finding| finding.level == Level::Fault).map(|finding| finding.kind).collect()
 }
 
 #[tokio::test(start_paused = true)]

@@ -3,12 +3,13 @@
 use serde_json::json;
 
 use super::{
+    background::{sweep_due, sweep_whole_index},
     network::Faults,
     world::{START, World, terms},
 };
 use crate::{
     model::time::{DAY, HOUR},
-    retention::{PolicyState, origins::RuleName, sweep::sweep},
+    retention::{PolicyState, origins::RuleName},
 };
 
 const NONE: [&str; 0] = [];
@@ -63,7 +64,7 @@ async fn what_fell_due_during_an_outage_is_purged_and_a_revived_key_is_not() {
         assert_eq!(world.put("ada", "revived", "ORDERS").await["version"], 2);
         world.pass(outage);
         let restarted = world.replica(0).await;
-        assert_eq!(sweep(&restarted.engine, false).await.unwrap().purged, 1);
+        assert_eq!(sweep_due(&restarted.engine).await.unwrap(), 1);
         assert_eq!(restarted.engine.metrics().candidates_scanned.get(), 2);
         assert_eq!(world.record_keys(), ["revived"]);
     }
@@ -77,18 +78,18 @@ async fn what_the_index_hid_is_found_by_the_next_full_pass() {
     world.person("ada", &["NEWS"]).await;
     world.ok("DELETE /subjects/ada/records/news", json!({})).await;
     world.pass(3 * HOUR);
-    sweep(&world.engine, false).await.unwrap();
+    sweep_due(&world.engine).await.unwrap();
     world.network.set(Faults::default());
-    assert_eq!(sweep(&world.engine, false).await.unwrap().purged, 0);
+    assert_eq!(sweep_due(&world.engine).await.unwrap(), 0);
     world.pass(4 * HOUR);
-    assert_eq!(sweep(&world.engine, false).await.unwrap().purged, 1);
+    assert_eq!(sweep_due(&world.engine).await.unwrap(), 1);
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_replica_with_a_wrong_clock_purges_nothing() {
     let world = World::new().await;
     world.person("ada", &["SESSIONS"]).await;
-    let error = sweep(&world.replica(100 * DAY).await.engine, true).await.unwrap_err();
+    let error = sweep_whole_index(&world.replica(100 * DAY).await.engine).await.unwrap_err();
     assert!(error.message.contains("clock"), "{error}");
     assert_eq!(world.status("GET /subjects/ada/records/sessions").await, 200);
 }
@@ -100,7 +101,7 @@ async fn a_hold_wins_against_a_sweeper_that_has_not_heard_of_it() {
     other.person("ada", &["NEWS"]).await;
     other.ok("DELETE /subjects/ada/records/news", json!({})).await;
     world.try_hold(Some("ada"), &[], false).await.unwrap();
-    assert_eq!(sweep(&other.engine, true).await.unwrap().purged, 0);
+    assert_eq!(sweep_whole_index(&other.engine).await.unwrap(), 0);
     world.pass(9 * DAY);
     world.settle().await;
     assert_eq!(world.record_keys(), ["news"]);
@@ -135,7 +136,7 @@ async fn a_longer_period_protects_existing_records_at_once() {
     world.policy("ORDERS", terms(60, None, None), "").await;
     world.policy("SESSIONS", terms(5, Some("1y"), None), "").await;
     world.pass(45 * DAY);
-    assert_eq!(sweep(&world.engine, true).await.unwrap().purged, 0);
+    assert_eq!(sweep_whole_index(&world.engine).await.unwrap(), 0);
     assert_eq!(world.status("GET /subjects/ada/records/sessions").await, 200);
     world.go_to(START + 60 * DAY);
     world.settle().await;
@@ -148,7 +149,7 @@ async fn a_shorter_period_that_would_purge_waits_to_be_confirmed() {
     world.person("ada", &["ORDERS"]).await;
     world.ok("DELETE /subjects/ada/records/orders", json!({})).await;
     world.pass(8 * DAY);
-    assert_eq!(world.policy("ORDERS", shorter.clone(), "").await, PolicyState::Assessing { scanned: 0 });
+    assert!(matches!(world.policy("ORDERS", shorter.clone(), "").await, PolicyState::Assessing { scanned: 0, .. }));
     world.settle().await;
     let due = crate::retention::WouldBeDue { records: 1, ..Default::default() };
     let waiting = PolicyState::WouldPurge { due, targets: vec![], confirmation: "7".into() };

@@ -15,6 +15,7 @@ use serde_json::{Value, json};
 use tower::ServiceExt;
 
 use super::{
+    background::{drain, sweep_due},
     network::{Change, Link, Network, key_of},
     services::Services,
 };
@@ -26,11 +27,7 @@ use crate::{
         verify::{Report, verify},
     },
     auth::{Auth, api_keys::ApiKeys},
-    engine::{
-        Engine, Settings,
-        jobs::{self, Job},
-        lock,
-    },
+    engine::{Engine, Settings, lock, scans::SegmentJob},
     erasure::TargetCalls,
     inactivity,
     keys::{Key, Root},
@@ -45,7 +42,7 @@ use crate::{
     notices::Notice,
     operator::resources::{inactivity::InactivityPolicySpec, target::DataTargetSpec},
     records::restrictions::Restriction,
-    retention::{self, PolicyScan, PolicyState, RulesChanged, origins::RuleName, sweep::sweep},
+    retention::{self, PolicyPass, PolicyScan, PolicyState, RulesChanged, origins::RuleName},
     store::{Store, embedded::config_for, outside::ObjectStore},
     targets::updates::Update,
 };
@@ -145,6 +142,8 @@ impl World {
             secrets: Some(services.clone()),
             services: Some(services.clone()),
             target_hosts: vec!["127.0.0.1".into()],
+            scan_segments: 2,
+            rows_worth_segments: 0,
             ..Settings::new(receipts.clone(), heads.clone())
         };
         Self {
@@ -225,17 +224,14 @@ impl World {
     }
 }
 
-async fn drain<J: Job>(engine: &Engine) -> Result<usize> {
-    let due = jobs::due::<J>(engine, |_| true).await?;
-    for key in &due {
-        jobs::drive::<J>(engine, key).await?;
-    }
-    Ok(due.len())
-}
-
 impl Replica {
     pub fn kill(&self) {
         self.link.calls_left.store(0, Relaxed);
+    }
+
+    /// It may then destroy nothing.
+    pub fn stop_leading(&self) {
+        drop(self.engine.follow(Arc::new(crate::engine::StoredRules)));
     }
 
     pub async fn raw(&self, line: &str, body: &Value) -> http::Response<axum::body::Body> {
@@ -393,9 +389,9 @@ impl Replica {
             let rules = drain::<RulesChanged>(engine).await? + drain::<PolicyScan>(engine).await?;
             let requests =
                 drain::<Erasure>(engine).await? + drain::<TargetCalls>(engine).await? + drain::<Update>(engine).await?;
-            let rules = rules + drain::<Restriction>(engine).await?;
+            let rules = rules + drain::<SegmentJob<PolicyPass>>(engine).await? + drain::<Restriction>(engine).await?;
             if rules + requests + drain::<Notice>(engine).await? + drain::<Removal>(engine).await? == 0 {
-                return sweep(engine, false).await?.trouble.map_or(Ok(()), Err);
+                return sweep_due(engine).await.map(drop);
             }
         }
         panic!("the jobs never come to rest");
@@ -407,7 +403,7 @@ impl Replica {
 
     pub async fn verify(&self) -> Report {
         Ledger::default().tick(&self.engine).await.unwrap();
-        verify(&self.engine, Default::default(), &mut |_| Duration::ZERO).await.unwrap()
+        verify(&self.engine, Default::default(), |_| {}).await.unwrap()
     }
 
     pub async fn event_types(&self, id: &str) -> Vec<String> {

@@ -59,6 +59,8 @@ labels:
   "EFFACE_PRIVACY_CONTACT" $v.privacyContact
   "EFFACE_TIMESTAMP_URL" $v.timestampUrl
   "EFFACE_SWEEP_INTERVAL" $v.sweepInterval
+  "EFFACE_SCAN_SEGMENTS" (ternary "" (toString (int64 $v.scanSegments)) (empty $v.scanSegments))
+  "EFFACE_VERIFY_RATE" (ternary "" (toString (int64 $v.verifyRate)) (empty $v.verifyRate))
   "EFFACE_EXPIRY_RATE" (ternary "" (toString (int64 $v.expiryRate)) (empty $v.expiryRate))
   "EFFACE_RECHECK_INTERVAL" $v.recheckInterval
   "EFFACE_SETTLE_TIME" $v.settleTime

@@ -5,21 +5,29 @@
 
 mod people;
 mod rows;
+mod scans;
 mod settings;
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 
+use self::scans::Phase;
+pub use self::scans::{Observer, Place};
 use super::{Receipts, signs};
 use crate::{
     audit::rollback,
     engine::Engine,
-    model::{caller::Caller, error::Result, names::SubjectRef, time::Millis},
+    model::{
+        caller::Caller,
+        error::{Error, Result},
+        names::SubjectRef,
+        time::Millis,
+    },
     retention::{self, origins},
 };
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Level {
     Fault,
@@ -30,7 +38,7 @@ pub enum Level {
 }
 
 /// What deals with a finding, in the order in which a restore needs them.
-#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub enum Remedy {
     Acknowledge,
     Repair,
@@ -40,18 +48,17 @@ pub enum Remedy {
     AnswerRequests,
 }
 
-#[derive(Debug, Serialize)]
+#[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Finding {
     pub level: Level,
-    pub kind: &'static str,
+    pub kind: String,
     pub subject_ref: Option<SubjectRef>,
     pub rows: u64,
     pub message: String,
-    #[serde(skip)]
     pub remedy: Option<Remedy>,
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub enum Treatment {
     LookOnly,
     Repair,
@@ -66,38 +73,74 @@ pub struct Examination {
     pub restored_at: Option<Millis>,
 }
 
-struct Doctor<'a> {
-    engine: &'a Engine,
-    treatment: Treatment,
-    restored_at: Option<Millis>,
-    /// The lives that a binding receipt covers.
+/// What has come to light. Each part of the work adds to it.
+#[derive(Default, Serialize, Deserialize)]
+struct Found {
+    findings: Vec<Finding>,
+    /// The lives that a binding receipt covers. A run that is resumed reads them again.
+    #[serde(skip)]
     erased: BTreeSet<(SubjectRef, String)>,
     /// For each subject whose row was out of step: the last change that their trail had.
     torn_at: BTreeMap<SubjectRef, u64>,
     /// Subjects with records that a newer `subjects` table would open.
     orphaned: BTreeSet<SubjectRef>,
-    findings: Vec<Finding>,
+    sick_rows: rows::Tally,
 }
 
-pub async fn examine(engine: &Engine, mut receipts: Receipts, treatment: Treatment) -> Result<Examination> {
+impl Found {
+    fn add(&mut self, other: Self) {
+        self.findings.extend(other.findings);
+        self.torn_at.extend(other.torn_at);
+        self.sick_rows.add(other.sick_rows);
+    }
+}
+
+struct Doctor<'a> {
+    engine: &'a Engine,
+    treatment: Treatment,
+    restored_at: Option<Millis>,
+    /// By the phases before this one.
+    known: &'a Found,
+    found: Found,
+}
+
+/// With `resumed`, the scans go on from there. What comes before them is quick, and is looked at again.
+pub async fn examine(
+    engine: &Engine,
+    mut receipts: Receipts,
+    treatment: Treatment,
+    resumed: Option<Place>,
+    observer: &mut impl Observer,
+) -> Result<Examination> {
     let restored_at = rollback::acknowledgements(engine).await?.last().map(|restore| restore.acknowledged_at);
-    let (erased, torn_at, orphaned, findings) = Default::default();
-    let mut doctor = Doctor { engine, treatment, restored_at, erased, torn_at, orphaned, findings };
+    let mut doctor = Doctor { engine, treatment, restored_at, known: &Found::default(), found: Found::default() };
     if let Some(why) = signs::look(engine).await? {
         // The store is known to be behind, and listing each sign of that would only bury the next step.
         doctor.note(Level::Fault, "rollback", rollback::halted_because(&why)).remedy = Some(Remedy::Acknowledge);
-        return Ok(Examination { findings: doctor.findings, restored_at: None });
+        return Ok(Examination { findings: doctor.found.findings, restored_at: None });
     }
     doctor.settings().await?;
     doctor.rules().await?;
     doctor.requests(&mut receipts).await?;
-    doctor.subjects(&receipts).await?;
-    doctor.records().await?;
-    doctor.trails_without_subjects().await?;
+
+    let mut place = match resumed {
+        Some(place) if place.is_of(treatment, restored_at) => place,
+        Some(_) => {
+            let why = "that run had other flags, or a restore has been acknowledged since: start again";
+            return Err(Error::invalid(why));
+        }
+        None => Place::new(treatment, restored_at),
+    };
+    place.known.erased = std::mem::take(&mut doctor.found.erased);
+    for phase in Phase::ALL {
+        place.scan(phase, &doctor, &receipts, observer).await?;
+    }
     if doctor.repairs() {
         engine.store.scrub().await?;
     }
-    Ok(Examination { findings: doctor.findings, restored_at })
+    let mut findings = doctor.found.findings;
+    findings.extend(place.known.findings);
+    Ok(Examination { findings, restored_at })
 }
 
 impl Doctor<'_> {
@@ -110,7 +153,14 @@ impl Doctor<'_> {
     }
 
     fn note(&mut self, level: Level, kind: &'static str, message: String) -> &mut Finding {
-        self.findings.push_mut(Finding { level, kind, subject_ref: None, rows: 0, message, remedy: None })
+        self.found.findings.push_mut(Finding {
+            level,
+            kind: kind.into(),
+            subject_ref: None,
+            rows: 0,
+            message,
+            remedy: None,
+        })
     }
 
     /// Notes a fault that `--repair` mends, and mends it if that was asked for.
@@ -127,9 +177,9 @@ impl Doctor<'_> {
         } else {
             (Level::Fault, Some(Remedy::Repair))
         };
-        self.findings.push(Finding {
+        self.found.findings.push(Finding {
             level,
-            kind,
+            kind: kind.into(),
             subject_ref: subject.cloned(),
             rows: 0,
             message: what.into(),

@@ -24,7 +24,7 @@ use crate::{
         words::targets::NO_NAME,
     },
     restore::{Receipts, replay},
-    store::{paged, trail::TrailRow},
+    store::trail::TrailRow,
 };
 
 const OUT_OF_STEP: &str = "out-of-step";
@@ -57,7 +57,7 @@ impl Doctor<'_> {
         for receipt in receipts.latest.values() {
             let subject = &receipt.subject_ref;
             if receipt.state == ReceiptState::Binding && receipt.purposes.is_empty() {
-                self.erased.extend(receipt.generations.iter().map(|id| (subject.clone(), id.clone())));
+                self.found.erased.extend(receipt.generations.iter().map(|id| (subject.clone(), id.clone())));
             }
             // A request that moved on between two reads looks behind only once.
             if erasure::is_behind(engine, receipt).await? && erasure::is_behind(engine, receipt).await? {
@@ -80,36 +80,30 @@ impl Doctor<'_> {
         Ok(())
     }
 
-    pub(super) async fn subjects(&mut self, receipts: &Receipts) -> Result<()> {
+    pub(super) async fn subject(&mut self, subject: &Subject, receipts: &Receipts) -> Result<()> {
         let engine = self.engine;
-        let mut subjects = paged(|from| engine.store.scan_subjects(from));
-        while let Some(subject) = subjects.try_next().await? {
-            let head = head(engine, &subject.subject_ref).await?;
-            if head.as_ref().map_or(0, |head| head.state.subject) != subject.version {
-                self.row_against_trail(&subject.scope, &subject.subject_ref, head).await?;
-            }
-            self.claims(&subject, receipts).await?;
-            if !lookups::lost(engine, &subject).await?.is_empty() && lookups_stay_lost(engine, &subject).await? {
-                let op = Op::on(&self.caller(&subject.scope), &subject.subject_ref).repair();
-                let cure = engine.commit(op, (), |tx, ()| Box::pin(lookups::put_back(tx)));
-                self.mend(OUT_OF_STEP, Some(&subject.subject_ref), "an identifier does not lead to them", cure).await?;
-            }
+        let head = head(engine, &subject.subject_ref).await?;
+        if head.as_ref().map_or(0, |head| head.state.subject) != subject.version {
+            self.row_against_trail(&subject.scope, &subject.subject_ref, head).await?;
+        }
+        self.claims(subject, receipts).await?;
+        if !lookups::lost(engine, subject).await?.is_empty() && lookups_stay_lost(engine, subject).await? {
+            let op = Op::on(&self.caller(&subject.scope), &subject.subject_ref).repair();
+            let cure = engine.commit(op, (), |tx, ()| Box::pin(lookups::put_back(tx)));
+            self.mend(OUT_OF_STEP, Some(&subject.subject_ref), "an identifier does not lead to them", cure).await?;
         }
         Ok(())
     }
 
-    pub(super) async fn trails_without_subjects(&mut self) -> Result<()> {
+    pub(super) async fn trail_without_subject(&mut self, subject: &SubjectRef) -> Result<()> {
         let engine = self.engine;
-        let mut trails = std::pin::pin!(audit::trails(engine));
-        while let Some(subject) = trails.try_next().await? {
-            let Some(head) = head(engine, &subject).await?.filter(|head| head.state.subject != 0) else { continue };
-            // Unless this store is known to be the one to go on with, a newer `subjects` table is the better cure.
-            let may_get_its_row_back = self.orphaned.contains(&subject)
-                && self.restored_at.is_none()
-                && self.treatment != Treatment::RepairAndRemoveUnreadable;
-            if !may_get_its_row_back && engine.store.subject(&subject).await?.is_none() {
-                self.row_against_trail(&head.scope.clone(), &subject, Some(head)).await?;
-            }
+        let Some(head) = head(engine, subject).await?.filter(|head| head.state.subject != 0) else { return Ok(()) };
+        // Unless this store is known to be the one to go on with, a newer `subjects` table is the better cure.
+        let may_get_its_row_back = self.known.orphaned.contains(subject)
+            && self.restored_at.is_none()
+            && self.treatment != Treatment::RepairAndRemoveUnreadable;
+        if !may_get_its_row_back && engine.store.subject(subject).await?.is_none() {
+            self.row_against_trail(&head.scope.clone(), subject, Some(head)).await?;
         }
         Ok(())
     }
@@ -126,7 +120,7 @@ impl Doctor<'_> {
             self.note(Level::Fault, OUT_OF_STEP, message).subject_ref = Some(subject.clone());
             return Ok(());
         }
-        self.torn_at.insert(subject.clone(), head.map_or(0, |head| head.state.changed));
+        self.found.torn_at.insert(subject.clone(), head.map_or(0, |head| head.state.changed));
         let was_erased = trail_shows_an_erasure(engine, subject).await?;
         let what = if was_erased {
             "its trail shows an erasure that its row does not. --repair restricts the subject, whom a person has to look at: erase them again unless they had signed up afresh"

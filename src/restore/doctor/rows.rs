@@ -3,9 +3,10 @@
 //! After a restore of an older `subjects`, good rows look orphaned too. So a row is deleted unasked only on positive
 //! evidence: a signed receipt for its life, a purge event under a valid MAC, or a restore that has lost its key.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use futures::TryStreamExt;
+use serde::{Deserialize, Serialize};
 use serde_json::json;
 
 use super::{Doctor, Finding, Level, Remedy, Treatment};
@@ -24,10 +25,10 @@ use crate::{
         subject::{LifeStage, Subject},
     },
     records::{self, fate},
-    store::{paged, trail::TrailRow},
+    store::trail::TrailRow,
 };
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 enum RowFault {
     /// An erasure destroyed its key.
     Erased,
@@ -55,32 +56,56 @@ impl RowFault {
     }
 }
 
-type Tally = BTreeMap<(SubjectRef, RowFault, Level), u64>;
+/// For each subject: how many rows have each fault, and whether they were mended.
+#[derive(Default, Serialize, Deserialize)]
+pub(super) struct Tally(BTreeMap<SubjectRef, Vec<(RowFault, Level, u64)>>);
+
+impl Tally {
+    fn count(&mut self, subject: &SubjectRef, fault: RowFault, level: Level, rows: u64) {
+        let counts = self.0.entry(subject.clone()).or_default();
+        match counts.iter_mut().find(|count| (count.0, count.1) == (fault, level)) {
+            Some(count) => count.2 += rows,
+            None => counts.push((fault, level, rows)),
+        }
+        counts.sort();
+    }
+
+    pub(super) fn add(&mut self, other: Self) {
+        for (subject, counts) in other.0 {
+            counts.into_iter().for_each(|(fault, level, rows)| self.count(&subject, fault, level, rows));
+        }
+    }
+
+    pub(super) fn conclude(self, findings: &mut Vec<Finding>, orphaned: &mut BTreeSet<SubjectRef>) {
+        for (subject, counts) in self.0 {
+            for (fault, level, rows) in counts {
+                let remedy = if fault == RowFault::Orphaned { Remedy::RemoveUnreadable } else { Remedy::Repair };
+                let remedy = (level == Level::Fault).then_some(remedy);
+                if remedy == Some(Remedy::RemoveUnreadable) {
+                    orphaned.insert(subject.clone());
+                }
+                let (kind, what) = fault.kind_and_words();
+                let is_given_up = (fault, level) == (RowFault::Orphaned, Level::Repaired);
+                let message =
+                    format!("{} {}", count(rows, "row"), if is_given_up { "without a key, deleted" } else { what });
+                findings.push(Finding {
+                    level,
+                    kind: kind.into(),
+                    subject_ref: Some(subject.clone()),
+                    rows,
+                    message,
+                    remedy,
+                });
+            }
+        }
+    }
+}
 
 impl Doctor<'_> {
-    pub(super) async fn records(&mut self) -> Result<()> {
-        let (engine, mut tally) = (self.engine, Tally::new());
-        // A scan keeps a partition's rows together.
-        let mut batches = paged(|from| engine.store.scan_records(from)).try_chunks(2000);
-        while let Some(batch) = batches.try_next().await.map_err(|error| error.1)? {
-            for records in batch.chunk_by(|a, b| a.id.partition == b.id.partition) {
-                let sick = self.diagnose(&records[0].id.partition, records).await?;
-                self.treat(&sick, &mut tally).await?;
-            }
-        }
-        for ((subject, fault, level), rows) in tally {
-            let remedy = if fault == RowFault::Orphaned { Remedy::RemoveUnreadable } else { Remedy::Repair };
-            let remedy = (level == Level::Fault).then_some(remedy);
-            if remedy == Some(Remedy::RemoveUnreadable) {
-                self.orphaned.insert(subject.clone());
-            }
-            let (kind, what) = fault.kind_and_words();
-            let what =
-                if (fault, level) == (RowFault::Orphaned, Level::Repaired) { "without a key, deleted" } else { what };
-            let message = format!("{} {what}", count(rows, "row"));
-            self.findings.push(Finding { level, kind, subject_ref: Some(subject), rows, message, remedy });
-        }
-        Ok(())
+    /// Some rows of one partition.
+    pub(super) async fn records(&mut self, records: &[Record]) -> Result<()> {
+        let sick = self.diagnose(&records[0].id.partition, records).await?;
+        self.treat(&sick).await
     }
 
     /// The last event that purged each of a subject's record keys.
@@ -104,7 +129,7 @@ impl Doctor<'_> {
     }
 
     async fn was_erased(&self, scope: &str, partition: &Partition) -> Result<bool> {
-        if self.erased.contains(&(partition.subject.clone(), partition.generation.clone())) {
+        if self.known.erased.contains(&(partition.subject.clone(), partition.generation.clone())) {
             return Ok(true);
         }
         let requests = erasure::of_subject(self.engine, scope, &partition.subject).await?;
@@ -133,7 +158,7 @@ impl Doctor<'_> {
         };
 
         let rules = engine.rules(scope).await?;
-        let last_change = self.torn_at.get(&partition.subject).copied().unwrap_or(state.changed + 1);
+        let last_change = self.known.torn_at.get(&partition.subject).copied().unwrap_or(state.changed + 1);
         let is_torn = |record: &Record| {
             let is_held =
                 rules.holds_on(&partition.subject, engine.now()).any(|hold| hold.covers_purpose(&record.purpose));
@@ -164,11 +189,11 @@ impl Doctor<'_> {
         Ok(sick)
     }
 
-    async fn treat(&self, sick: &[(Record, RowFault)], tally: &mut Tally) -> Result<()> {
-        let engine = self.engine;
+    async fn treat(&mut self, sick: &[(Record, RowFault)]) -> Result<()> {
+        let (engine, treatment) = (self.engine, self.treatment);
         let is_curable = |(_, fault): &(Record, RowFault)| match fault {
-            RowFault::Orphaned => self.treatment == Treatment::RepairAndRemoveUnreadable,
-            _ => self.repairs(),
+            RowFault::Orphaned => treatment == Treatment::RepairAndRemoveUnreadable,
+            _ => treatment >= Treatment::Repair,
         };
         for batch in sick.chunks(8) {
             // A row that has changed or gone since the scan was only being worked on.
@@ -183,7 +208,7 @@ impl Doctor<'_> {
             }
             for (record, fault) in batch {
                 let level = if cured.contains(record) { Level::Repaired } else { Level::Fault };
-                *tally.entry((record.id.partition.subject.clone(), *fault, level)).or_default() += 1;
+                self.found.sick_rows.count(&record.id.partition.subject, *fault, level, 1);
             }
         }
         Ok(())

@@ -16,17 +16,18 @@ use std::{
 use serde_json::Value;
 use tokio::time::sleep;
 
-use super::{network::Faults, world::Replica};
+use super::{background::sweep_whole_index, network::Faults, world::Replica};
 use crate::{
     audit::trim::Removal,
     engine::{
         Engine,
         jobs::{self, Job},
         lock,
+        scans::SegmentJob,
     },
     erasure::TargetCalls,
     model::{erasure::Erasure, error::Result},
-    retention::{PolicyScan, RulesChanged, sweep::sweep},
+    retention::{PolicyPass, PolicyScan, RulesChanged},
 };
 
 fn pick<T: Copy>(choices: &[T]) -> T {
@@ -74,8 +75,10 @@ async fn work(worker: &Replica, rounds: usize) {
         tokio::join!(work_on::<Erasure>(engine), work_on::<TargetCalls>(engine));
     }
     work_on::<PolicyScan>(engine).await;
+    work_on::<SegmentJob<PolicyPass>>(engine).await;
+    work_on::<PolicyScan>(engine).await;
     work_on::<Removal>(engine).await;
-    let _ = sweep(engine, true).await;
+    let _ = sweep_whole_index(engine).await;
 }
 
 fn any_faults() -> Faults {

@@ -93,7 +93,7 @@ impl Run {
         for treatment in [Treatment::RepairAndRemoveUnreadable, Treatment::LookOnly] {
             let mut receipts = Receipts::default();
             receipts.add_filed(engine, &engine.settings.receipts.names().await.unwrap()).await.unwrap();
-            let mut findings = examine(engine, receipts, treatment).await.unwrap().findings;
+            let mut findings = examine(engine, receipts, treatment, None, &mut ()).await.unwrap().findings;
             let has_nothing_to_mend = backup == Backup::Exact || treatment == Treatment::LookOnly;
             findings.retain(|finding| {
                 finding.level == Level::Fault || finding.level == Level::Repaired && has_nothing_to_mend

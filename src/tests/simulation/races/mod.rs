@@ -16,7 +16,7 @@ use self::model::{Answer, Ask, Call, Model};
 use super::{any_faults, for_each_seed, pick, rest};
 use crate::{
     audit::ledger::Ledger,
-    engine::{Engine, jobs::work, lock},
+    engine::{Engine, jobs::work, lock, scans::SegmentJob},
     erasure::{self, Amendment, NewRequest},
     identity::Resolved,
     model::{
@@ -30,7 +30,11 @@ use crate::{
     records::{self, Address, subjects::NewSubject},
     requests,
     restore::{Receipts, doctor},
-    retention::{RulesChanged, sweep::sweep},
+    retention::{
+        RulesChanged,
+        index_pass::{IndexPass, LateBucket},
+        sweep::{ask_for_full_pass, sweep},
+    },
     service,
     tests::{
         network::Faults,
@@ -55,11 +59,16 @@ fn running(replica: Replica) -> (Replica, JoinSet<()>) {
     let (mut tasks, engine) = (JoinSet::new(), replica.engine.clone());
     tasks.spawn(work::<Erasure>(engine.clone()));
     tasks.spawn(work::<RulesChanged>(engine.clone()));
+    tasks.spawn(work::<SegmentJob<IndexPass>>(engine.clone()));
+    tasks.spawn(work::<LateBucket>(engine.clone()));
     tasks.spawn(service::anchor(engine.clone(), Ledger::default(), Default::default()));
     tasks.spawn(async move {
         loop {
             rest(1500).await;
-            let _ = sweep(&engine, fastrand::u8(..10) > 0).await;
+            if fastrand::u8(..3) == 0 {
+                let _ = ask_for_full_pass(&engine).await;
+            }
+            let _ = sweep(&engine).await;
         }
     });
     (replica, tasks)
@@ -204,8 +213,10 @@ async fn simulate() {
     let calls = lock(&run.calls).clone();
     Model::replay(&world.engine, &calls, &applied).check_end(&erasures, world.now());
     assert_eq!(world.verify().await.faults, []);
-    let findings =
-        doctor::examine(&world.engine, Receipts::default(), doctor::Treatment::LookOnly).await.unwrap().findings;
+    let findings = doctor::examine(&world.engine, Receipts::default(), doctor::Treatment::LookOnly, None, &mut ())
+        .await
+        .unwrap()
+        .findings;
     assert!(findings.iter().all(|finding| finding.level != doctor::Level::Fault), "{findings:?}");
 }
 
