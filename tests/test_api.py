@@ -34,6 +34,40 @@ def test_a_subject_is_created_once(api):
     assert api.refusal("GET", "/subjects/nobody") == (404, "SUBJECT_NOT_FOUND")
 
 
+def test_identifiers_change_one_type_at_a_time_and_a_stale_etag_changes_nothing(site, api):
+    email, card = {"type": "email", "value": f"{unique()}@example.com"}, {"type": "card", "value": unique()}
+    path = f"/subjects/{(id := api.person(identifiers=[card]))}"
+    first = api.send("GET", path).headers["ETag"]
+    api.put(id, "a record is no change of the subject")
+    changed = api.send("PUT", f"{path}/identifiers/email", {"value": email["value"]}, headers={"If-Match": first})
+    assert changed.json()["identifiers"] == [card, email] and api.ok("POST", "/lookups", email)["subject_id"] == id
+    for method, tail, body in [("PATCH", "", {"identifiers": []}), ("DELETE", "/identifiers/card", None)]:
+        assert api.refusal(method, path + tail, body, headers={"If-Match": first}) == (412, "VERSION_MISMATCH")
+    assert api.send("GET", path).headers["ETag"] == changed.headers["ETag"] != first
+
+    taken = f"/subjects/{api.person()}/identifiers/email"
+    assert api.refusal("PUT", taken, {"value": email["value"].upper()}) == (409, "IDENTIFIER_TAKEN")
+    assert site.using("no-read").ok("DELETE", f"{path}/identifiers/email")["identifiers"] == []
+    assert api.ok("DELETE", f"{path}/identifiers/email")["identifiers"] == [card]
+    assert api.refusal("POST", "/lookups", email) == (404, "SUBJECT_NOT_FOUND")
+
+
+def test_lists_and_batches_keep_to_the_scope_and_the_purposes(site, api):
+    reader, buyer, stranger = api.person("NEWS", "ORDERS"), api.person("ORDERS"), site.using("other").person("NEWS")
+
+    def listed(token):
+        return {one["subject_id"] for one in site.using(token).pages("/subjects", limit=2)} & {reader, buyer, stranger}
+
+    assert [listed(token) for token in ("admin", "news", "other")] == [{reader, buyer}, {reader}, {stranger}]
+    assert site.using("no-read").refusal("GET", "/subjects") == (403, "FORBIDDEN")
+    path = f"/subjects/{reader}"
+    puts = [{"op": "put", "record_key": f"2-{name}", "purpose": name, "value": 1} for name in ("NEWS", "ORDERS")]
+    assert site.using("news").refusal("POST", f"{path}/batch", {"operations": puts}) == (403, "FORBIDDEN")
+    assert [one["version"] for one in api.ok("POST", f"{path}/batch", {"operations": puts})["items"]] == [1, 1]
+    assert [one["record_key"] for one in api.pages(f"{path}/records?purpose=ORDERS", limit=1)] == ["2-ORDERS", "orders"]
+    assert api.refusal("GET", f"{path}/records?purpose=orders") == (400, "INVALID_PURPOSE")
+
+
 def test_a_record_is_versioned_hidden_and_revived_and_each_step_is_in_the_trail(api):
     path = f"/subjects/{(id := api.person('ORDERS'))}/records/orders"
     body = {"purpose": "ORDERS", "value": None}

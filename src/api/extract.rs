@@ -17,6 +17,7 @@ use crate::{
         error::{Code, Error, Result},
         text,
     },
+    records::Versions,
     requests::{self, Found, Viewer},
 };
 
@@ -41,6 +42,19 @@ pub fn header<'a>(headers: &'a HeaderMap, name: &str) -> Result<Option<&'a str>>
         .get(name)
         .map(|value| value.to_str().map_err(|_| Error::invalid(format!("{name} must be ASCII"))))
         .transpose()
+}
+
+/// `If-Match` or `If-None-Match`.
+pub fn versions(headers: &HeaderMap, name: &str) -> Result<Option<Versions>> {
+    let Some(value) = header(headers, name)?.map(str::trim) else { return Ok(None) };
+    if value == "*" {
+        return Ok(Some(Versions::Any));
+    }
+    let versions = value.split(',').map(|tag| tag.trim().trim_start_matches("W/").trim_matches('"').parse().ok());
+    let versions = versions
+        .collect::<Option<_>>()
+        .ok_or_else(|| Error::invalid(format!("{name} must be * or an ETag such as \"3\"")))?;
+    Ok(Some(Versions::OneOf(versions)))
 }
 
 pub fn origin(app: &App, headers: &HeaderMap) -> String {
@@ -166,16 +180,19 @@ impl<T: DeserializeOwned> FromRequest<App> for Body<T> {
     type Rejection = Error;
 
     async fn from_request(request: Request, _: &App) -> Result<Self> {
-        let text =
-            text::decode(&bytes(request).await?).map_err(|error| Error::invalid(format!("the body: {error}")))?;
-        // Serde would also take a list for the fields in order.
-        if !text.trim_start().starts_with('{') {
-            return Err(Error::invalid("the body must be a JSON object"));
-        }
-        let mut json = serde_json::Deserializer::from_str(&text);
-        let body = serde_path_to_error::deserialize(&mut json)
-            .map_err(|error| Error::invalid(text::clip(&error.to_string(), 400)))?;
-        json.end().map_err(|error| Error::invalid(format!("the body: {error}")))?;
-        Ok(Self(body))
+        json_of(&bytes(request).await?).map(Self)
     }
+}
+
+pub fn json_of<T: DeserializeOwned>(body: &[u8]) -> Result<T> {
+    let text = text::decode(body).map_err(|error| Error::invalid(format!("the body: {error}")))?;
+    // Serde would also take a list for the fields in order.
+    if !text.trim_start().starts_with('{') {
+        return Err(Error::invalid("the body must be a JSON object"));
+    }
+    let mut json = serde_json::Deserializer::from_str(&text);
+    let body = serde_path_to_error::deserialize(&mut json)
+        .map_err(|error| Error::invalid(text::clip(&error.to_string(), 400)))?;
+    json.end().map_err(|error| Error::invalid(format!("the body: {error}")))?;
+    Ok(body)
 }

@@ -2,18 +2,19 @@
 
 use axum::{
     Json,
-    extract::FromRequestParts,
-    response::{IntoResponse, Response},
+    extract::{FromRequestParts, Request},
+    response::Response,
 };
-use http::{HeaderMap, StatusCode, request::Parts};
+use http::{StatusCode, request::Parts};
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
-use utoipa::{IntoParams, ToSchema};
+use utoipa::ToSchema;
 use utoipa_axum::{router::OpenApiRouter, routes};
 
 use super::{
     App,
-    extract::{Body, Path, Query, Session, header},
+    extract::{Body, Path, Query, Session, bytes_up_to, json_of, versions},
+    reply::tagged,
 };
 use crate::{
     inactivity::as_activity,
@@ -23,27 +24,19 @@ use crate::{
         page::{Listing, Paging},
         policy::Terms,
     },
-    records::{self, Address, Deleted, Found, RetainedRecord, Versions, Written},
+    records::{
+        self, Address, Deleted, Found, Only, RetainedRecord, Written,
+        batch::{self, Applied, Operation},
+    },
 };
 
 pub fn routes() -> OpenApiRouter<App> {
     OpenApiRouter::new()
         .routes(routes!(get_record, put_record, delete_record))
+        .routes(routes!(apply_batch))
         .routes(routes!(list_records))
         .routes(routes!(list_retained))
         .routes(routes!(list_policies))
-}
-
-fn versions(headers: &HeaderMap, name: &str) -> Result<Option<Versions>> {
-    let Some(value) = header(headers, name)?.map(str::trim) else { return Ok(None) };
-    if value == "*" {
-        return Ok(Some(Versions::Any));
-    }
-    let versions = value.split(',').map(|tag| tag.trim().trim_start_matches("W/").trim_matches('"').parse().ok());
-    let versions = versions
-        .collect::<Option<_>>()
-        .ok_or_else(|| Error::invalid(format!("{name} must be * or an ETag such as \"3\"")))?;
-    Ok(Some(Versions::OneOf(versions)))
 }
 
 impl FromRequestParts<App> for Address {
@@ -60,15 +53,11 @@ impl FromRequestParts<App> for Address {
     }
 }
 
-fn tagged(version: u64, reply: impl IntoResponse) -> Response {
-    ([("etag", format!("\"{version}\""))], reply).into_response()
-}
-
 /// Reads a record. The read is in the trail before the value is returned.
 #[utoipa::path(
     get, path = "/subjects/{id}/records/{key}",
     params(("id" = String, Path, example = "sub_123"), ("key" = String, Path, example = "address"), ("If-None-Match" = Option<String>, Header)),
-    responses((status = 200, description = "The record. `ETag` holds its version.", body = Found), (status = 304, description = "Unchanged"))
+    responses((status = 200, description = "The record. `ETag` holds its version.", body = Found, headers(("ETag" = String))), (status = 304, description = "Unchanged"))
 )]
 async fn get_record(session: Session, address: Address) -> Result<Response> {
     let (caller, unless) = (session.needs(Read, Some(&address.subject_id)).await?, address.if_none_match.clone());
@@ -102,7 +91,7 @@ struct NewRecord {
         ("If-Match" = Option<String>, Header, description = "Only if the live record has this ETag"),
         ("If-None-Match" = Option<String>, Header, description = "`*` for only if there is no live record"),
     ),
-    responses((status = 200, description = "Written", body = Written))
+    responses((status = 200, description = "Written", body = Written, headers(("ETag" = String))))
 )]
 async fn put_record(session: Session, address: Address, Body(new): Body<NewRecord>) -> Result<Response> {
     let caller = session.needs(Write, Some(&address.subject_id)).await?;
@@ -128,26 +117,47 @@ async fn delete_record(session: Session, address: Address) -> Result<Json<Delete
     as_activity(session.engine(), &caller, &address.subject_id, delete).await.map(Json)
 }
 
-#[derive(Deserialize, IntoParams)]
-#[into_params(parameter_in = Query)]
-struct Prefix {
-    /// Only keys that start with this.
-    prefix: Option<String>,
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+struct Batch {
+    /// Each for another record.
+    #[schema(min_items = 1, max_items = 25)]
+    operations: Vec<Operation>,
+}
+
+#[derive(Serialize, ToSchema)]
+struct AppliedBatch {
+    subject_id: String,
+    /// In the order of the operations.
+    items: Vec<Applied>,
+}
+
+/// Puts and deletes up to 25 of a subject's records, all or none.
+#[utoipa::path(
+    post, path = "/subjects/{id}/batch", params(("id" = String, Path, example = "sub_123")), request_body = Batch,
+    responses((status = 200, description = "All were applied", body = AppliedBatch))
+)]
+async fn apply_batch(session: Session, Path(id): Path<String>, request: Request) -> Result<Json<AppliedBatch>> {
+    let (engine, caller) = (session.engine(), session.needs(Write, Some(&id)).await?);
+    let refusal = "a batch is at most 4 MB, which is the most that DynamoDB takes in a transaction: split it";
+    let Batch { operations } = json_of(&bytes_up_to(request, 4_000_000, refusal).await?)?;
+    let items = as_activity(engine, &caller, &id, || batch::apply(engine, &caller, &id, operations.clone())).await?;
+    Ok(Json(AppliedBatch { subject_id: id, items }))
 }
 
 /// Lists live records with their values, by key.
 #[utoipa::path(
-    get, path = "/subjects/{id}/records", params(("id" = String, Path, example = "sub_123"), Prefix, Paging),
+    get, path = "/subjects/{id}/records", params(("id" = String, Path, example = "sub_123"), Only, Paging),
     responses((status = 200, description = "A page", body = Listing<Found>))
 )]
 async fn list_records(
     session: Session,
     Path(id): Path<String>,
-    Query(only): Query<Prefix>,
+    Query(only): Query<Only>,
     Query(paging): Query<Paging>,
 ) -> Result<Json<Listing<Found>>> {
     let caller = session.needs(Read, Some(&id)).await?;
-    records::list(session.engine(), &caller, &id, &only.prefix.unwrap_or_default(), &paging).await.map(Json)
+    records::list(session.engine(), &caller, &id, only, &paging).await.map(Json)
 }
 
 /// Lists records that are hidden, and kept under a hold or a minimum retention.

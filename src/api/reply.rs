@@ -87,6 +87,10 @@ impl IntoResponse for Error {
     }
 }
 
+pub fn tagged(tag: u64, reply: impl IntoResponse) -> Response {
+    ([("etag", format!("\"{tag}\""))], reply).into_response()
+}
+
 pub async fn download(engine: &Engine, caller: &Caller, whom: export::Whom, format: Format) -> Result<Response> {
     let chunks = export::export(engine, caller, whom, format).await?;
     let kind = match format {

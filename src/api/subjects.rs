@@ -1,15 +1,15 @@
 //! Routes for subjects.
 
 use axum::{Json, response::Response};
-use http::StatusCode;
+use http::{HeaderMap, StatusCode};
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 use utoipa_axum::{router::OpenApiRouter, routes};
 
 use super::{
     App,
-    extract::{Body, Path, Query, Session},
-    reply::download,
+    extract::{Body, Path, Query, Session, versions},
+    reply::{download, tagged},
 };
 use crate::{
     audit::{self, ServedEvent},
@@ -27,14 +27,16 @@ use crate::{
         time::{DAY, Millis},
     },
     records::{
+        directory::{self, ListedSubject},
         lookups::{self, Match},
-        subjects::{self, Created, NewSubject, SubjectPatch, SubjectView},
+        subjects::{self, Created, Edit, NewSubject, SubjectPatch, SubjectView},
     },
 };
 
 pub fn routes() -> OpenApiRouter<App> {
     OpenApiRouter::new()
-        .routes(routes!(create_subject))
+        .routes(routes!(create_subject, list_subjects))
+        .routes(routes!(put_identifier, delete_identifier))
         .routes(routes!(get_subject, patch_subject, erase_subject))
         .routes(routes!(touch_subject))
         .routes(routes!(list_audit_events))
@@ -63,29 +65,95 @@ async fn create_subject(session: Session, Body(new): Body<NewSubject>) -> Result
     Ok((if is_new { StatusCode::CREATED } else { StatusCode::OK }, Json(created)))
 }
 
+/// Lists the scope's subjects, in no order, without those who are being erased.
+#[utoipa::path(get, path = "/subjects", params(Paging), responses((status = 200, description = "A page", body = Listing<ListedSubject>)))]
+async fn list_subjects(session: Session, Query(paging): Query<Paging>) -> Result<Json<Listing<ListedSubject>>> {
+    directory::list(session.engine(), &session.needs(Read, None).await?, &paging).await.map(Json)
+}
+
 /// Reads a subject.
-#[utoipa::path(get, path = "/subjects/{id}", params(("id" = String, Path, example = "sub_123")), responses((status = 200, description = "The subject", body = SubjectView)))]
-async fn get_subject(session: Session, Path(id): Path<String>) -> Result<Json<SubjectView>> {
-    subjects::get(session.engine(), &session.needs(Read, Some(&id)).await?, &id).await.map(Json)
+#[utoipa::path(
+    get, path = "/subjects/{id}", params(("id" = String, Path, example = "sub_123")),
+    responses((status = 200, description = "The subject", body = SubjectView, headers(("ETag" = String))))
+)]
+async fn get_subject(session: Session, Path(id): Path<String>) -> Result<Response> {
+    let view = subjects::get(session.engine(), &session.needs(Read, Some(&id)).await?, &id).await?;
+    Ok(tagged(view.tag, Json(view)))
+}
+
+/// A credential that may not read is shown only the identifiers that it has sent.
+async fn edit_subject(session: &Session, id: &str, headers: &HeaderMap, edit: Edit) -> Result<Response> {
+    let (engine, caller) = (session.engine(), session.needs(Write, Some(id)).await?);
+    let if_match = versions(headers, "If-Match")?;
+    let attempt = || subjects::edit(engine, &caller, id, edit.clone(), if_match.clone());
+    let mut view = as_activity(engine, &caller, id, attempt).await?;
+    if session.has(Read).await?.is_none() {
+        view.identifiers.retain(|identifier| match &edit {
+            Edit::Fields(patch) => patch.identifiers.is_some(),
+            Edit::Identifier { kind, .. } => identifier.kind == *kind,
+        });
+    }
+    Ok(tagged(view.tag, Json(view)))
 }
 
 /// Changes a subject's residency, flags or identifiers.
 #[utoipa::path(
-    patch, path = "/subjects/{id}", params(("id" = String, Path, example = "sub_123")), request_body = SubjectPatch,
-    responses((status = 200, description = "The subject as it now is", body = SubjectView))
+    patch, path = "/subjects/{id}", request_body = SubjectPatch,
+    params(
+        ("id" = String, Path, example = "sub_123"),
+        ("If-Match" = Option<String>, Header, description = "Only if the subject has this ETag"),
+    ),
+    responses((status = 200, description = "The subject as it now is", body = SubjectView, headers(("ETag" = String))))
 )]
 async fn patch_subject(
     session: Session,
     Path(id): Path<String>,
+    headers: HeaderMap,
     Body(patch): Body<SubjectPatch>,
-) -> Result<Json<SubjectView>> {
-    let (caller, sent) = (session.needs(Write, Some(&id)).await?, patch.identifiers.is_some());
-    let engine = session.engine();
-    let mut view = as_activity(engine, &caller, &id, || subjects::patch(engine, &caller, &id, patch.clone())).await?;
-    if !sent && session.has(Read).await?.is_none() {
-        view.identifiers.clear();
-    }
-    Ok(Json(view))
+) -> Result<Response> {
+    edit_subject(&session, &id, &headers, Edit::Fields(patch)).await
+}
+
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+struct IdentifierValue {
+    #[schema(example = "ada@example.com")]
+    value: String,
+}
+
+/// Makes this the subject's one identifier of its type, and leaves the other types as they are.
+#[utoipa::path(
+    put, path = "/subjects/{id}/identifiers/{type}", request_body = IdentifierValue,
+    params(
+        ("id" = String, Path, example = "sub_123"), ("type" = String, Path, example = "email"),
+        ("If-Match" = Option<String>, Header, description = "Only if the subject has this ETag"),
+    ),
+    responses((status = 200, description = "The subject as it now is", body = SubjectView, headers(("ETag" = String))))
+)]
+async fn put_identifier(
+    session: Session,
+    Path((id, kind)): Path<(String, String)>,
+    headers: HeaderMap,
+    Body(IdentifierValue { value }): Body<IdentifierValue>,
+) -> Result<Response> {
+    edit_subject(&session, &id, &headers, Edit::Identifier { kind, value: Some(value) }).await
+}
+
+/// Takes away the subject's identifiers of one type, if they have any.
+#[utoipa::path(
+    delete, path = "/subjects/{id}/identifiers/{type}",
+    params(
+        ("id" = String, Path, example = "sub_123"), ("type" = String, Path, example = "email"),
+        ("If-Match" = Option<String>, Header, description = "Only if the subject has this ETag"),
+    ),
+    responses((status = 200, description = "The subject as it now is", body = SubjectView, headers(("ETag" = String))))
+)]
+async fn delete_identifier(
+    session: Session,
+    Path((id, kind)): Path<(String, String)>,
+    headers: HeaderMap,
+) -> Result<Response> {
+    edit_subject(&session, &id, &headers, Edit::Identifier { kind, value: None }).await
 }
 
 #[derive(Serialize, ToSchema)]

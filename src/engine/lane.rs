@@ -40,6 +40,8 @@ pub struct Op {
     /// The event that opens it, and the one that records a refusal.
     pub(super) events: Option<(Action, Action)>,
     pub(super) key: Option<String>,
+    /// Further records that it uses, and that its own events are not about.
+    more_keys: Vec<String>,
     pub(super) repair: bool,
     turn: Turn,
 }
@@ -59,6 +61,7 @@ impl Op {
             subject: subject.clone(),
             events: None,
             key: None,
+            more_keys: vec![],
             repair: false,
             turn: Turn::Any,
         }
@@ -71,6 +74,11 @@ impl Op {
     /// It uses this record of the active generation, which is read along with the head.
     pub fn key(self, key: &str) -> Self {
         Self { key: Some(key.into()), ..self }
+    }
+
+    /// It uses all of these records of the active generation. It may fill a transaction, so it joins no group.
+    pub fn keys(self, more_keys: Vec<String>) -> Self {
+        Self { more_keys, ..self.alone() }
     }
 
     /// It makes reads of its own, which would not see a group's changes, so it runs before them. It changes nothing.
@@ -229,7 +237,8 @@ impl Engine {
         if !first.repair && self.is_halted() {
             self.check_running()?;
         }
-        let keys: Vec<String> = group.iter().filter_map(|call| call.op().key.clone()).collect();
+        let ops = group.iter().map(|call| call.op());
+        let keys: Vec<String> = ops.flat_map(|op| op.key.iter().chain(&op.more_keys)).cloned().collect();
         let (loaded, rules) =
             futures::join!(self.load(subject, &keys, first.repair), self.dated_rules(&first.caller.scope));
         let (Some(loaded), (rules, rules_read_at)) = (loaded?, rules?) else { return Ok(Sent::Beaten) };

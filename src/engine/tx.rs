@@ -33,6 +33,8 @@ use crate::{
 const ROOM_ITEMS: usize = 94;
 const ROOM_BYTES: usize = 3_000_000;
 const ROOM_ENTRY_BYTES: usize = 300_000;
+/// This leaves room for the subject's row.
+const MOST_BYTES: usize = 4_000_000;
 
 pub struct Tx {
     pub engine: Engine,
@@ -268,6 +270,17 @@ impl Tx {
             2000 + record.as_ref().or(self.loaded.records.get(id)).map_or(0, |record| record.value.len())
         };
         self.changes.iter().map(bytes).sum()
+    }
+
+    /// Refuses an operation that cannot be split, and that DynamoDB would not take in one piece.
+    pub fn check_size(&self) -> Result<()> {
+        let bytes = self.record_bytes() + self.entry_bytes;
+        if bytes <= MOST_BYTES {
+            return Ok(());
+        }
+        Err(Code::TooLarge.because(format!(
+            "DynamoDB takes at most 4 MB in a transaction, and this would write {bytes} bytes, with the records that it deletes and the versions that have to be kept: split it"
+        )))
     }
 
     pub fn is_full(&self) -> bool {

@@ -2,10 +2,10 @@
 
 use std::collections::BTreeSet;
 
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 use serde_json::{json, value::RawValue};
 
-use super::{Found, Opener, found, no_subject, op, usable};
+use super::{Found, Opener, check_purpose, found, no_subject, op, usable};
 use crate::{
     engine::{Engine, Tx},
     model::{
@@ -81,27 +81,48 @@ fn summary<'a>(records: impl ExactSizeIterator<Item = &'a Found>) -> serde_json:
     json!({ "records": records.len(), "purposes": records.map(|record| &record.purpose).collect::<BTreeSet<_>>() })
 }
 
+/// Which of a subject's records to list.
+#[derive(Debug, Clone, Default, Deserialize, utoipa::IntoParams)]
+#[into_params(parameter_in = Query)]
+pub struct Only {
+    /// Only keys that start with this.
+    pub prefix: Option<String>,
+    /// Only records of this purpose.
+    pub purpose: Option<String>,
+}
+
 pub async fn list(
     engine: &Engine,
     caller: &Caller,
     subject_id: &str,
-    prefix: &str,
+    only: Only,
     paging: &Paging,
 ) -> Result<Listing<Found>> {
     let op = op(engine, caller, subject_id)?.audited(Action::ListRequested, Action::ListFailure).listing();
+    let Only { prefix, purpose } = only;
+    let prefix = prefix.unwrap_or_default();
     if !prefix.is_empty() {
-        check_record_key(prefix)?;
+        check_record_key(&prefix)?;
+    }
+    if let Some(purpose) = &purpose {
+        check_purpose(purpose)?;
+        caller.check_purpose(purpose)?;
+        // A misspelt purpose must not look like one that has no records.
+        if !engine.rules(&caller.scope).await?.policies.contains_key(purpose) {
+            return Err(Code::InvalidPurpose.because(format!("this scope has no RetentionPolicy for {purpose}")));
+        }
     }
     let subject = op.subject.clone();
-    let name = ["records", subject.as_str(), prefix];
+    let name = Vec::from_iter(["records", subject.as_str(), &prefix].into_iter().chain(purpose.as_deref()));
     let from: Option<Place> = engine.open_cursor(&name, paging.cursor.as_deref())?;
-    let args = (subject_id.to_owned(), prefix.to_owned(), (from, paging.limit()?));
-    let listed = engine.commit(op, args, |tx, (subject_id, prefix, range)| {
+    let args = (subject_id.to_owned(), prefix.clone(), purpose.clone(), (from, paging.limit()?));
+    let listed = engine.commit(op, args, |tx, (subject_id, prefix, purpose, range)| {
         Box::pin(async move {
             let partition = usable(tx, Code::ReadSuppressedTombstone)?;
             let mut opener = Opener::new(tx);
             let pick = |record: Record| {
-                if !tx.caller().may_use(&record.purpose) || tx.hidden_at(&record, tx.now)?.is_some() {
+                let is_wanted = purpose.as_ref().is_none_or(|purpose| *purpose == record.purpose);
+                if !is_wanted || !tx.caller().may_use(&record.purpose) || tx.hidden_at(&record, tx.now)?.is_some() {
                     return Ok(None);
                 }
                 let found = found(&mut opener, subject_id, record)?;

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
-use super::{active, no_subject, op, restrictions};
+use super::{Versions, active, no_subject, op, restrictions};
 use crate::{
     engine::{Engine, Tx},
     identity::{former, lookups},
@@ -11,7 +11,7 @@ use crate::{
     model::{
         action::Action,
         caller::Caller,
-        error::{Code, Result},
+        error::{Code, Error, Result, to_json},
         identifier::{Identifier, list_or_map},
         names::{SubjectRef, check_text},
         subject::{Flags, Generation, LifeStage, Profile, Subject, UNKNOWN_RESIDENCY},
@@ -63,6 +63,27 @@ pub struct SubjectView {
     pub erasure_in_progress: bool,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub erasure_requested_at: Option<i64>,
+    /// For the `ETag`.
+    #[serde(skip)]
+    pub tag: u64,
+}
+
+/// What a call changes of a subject.
+#[derive(Debug, Clone)]
+pub enum Edit {
+    Fields(SubjectPatch),
+    /// The one identifier of this type that the subject is to have, or none.
+    Identifier {
+        kind: String,
+        value: Option<String>,
+    },
+}
+
+/// It changes with what a caller can see of the subject, and not with their records. A JSON number can hold it.
+fn tag(tx: &Tx, subject: &Subject, generation: &Generation, identifiers: &[Identifier]) -> u64 {
+    let is_active = generation.life == LifeStage::Active;
+    let shown = to_json(&(&generation.id, is_active, &subject.residency, subject.flags, identifiers));
+    u64::from_be_bytes(tx.engine.keys.mac().hash(&["subject tag", subject.subject_ref.as_str(), &shown])) >> 12
 }
 
 pub fn view(tx: &Tx) -> Result<SubjectView> {
@@ -70,11 +91,13 @@ pub fn view(tx: &Tx) -> Result<SubjectView> {
     let generation = subject.current().ok_or_else(no_subject)?;
     let Profile { subject_id, identifiers } = profile(tx, generation)?;
     let erasing = generation.life != LifeStage::Active;
+    let identifiers = if erasing { vec![] } else { identifiers };
     let Subject { subject_ref, created_at, residency, flags, .. } = subject.clone();
     Ok(SubjectView {
+        tag: tag(tx, subject, generation, &identifiers),
         created: Created { subject_id, subject_ref, created_at, residency },
         flags,
-        identifiers: if erasing { vec![] } else { identifiers },
+        identifiers,
         erasure_in_progress: erasing,
         erasure_requested_at: generation.claims.first().map(|claim| claim.requested_at),
     })
@@ -85,7 +108,7 @@ fn check(residency: Option<&str>, identifiers: Option<&[Identifier]>) -> Result<
     lookups::check(identifiers.unwrap_or_default())
 }
 
-fn profile(tx: &Tx, generation: &Generation) -> Result<Profile> {
+pub fn profile(tx: &Tx, generation: &Generation) -> Result<Profile> {
     tx.keys(generation).profile()?.ok_or_else(no_subject)
 }
 
@@ -111,7 +134,7 @@ pub async fn create(engine: &Engine, caller: &Caller, new: NewSubject) -> Result
     engine.commit(op, new, |tx, new| Box::pin(create_in(tx, new))).await
 }
 
-async fn create_in(tx: &mut Tx, new: &NewSubject) -> Result<(Created, bool)> {
+pub async fn create_in(tx: &mut Tx, new: &NewSubject) -> Result<(Created, bool)> {
     let wanted =
         Profile { subject_id: new.subject_id.clone(), identifiers: new.identifiers.clone().unwrap_or_default() };
     let (residency, flags) = (new.residency.as_deref().unwrap_or(UNKNOWN_RESIDENCY), new.flags.unwrap_or_default());
@@ -170,16 +193,52 @@ pub async fn get(engine: &Engine, caller: &Caller, subject_id: &str) -> Result<S
     read.await
 }
 
-pub async fn patch(engine: &Engine, caller: &Caller, subject_id: &str, patch: SubjectPatch) -> Result<SubjectView> {
+pub async fn edit(
+    engine: &Engine,
+    caller: &Caller,
+    subject_id: &str,
+    edit: Edit,
+    if_match: Option<Versions>,
+) -> Result<SubjectView> {
     let op =
         op(engine, caller, subject_id)?.audited(Action::UpdateSubjectRequested, Action::UpdateSubjectFailed).alone();
-    check(patch.residency.as_deref(), patch.identifiers.as_deref())?;
-    let view = engine.commit(op, patch, |tx, patch| Box::pin(patch_in(tx, patch))).await?;
+    match &edit {
+        Edit::Fields(patch) => check(patch.residency.as_deref(), patch.identifiers.as_deref())?,
+        Edit::Identifier { kind, value: Some(value) } => lookups::check(&[Identifier::new(kind, value)])?,
+        Edit::Identifier { kind, value: None } => {
+            let nameless = Identifier::new(kind, "");
+            nameless.check_kind()?;
+            if !nameless.is_proper() {
+                return Err(Error::invalid("subject_id and subject_ref are always known, and cannot be removed"));
+            }
+        }
+    }
+    let edited = engine.commit(op, (edit, if_match), |tx, (edit, if_match)| Box::pin(edit_in(tx, edit, if_match)));
+    let view = edited.await?;
     engine.wake_workers();
     Ok(view)
 }
 
-async fn change_identifiers(tx: &mut Tx, generation: &Generation, identifiers: Vec<Identifier>) -> Result<()> {
+async fn edit_in(tx: &mut Tx, edit: &Edit, if_match: &Option<Versions>) -> Result<SubjectView> {
+    active(tx, Code::ErasureInProgress)?;
+    let SubjectView { tag, mut identifiers, .. } = view(tx)?;
+    if if_match.as_ref().is_some_and(|tags| !tags.include(Some(tag))) {
+        return Err(Code::VersionMismatch.because("the subject has changed since it had this ETag: read it again"));
+    }
+    match edit {
+        Edit::Fields(patch) => patch_in(tx, patch).await,
+        Edit::Identifier { kind, value } => {
+            // It keeps its place, so that the same call again leaves the same ETag.
+            let place = identifiers.iter().position(|old| old.kind == *kind).unwrap_or(identifiers.len());
+            identifiers.retain(|old| old.kind != *kind);
+            identifiers.splice(place..place, value.iter().map(|value| Identifier::new(kind, value)));
+            lookups::check(&identifiers)?;
+            patch_in(tx, &SubjectPatch { identifiers: Some(identifiers), ..SubjectPatch::default() }).await
+        }
+    }
+}
+
+pub async fn change_identifiers(tx: &mut Tx, generation: &Generation, identifiers: Vec<Identifier>) -> Result<()> {
     let (old, region) = (profile(tx, generation)?, tx.engine.settings.phone_region);
     let new = Profile { subject_id: old.subject_id.clone(), identifiers };
     set_profile(tx, &generation.id, &new).await?;

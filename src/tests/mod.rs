@@ -2,6 +2,7 @@
 
 mod background;
 mod backups;
+mod batches;
 mod certificates;
 mod crashes;
 mod decisions;

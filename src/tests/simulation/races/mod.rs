@@ -91,7 +91,7 @@ async fn perform(engine: &Engine, caller: &Caller, subject: &str, ask: &Ask) -> 
         }
         Ask::Delete(key) => Answer::Deleted(records::delete(engine, caller, at(key)).await?.purge_due_at),
         Ask::List => {
-            let page = records::list(engine, caller, subject, "", &Paging::default()).await?;
+            let page = records::list(engine, caller, subject, Only::default(), &Paging::default()).await?;
             Answer::Values(page.items.iter().map(|found| text(&found.value)).collect())
         }
         Ask::Retained => records::retained(engine, caller, subject, &Paging::default()).await.map(|_| Answer::Done)?,
