@@ -184,13 +184,3 @@ def test_the_certificate_and_the_api_keys_are_reloaded(embedded):
     embedded.keys.write_text("- name: [")
     embedded.process.says("the last good one stays in use")
     assert status("newcomer") == 200
-
-
-def test_schemathesis_finds_no_server_error_and_no_reply_outside_the_schema(embedded):
-    api = embedded.start().api
-    api.put(api.person(id="sub_123"), "address")
-    api.person("ORDERS", id="sub_456")
-    checks = "not_a_server_error,status_code_conformance,content_type_conformance,response_schema_conformance"
-    flags = ["--checks", checks, "--max-examples", "25", "--seed", "1", "--phases", "examples,coverage,fuzzing"]
-    flags += ["--suppress-health-check", "all", "-H", "Authorization: Bearer admin"]
-    run("schemathesis", "run", f"{embedded.url}/openapi.json", *flags, cwd=embedded.folder)

@@ -1,6 +1,7 @@
 //! The HTTP API: parse, authorise, call, render.
 
 mod data_requests;
+mod document;
 mod erasure_checks;
 pub mod extract;
 mod holds;
@@ -17,12 +18,13 @@ use std::{
 };
 
 use axum::{
-    Extension, Json, Router,
+    Json, Router,
     extract::{MatchedPath, RawQuery, Request, State},
     middleware::{self, Next},
     response::{IntoResponse, Response},
     routing::get,
 };
+use bytes::Bytes;
 use http::HeaderValue;
 use serde_json::{Value, json};
 use tokio::sync::Semaphore;
@@ -64,7 +66,7 @@ impl App {
 )]
 struct Described;
 
-fn routes() -> (Router<App>, Value) {
+fn routes() -> (Router<App>, String) {
     let (router, document) = OpenApiRouter::with_openapi(Described::openapi())
         .routes(routes!(healthz))
         .routes(routes!(readyz))
@@ -77,27 +79,15 @@ fn routes() -> (Router<App>, Value) {
         .merge(holds::routes())
         .merge(me::routes())
         .split_for_parts();
-    let mut document = json!(document);
-    document["components"]["securitySchemes"] = json!({ "bearer": { "type": "http", "scheme": "bearer" } });
-    let problem = json!({ "application/json": { "schema": { "$ref": "#/components/schemas/Problem" } } });
-    let paths = document["paths"].as_object_mut().into_iter().flat_map(|paths| paths.values_mut());
-    for operation in paths.filter_map(Value::as_object_mut).flat_map(|path| path.values_mut()) {
-        operation["responses"]["4XX"] = json!({ "description": "Refused. `error` says why.", "content": problem });
-        operation["responses"]["5XX"] =
-            json!({ "description": "Failed. A 503 may be tried again after `Retry-After`.", "content": problem });
-    }
-    (router, document)
+    (router, document::finished(json!(document)))
 }
 
 /// `more` adds routes that are no part of the API, such as the console's.
 pub fn router(app: App, more: Router<App>) -> Router {
     let (router, document) = routes();
+    let document = ([("content-type", "application/json")], Bytes::from(document));
     router
-        .route(
-            "/openapi.json",
-            get(|Extension(document): Extension<Arc<Value>>| async { Json(document) })
-                .layer(Extension(Arc::new(document))),
-        )
+        .route("/openapi.json", get(move || std::future::ready(document.clone())))
         .merge(more)
         .fallback(async || Code::NotFound.because("there is no such route: see /openapi.json"))
         .method_not_allowed_fallback(async || Code::MethodNotAllowed.because("this route does not take that method"))
@@ -130,6 +120,7 @@ async fn around(State(app): State<App>, mut request: Request, next: Next) -> Res
     let malformed = given.is_some() && valid.is_none();
     let id = valid.map_or_else(|| ulid(app.engine.now()).to_string(), |id| String::from_utf8_lossy(id).into_owned());
     request.extensions_mut().insert(RequestId(id.clone()));
+    let wants_any_file = request.headers().get("accept").is_some_and(|accepted| accepted == document::ANY_FILE);
     let work = async {
         let _place = match (malformed, app.in_flight.try_acquire()) {
             (true, _) => return Error::invalid("X-Request-Id is up to 128 visible ASCII characters").into_response(),
@@ -155,6 +146,9 @@ async fn around(State(app): State<App>, mut request: Request, next: Next) -> Res
     }
     let headers = response.headers_mut();
     headers.extend(HeaderValue::from_str(&id).map(|id| (http::HeaderName::from_static("x-request-id"), id)));
+    if wants_any_file && headers.contains_key("content-disposition") {
+        headers.insert("content-type", HeaderValue::from_static(document::ANY_FILE));
+    }
     headers.entry("cache-control").or_insert(HeaderValue::from_static("no-store"));
     headers.insert("x-content-type-options", HeaderValue::from_static("nosniff"));
     response

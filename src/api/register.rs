@@ -30,6 +30,7 @@ use crate::{
 pub fn routes() -> OpenApiRouter<App> {
     OpenApiRouter::new()
         .routes(routes!(list_requests))
+        .routes(routes!(download_register))
         .routes(routes!(search_requests))
         .routes(routes!(match_names))
         .routes(routes!(get_letter))
@@ -39,7 +40,7 @@ pub fn routes() -> OpenApiRouter<App> {
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
 struct ListAs {
-    /// `json`, or `csv` for all pages at once, without previews.
+    /// `json`, or `csv` for the reply of `/data-requests.csv`. A generated client has to call that route instead.
     format: Option<String>,
 }
 
@@ -68,6 +69,16 @@ async fn list_requests(
         }
         Some(_) => Err(Error::invalid("format is json or csv")),
     }
+}
+
+/// Streams all pages of the register as CSV, without previews.
+#[utoipa::path(
+    get, path = "/data-requests.csv", params(Asked),
+    responses((status = 200, description = "The register", body = String, content_type = "text/csv"))
+)]
+async fn download_register(session: Session, Query(asked): Query<Asked>) -> Result<Response> {
+    let viewer = session.viewer().await?;
+    reply::register_as_csv(session.engine(), &viewer.caller.scope, viewer.narrow(asked.filter()?)?).await
 }
 
 /// A person's requests, by any name that they have or had, also after their erasure.
