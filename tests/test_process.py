@@ -30,7 +30,9 @@ def test_what_dev_prints_ends_in_a_verified_certificate_and_data_survives_a_rest
     dev = Process(start, tmp_path / "log", cwd=home)
     commands = dev.says(r"(?s)  export EFFACE_URL.*--jwks -\n")[0]
     for _ in range(2):
-        assert "The certificate is valid." in run("bash", "-euo", "pipefail", "-c", commands).stdout
+        output = run("bash", "-euo", "pipefail", "-c", commands).stdout
+        assert [json.loads(line)["subject_id"] for line in output.splitlines()[:2]] == ["ada", "ada"]
+        assert "\nThe certificate is valid." in output and output.endswith("\n")
     assert "another `efface dev` is using" in run(*start, cwd=home, status=1).stderr
     token = (home / ".efface" / "api-key").read_text().strip()
     id = Api(dev.says(r"EFFACE_URL=(\S+)")[1], token).person("FULFILLMENT")

@@ -102,8 +102,8 @@ Resources: {source}
 From nothing to a verified certificate, in another terminal:{first}
 
   export EFFACE_URL={url} EFFACE_TOKEN="$(cat {key})"
-  curl -sS -H "Authorization: Bearer $EFFACE_TOKEN" "$EFFACE_URL/subjects" -d '{{"subject_id": "ada", "after_erasure": true}}'
-  curl -sS -H "Authorization: Bearer $EFFACE_TOKEN" -X PUT "$EFFACE_URL/subjects/ada/records/newsletter" -d '{{"purpose": "MARKETING", "value": {{"topics": ["engines"]}}}}'
+  curl -sS -w '\n' -H "Authorization: Bearer $EFFACE_TOKEN" "$EFFACE_URL/subjects" -d '{{"subject_id": "ada", "after_erasure": true}}'
+  curl -sS -w '\n' -H "Authorization: Bearer $EFFACE_TOKEN" -X PUT "$EFFACE_URL/subjects/ada/records/newsletter" -d '{{"purpose": "MARKETING", "value": {{"topics": ["engines"]}}}}'
   {efface} erase ada --mode HardDelete --yes --certificate {certificate}
   curl -sS "$EFFACE_URL/.well-known/jwks.json" | {efface} certificate verify {certificate} --jwks -
 "#
