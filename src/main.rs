@@ -15,6 +15,7 @@ mod evidence;
 mod expiry;
 mod export;
 mod identity;
+mod import;
 mod inactivity;
 mod keys;
 mod lists;

@@ -5,6 +5,7 @@ mod document;
 mod erasure_checks;
 pub mod extract;
 mod holds;
+mod imports;
 mod me;
 mod records;
 mod register;
@@ -50,11 +51,13 @@ pub struct App {
     pub auth: Arc<Auth>,
     pub tls: bool,
     in_flight: Arc<Semaphore>,
+    imports: Arc<Semaphore>,
 }
 
 impl App {
     pub fn new(engine: Engine, auth: Arc<Auth>, tls: bool) -> Self {
-        Self { engine, auth, tls, in_flight: Arc::new(Semaphore::new(MOST_IN_FLIGHT)) }
+        let [in_flight, imports] = [MOST_IN_FLIGHT, imports::MOST_AT_ONCE].map(|most| Arc::new(Semaphore::new(most)));
+        Self { engine, auth, tls, in_flight, imports }
     }
 }
 
@@ -73,6 +76,7 @@ fn routes() -> (Router<App>, String) {
         .routes(routes!(jwks))
         .merge(subjects::routes())
         .merge(records::routes())
+        .merge(imports::routes())
         .merge(data_requests::routes())
         .merge(erasure_checks::routes())
         .merge(register::routes())
@@ -129,6 +133,9 @@ async fn around(State(app): State<App>, mut request: Request, next: Next) -> Res
             }
             (_, place) => place,
         };
+        if route == imports::PATH {
+            return next.run(request).await;
+        }
         let response = tokio::time::timeout(REQUEST_TIMEOUT, next.run(request)).await;
         response.unwrap_or_else(|_| Error::unavailable("the request took too long").into_response())
     };

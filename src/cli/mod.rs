@@ -44,6 +44,10 @@ enum Command {
     Erase(Box<client::erase::Erase>),
     /// Saves everything that is held about a person
     Export(client::Export),
+    /// Brings records in from JSON Lines, CSV or a DynamoDB export
+    Import(Box<client::import::Import>),
+    /// Writes out every subject and live record of a scope, as JSON Lines
+    Dump(client::dump::Dump),
     /// Prints the pseudonym that stands for a person
     Ref(client::Ref),
     /// Lists and searches the register, and answers, changes and cancels requests
@@ -123,6 +127,8 @@ async fn run(command: Command) -> Passed {
         Command::Serve(serve) => return Box::pin(serve.run()).await,
         Command::Erase(erase) => return erase.run().await,
         Command::Export(export) => return export.run().await,
+        Command::Import(import) => return import.run().await,
+        Command::Dump(dump) => return dump.run().await,
         Command::Ref(find) => return find.run().await,
         Command::Requests(requests) => return requests.run().await,
         Command::Evidence(command) => return command.run().await,

@@ -72,7 +72,8 @@ impl<'a> About<'a> {
     }
 }
 
-pub(super) struct Mark {
+/// A point in a commit's making, to go back to.
+pub struct Mark {
     subject: Option<Subject>,
     state: TrailState,
     lengths: [usize; 3],
@@ -202,6 +203,7 @@ impl Tx {
 
     pub fn purge_record(&mut self, id: &RecordId) {
         self.relies_on_rules = true;
+        self.state.is_unpurged = false;
         self.changes.push((id.clone(), None));
     }
 
@@ -291,16 +293,24 @@ impl Tx {
 
     pub(super) fn begin(&mut self, op: Arc<Op>) -> Mark {
         (self.op, self.purpose) = (op, None);
+        self.mark()
+    }
+
+    pub fn mark(&self) -> Mark {
         let lengths = [self.changes.len(), self.writes.len(), self.commit.entries.len()];
         Mark { subject: self.subject.clone(), state: self.state, lengths, hash: self.commit.hash.clone() }
     }
 
-    /// Undoes what the operation did, and logs its refusal.
-    pub(super) fn refuse(&mut self, mark: Mark, code: Code) -> Result<()> {
+    pub fn undo(&mut self, mark: Mark) {
         (self.subject, self.state, self.commit.hash) = (mark.subject, mark.state, mark.hash);
         self.changes.truncate(mark.lengths[0]);
         self.writes.truncate(mark.lengths[1]);
         self.commit.entries.truncate(mark.lengths[2]);
+    }
+
+    /// Undoes what the operation did, and logs its refusal.
+    pub(super) fn refuse(&mut self, mark: Mark, code: Code) -> Result<()> {
+        self.undo(mark);
         self.op.events.map_or(Ok(()), |(_, failed)| self.done(failed, json!({ "code": code })))
     }
 

@@ -114,7 +114,7 @@ pub fn is_email(text: &str) -> bool {
         && text.rsplit_once('@').is_some_and(|(name, host)| !name.is_empty() && !host.is_empty())
 }
 
-fn tidy(cell: &str) -> String {
+pub fn tidy(cell: &str) -> String {
     let cell = cell.trim_matches(|c: char| c.is_whitespace() || matches!(c, '\u{feff}' | '\u{200b}'));
     // This is how a spreadsheet is made to keep leading zeros.
     cell.strip_prefix("=\"").and_then(|rest| rest.strip_suffix('"')).unwrap_or(cell).into()

@@ -52,6 +52,13 @@ pub enum Action {
     ListRetainedSuccess,
     ListRetainedFailure,
 
+    // Import
+    ImportStarted,
+    ImportCompleted,
+    ImportFailed,
+    ImportLeftOut,
+    RecordImported,
+
     // Retention
     RecordExpired,
     RowsExpired,

@@ -21,11 +21,12 @@ pub enum Permission {
     Audit,
     Retained,
     Hold,
+    Import,
 }
 
 impl Permission {
-    pub const ALL: [Self; 7] =
-        [Self::Read, Self::Write, Self::Erase, Self::Export, Self::Audit, Self::Retained, Self::Hold];
+    pub const ALL: [Self; 8] =
+        [Self::Read, Self::Write, Self::Erase, Self::Export, Self::Audit, Self::Retained, Self::Hold, Self::Import];
 
     /// An erasure, or the release of a hold, reaches every purpose, and cannot be undone.
     pub fn can_destroy(self) -> bool {

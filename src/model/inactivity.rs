@@ -133,7 +133,8 @@ fn sign(entry: &Entry, action: Action, details: &Details, time: Millis) -> Optio
         Action::CreateSubjectCompleted
         | Action::UpdateSubjectCompleted
         | Action::PutNewItemSuccess
-        | Action::PutUpdateItemSuccess => Some(Sign::Active(time)),
+        | Action::PutUpdateItemSuccess
+        | Action::RecordImported => Some(Sign::Active(time)),
         // An erasure logs the same event for each record that it hides.
         Action::DeleteItemSuccessful if was_asked_for() => Some(Sign::Active(time)),
         Action::TouchCompleted => Some(Sign::Active(time_in("until"))),

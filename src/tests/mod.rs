@@ -11,6 +11,7 @@ mod evidence;
 mod faults;
 mod guard;
 mod holds;
+mod imports;
 mod inactivity;
 mod limits;
 mod moves;

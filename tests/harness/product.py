@@ -18,7 +18,7 @@ import requests
 import yaml
 
 REPO = Path(__file__).resolve().parents[2]
-PERMISSIONS = ["read", "write", "erase", "export", "audit", "retained", "hold"]
+PERMISSIONS = ["read", "write", "erase", "export", "audit", "retained", "hold", "import"]
 # Where the servers around an installation listen. In a cluster with pods, it is an address on its private network.
 HOST = os.environ.get("EFFACE_TEST_HOST", "127.0.0.1")
 PORT_TURNS = itertools.count(os.getpid())

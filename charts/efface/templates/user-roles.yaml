@@ -9,7 +9,7 @@
   "target-editor" (dict "resources" (list "datatargets") "verbs" $write)
   "request-editor" (dict "resources" (list "erasurerequests") "verbs" $write)
   "hold-editor" (dict "resources" (list "legalholds") "verbs" $write) }}
-{{- range list "read" "write" "erase" "export" "audit" "retained" "hold" }}
+{{- range list "read" "write" "erase" "export" "audit" "retained" "hold" "import" }}
 {{- $_ := set $roles . (dict "resources" (list "subjects") "verbs" (list .)) }}
 {{- end }}
 {{- range $role, $rule := $roles }}

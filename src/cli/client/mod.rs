@@ -1,7 +1,9 @@
 //! The commands that are clients of the API.
 
+pub mod dump;
 pub mod erase;
 pub mod http;
+pub mod import;
 mod list;
 pub mod requests;
 

@@ -1,0 +1,124 @@
+//! Reading JSON Lines, CSV or DynamoDB's export as a stream, whatever its size.
+//!
+//! Bytes become `lines`, a line or several become named cells (`json`, `csv`), and a `Layout` makes a row of those. A row
+//! that cannot be read is noted with its line. Only what leaves the rest of the file in doubt ends the reading.
+
+mod csv;
+mod json;
+mod layout;
+mod lines;
+#[cfg(test)]
+mod tests;
+mod values;
+
+use std::{
+    io::Read,
+    panic::{AssertUnwindSafe, catch_unwind},
+};
+
+use tokio::sync::mpsc::Sender;
+
+pub use self::layout::{Field, Layout};
+use self::{csv::Heading, lines::Lines};
+use super::{Note, Row, Window};
+
+/// A window ends with the subject whose row takes it past these, or at a quarter more.
+const WINDOW_ROWS: usize = 4000;
+const WINDOW_BYTES: usize = 4_000_000;
+
+pub struct Reader {
+    lines: Lines,
+    layout: Layout,
+    /// None for JSON Lines.
+    heading: Option<Heading>,
+    /// The first of the next window.
+    ahead: Option<Row>,
+    /// It is told after the rows that came before it.
+    failure: Option<String>,
+}
+
+impl Reader {
+    pub fn new(source: impl Read + Send + 'static, layout: Layout) -> Result<Self, String> {
+        let mut lines = Lines::new(source, layout.encoding)?;
+        let Some(first) = lines.next_that_is_not_blank()? else {
+            return Ok(Self { lines, layout, heading: None, ahead: None, failure: None });
+        };
+        let start = first.text.as_deref().unwrap_or_default().trim();
+        if start.starts_with("$ion") {
+            return Err("it is Amazon Ion: export the table as DynamoDB JSON".into());
+        }
+        if start == "{"
+            || start.strip_prefix('[').is_some_and(|rest| rest.trim().is_empty() || rest.trim().starts_with('{'))
+        {
+            return Err("it is JSON, and not JSON Lines: put each object on one line, as `jq -c` does (for a list, `jq -c '.[]'`)".into());
+        }
+        let is_json = start.starts_with('{');
+        lines.put_back(vec![first]);
+        let heading = match is_json || json::comes_soon(&mut lines)? {
+            true => None,
+            false => Some(Heading::find(&mut lines, &layout)?),
+        };
+        Ok(Self { lines, layout, heading, ahead: None, failure: None })
+    }
+
+    /// For a thread of its own. It ends after an error, or once nobody listens.
+    pub fn send_windows(source: impl Read + Send + 'static, layout: Layout, to: &Sender<Result<Window, String>>) {
+        let read = || {
+            let mut reader = Self::new(source, layout)?;
+            while reader.next_window()?.is_some_and(|window| to.blocking_send(Ok(window)).is_ok()) {}
+            Ok(())
+        };
+        // A reader that ended without a word would pass for the end of the file.
+        let outcome = catch_unwind(AssertUnwindSafe(read)).unwrap_or_else(|_| Err("its reader has failed".into()));
+        if let Err(why) = outcome {
+            let _ = to.blocking_send(Err(why));
+        }
+    }
+
+    fn next_row(&mut self) -> Result<Option<Result<Row, Note>>, String> {
+        let next = match &self.heading {
+            Some(heading) => heading.next_cells(&mut self.lines)?,
+            None => json::next_cells(&mut self.lines)?,
+        };
+        let Some((line, cells)) = next else { return Ok(None) };
+        Ok(Some(cells.and_then(|cells| self.layout.row(line, cells)).map_err(|message| Note { line, message })))
+    }
+
+    /// None at the end.
+    pub fn next_window(&mut self) -> Result<Option<Window>, String> {
+        let mut window = Window { rows: Vec::from_iter(self.ahead.take()), bad_rows: vec![] };
+        let mut bytes: usize = window.rows.iter().map(size).sum();
+        while self.failure.is_none() {
+            let rows = window.rows.len() + window.bad_rows.len();
+            if rows >= WINDOW_ROWS * 5 / 4 || bytes >= WINDOW_BYTES * 5 / 4 {
+                break;
+            }
+            let is_another_subjects =
+                |row: &Row| window.rows.last().is_none_or(|last| last.subject_id != row.subject_id);
+            match self.next_row() {
+                Ok(Some(Ok(row))) if (rows >= WINDOW_ROWS || bytes >= WINDOW_BYTES) && is_another_subjects(&row) => {
+                    self.ahead = Some(row);
+                    break;
+                }
+                Ok(Some(Ok(row))) => {
+                    bytes += size(&row);
+                    window.rows.push(row);
+                }
+                Ok(Some(Err(note))) => window.bad_rows.push(note),
+                Ok(None) => break,
+                Err(why) => self.failure = Some(why),
+            }
+        }
+        if window.rows.is_empty() && window.bad_rows.is_empty() {
+            return self.failure.clone().map_or(Ok(None), Err);
+        }
+        Ok(Some(window))
+    }
+}
+
+fn size(row: &Row) -> usize {
+    let identifiers: usize = row.identifiers.iter().map(|identifier| identifier.value.len()).sum();
+    row.subject_id.len()
+        + identifiers
+        + row.record.as_ref().map_or(0, |new| new.record_key.len() + new.value.get().len())
+}

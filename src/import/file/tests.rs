@@ -1,0 +1,164 @@
+use std::io::{Cursor, Write};
+
+use proptest::prelude::*;
+use serde_json::json;
+
+use super::{Field, Layout, Reader};
+use crate::{lists::dates::DateOrder, model::error::to_json};
+
+/// Each row as JSON, each bad row as its line and cause, and then any failure.
+fn read_with(bytes: impl Into<Vec<u8>>, layout: Layout) -> Vec<String> {
+    let mut found = Vec::new();
+    let read = || {
+        let mut reader = Reader::new(Cursor::new(bytes.into()), layout)?;
+        while let Some(window) = reader.next_window()? {
+            found.extend(window.rows.iter().map(|row| (row.line, to_json(row))));
+            found.extend(window.bad_rows.iter().map(|note| (note.line, format!("{}: {}", note.line, note.message))));
+        }
+        Ok(())
+    };
+    let failure: Option<String> = { read }().err();
+    found.sort_by_key(|(line, _)| *line);
+    found.into_iter().map(|(_, text)| text).chain(failure).collect()
+}
+
+fn read(bytes: impl Into<Vec<u8>>) -> Vec<String> {
+    read_with(bytes, Layout::default())
+}
+
+fn gzipped(bytes: &[u8]) -> Vec<u8> {
+    let mut encoder = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast());
+    encoder.write_all(bytes).unwrap();
+    encoder.finish().unwrap()
+}
+
+fn starts(found: &[String], expected: &[&str]) {
+    let is_alike = found.len() == expected.len() && found.iter().zip(expected).all(|(a, b)| a.starts_with(b));
+    assert!(is_alike, "{found:#?}");
+}
+
+const HEADING: &str = "subject_id,record_key,purpose,value\n";
+const GOOD: &str = r#"{"subject_id""#;
+
+#[test]
+fn a_file_reads_the_same_however_it_was_saved() {
+    let expected = [
+        r#"{"subject_id":"zoë","identifiers":[{"type":"email","value":"z@example.com"}],"record_key":"k","purpose":"NEWS","value":{"a": 1.50},"created_at":1769850000000,"updated_at":1769850000000}"#,
+    ];
+    let csv = "subject_id,email,record_key,purpose,value,updated_at\nzoë,z@example.com,k,NEWS,\"{\"\"a\"\": 1.50}\",2026-01-31T09:00:00Z\n";
+    let lines = r#"{"subjectId": "zoë", "identifiers": {"email": "z@example.com", "phone": null}, "record_key": "k", "purpose": "NEWS", "value": {"a": 1.50}, "created_at": 1769850000}"#;
+    let titled = format!("Customers, January\n\n{}", csv.replace("subject_id", "Subject ID").replace(',', ";"));
+    let padded = format!("{},,,\n", csv.replace('\n', ",,\n"));
+    for text in [csv, lines, &titled, &padded, &csv.replace(',', "\t"), &csv.replace("T09:00:00Z", " 10:00:00+01")] {
+        for text in [text.to_owned(), format!("\u{feff}{}", text.replace('\n', "\r\n")), text.replace('\n', "\r")] {
+            let little = Vec::from_iter(text.encode_utf16().flat_map(u16::to_le_bytes));
+            let big = Vec::from_iter(text.encode_utf16().flat_map(u16::to_be_bytes));
+            for bytes in [gzipped(text.as_bytes()), text.clone().into_bytes(), little, big] {
+                assert_eq!(read(bytes), expected, "{text}");
+            }
+        }
+    }
+}
+
+#[test]
+fn a_bad_row_stops_no_other_and_takes_none_with_it() {
+    let mut csv = format!("{HEADING}a,k,NEWS,\"open\nb,k,NEWS,\"closed\"\nc,k,NEWS,one,two\nd,k,NEWS\n").into_bytes();
+    csv.extend(b"e,k,NEWS,caf\xe9\n1.23E+11,k,NEWS,v\nf,k,NEWS,\"two\nlines\"\ng,k,NEWS,\"{\"\"cut\"\nh,k,NEWS,\"never\ni,k,NEWS,v");
+    let expected = [
+        "2: a quote is not closed",
+        GOOD,
+        "4: the row has 5 cells",
+        "5: the row has 3 cells",
+        "6: the line is not UTF-8",
+        "7: subject_id: a spreadsheet has rounded it",
+        r#"{"subject_id":"f","record_key":"k","purpose":"NEWS","value":"two\nlines""#,
+        "10: value starts as JSON does",
+        "11: a quote is not closed",
+        GOOD,
+    ];
+    starts(&read(csv), &expected);
+
+    let good = r#"{"subject_id": 7, "record_key": "k", "purpose": "NEWS", "value": null}"#;
+    let others =
+        [", \"modified\": 1}", ", \"value\": 1}", ", \"updated_at\": 20260131}", ""].map(|end| good.replace('}', end));
+    let lines = ["# a comment", good, "[1]", &others.join("\n"), &"x".repeat(3 << 20), good];
+    let expected = [
+        "1: the line is not valid JSON",
+        GOOD,
+        "3: the line is not a JSON object",
+        "4: \"modified\" is no field",
+        "5: value is given twice",
+        "6: updated_at: expected a time",
+        "7: the line ends in the middle",
+        "8: the line is over 2 MiB",
+        GOOD,
+    ];
+    starts(&read(lines.join("\n")), &expected);
+}
+
+#[test]
+fn a_file_that_cannot_be_read_says_why() {
+    let whole = gzipped(format!("{HEADING}{}b,k,NEWS,v", "a,k,NEWS,v\n".repeat(4)).as_bytes());
+    starts(&read(&whole[..whole.len() - 4]), &[GOOD, GOOD, GOOD, GOOD, "it cannot be read from line 6 on"]);
+    starts(&read("[\n{\"subject_id\": \"a\"}]"), &["it is JSON, and not JSON Lines"]);
+    starts(&read("PK\x03\x04"), &["it is a workbook"]);
+    starts(&read("a,k,NEWS,v\n"), &["it is neither JSON Lines nor CSV"]);
+    starts(&read("subject_id,record_key,value\na,k,v\n"), &["line 1: the heading has no column purpose"]);
+    starts(&read("subject_id,record_key,purpose,value,last_seen\n"), &["line 1: \"last_seen\" is no field"]);
+}
+
+#[test]
+fn a_date_that_reads_two_ways_is_asked_about() {
+    let csv = "subject_id,record_key,purpose,value,updated_at\na,k,NEWS,v,02/01/2026\n";
+    starts(&read(csv), &["2: updated_at: the date reads two ways"]);
+    for (order, time) in [(DateOrder::DayFirst, "1767312000000}"), (DateOrder::MonthFirst, "1769904000000}")] {
+        assert!(read_with(csv, Layout { date_order: Some(order), ..Layout::default() })[0].ends_with(time));
+    }
+}
+
+#[test]
+fn an_item_of_dynamodbs_export_loses_nothing() {
+    let item = json!({ "Item": {
+        "pk": { "S": "USER#7" }, "sk": { "S": "profile" }, "seen": { "N": "1769850000" }, "email": { "S": "a@example.com" },
+        "big": { "N": "12345678901234567890.123456789012345678" }, "secret": { "S": "x" }, "none": { "NULL": true },
+        "all": { "L": [{ "M": { "on": { "BOOL": true } } }, { "NS": ["1"] }, { "SS": ["a"] }, { "B": "AQ==" }] },
+    }});
+    let mapping = [(Field::SubjectId, "pk"), (Field::RecordKey, "sk"), (Field::UpdatedAt, "seen")];
+    let layout = Layout {
+        mapping: mapping.map(|(field, name)| (field, name.into())).into(),
+        purpose: Some("NEWS".into()),
+        subject_prefix: Some("USER#".into()),
+        ignored: vec!["secret".into()],
+        ..Layout::default()
+    };
+    let others = [item.to_string().replace("USER#", "SHOP#"), item.to_string().replace("seen", "saw")];
+    let expected = [
+        r#"{"subject_id":"7","record_key":"profile","purpose":"NEWS","value":{"all":[{"on":true},[1],["a"],"AQ=="],"big":12345678901234567890.123456789012345678,"email":"a@example.com","none":null,"pk":"USER#7","seen":1769850000,"sk":"profile"},"created_at":1769850000000,"updated_at":1769850000000}"#,
+        "2: subject_id does not start with \"USER#\"",
+        "3: \"seen\" is missing, which is its updated_at",
+    ];
+    assert_eq!(read_with(format!("{item}\n{}", others.join("\n")), layout), expected);
+}
+
+#[test]
+fn a_window_ends_between_two_subjects_and_no_row_is_lost_there() {
+    let rows = (0..9000).map(|n| format!("{},{n},NEWS,v\n", n / 7));
+    let mut reader =
+        Reader::new(Cursor::new(HEADING.to_owned() + &String::from_iter(rows)), Layout::default()).unwrap();
+    let windows = std::iter::from_fn(|| reader.next_window().unwrap());
+    assert_eq!(Vec::from_iter(windows.map(|window| window.rows.len())), [4004, 4004, 992]);
+}
+
+proptest! {
+    #![proptest_config(crate::tests::seeded())]
+
+    #[test]
+    fn what_the_csv_crate_writes_reads_back_and_so_does_what_is_sent_on(values in prop::collection::vec("[a\",;\n\r é{]{0,8}", 1..5)) {
+        let mut writer = csv::Writer::from_writer(HEADING.as_bytes().to_vec());
+        values.iter().for_each(|value| writer.write_record(["a", "k", "NEWS", value]).unwrap());
+        let rows = read_with(writer.into_inner().unwrap(), Layout { has_text_values: true, ..Layout::default() });
+        let value = |row: &String| serde_json::from_str::<serde_json::Value>(row).unwrap()["value"].as_str().unwrap().to_owned();
+        prop_assert_eq!(Vec::from_iter(rows.iter().map(value)), values);
+        prop_assert_eq!(read(rows.join("\n")), rows);
+    }
+}
