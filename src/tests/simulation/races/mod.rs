@@ -1,5 +1,6 @@
 //! Three replicas and their workers run random operations under every fault, and are killed at random.
 
+mod life;
 mod model;
 
 use std::{
@@ -9,16 +10,17 @@ use std::{
 };
 
 use futures::TryStreamExt;
-use serde_json::value::RawValue;
+use serde_json::{json, value::RawValue};
 use tokio::{task::JoinSet, time::sleep};
 
-use self::model::{Answer, Ask, Call, Model};
+use self::model::{Answer, Ask, Call, Line, Model, Step};
 use super::{any_faults, for_each_seed, pick, rest};
 use crate::{
     audit::ledger::Ledger,
     engine::{Engine, jobs::work, lock, scans::SegmentJob},
     erasure::{self, Amendment, NewRequest},
     identity::Resolved,
+    import::{Import, NewRecord, Row, Window},
     model::{
         caller::Caller,
         erasure::Erasure,
@@ -27,7 +29,11 @@ use crate::{
         request::Mode,
         time::{DAY, MINUTE},
     },
-    records::{self, Address, subjects::NewSubject},
+    records::{
+        self, Address, Only,
+        batch::{self, Applied},
+        subjects::NewSubject,
+    },
     requests,
     restore::{Receipts, doctor},
     retention::{
@@ -94,6 +100,32 @@ async fn perform(engine: &Engine, caller: &Caller, subject: &str, ask: &Ask) -> 
             let page = records::list(engine, caller, subject, Only::default(), &Paging::default()).await?;
             Answer::Values(page.items.iter().map(|found| text(&found.value)).collect())
         }
+        Ask::Batch(steps) => {
+            let operations = Vec::from_iter(steps.iter().map(|Step { key, purpose, if_version }| {
+                let mut operation = json!({ "op": "delete", "record_key": key, "if_version": if_version });
+                if purpose.is_some() {
+                    operation["op"] = "put".into();
+                    operation["purpose"] = json!(purpose);
+                    operation["value"] = format!("{} {key}", caller.request_id).into();
+                }
+                serde_json::from_str(&operation.to_string()).unwrap()
+            }));
+            let applied = batch::apply(engine, caller, subject, operations).await?;
+            let answer =
+                |one: &Applied| one.version.map_or_else(|| Answer::Deleted(one.purge_due_at.unwrap()), Answer::Written);
+            Answer::Each(applied.iter().map(answer).collect())
+        }
+        Ask::Import(lines, dry_run) => {
+            let row = |Line { key, purpose, value, time }: &Line| {
+                let (record_key, purpose) = ((*key).into(), (*purpose).into());
+                let value = RawValue::from_string(format!("\"{value}\"")).unwrap();
+                let record = NewRecord { record_key, purpose, value, created_at: *time, updated_at: *time };
+                Row { line: 1, subject_id: subject.into(), identifiers: vec![], residency: None, record: Some(record) }
+            };
+            let mut import = Import::start(engine, caller, *dry_run).await?;
+            import.take(Window { rows: lines.iter().map(row).collect(), bad_rows: vec![] }).await?;
+            Answer::Imported(import.finish(true).await?.imported)
+        }
         Ask::Retained => records::retained(engine, caller, subject, &Paging::default()).await.map(|_| Answer::Done)?,
         Ask::Erase(mode) => erasure::erase_now(engine, caller, subject, Some(*mode)).await.map(|_| Answer::Done)?,
         Ask::EraseLater => {
@@ -106,6 +138,18 @@ async fn perform(engine: &Engine, caller: &Caller, subject: &str, ask: &Ask) -> 
             .await
             .map(|_| Answer::Done)?,
     })
+}
+
+fn some_keys() -> Vec<&'static str> {
+    fastrand::choose_multiple(KEYS, fastrand::usize(1..=KEYS.len()))
+}
+
+fn any_steps() -> Vec<Step> {
+    let step = |key| {
+        let purpose = (fastrand::u8(..4) > 0).then(|| pick(&PURPOSES));
+        Step { key, purpose, if_version: pick(&[None, None, None, None, Some(0), Some(1), Some(2)]) }
+    };
+    some_keys().into_iter().map(step).collect()
 }
 
 impl Run {
@@ -130,14 +174,31 @@ impl Run {
         lock(&self.replicas)[if fastrand::u8(..30) == 0 { 3 } else { fastrand::usize(..3) }].0.clone()
     }
 
+    /// Half of the time, a file that has been imported before.
+    fn any_lines(&self) -> Vec<Line> {
+        let earlier = |call: &Call| if let Ask::Import(lines, _) = &call.ask { Some(lines.clone()) } else { None };
+        let earlier = Vec::from_iter(lock(&self.calls).values().filter_map(earlier));
+        if let Some(lines) = fastrand::choice(earlier).filter(|_| fastrand::bool()) {
+            return lines;
+        }
+        let line = |key| {
+            let age = pick(&[None, Some(MINUTE), Some(MINUTE), Some(3 * DAY), Some(15 * DAY), Some(300 * DAY)]);
+            let value = format!("row {}", fastrand::u64(..));
+            Line { key, purpose: pick(&PURPOSES), value, time: age.map(|age| self.world.now() - age) }
+        };
+        some_keys().into_iter().map(line).collect()
+    }
+
     async fn client(self: Arc<Self>) {
         for _ in 0..CALLS_EACH {
             let (subject, key) = (pick(&SUBJECTS), pick(&KEYS));
             let ask = match fastrand::u8(..100) {
                 0..12 => Ask::Create,
-                12..46 => Ask::Put(key, pick(&PURPOSES)),
-                46..70 => Ask::Get(key),
-                70..83 => Ask::Delete(key),
+                12..32 => Ask::Put(key, pick(&PURPOSES)),
+                32..43 => Ask::Batch(any_steps()),
+                43..55 => Ask::Import(self.any_lines(), fastrand::u8(..6) == 0),
+                55..73 => Ask::Get(key),
+                73..83 => Ask::Delete(key),
                 83..90 => Ask::List,
                 90..93 => Ask::Retained,
                 93..98 => Ask::Erase(pick(&Mode::ALL)),

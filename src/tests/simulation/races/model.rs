@@ -5,16 +5,10 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use serde_json::Value;
 
+use super::life::{Generation, Moment, Record};
 use crate::{
     engine::Engine,
-    model::{
-        erasure::Erasure,
-        error::Code,
-        event::Entry,
-        evidence::Certificate,
-        request::Mode,
-        time::{DAY, Millis},
-    },
+    model::{erasure::Erasure, error::Code, event::Entry, evidence::Certificate, request::Mode, time::Millis},
     tests::{network::Change, world::SCOPE},
 };
 
@@ -24,11 +18,30 @@ pub enum Ask {
     Put(&'static str, &'static str),
     Get(&'static str),
     Delete(&'static str),
+    Batch(Vec<Step>),
+    /// With whether it is a dry run.
+    Import(Vec<Line>, bool),
     List,
     Retained,
     Erase(Mode),
     EraseLater,
     Cancel(String),
+}
+
+/// Without a purpose it is a delete.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Step {
+    pub key: &'static str,
+    pub purpose: Option<&'static str>,
+    pub if_version: Option<u64>,
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub struct Line {
+    pub key: &'static str,
+    pub purpose: &'static str,
+    pub value: String,
+    pub time: Option<Millis>,
 }
 
 #[derive(Debug, Clone, PartialEq)]
@@ -39,6 +52,8 @@ pub enum Answer {
     Value(u64, String),
     Values(Vec<String>),
     Deleted(Millis),
+    Each(Vec<Answer>),
+    Imported(u64),
     Done,
     Refused(Code),
 }
@@ -52,44 +67,6 @@ pub struct Call {
     pub ended: usize,
     /// None if the caller never learnt the outcome.
     pub answer: Option<Answer>,
-}
-
-#[derive(Debug, Clone)]
-struct Record {
-    purpose: &'static str,
-    value: String,
-    version: u64,
-    created_at: Millis,
-    written_at: Millis,
-    deleted_at: Option<Millis>,
-}
-
-impl Record {
-    fn hidden_at(&self, now: Millis) -> Option<Millis> {
-        self.deleted_at.or(Some(self.written_at + 10 * DAY).filter(|at| self.purpose == "SESSIONS" && *at <= now))
-    }
-
-    fn kept_until(&self) -> Millis {
-        if self.purpose == "INVOICES" { self.created_at + 200 * DAY } else { 0 }
-    }
-
-    fn purge_due(&self, hidden_at: Millis) -> Millis {
-        let days = [("ORDERS", 30), ("SESSIONS", 5)]
-            .iter()
-            .find(|(purpose, _)| *purpose == self.purpose)
-            .map_or(0, |(_, days)| *days);
-        (hidden_at + days * DAY).max(self.kept_until())
-    }
-}
-
-#[derive(Debug, Default)]
-struct Generation {
-    subject: String,
-    /// Replaced versions that had to be kept are here too, under keys of their own.
-    records: BTreeMap<String, Record>,
-    /// Each request that covers it: when it starts, and whether it purges at once.
-    claims: BTreeMap<String, (Millis, bool)>,
-    erased: BTreeMap<String, u64>,
 }
 
 pub struct Model<'a> {
@@ -109,7 +86,7 @@ impl<'a> Model<'a> {
     pub fn replay(engine: &'a Engine, calls: &BTreeMap<String, Call>, applied: &[Vec<Change>]) -> Self {
         let mut model =
             Self { engine, generations: BTreeMap::new(), newest: BTreeMap::new(), heads: BTreeMap::new(), hold: None };
-        let mut seen = BTreeSet::new();
+        let (mut seen, mut imported) = (BTreeSet::new(), BTreeMap::<String, u64>::new());
         for (position, changes) in applied.iter().enumerate() {
             let Some(row) = changes.iter().map(|change| &change.row).find(|row| row.get("events").is_some()) else {
                 assert!(changes.iter().all(|change| change.table != "records"), "a record changed without a trace");
@@ -122,20 +99,35 @@ impl<'a> Model<'a> {
                 .iter()
                 .filter(|change| text(&change.row, "subject_id").ends_with("#replaced") && !change.deleted);
             let kept: Vec<&Value> = kept.map(|change| &change.row).collect();
+            let id = &entries[0].request_id;
+            if let Some(call @ Call { ask: Ask::Import(lines, dry_run), .. }) = calls.get(id)
+                && subject != engine.keys.scope_ref(SCOPE).as_str()
+            {
+                assert!(!dry_run, "{id} is a dry run, and has changed something");
+                let stored = changes.iter().filter(|change| change.table == "records").map(|change| &change.row);
+                let moment = Moment { call: id, now, kept: &kept };
+                let rows = model.import(subject, lines, &entries, &Vec::from_iter(stored), &moment);
+                assert_eq!(subject, engine.keys.subject_ref(SCOPE, call.subject).as_str());
+                *imported.entry(id.clone()).or_default() += rows;
+                continue;
+            }
             for entry in &entries {
                 model.observe(subject, entry);
-                let Some(call) = calls
-                    .get(&entry.request_id)
-                    .filter(|_| entry.events[0].0.ends_with("_REQUESTED") || entry.events[0].0 == "ERASURE_CANCELLED")
-                else {
-                    continue;
+                let opens = |call: &&Call| match (&call.ask, entry.events[0].0.as_str()) {
+                    (Ask::Batch(_), first) => first == "BATCH_REQUESTED",
+                    (Ask::Import(..), first) => first == "IMPORT_STARTED",
+                    (_, first) => first.ends_with("_REQUESTED") || first == "ERASURE_CANCELLED",
                 };
+                let Some(call) = calls.get(&entry.request_id).filter(opens) else { continue };
                 assert!(seen.insert(entry.request_id.clone()), "{} was applied twice", entry.request_id);
                 assert!(
                     (call.began..call.ended).contains(&position),
                     "{} took effect outside its call",
                     entry.request_id
                 );
+                if matches!(call.ask, Ask::Import(..)) {
+                    continue;
+                }
                 let expected = model.answer(subject, call, entry, now, &kept);
                 let agrees = call.answer.as_ref().is_none_or(|answer| expected.contains(answer));
                 assert!(agrees, "{} {call:?}: the model gives {expected:?}", entry.request_id);
@@ -146,6 +138,12 @@ impl<'a> Model<'a> {
         }
         for (id, call) in calls.iter().filter(|(id, call)| call.answer.is_some() && !seen.contains(*id)) {
             assert!(matches!(call.ask, Ask::Cancel(_)), "{id} {call:?} was answered and is not in the trail");
+        }
+        for (id, call) in calls {
+            // A commit whose reply was lost is met again as rows that are there already.
+            if let (Ask::Import(_, false), Some(Answer::Imported(rows))) = (&call.ask, &call.answer) {
+                assert!(*rows <= imported.get(id).copied().unwrap_or(0), "{id} claims rows that it has not stored");
+            }
         }
         model
     }
@@ -196,7 +194,7 @@ impl<'a> Model<'a> {
             .and_then(|id| self.generations.get_mut(id))
             .filter(|found| found.claims.is_empty());
         let (outcome, details) = entry.events.last().unwrap();
-        let records = match (&call.ask, active) {
+        let life = match (&call.ask, active) {
             (Ask::Retained | Ask::Erase(_) | Ask::EraseLater | Ask::Cancel(_), _) => {
                 return details.get("code").and_then(|code| serde_json::from_value(code.clone()).ok()).map_or(
                     vec![if outcome.ends_with("NO_SUBJECT") {
@@ -207,13 +205,12 @@ impl<'a> Model<'a> {
                     |code| refusals(&[code]),
                 );
             }
-            (_, Some(generation)) => &mut generation.records,
+            (_, Some(generation)) => generation,
             (Ask::Create, None) => {
                 let Some(id) = details.get("generation").and_then(Value::as_str) else {
                     return refusals(&[Code::ErasureInProgress]);
                 };
-                self.generations.insert(id.into(), Generation { subject: subject.into(), ..Generation::default() });
-                self.newest.insert(subject.into(), id.into());
+                self.create(subject, id, now);
                 return vec![Answer::Created(true)];
             }
             (_, None) => {
@@ -221,50 +218,53 @@ impl<'a> Model<'a> {
                 return refusals(&[Code::ErasureInProgress, Code::ReadSuppressedTombstone, Code::SubjectNotFound]);
             }
         };
-        vec![match call.ask {
-            Ask::Put(key, purpose) => {
-                let old = records.remove(key);
-                let same = old.as_ref().filter(|old| old.hidden_at(now).is_none() && old.purpose == purpose);
-                let (version, created_at) =
-                    (old.as_ref().map_or(1, |old| old.version + 1), same.map_or(now, |old| old.created_at));
-                let value = entry.request_id.clone();
-                records.insert(
-                    key.into(),
-                    Record { purpose, value, version, created_at, written_at: now, deleted_at: None },
-                );
-                if let Some(old) = old {
-                    // A hold binds writes only once every replica has seen it, so only the minimum is insisted on.
-                    let copy = kept.iter().find(|row| text(row, "request_id") == old.value);
-                    assert!(
-                        copy.is_some() || old.kept_until() <= now,
-                        "{} overwrote what had to be kept",
-                        entry.request_id
-                    );
-                    let deleted_at = old.hidden_at(now).or(Some(now));
-                    records.extend(copy.map(|row| (text(row, "record_key").into(), Record { deleted_at, ..old })));
-                }
-                Answer::Written(version)
-            }
-            Ask::Get(key) | Ask::Delete(key) if !records.contains_key(key) => Answer::Refused(Code::RecordNotFound),
-            Ask::Get(key) if records[key].hidden_at(now).is_some() => Answer::Refused(Code::ReadSuppressedTombstone),
-            Ask::Get(key) => Answer::Value(records[key].version, records[key].value.clone()),
-            Ask::Delete(key) => {
-                let record = records.get_mut(key).unwrap();
-                let hidden_at = record.hidden_at(now).unwrap_or(now);
-                record.deleted_at = Some(hidden_at);
-                Answer::Deleted(record.purge_due(hidden_at))
-            }
-            Ask::List => Answer::Values(
-                records.values().filter(|r| r.hidden_at(now).is_none()).map(|r| r.value.clone()).collect(),
-            ),
+        let id = &entry.request_id;
+        let moment = Moment { call: id, now, kept };
+        vec![match &call.ask {
+            Ask::Put(key, purpose) => life.put(key, purpose, id.clone(), &moment),
+            Ask::Get(key) => life.get(key, now),
+            Ask::Delete(key) => life.delete(key, now),
+            Ask::Batch(steps) => life.batch(steps, &moment),
+            Ask::List => life.list(now),
             _ => Answer::Created(false),
         }]
     }
 
+    /// Applies the commit of an import, which must store exactly the lines that the model would. Gives their number.
+    fn import(&mut self, subject: &str, lines: &[Line], entries: &[Entry], stored: &[&Value], moment: &Moment) -> u64 {
+        if let Some(id) = entries[0].events[0].1.get("generation").and_then(Value::as_str) {
+            assert!(!self.newest.contains_key(subject), "{} brought back someone who was erased", moment.call);
+            self.create(subject, id, moment.now);
+        }
+        let life = self.generations.get_mut(&self.newest[subject]).unwrap();
+        assert!(life.claims.is_empty(), "{} reached an erased subject", moment.call);
+        let mut imported = 0;
+        for line in lines {
+            let is_stored = stored.iter().any(|row| text(row, "record_key") == line.key);
+            // As for any write, a hold may not have reached the replica yet.
+            let must = life.takes(line, moment.now);
+            assert!(
+                must.is_none_or(|must| must == is_stored),
+                "{} {line:?} is stored: {is_stored}, in {life:?}",
+                moment.call
+            );
+            if is_stored {
+                life.import(line, moment);
+                imported += 1;
+            }
+        }
+        imported
+    }
+
+    fn create(&mut self, subject: &str, id: &str, now: Millis) {
+        let returned_at = self.newest.insert(subject.into(), id.into()).map(|_| now);
+        self.generations
+            .insert(id.into(), Generation { subject: subject.into(), returned_at, ..Generation::default() });
+    }
+
     fn purge(&mut self, key: &Value, now: Millis) {
         let id = text(key, "subject_id").split('#').nth(1).unwrap();
-        let record =
-            self.generations.get_mut(id).unwrap().records.remove(text(key, "record_key")).expect("it was purged twice");
+        let record = self.generations.get_mut(id).unwrap().remove(text(key, "record_key"));
         assert!(!self.is_held(&self.generations[id].subject, record.purpose), "{record:?} was purged under a hold");
         let generation = self.generations.get_mut(id).unwrap();
         let begun = generation.claims.values().filter(|(starts_at, _)| *starts_at <= now);
