@@ -87,14 +87,21 @@ pub struct Lab {
 
 impl Lab {
     pub async fn new(replicas: usize) -> anyhow::Result<Self> {
+        Self::with(replicas, |_, _| {}).await
+    }
+
+    /// `adjust` is given each replica's number and settings.
+    pub async fn with(replicas: usize, adjust: impl Fn(usize, &mut Settings)) -> anyhow::Result<Self> {
         let (clock, roots, files) = (Clock::system(), [Root::File(Key::generate())], tempfile::tempdir()?);
         let meter = Meter(Embedded::in_memory(clock.clone())?, Arc::default());
         let (mut started, mut tasks, token) = (Vec::new(), JoinSet::new(), random_id());
-        for _ in 0..replicas {
+        for number in 0..replicas {
             let (store, outside) =
                 (Store::new(config_for(meter.clone()), "", &clock), Arc::new(Folder(files.path().into())));
             let keys = store.open(&roots, true).await?;
-            let engine = Engine::new(store, keys, clock.clone(), Settings::new(outside.clone(), outside));
+            let mut settings = Settings::new(outside.clone(), outside);
+            adjust(number, &mut settings);
+            let engine = Engine::new(store, keys, clock.clone(), settings);
             engine.trust_stored_rules();
             let auth = Auth { api_keys: Some(ApiKeys::default().with_own("bench", &token)), ..Auth::default() };
             let router = api::router(App::new(engine.clone(), auth.into(), false), axum::Router::new());
@@ -124,10 +131,9 @@ impl Lab {
     }
 }
 
-pub async fn declare(engine: &Engine, purpose: &str, terms: Terms) -> anyhow::Result<()> {
+pub async fn declare(engine: &Engine, purpose: &str, terms: Terms) -> anyhow::Result<retention::PolicyState> {
     let declared = retention::Declared { name: "bench", purpose, terms: &terms, confirmed: "", is_late: false };
-    retention::declare_policy(engine, &engine.system("default"), declared).await?;
-    Ok(())
+    Ok(retention::declare_policy(engine, &engine.system("default"), declared).await?)
 }
 
 /// Makes a subject with this many records.

@@ -36,8 +36,8 @@ pub trait Subject: Send + Sync {
 #[derive(Clone)]
 pub struct Http {
     client: reqwest::Client,
-    url: String,
-    token: String,
+    pub url: String,
+    pub token: String,
 }
 
 impl Http {

@@ -1,6 +1,7 @@
 //! `efface bench`: the real HTTP API on the embedded store, beside two references on the same store.
 
 mod bulk;
+mod import;
 mod lab;
 mod load;
 mod memory;
@@ -9,6 +10,7 @@ mod process;
 mod reference;
 mod register;
 mod retention;
+mod scans;
 
 use std::{path::PathBuf, time::Duration};
 
@@ -32,6 +34,10 @@ enum Part {
     Register,
     /// A pass over the idle subjects, at two sizes
     Idle,
+    /// `efface import`, at two sizes, with the delay
+    Import,
+    /// A policy edit and a whole verification with one segment and with 16, and verifying new commits at two sizes
+    Scans,
 }
 
 #[derive(Args)]
@@ -103,6 +109,12 @@ impl Bench {
         }
         if wanted(Part::Idle) {
             retention::idle_pass(&self).await?;
+        }
+        if wanted(Part::Import) {
+            import::run(&self).await?;
+        }
+        if wanted(Part::Scans) {
+            scans::run(&self).await?;
         }
         Ok(())
     }

@@ -53,6 +53,9 @@ pub struct Tables {
     /// Use the embedded store in the data folder, and not DynamoDB
     #[arg(long, env = "EFFACE_EMBEDDED")]
     pub embedded: bool,
+    /// Milliseconds added to each call of the embedded store, for the benchmark
+    #[arg(long, env = "EFFACE_EMBEDDED_DELAY_MS", default_value = "0", value_name = "NUMBER", hide = true)]
+    embedded_delay_ms: u64,
     /// A folder or s3://BUCKET/PREFIX for the receipts, which must outlive a restore [default: DATA_DIR/receipts]
     #[arg(long, env = "EFFACE_RECEIPTS", value_name = "PLACE")]
     receipts: Option<String>,
@@ -143,9 +146,9 @@ impl Tables {
         if self.embedded {
             crate::store::outside::private_folder(&self.data_dir)
                 .with_context(|| format!("cannot make the data folder {}", self.data_dir.display()))?;
-            return Ok(
-                Embedded::on_file(&self.data_dir.join(STORE_FILE), clock.clone())?.store(&self.table_prefix, clock)
-            );
+            let mut embedded = Embedded::on_file(&self.data_dir.join(STORE_FILE), clock.clone())?;
+            embedded.delay = Duration::from_millis(self.embedded_delay_ms);
+            return Ok(embedded.store(&self.table_prefix, clock));
         }
         Ok(Store::new(self.aws().await?.into(), &self.table_prefix, clock))
     }
