@@ -1,23 +1,20 @@
-//! Under load, the records that different subjects want at the same moment are fetched in one call. The SDK's work for
-//! each call is most of what a replica does.
+//! Under load, what different subjects want to read at the same moment is fetched in one call. The SDK's work for each
+//! call is most of what a replica does.
 
-use std::{collections::BTreeMap, sync::Mutex};
+use std::sync::Mutex;
 
 use futures::future::join_all;
 use tokio::sync::oneshot;
 
 use super::{Engine, lock};
-use crate::model::{
-    error::Result,
-    record::{Record, RecordId},
-};
+use crate::store::glance::{Glance, Glimpse};
 
 /// Sixteen of the largest records are 6 MB.
 const MOST_TOGETHER: usize = 16;
 
-type Wanted = BTreeMap<RecordId, oneshot::Sender<Option<Record>>>;
+type Wanted = Vec<(Glance, oneshot::Sender<Glimpse>)>;
 
-/// Those who wait for a leader to fetch their records. There is a list exactly while there is a leader.
+/// Those who wait for a leader to fetch their rows. There is a list exactly while there is a leader.
 #[derive(Default)]
 pub(super) struct Gathering(Mutex<Option<Wanted>>);
 
@@ -37,14 +34,14 @@ impl Drop for Leading<'_> {
 }
 
 impl Engine {
-    /// A consistent read that begins after this call does. Whoever a batch has no answer for reads alone, so one
-    /// subject's throttling or damaged row is nobody else's.
-    pub(super) async fn gathered_record(&self, id: RecordId) -> Result<Option<Record>> {
+    /// A consistent read that begins after this call does. Whoever gets no answer has to read alone, so one subject's
+    /// throttling or damaged row is nobody else's.
+    pub(super) async fn glance(&self, glance: Glance) -> Option<Glimpse> {
         let (reply, answer) = oneshot::channel();
         let leads = {
             let mut gathering = lock(&self.gathering.0);
             let leads = gathering.is_none();
-            gathering.get_or_insert_default().insert(id.clone(), reply);
+            gathering.get_or_insert_default().push((glance, reply));
             leads
         };
         if leads {
@@ -56,20 +53,18 @@ impl Engine {
                 (0..wanted.len().div_ceil(MOST_TOGETHER)).map(|_| wanted.by_ref().take(MOST_TOGETHER).collect());
             join_all(batches.map(|batch| self.fetch_together(batch))).await;
         }
-        match answer.await {
-            Ok(record) => Ok(record),
-            Err(_) => Ok(self.store.records(&[id]).await?.pop()),
-        }
+        answer.await.ok()
     }
 
     async fn fetch_together(&self, wanted: Wanted) {
-        if wanted.len() > 1 {
-            let ids: Vec<_> = wanted.keys().cloned().collect();
-            let mut answers = self.store.some_records(&ids).await;
-            for (id, reply) in wanted {
-                if let Some(record) = answers.remove(&id) {
-                    let _ = reply.send(record);
-                }
+        let (glances, replies): (Vec<_>, Vec<_>) = wanted.into_iter().unzip();
+        // A single record is read more cheaply by itself.
+        if matches!(glances.as_slice(), [Glance { trail_row: None, .. }]) {
+            return;
+        }
+        for (reply, glimpse) in replies.into_iter().zip(self.store.glance(&glances).await) {
+            if let Some(glimpse) = glimpse {
+                let _ = reply.send(glimpse);
             }
         }
     }

@@ -16,13 +16,23 @@ use crate::model::{
     names::SubjectRef,
     record::{Partition, Record, RecordId},
     subject::Subject,
-    time::Millis,
+    time::{MINUTE, Millis},
 };
+use crate::store::glance::Glance;
 
-/// A subject's row, from a time when the commit `changed` was the last change and wholly visible.
+/// After so many loads in a row that met no other replica's commit, the next one is expected not to either.
+const TRUSTED_AFTER: u8 = 3;
+/// A removed row keeps its number for a day, so within this time a row that is absent has never been there.
+const HEAD_LASTS: Millis = 5 * MINUTE;
+
+/// A subject's row and the end of their trail, from a time when the last change was wholly visible.
 pub(super) struct View {
-    pub changed: u64,
     pub subject: Option<Subject>,
+    pub head: Head,
+    pub timestamp: Millis,
+    pub state: TrailState,
+    pub seen_at: Millis,
+    pub loads_alone: u8,
 }
 
 pub(super) struct Loaded {
@@ -33,6 +43,8 @@ pub(super) struct Loaded {
     pub state: TrailState,
     pub subject: Option<Subject>,
     pub records: BTreeMap<RecordId, Record>,
+    /// How many loads in a row, with this one, have found the trail as this replica had left it.
+    pub loads_alone: u8,
 }
 
 /// One line of a row's `touched`: whether the record was kept, its partition, and its key.
@@ -44,6 +56,10 @@ fn version(subject: Option<&Subject>) -> u64 {
     subject.map_or(0, |subject| subject.version)
 }
 
+fn by_id(records: impl IntoIterator<Item = Record>) -> BTreeMap<RecordId, Record> {
+    records.into_iter().map(|record| (record.id.clone(), record)).collect()
+}
+
 fn wanted(subject: Option<&Subject>, keys: &[String]) -> BTreeSet<RecordId> {
     let partition = subject.and_then(|subject| Some(Partition::current(&subject.subject_ref, &subject.active()?.id)));
     partition.iter().flat_map(|partition| keys.iter().map(|key| partition.record(key))).collect()
@@ -52,12 +68,20 @@ fn wanted(subject: Option<&Subject>, keys: &[String]) -> BTreeSet<RecordId> {
 impl Engine {
     /// None if the trail moved on meanwhile.
     pub(super) async fn load(&self, subject_ref: &SubjectRef, keys: &[String], repair: bool) -> Result<Option<Loaded>> {
+        let view = self.views.get(subject_ref).filter(|_| !repair);
+        if let Some(view) = &view
+            && let Some(loaded) = self.load_if_unmoved(subject_ref, view, keys).await
+        {
+            return Ok(Some(loaded));
+        }
         let head = self.store.head(&self.keys, subject_ref);
-        let (head, mut subject) = match self.views.get(subject_ref).filter(|_| !repair) {
+        let (head, mut subject) = match view {
             Some(view) => {
                 let (head, records) = futures::try_join!(head, self.read(wanted(view.subject.as_ref(), keys)))?;
-                if head.as_ref().map_or(0, |head| head.state.changed) == view.changed {
-                    return Ok(Some(Loaded::new(head, view.subject.clone(), records)));
+                if head.as_ref().map_or(0, |head| head.state.changed) == view.state.changed {
+                    let loaded = Loaded::new(head, view.subject.clone(), records);
+                    let loads_alone = if loaded.head == view.head { view.loads_alone.saturating_add(1) } else { 0 };
+                    return Ok(Some(Loaded { loads_alone, ..loaded }));
                 }
                 (head, view.subject.clone())
             }
@@ -108,12 +132,34 @@ impl Engine {
         Ok(Some(Loaded::new(head, subject, records)))
     }
 
+    /// That the row after the known head is absent says as much as a query for the head, and needs no call of its own.
+    /// It costs a round trip when the row is there, so it is tried only for a subject whom no other replica has had lately.
+    async fn load_if_unmoved(&self, subject_ref: &SubjectRef, view: &View, keys: &[String]) -> Option<Loaded> {
+        let mut ids = wanted(view.subject.as_ref(), keys);
+        if view.loads_alone < TRUSTED_AFTER || (self.now() - view.seen_at).abs() > HEAD_LASTS || ids.len() > 1 {
+            return None;
+        }
+        let glance = Glance { record: ids.pop_first(), trail_row: Some((subject_ref.clone(), view.head.seq + 1)) };
+        let glimpse = self.glance(glance).await.filter(|glimpse| !glimpse.has_trail_row)?;
+        Some(Loaded {
+            scope: view.subject.as_ref().map(|subject| subject.scope.clone()),
+            head: view.head.clone(),
+            timestamp: view.timestamp,
+            state: view.state,
+            subject: view.subject.clone(),
+            records: by_id(glimpse.record),
+            loads_alone: view.loads_alone,
+        })
+    }
+
     async fn read(&self, ids: BTreeSet<RecordId>) -> Result<BTreeMap<RecordId, Record>> {
-        let records = match <[RecordId; 1]>::try_from(Vec::from_iter(ids)) {
-            Ok([id]) => Vec::from_iter(self.gathered_record(id).await?),
-            Err(ids) => self.store.records(&ids).await?,
-        };
-        Ok(records.into_iter().map(|record| (record.id.clone(), record)).collect())
+        let ids = Vec::from_iter(ids);
+        if let [id] = ids.as_slice()
+            && let Some(glimpse) = self.glance(Glance { record: Some(id.clone()), trail_row: None }).await
+        {
+            return Ok(by_id(glimpse.record));
+        }
+        self.store.records(&ids).await.map(by_id)
     }
 
     /// The records that the head changed, and whether each was kept. Empty if they are another generation's.
@@ -145,6 +191,6 @@ impl Loaded {
     fn new(head: Option<Commit>, subject: Option<Subject>, records: BTreeMap<RecordId, Record>) -> Self {
         let scope = head.as_ref().map(|head| head.scope.clone());
         let (head, timestamp, state) = head.map(|head| (head.head(), head.timestamp, head.state)).unwrap_or_default();
-        Self { scope, head, timestamp, state, subject, records }
+        Self { scope, head, timestamp, state, subject, records, loads_alone: 0 }
     }
 }

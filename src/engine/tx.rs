@@ -357,8 +357,14 @@ impl Tx {
         }
         writes.append(&mut self.writes);
         // A repair that changed nothing leaves a row that still disagrees with its trail.
-        let view = (logged || version == self.state.subject)
-            .then_some(View { changed: self.state.changed, subject: self.subject });
+        let view = (logged || version == self.state.subject).then_some(View {
+            subject: self.subject,
+            head: self.commit.head(),
+            timestamp: if logged { self.now } else { self.loaded.timestamp },
+            state: self.state,
+            seen_at: self.now,
+            loads_alone: self.loaded.loads_alone,
+        });
         Ok(Sealing {
             writes,
             commit: logged.then_some(self.commit),

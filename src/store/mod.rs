@@ -7,6 +7,7 @@ mod client;
 pub mod control;
 pub mod embedded;
 mod embedded_scan;
+pub mod glance;
 mod item;
 pub mod outside;
 pub mod policies;

@@ -117,7 +117,7 @@ impl Store {
     }
 
     /// Of up to 100 keys: the items that were found, and the keys that were not looked at.
-    pub(super) async fn get_some(&self, table: Table, keys: Vec<Item>) -> Result<(Vec<Item>, Vec<Item>)> {
+    async fn get_some(&self, table: Table, keys: Vec<Item>) -> Result<(Vec<Item>, Vec<Item>)> {
         let batch = KeysAndAttributes::builder().set_keys(Some(keys)).consistent_read(true).build().map_err(built)?;
         let call = self.client.batch_get_item().request_items(self.table(table), batch).return_consumed_capacity(Total);
         let reply = self.retrying("BatchGetItem", || call.clone().send()).await?;

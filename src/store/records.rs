@@ -1,7 +1,5 @@
 //! The `records` table and its purge index.
 
-use std::collections::BTreeMap;
-
 use aws_sdk_dynamodb::types::AttributeValue;
 use serde::Deserialize;
 
@@ -45,23 +43,6 @@ fn read<T: serde::de::DeserializeOwned>(item: Item) -> Result<T> {
 impl Store {
     pub async fn records(&self, ids: &[RecordId]) -> Result<Vec<Record>> {
         self.get_many(Table::Records, ids.iter().map(encode).collect()).await?.into_iter().map(read).collect()
-    }
-
-    /// What one batch says of each record, with None for one that does not exist. Any or all may be left out.
-    pub async fn some_records(&self, ids: &[RecordId]) -> BTreeMap<RecordId, Option<Record>> {
-        let batch = async {
-            let (found, left) = self.get_some(Table::Records, ids.iter().map(encode).collect()).await?;
-            let mut answers: BTreeMap<_, _> = ids.iter().map(|id| (id.clone(), None)).collect();
-            for key in left {
-                answers.remove(&read(key)?);
-            }
-            for item in found {
-                let record: Record = read(item)?;
-                answers.insert(record.id.clone(), Some(record));
-            }
-            Result::<_>::Ok(answers)
-        };
-        batch.await.unwrap_or_default()
     }
 
     /// The rows once no transaction is being applied to them.

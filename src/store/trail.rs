@@ -103,7 +103,7 @@ impl TrailRow {
     }
 }
 
-fn key(subject: &SubjectRef, seq: u64) -> Item {
+pub(super) fn key(subject: &SubjectRef, seq: u64) -> Item {
     item([("subject_id", text(subject.as_str())), ("seq", number(seq))])
 }
 

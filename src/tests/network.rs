@@ -161,9 +161,10 @@ impl Network {
         match operation {
             "BatchGetItem" if chance(faults.partial) => {
                 let mut left = call["RequestItems"].clone();
-                let (table, wanted) = call["RequestItems"].as_object_mut().unwrap().iter_mut().next().unwrap();
-                let keys = wanted["Keys"].as_array_mut().unwrap();
-                left[table]["Keys"] = keys.split_off(fastrand::usize(1..=keys.len())).into();
+                for (table, wanted) in call["RequestItems"].as_object_mut().unwrap() {
+                    let keys = wanted["Keys"].as_array_mut().unwrap();
+                    left[table]["Keys"] = keys.split_off(fastrand::usize(1..=keys.len())).into();
+                }
                 let mut reply: Value = serde_json::from_str(&run(source, operation, &call).1).unwrap();
                 reply["UnprocessedKeys"] = left;
                 (200, reply.to_string())
