@@ -48,7 +48,7 @@ pub struct Bench {
     /// Milliseconds added to each store call, in the parts that have a delay
     #[arg(long, env = "EFFACE_BENCH_DELAY_MS", default_value = "5", value_name = "NUMBER")]
     delay_ms: u64,
-    /// How long each workload runs. Throughput is noisier, and gets three times as long
+    /// How long each workload runs. Throughput and one subject's p99 are noisier, and get three times as long
     #[arg(long, env = "EFFACE_BENCH_SECONDS", default_value = "8", value_name = "NUMBER")]
     seconds: f32,
     /// Divides every size, for a quick look
@@ -95,7 +95,7 @@ impl Bench {
                 lab.compare(64, Duration::ZERO, time.saturating_mul(3)).await?;
             }
             if wanted(Part::Hot) {
-                lab.hot(self.delay(), time).await?;
+                lab.hot(self.delay(), time.saturating_mul(3)).await?;
             }
         }
         if wanted(Part::Bulk) {

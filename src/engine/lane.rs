@@ -30,7 +30,10 @@ const MAX_LISTINGS: usize = 4;
 /// No write is sent later than this after its group began, so no view is ever older.
 const GROUP_DEADLINE: Duration = Duration::from_secs(10);
 /// After this many commits back to back, a replica leaves a gap for the others.
-const STREAK: u32 = 32;
+const STREAK: u32 = 24;
+/// Once it has met another, it leaves a gap after each of so many.
+const POLITE_FOR: u32 = 4;
+const LONGEST_GAP: Duration = Duration::from_millis(200);
 
 /// What the commit needs to know about an operation before it runs.
 #[derive(Debug, Clone)]
@@ -171,15 +174,20 @@ impl Engine {
     }
 
     async fn serve_lane(self, subject: SubjectRef) {
-        let mut streak = 0;
+        let (mut streak, mut polite_for, mut is_first) = (0, 0u32, true);
         while let Some(group) = self.next_group(&subject) {
             let run = std::panic::AssertUnwindSafe(self.run_group(&subject, group));
-            let (rival, cycle) = run.catch_unwind().await.unwrap_or_default();
-            streak += 1;
-            if rival || streak >= STREAK {
-                // A busy replica would otherwise claim every number before a rival has read the one before it.
-                sleep(cycle.mul_f32(1.5 + fastrand::f32()).min(Duration::from_millis(200))).await;
-                streak = 0;
+            let (was_beaten, cycle) = run.catch_unwind().await.unwrap_or_default();
+            let was_overtaken = || self.views.get(&subject).is_some_and(|view| view.loads_alone == 0);
+            if was_beaten || !is_first && was_overtaken() {
+                polite_for = POLITE_FOR;
+            }
+            (streak, is_first) = (streak + 1, false);
+            if polite_for > 0 || streak >= STREAK {
+                // A busy replica would otherwise claim every number before a rival has read the one before it. The gap
+                // is long enough for two rivals, one after the other.
+                sleep(cycle.mul_f32(3.0 + fastrand::f32()).min(LONGEST_GAP)).await;
+                (streak, polite_for) = (0, polite_for.saturating_sub(1));
             }
         }
     }
@@ -204,10 +212,10 @@ impl Engine {
         Some(group)
     }
 
-    /// Answers the group. Gives whether another replica was met, and how long the last attempt took.
+    /// Answers the group. Gives whether another replica beat it, and how long the last attempt took.
     async fn run_group(&self, subject: &SubjectRef, mut group: Group) -> (bool, Duration) {
         let deadline = Instant::now() + GROUP_DEADLINE;
-        let (mut backoff, mut rival) = (Backoff::default(), false);
+        let (mut backoff, mut beaten) = (Backoff::default(), false);
         let (result, cycle) = loop {
             let started = Instant::now();
             let attempt = self.attempt(subject, &mut group, deadline).await;
@@ -216,8 +224,8 @@ impl Engine {
             match attempt {
                 Ok(Sent::Landed | Sent::Recognised) => break (Ok(()), cycle),
                 Ok(Sent::Beaten) if time_left => {
-                    rival = true;
-                    sleep(cycle.mul_f32(fastrand::f32()).min(Duration::from_millis(100))).await;
+                    beaten = true;
+                    sleep(cycle.mul_f32(0.2 * fastrand::f32()).min(Duration::from_millis(100))).await;
                 }
                 Ok(Sent::Stale | Sent::Throttled) if time_left => backoff.wait().await,
                 Ok(Sent::Throttled) => break (Err(Error::unavailable("the store is throttling writes")), cycle),
@@ -229,7 +237,7 @@ impl Engine {
             self.views.invalidate(subject);
         }
         group.into_iter().for_each(|call| call.answer(result.clone()));
-        (rival, cycle)
+        (beaten, cycle)
     }
 
     async fn attempt(&self, subject: &SubjectRef, group: &mut Group, deadline: Instant) -> Result<Sent> {
