@@ -13,14 +13,15 @@ use aws_smithy_runtime_api::{
     },
     http::StatusCode,
 };
-use dynoxide::{Database, DynoxideError, actions::transact_write_items::TransactWriteItemsRequest, storage::Storage};
-use tokio::{sync::Mutex, time::Instant};
+use dynoxide::{Database, DynoxideError, actions::transact_write_items::TransactWriteItemsRequest};
 
-use super::{Store, embedded_scan};
+use super::{Store, embedded_file::File, embedded_scan};
 use crate::model::{
     error::{Error, Result},
     time::{Clock, utc},
 };
+
+const READS: [&str; 6] = ["GetItem", "Query", "Scan", "BatchGetItem", "TransactGetItems", "DescribeTable"];
 
 #[derive(Clone)]
 pub struct Embedded {
@@ -30,18 +31,6 @@ pub struct Embedded {
     file: Option<Arc<File>>,
     /// Added to every call, to stand in for a network.
     pub delay: Duration,
-}
-
-struct File {
-    path: String,
-    /// Held during a call, so that waiting callers are tasks and not blocked threads.
-    turn: Arc<Mutex<Scrubs>>,
-}
-
-struct Scrubs {
-    last_began: Instant,
-    /// A scrub stops all calls, so scrubs get at most a fifth of the time.
-    next_allowed: Instant,
 }
 
 impl std::fmt::Debug for Embedded {
@@ -77,8 +66,7 @@ impl Embedded {
     pub fn on_file(path: &Path, clock: Clock) -> anyhow::Result<Self> {
         let path = path.to_str().context("the data folder's path is not UTF-8")?.to_owned();
         let database = Database::new(&path).with_context(|| format!("cannot open the embedded store {path}"))?;
-        let scrubs = Scrubs { last_began: Instant::now(), next_allowed: Instant::now() };
-        let file = File { path, turn: Arc::new(Mutex::new(scrubs)) };
+        let file = File::new(path, database.clone())?;
         Ok(Self { database, clock, file: Some(Arc::new(file)), delay: Duration::ZERO })
     }
 
@@ -125,29 +113,9 @@ impl Embedded {
         Ok(response)
     }
 
-    /// Rewrites the file and empties its log, where SQLite leaves deleted rows. Callers who wait together share one.
     pub(super) async fn scrub(&self) -> Result<()> {
         let Some(file) = &self.file else { return Ok(()) };
-        let asked = Instant::now();
-        let Scrubs { last_began, next_allowed } = *file.turn.lock().await;
-        if last_began <= asked {
-            tokio::time::sleep_until(next_allowed).await;
-        }
-        let mut scrubs = file.turn.clone().lock_owned().await;
-        if scrubs.last_began > asked {
-            return Ok(());
-        }
-        let (database, path) = (self.database.clone(), file.path.clone());
-        let scrub = tokio::task::spawn_blocking(move || {
-            let started = Instant::now();
-            database.vacuum()?;
-            let checkpoint = "PRAGMA wal_checkpoint(TRUNCATE)";
-            let busy: bool = Storage::new(&path)?.conn().query_row(checkpoint, [], |row| row.get(0))?;
-            anyhow::ensure!(!busy, "another program is reading it");
-            *scrubs = Scrubs { last_began: started, next_allowed: Instant::now() + 4 * started.elapsed() };
-            Ok(())
-        });
-        let scrubbed = scrub.await.unwrap_or_else(|panic| Err(panic.into()));
+        let scrubbed = file.scrub().await;
         scrubbed.map_err(|error| Error::unavailable(format!("cannot scrub the embedded store's file: {error}")))
     }
 }
@@ -160,12 +128,9 @@ impl HttpConnector for Embedded {
                 tokio::time::sleep(this.delay).await;
             }
             let Some(file) = &this.file else { return this.response(this.execute(&operation, &body)) };
-            let turn = file.turn.clone().lock_owned().await;
-            let call = tokio::task::spawn_blocking(move || {
-                let _turn = turn;
-                this.response(this.execute(&operation, &body))
-            });
-            call.await.map_err(|panic| ConnectorError::other(panic.into(), None))?
+            let (store, writes) = (this.clone(), !READS.contains(&operation.as_str()));
+            let reply = file.run(writes, move || store.execute(&operation, &body)).await;
+            this.response(reply.map_err(|error| ConnectorError::other(error.into(), None))?)
         })
     }
 }

@@ -6,6 +6,7 @@
 mod client;
 pub mod control;
 pub mod embedded;
+mod embedded_file;
 mod embedded_scan;
 pub mod glance;
 mod item;
