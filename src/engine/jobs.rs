@@ -20,6 +20,9 @@ use crate::{
 };
 
 const MOST_QUEUED: usize = 2000;
+/// Every queue is woken for any queue's news. One that keeps finding nothing takes longer and longer to look.
+const SOONEST_LOOK: Duration = Duration::from_millis(25);
+const LATEST_LOOK: Duration = Duration::from_millis(800);
 
 #[async_trait]
 pub trait Job: Document + 'static {
@@ -29,6 +32,10 @@ pub trait Job: Document + 'static {
     const STEPS_IN_A_TURN: usize = 8;
     /// Every controller works on this queue, so after its turn a job goes to whichever looks there first.
     const IS_SHARED: bool = false;
+
+    fn parallel(_engine: &Engine) -> usize {
+        Self::PARALLEL
+    }
 
     /// Does a bounded piece of the work, and stores where to go on and when.
     async fn step(engine: &Engine, job: Doc<Self>) -> Result<()>;
@@ -94,9 +101,10 @@ pub async fn work<J: Job>(engine: Engine) {
     let (mut queued, mut running) = (VecDeque::new(), FuturesUnordered::new());
     // Jobs that are running, or resting after a failure: their failures so far, and when they may be taken again.
     let mut taken: BTreeMap<DocKey, (u32, Instant)> = BTreeMap::new();
-    let mut look_at = Instant::now();
+    let (mut look_at, mut looked_at, mut wake_takes) = (Instant::now(), Instant::now(), SOONEST_LOOK);
+    let parallel = J::parallel(&engine);
     loop {
-        while running.len() < J::PARALLEL
+        while running.len() < parallel
             && let Some(key) = queued.pop_front()
         {
             taken.entry(DocKey::clone(&key)).or_insert((0, Instant::now())).1 += Duration::from_secs(86_400);
@@ -117,18 +125,20 @@ pub async fn work<J: Job>(engine: Engine) {
                     }
                 }
             }
-            _ = wake.changed(), if J::POLL.as_secs() < 10 => look_at = look_at.min(Instant::now() + Duration::from_millis(25)),
+            _ = wake.changed(), if J::POLL.as_secs() < 10 => look_at = look_at.min(Instant::now() + wake_takes),
             () = sleep_until(look_at) => {
                 let now = Instant::now();
                 taken.retain(|_, (_, until)| now < *until + Duration::from_secs(600));
-                if queued.len() < J::PARALLEL && !engine.is_halted() {
+                if queued.len() < parallel && !engine.is_halted() {
                     let free = |key: &DocKey| !queued.contains(key) && taken.get(key).is_none_or(|(_, until)| *until <= now);
                     match due::<J>(&engine, free).await {
                         Ok(found) => queued.extend(found),
                         Err(error) => tracing::warn!(job = J::KIND, %error, "cannot list the jobs that are due"),
                     }
                 }
-                look_at = Instant::now() + J::POLL;
+                let was_in_vain = queued.is_empty() && now < looked_at + LATEST_LOOK + wake_takes;
+                wake_takes = if was_in_vain { LATEST_LOOK.min(2 * wake_takes) } else { SOONEST_LOOK };
+                (looked_at, look_at) = (now, Instant::now() + J::POLL);
             }
         }
     }

@@ -52,6 +52,11 @@ pub async fn work_on(engine: &Engine, scope: &str, id: &str, patience: Duration)
 impl Job for Erasure {
     const PARALLEL: usize = 16;
 
+    /// Each request waits for a scrub of the embedded store's file, and all that wait together share one.
+    fn parallel(engine: &Engine) -> usize {
+        if engine.store.is_embedded() { 128 } else { Self::PARALLEL }
+    }
+
     async fn step(engine: &Engine, request: Request) -> Result<()> {
         let erasure = &request.body;
         let filed = match receipts::file(engine, erasure).await {

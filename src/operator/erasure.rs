@@ -86,16 +86,23 @@ impl Reconciler {
         if amendment.cancel || amendment.changes(engine, &erasure) {
             erasure = erasure::amend(engine, &caller, id, amendment).await?;
         }
-        if starting {
+        let settles_at = self.settled_at(scope).min(erasure.starts_at + LONGEST_SETTLING);
+        // A small request is then done at once, and no status is written for its stages.
+        let has_just_settled =
+            erasure.is_at_work() && settles_at <= engine.now() && self.is_first_sight(&format!("settled {id}"));
+        if starting || has_just_settled {
             erasure = erasure::work_on(engine, scope, id, PATIENCE).await?;
         }
 
         let mut view = RequestView::load(engine, &erasure).await?;
-        let again_in = next_look(engine, &erasure, &view);
+        let mut again_in = next_look(engine, &erasure, &view);
         let mut conditions = std::mem::take(&mut view.conditions);
-        if engine.now() < self.settled_at(scope).min(erasure.starts_at + LONGEST_SETTLING) {
-            let erasing = conditions.iter_mut().filter(|condition| condition.reason == Cause::Erasing);
-            erasing.for_each(|condition| condition.message = settling(&erasure));
+        let settles_in = settles_at - engine.now();
+        if settles_in > 0 {
+            for erasing in conditions.iter_mut().filter(|condition| condition.reason == Cause::Erasing) {
+                erasing.message = settling(&erasure);
+                again_in = Duration::from_millis(settles_in.unsigned_abs()).clamp(SOON, 10 * SOON);
+            }
         }
         if let Some((cause, message)) = refusal {
             let progress = [ConditionKind::Ready, ConditionKind::Reconciling, ConditionKind::Stalled];

@@ -213,7 +213,7 @@ impl Reconciler {
 
     fn first_seen(&self) -> MutexGuard<'_, BTreeMap<String, Instant>> {
         let mut first_seen = lock(&self.first_seen);
-        if first_seen.len() > 10_000 {
+        if first_seen.len() > 10_000 && first_seen.len().is_multiple_of(1000) {
             first_seen.retain(|_, at| at.elapsed() < 600 * SOON);
         }
         first_seen

@@ -152,6 +152,8 @@ impl Source for Cluster {
         if let Some((_, result)) = known.as_ref().filter(|(at, _)| at.elapsed() < Duration::from_secs(5)) {
             return result.clone();
         }
+        // Those who ask meanwhile go by the last answer, since a CRD is large.
+        lock(&self.crds).entry(kind).and_modify(|(at, _)| *at = Instant::now());
         let result = self.check_crd(kind).await;
         if let Err(error) = &result
             && known.is_none_or(|(_, old)| old != result)
