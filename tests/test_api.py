@@ -43,6 +43,18 @@ def test_identifiers_change_one_type_at_a_time_and_a_stale_etag_changes_nothing(
     assert changed.json()["identifiers"] == [card, email] and api.ok("POST", "/lookups", email)["subject_id"] == id
     for method, tail, body in [("PATCH", "", {"identifiers": []}), ("DELETE", "/identifiers/card", None)]:
         assert api.refusal(method, path + tail, body, headers={"If-Match": first}) == (412, "VERSION_MISMATCH")
+    unhonoured = [
+        ("DELETE", "", None, {"If-Match": first}),
+        (
+            "POST",
+            "/batch",
+            {"operations": [{"op": "put", "record_key": "k", "purpose": "NEWS", "value": 1}]},
+            {"If-Match": first},
+        ),
+        ("PUT", "/identifiers/card", {"value": unique()}, {"If-None-Match": "*"}),
+    ]
+    for method, tail, body, headers in unhonoured:
+        assert api.refusal(method, path + tail, body, headers=headers) == (400, "VALIDATION_FAILED")
     assert api.send("GET", path).headers["ETag"] == changed.headers["ETag"] != first
 
     taken = f"/subjects/{api.person()}/identifiers/email"
@@ -59,6 +71,7 @@ def test_lists_and_batches_keep_to_the_scope_and_the_purposes(site, api):
         return {one["subject_id"] for one in site.using(token).pages("/subjects", limit=2)} & {reader, buyer, stranger}
 
     assert [listed(token) for token in ("admin", "news", "other")] == [{reader, buyer}, {reader}, {stranger}]
+    assert api.refusal("GET", "/subjects?purpose=NEWS") == (400, "VALIDATION_FAILED")
     assert site.using("no-read").refusal("GET", "/subjects") == (403, "FORBIDDEN")
     path = f"/subjects/{reader}"
     puts = [{"op": "put", "record_key": f"2-{name}", "purpose": name, "value": 1} for name in ("NEWS", "ORDERS")]

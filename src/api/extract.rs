@@ -57,6 +57,16 @@ pub fn versions(headers: &HeaderMap, name: &str) -> Result<Option<Versions>> {
     Ok(Some(Versions::OneOf(versions)))
 }
 
+/// For a condition that a route cannot honour. Going ahead would do what the caller meant to rule out.
+pub fn refuse_condition(headers: &HeaderMap, name: &str, instead: &str) -> Result<()> {
+    match header(headers, name)? {
+        Some(value) if (name, value.trim()) != ("If-Match", "*") => {
+            Err(Error::invalid(format!("this route does not honour {name}: {instead}")))
+        }
+        _ => Ok(()),
+    }
+}
+
 pub fn origin(app: &App, headers: &HeaderMap) -> String {
     let host = header(headers, "host").ok().flatten().unwrap_or("localhost");
     let own = || format!("{}://{host}", if app.tls { "https" } else { "http" });

@@ -13,7 +13,7 @@ use utoipa_axum::{router::OpenApiRouter, routes};
 
 use super::{
     App,
-    extract::{Body, Path, Query, Session, bytes_up_to, json_of, versions},
+    extract::{Body, Path, Query, Session, bytes_up_to, json_of, refuse_condition, versions},
     reply::tagged,
 };
 use crate::{
@@ -120,7 +120,7 @@ async fn delete_record(session: Session, address: Address) -> Result<Json<Delete
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 struct Batch {
-    /// Each for another record.
+    /// No two may have the same `record_key`.
     #[schema(min_items = 1, max_items = 25)]
     operations: Vec<Operation>,
 }
@@ -139,6 +139,7 @@ struct AppliedBatch {
 )]
 async fn apply_batch(session: Session, Path(id): Path<String>, request: Request) -> Result<Json<AppliedBatch>> {
     let (engine, caller) = (session.engine(), session.needs(Write, Some(&id)).await?);
+    refuse_condition(request.headers(), "If-Match", "give each operation its if_version")?;
     let refusal = "a batch is at most 4 MB, which is the most that DynamoDB takes in a transaction: split it";
     let Batch { operations } = json_of(&bytes_up_to(request, 4_000_000, refusal).await?)?;
     let items = as_activity(engine, &caller, &id, || batch::apply(engine, &caller, &id, operations.clone())).await?;

@@ -8,7 +8,7 @@ use utoipa_axum::{router::OpenApiRouter, routes};
 
 use super::{
     App,
-    extract::{Body, Path, Query, Session, versions},
+    extract::{Body, Path, Query, Session, refuse_condition, versions},
     reply::{download, tagged},
 };
 use crate::{
@@ -65,9 +65,18 @@ async fn create_subject(session: Session, Body(new): Body<NewSubject>) -> Result
     Ok((if is_new { StatusCode::CREATED } else { StatusCode::OK }, Json(created)))
 }
 
+/// A filter that was passed over would make everyone seem to match it.
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Unfiltered {
+    limit: Option<usize>,
+    cursor: Option<String>,
+}
+
 /// Lists the scope's subjects, in no order, without those who are being erased.
 #[utoipa::path(get, path = "/subjects", params(Paging), responses((status = 200, description = "A page", body = Listing<ListedSubject>)))]
-async fn list_subjects(session: Session, Query(paging): Query<Paging>) -> Result<Json<Listing<ListedSubject>>> {
+async fn list_subjects(session: Session, Query(page): Query<Unfiltered>) -> Result<Json<Listing<ListedSubject>>> {
+    let paging = Paging { limit: page.limit, cursor: page.cursor };
     directory::list(session.engine(), &session.needs(Read, None).await?, &paging).await.map(Json)
 }
 
@@ -103,7 +112,7 @@ async fn edit_subject(session: &Session, id: &str, headers: &HeaderMap, edit: Ed
         ("id" = String, Path, example = "sub_123"),
         ("If-Match" = Option<String>, Header, description = "Only if the subject has this ETag"),
     ),
-    responses((status = 200, description = "The subject as it now is", body = SubjectView, headers(("ETag" = String))))
+    responses((status = 200, description = "The subject as it now is. Without `read`, `identifiers` has only those that were sent", body = SubjectView, headers(("ETag" = String))))
 )]
 async fn patch_subject(
     session: Session,
@@ -128,7 +137,7 @@ struct IdentifierValue {
         ("id" = String, Path, example = "sub_123"), ("type" = String, Path, example = "email"),
         ("If-Match" = Option<String>, Header, description = "Only if the subject has this ETag"),
     ),
-    responses((status = 200, description = "The subject as it now is", body = SubjectView, headers(("ETag" = String))))
+    responses((status = 200, description = "The subject as it now is. Without `read`, `identifiers` has only those that were sent", body = SubjectView, headers(("ETag" = String))))
 )]
 async fn put_identifier(
     session: Session,
@@ -136,6 +145,7 @@ async fn put_identifier(
     headers: HeaderMap,
     Body(IdentifierValue { value }): Body<IdentifierValue>,
 ) -> Result<Response> {
+    refuse_condition(&headers, "If-None-Match", "read the subject, and send their ETag in If-Match")?;
     edit_subject(&session, &id, &headers, Edit::Identifier { kind, value: Some(value) }).await
 }
 
@@ -146,7 +156,7 @@ async fn put_identifier(
         ("id" = String, Path, example = "sub_123"), ("type" = String, Path, example = "email"),
         ("If-Match" = Option<String>, Header, description = "Only if the subject has this ETag"),
     ),
-    responses((status = 200, description = "The subject as it now is", body = SubjectView, headers(("ETag" = String))))
+    responses((status = 200, description = "The subject as it now is. Without `read`, `identifiers` has only those that were sent", body = SubjectView, headers(("ETag" = String))))
 )]
 async fn delete_identifier(
     session: Session,
@@ -191,8 +201,14 @@ struct Erasing {
     delete, path = "/subjects/{id}", params(("id" = String, Path, example = "sub_456"), EraseAs),
     responses((status = 200, description = "Accepted, now or before", body = Erasing))
 )]
-async fn erase_subject(session: Session, Path(id): Path<String>, Query(how): Query<EraseAs>) -> Result<Json<Erasing>> {
+async fn erase_subject(
+    session: Session,
+    Path(id): Path<String>,
+    Query(how): Query<EraseAs>,
+    headers: HeaderMap,
+) -> Result<Json<Erasing>> {
     let caller = session.needs(Erase, Some(&id)).await?;
+    refuse_condition(&headers, "If-Match", "an erasure covers whatever the subject has by then")?;
     let mode = how.mode.map(|mode| mode.parse().map_err(Error::invalid)).transpose()?;
     let erasure = erasure::erase_now(session.engine(), &caller, &id, mode).await?;
     Ok(Json(Erasing {
