@@ -12,17 +12,25 @@ use crate::{
     erasure, identity,
     model::{
         error::{Code, Result},
-        life_cycle::State,
+        life_cycle::{Stall, State},
         names::SubjectRef,
         time::Millis,
     },
 };
 
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Force {
+    Binding,
+    InGracePeriod,
+    /// It found nobody, and waits for a person to say whether that is right.
+    Undecided,
+}
+
 struct Request {
     /// None means the whole person.
     purposes: BTreeSet<String>,
     starts_at: Millis,
-    can_be_cancelled: bool,
+    force: Force,
 }
 
 #[derive(Default)]
@@ -40,14 +48,15 @@ impl Erasures {
         let requests = try_join_all(refs.iter().map(|subject| erasure::of_subject(&tx.engine, tx.scope(), subject)));
         let mut accepted = Vec::new();
         for erasure in requests.await?.into_iter().flatten() {
-            let can_be_cancelled = *erasure.state() == State::GracePeriod;
-            if can_be_cancelled || erasure.state().is_under_way() || erasure.evidence.is_some() {
-                accepted.push(Request {
-                    starts_at: erasure.starts_at,
-                    purposes: erasure.options.purposes,
-                    can_be_cancelled,
-                });
-            }
+            let force = match erasure.state() {
+                State::GracePeriod => Force::InGracePeriod,
+                State::Stalled(Stall::SubjectNotFound) if !erasure.options.preview && tx.subject.is_none() => {
+                    Force::Undecided
+                }
+                state if state.is_under_way() || erasure.evidence.is_some() => Force::Binding,
+                _ => continue,
+            };
+            accepted.push(Request { starts_at: erasure.starts_at, purposes: erasure.options.purposes, force });
         }
         Ok(Self(accepted))
     }
@@ -57,7 +66,7 @@ impl Erasures {
     }
 
     pub(super) fn has_erased_the_person(&self) -> bool {
-        self.0.iter().any(|request| request.purposes.is_empty() && !request.can_be_cancelled)
+        self.0.iter().any(|request| request.purposes.is_empty() && request.force == Force::Binding)
     }
 
     /// For someone who has come back, or consented again, only a row that is newer than the erasure is not covered. It
@@ -73,10 +82,13 @@ impl Erasures {
         };
         let covering =
             self.0.iter().filter(|request| is_of_its_purpose(request) && !row.is_newer_than(request.starts_at));
-        match covering.map(|request| request.can_be_cancelled).min() {
+        match covering.map(|request| request.force).min() {
             None => Ok(false),
-            Some(false) => Ok(true),
-            Some(true) => Err(Code::ErasureInProgress.because(
+            Some(Force::Binding) => Ok(true),
+            Some(Force::Undecided) => Err(Code::ErasureInProgress.because(
+                "a request to erase this person has found nobody and is still open: allow that or cancel it, and import the row again",
+            )),
+            Some(Force::InGracePeriod) => Err(Code::ErasureInProgress.because(
                 "an erasure that covers it is in its grace period: import the row again if that is cancelled",
             )),
         }

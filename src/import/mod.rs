@@ -35,7 +35,7 @@ pub struct Row {
     #[serde(skip)]
     pub line: u64,
     pub subject_id: String,
-    #[serde(skip_serializing_if = "Vec::is_empty")]
+    /// It is written even when empty, since it is what tells a row with no record from one that has lost its record.
     pub identifiers: Vec<Identifier>,
     /// It counts only for a subject whom the import creates.
     #[serde(skip_serializing_if = "Option::is_none")]

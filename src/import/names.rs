@@ -52,6 +52,15 @@ async fn requests_by(tx: &Tx, identifier: &Identifier) -> Result<Erasures> {
     Erasures::under(tx, vec![identity::ref_of_identifier(&tx.engine, tx.scope(), identifier)?]).await
 }
 
+/// For an identifier that the subject has. They may have been erased under another id, and have signed up again.
+async fn requests_of_its_owners(tx: &Tx, identifier: &Identifier) -> Result<Erasures> {
+    let owners = identity::owners(&tx.engine, tx.scope(), &identifier.normal_form()?).await?;
+    let others = owners.into_iter().filter(|owner| !owner.is_living()).map(|owner| owner.life.subject_ref);
+    let mut refs = Vec::from_iter(others.filter(|other| other != tx.subject_ref()));
+    refs.push(identity::ref_of_identifier(&tx.engine, tx.scope(), identifier)?);
+    Erasures::under(tx, refs).await
+}
+
 /// For an identifier that the subject does not have.
 async fn look_up(tx: &Tx, work: &Work, identifier: &Identifier) -> Result<(Whose, Erasures)> {
     let (engine, life, form) = (&tx.engine, tx.subject.as_ref().and_then(Subject::active), identifier.normal_form()?);
@@ -91,7 +100,7 @@ impl Names {
         }
         let (found, of_held) = futures::try_join!(
             try_join_all(unknown.values().map(|identifier| look_up(tx, work, identifier))),
-            try_join_all(held.iter().map(|identifier| requests_by(tx, identifier)))
+            try_join_all(held.iter().map(|identifier| requests_of_its_owners(tx, identifier)))
         )?;
         let mut erasures = Erasures::default();
         of_held.into_iter().for_each(|requests| erasures.add(requests));
@@ -105,6 +114,18 @@ impl Names {
     /// For a subject whom Efface does not hold. Rows with no identifier go by what earlier rows have shown.
     pub(super) fn are_of_someone_erased(&self, tx: &Tx) -> bool {
         self.whose.values().any(|whose| *whose == Whose::SomeoneErased) || self.whose.is_empty() && tx.state.left_out
+    }
+
+    /// Whether a hold names an identifier that the subject has or is to be given.
+    pub(super) fn are_held(&self, tx: &Tx, purpose: &str) -> Result<bool> {
+        for identifier in self.held.iter().chain(&self.chosen) {
+            let its_ref = identity::ref_of_identifier(&tx.engine, tx.scope(), identifier)?;
+            if tx.rules.holds_on(&its_ref, tx.now).any(|hold| hold.awaits_its_subject() && hold.covers_purpose(purpose))
+            {
+                return Ok(true);
+            }
+        }
+        Ok(false)
     }
 
     /// Fails if the row may be another person's.

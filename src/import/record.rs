@@ -17,8 +17,12 @@ use crate::{
 
 #[derive(Debug, Clone, Copy)]
 pub(super) enum Fate {
-    Store { is_retained: bool },
+    Store {
+        is_retained: bool,
+    },
     Unchanged,
+    /// It has expired, and a hold would keep it that has yet to find the subject.
+    AwaitsAHold,
     LeftOut(Reason),
 }
 
@@ -32,18 +36,28 @@ fn as_record(tx: &Tx, new: &NewRecord) -> Result<Record> {
         record.created_at = new.created_at.unwrap_or(tx.now);
     }
     record.updated_at = new.updated_at.unwrap_or(tx.now);
+    record.imported_at = Some(tx.now);
+    let policy = tx.rules.policy(&new.purpose)?;
+    if policy.expiry_of(&record) == policy.expires_at(record.updated_at) {
+        record.imported_at = None;
+    }
     Ok(record)
 }
 
 /// When it was last put or deleted. Its expiry is no write.
 fn last_written_at(tx: &Tx, record: &Record) -> Result<Millis> {
-    let expires_at = tx.rules.policy(&record.purpose)?.expires_at(record.updated_at);
+    let expires_at = tx.rules.policy(&record.purpose)?.expiry_of(record);
     Ok(record.tombstoned_at.filter(|at| Some(*at) != expires_at).unwrap_or(record.updated_at))
 }
 
 fn check_may_write(tx: &Tx, purpose: &str) -> Result<()> {
     tx.caller().check_purpose(purpose)?;
     tx.subject.as_ref().map_or(Ok(()), |_| records::check_is_not_withdrawn(tx, purpose))
+}
+
+/// As a dump writes it.
+fn in_one_line(json: &str) -> String {
+    json.replace(['\r', '\n'], " ")
 }
 
 pub(super) async fn fate(tx: &Tx, row: &Row, new: &NewRecord, removals: &Removals) -> Result<Fate> {
@@ -53,7 +67,7 @@ pub(super) async fn fate(tx: &Tx, row: &Row, new: &NewRecord, removals: &Removal
         return Err(Error::invalid("its time is in the future: one that names no offset is taken to be in UTC"));
     }
     let record = as_record(tx, new)?;
-    let has_expired = policy.expires_at(record.updated_at).is_some_and(|at| at <= tx.now);
+    let has_expired = policy.expiry_of(&record).is_some_and(|at| at <= tx.now);
     if has_expired && tx.rules.protection(&record, tx.now)?.is_none() {
         return Ok(Fate::LeftOut(Reason::Expired));
     }
@@ -75,7 +89,7 @@ pub(super) async fn fate(tx: &Tx, row: &Row, new: &NewRecord, removals: &Removal
     }
     let is_the_same = stored.purpose == new.purpose
         && (has_expired || tx.hidden_at(stored, tx.now)?.is_none())
-        && Opener::new(tx).open(stored)?.1.get() == new.value.get();
+        && in_one_line(Opener::new(tx).open(stored)?.1.get()) == in_one_line(new.value.get());
     Ok(if is_the_same { Fate::Unchanged } else { Fate::LeftOut(Reason::Superseded) })
 }
 

@@ -27,6 +27,9 @@ use crate::{
 
 const ROWS_IN_A_COMMIT: usize = 90;
 const ATTEMPTS: u32 = 4;
+/// Stored now, the record could be purged before the hold has followed the identifier.
+const AWAITS_A_HOLD: &str =
+    "it has expired, and a hold on its subject's identifier has yet to find them: import it again in a few minutes";
 
 pub(super) struct Work {
     pub rows: Vec<Row>,
@@ -137,6 +140,10 @@ async fn import_in(tx: &mut Tx, work: &Work, range: std::ops::Range<usize>) -> R
             done.summary.subjects_created = 1;
             has_added_names = true;
         }
+        if let Fate::AwaitsAHold = fate {
+            done.summary.fail(Note { line: row.line, message: AWAITS_A_HOLD.into() });
+            continue;
+        }
         done.summary.rows += 1;
         match (&row.record, fate) {
             (Some(new), Fate::Store { is_retained }) => {
@@ -165,8 +172,9 @@ async fn judge(tx: &Tx, work: &Work, row: &Row, erasures: &Erasures, names: &Nam
         return Ok(Fate::LeftOut(Reason::Erased));
     }
     names.check(row)?;
-    match &row.record {
-        Some(new) => record::fate(tx, row, new, &work.removals).await,
-        None => Ok(Fate::Unchanged),
+    let Some(new) = &row.record else { return Ok(Fate::Unchanged) };
+    match record::fate(tx, row, new, &work.removals).await? {
+        Fate::LeftOut(Reason::Expired) if names.are_held(tx, &new.purpose)? => Ok(Fate::AwaitsAHold),
+        fate => Ok(fate),
     }
 }

@@ -79,6 +79,13 @@ fn offset_of(zone: &str) -> Option<Offset> {
     Offset::from_seconds(if zone.starts_with('-') { -seconds } else { seconds }).ok()
 }
 
+/// Whether a time ends in a name such as EST, which `read` takes for UTC.
+pub fn names_a_zone(cell: &str) -> bool {
+    let after_the_clock = cell.rsplit_once(':').map_or("", |(_, rest)| rest).to_lowercase();
+    let mut words = after_the_clock.split(|c: char| !c.is_ascii_alphabetic());
+    words.any(|word| !["", "am", "pm", "z", "utc", "gmt"].contains(&word))
+}
+
 /// "3:04 pm", "15:04:05.123 +0200"
 fn time_of(text: &str) -> Option<(Time, Offset)> {
     let end = text.find(|c: char| !c.is_ascii_digit() && !":.".contains(c)).unwrap_or(text.len());
@@ -97,7 +104,10 @@ fn days_of(text: &str) -> Option<[Option<Date>; 2]> {
     let words = text.split(|c: char| !c.is_alphanumeric()).filter(|word| !["", "at", "of"].contains(word));
     let words = Vec::from_iter(words.filter(|word| position_in(&WEEKDAYS, word).is_none()));
     let [first, second, third] = words.as_slice() else { return None };
-    let number = |word: &str| word.trim_end_matches(['s', 't', 'n', 'd', 'r', 'h']).parse::<i8>().ok();
+    let number = |word: &str| {
+        let digits = word.trim_end_matches(['s', 't', 'n', 'd', 'r', 'h']);
+        digits.parse::<i8>().ok().filter(|_| digits.len() <= 2)
+    };
     let month = |word: &str| position_in(&MONTHS, word).map(|position| position as i8 + 1);
     let year = |word: &str| match word.len() {
         2 => word.parse::<i16>().ok().map(|year| 2000 + year),

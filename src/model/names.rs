@@ -68,6 +68,11 @@ pub fn check_subject_id(id: &str) -> Result<()> {
     check_text("subject_id", id, 512)
 }
 
+/// HTTP clients take these out of a path, however they are escaped.
+pub fn is_a_dot_segment(text: &str) -> bool {
+    [".", ".."].contains(&text)
+}
+
 pub fn check_record_key(key: &str) -> Result<()> {
     check_text("record_key", key, 1024)
 }

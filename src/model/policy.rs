@@ -124,10 +124,19 @@ impl Policy {
 
     /// When a record last written at `written_at` expires. An edit never makes that earlier than the edit itself.
     pub fn expires_at(&self, written_at: Millis) -> Option<Millis> {
+        self.expires_once_here(written_at, None)
+    }
+
+    pub fn expiry_of(&self, record: &Record) -> Option<Millis> {
+        self.expires_once_here(record.updated_at, record.imported_at)
+    }
+
+    /// A record was never under a period that had ended when it was imported.
+    fn expires_once_here(&self, written_at: Millis, imported_at: Option<Millis>) -> Option<Millis> {
         let mut since = 0;
         for earlier in &self.earlier_expiry {
             let due = earlier.expire_after.map(|period| period.after(written_at).max(since));
-            if due.is_some_and(|due| due <= earlier.until) {
+            if due.is_some_and(|due| due <= earlier.until) && imported_at.is_none_or(|at| at < earlier.until) {
                 return due;
             }
             since = earlier.until;
@@ -152,7 +161,7 @@ impl Policy {
     pub fn next_due(&self, record: &Record) -> Option<Millis> {
         match record.tombstoned_at {
             Some(at) => Some(self.purge_due_at(record, at)),
-            None => self.expires_at(record.updated_at),
+            None => self.expiry_of(record),
         }
     }
 }

@@ -84,6 +84,9 @@ pub struct Record {
     pub seq: u64,
     pub created_at: Millis,
     pub updated_at: Millis,
+    /// When an import brought it in, if an `expireAfter` that had ended by then would have expired it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub imported_at: Option<Millis>,
     pub request_id: String,
     pub retention_days: u32,
     #[serde(default, skip_serializing_if = "Option::is_none")]

@@ -184,7 +184,7 @@ impl Rules {
         if record.tombstoned_at.is_some() || restriction.in_force {
             return Ok(record.tombstoned_at);
         }
-        let due = self.policy(&record.purpose)?.expires_at(record.updated_at);
+        let due = self.policy(&record.purpose)?.expiry_of(record);
         Ok(due.filter(|due| *due <= now).map(|due| due.max(restriction.lifted_at)))
     }
 

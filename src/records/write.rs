@@ -75,6 +75,7 @@ pub fn next_version(tx: &Tx, id: RecordId, purpose: &str) -> Result<Record> {
         seq: 0,
         created_at,
         updated_at: tx.now,
+        imported_at: None,
         request_id: tx.caller().request_id.clone(),
         retention_days: 0,
         tombstoned_at: None,

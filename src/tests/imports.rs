@@ -88,6 +88,21 @@ async fn a_record_keeps_its_age_and_one_that_has_expired_stays_out_unless_it_mus
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_row_goes_by_the_policy_of_today_and_what_expired_here_stays_expired() {
+    let world = World::new().await;
+    world.policy("LOGS", terms(0, Some("10d"), None), "").await;
+    let rows = [row("ada", "early", "LOGS", OLD), row("ada", "late", "LOGS", Some(START - 20 * DAY))];
+    assert_eq!(left_out(&import(&world, &rows).await, Reason::Expired), [2]);
+    world.pass(10 * DAY);
+    world.policy("LOGS", terms(0, Some("100d"), None), "").await;
+    assert_eq!(left_out(&import(&world, &rows).await, Reason::Superseded), [1]);
+    world.settle().await;
+    assert_eq!(world.status("GET /subjects/ada/records/late").await, 200);
+    world.go_to(START + 80 * DAY);
+    assert_eq!(world.status("GET /subjects/ada/records/late").await, 410);
+}
+
+#[tokio::test(start_paused = true)]
 async fn running_it_again_undoes_no_write_and_no_deletion_even_after_the_purge() {
     for time in [OLD, None] {
         let world = World::new().await;
@@ -146,6 +161,39 @@ async fn nobody_who_asked_to_be_erased_comes_back_by_any_name() {
     // In another file, with nothing but the id.
     assert_eq!(import(&world, &[row("legacy-7", "later", "NEWS", OLD)]).await.erased, 1);
     assert_eq!(world.record_keys(), ["new", "news"]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn old_rows_stay_out_under_a_new_id_and_while_a_request_is_undecided() {
+    let world = World::new().await;
+    world.customer("ada", &["NEWS"]).await;
+    world.erase("ada", json!({})).await;
+    let undecided = world.erase_by("email", "bob@example.com", json!({})).await;
+    world.settle().await;
+    world.pass(DAY);
+    let again = json!({ "subject_id": "ada-2", "identifiers": [{ "type": "email", "value": "ada@example.com" }] });
+    world.ok("POST /subjects", again).await;
+    let bobs = with_email(row("bob", "k", "NEWS", OLD), "bob@example.com");
+    let rows = [row("ada-2", "old", "NEWS", OLD), row("ada-2", "new", "NEWS", Some(world.now())), bobs];
+    let summary = import(&world, &rows).await;
+    assert_eq!((left_out(&summary, Reason::Erased), failed(&summary)), (vec![1], vec![3]));
+    world.ok(&format!("POST {undecided}/cancel"), json!({})).await;
+    assert_eq!(import(&world, &rows).await.imported, 1);
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_expired_row_waits_for_a_hold_on_its_address_to_find_the_subject() {
+    let world = World::new().await;
+    let whom = json!({ "type": "email", "value": "ada@example.com" });
+    world.ok("POST /holds", json!({ "name": "claim", "subject_identifier": whom, "reason": "a claim" })).await;
+    tokio::time::sleep(Duration::from_secs(5)).await;
+    let rows = [with_email(row("ada", "k", "SESSIONS", Some(START - 400 * DAY)), "ada@example.com")];
+    assert_eq!(failed(&import(&world, &rows).await), [1]);
+    crate::retention::holds::follow_all(&world.engine).await.unwrap();
+    tokio::time::sleep(Duration::from_secs(5)).await;
+    assert_eq!(import(&world, &rows).await.retained, 1);
+    world.settle().await;
+    assert_eq!(world.record_keys(), ["k"]);
 }
 
 #[tokio::test(start_paused = true)]

@@ -18,7 +18,7 @@ use crate::{
         count,
         error::{Code, to_json},
         identifier::Identifier,
-        names::SubjectRef,
+        names::{SubjectRef, is_a_dot_segment},
         page::Listing,
     },
 };
@@ -72,6 +72,9 @@ async fn get<T: DeserializeOwned>(api: &Api, path: &[&str], cursor: Option<&str>
 
 /// A subject's names, and the first page of their records.
 async fn start_of(api: &Api, id: &str) -> anyhow::Result<(Names, Listing<Record>)> {
+    if is_a_dot_segment(id) {
+        return Err(Code::ValidationFailed.because("no URL can hold the id").into());
+    }
     // In this order, an erasure that comes between the two is noticed.
     Ok((get(api, &["subjects", id], None).await?, get(api, &["subjects", id, "records"], None).await?))
 }
@@ -107,8 +110,12 @@ impl Output {
 impl Dump {
     pub async fn run(self) -> Passed {
         let (api, progress) = (&self.connection.open()?, spinner());
-        let mut output = Output { draft: self.file.as_deref().map(Draft::of).transpose()?, subjects: 0, records: 0 };
-        let (mut cursor, mut restricted) = (None, 0);
+        let mut output = Output {
+            draft: self.file.as_deref().filter(|file| *file != "-").map(Draft::of).transpose()?,
+            subjects: 0,
+            records: 0,
+        };
+        let (mut cursor, mut left_out) = (None, 0);
         loop {
             let page: Listing<Listed> = get(api, &["subjects"], cursor.as_deref()).await?;
             let read = async |listed: Listed| anyhow::Ok((start_of(api, &listed.subject_id).await, listed.subject_ref));
@@ -118,12 +125,15 @@ impl Dump {
                     Ok((names, records)) => output.subject(api, names, records).await?,
                     // They have been erased since they were listed.
                     Err((Some(Code::SubjectNotFound | Code::ReadSuppressedTombstone), _)) => {}
-                    Err((Some(Code::SubjectBlocked), _)) => {
-                        restricted += 1;
+                    Err((Some(code @ (Code::SubjectBlocked | Code::ValidationFailed)), _)) => {
+                        left_out += 1;
+                        let why = if code == Code::SubjectBlocked {
+                            "is restricted"
+                        } else {
+                            "has an id that no URL can hold"
+                        };
                         let how = format!("efface export --type subject_ref {subject_ref}");
-                        progress.suspend(|| {
-                            eprintln!("A subject is restricted, and is left out. `{how}` gives their data.")
-                        });
+                        progress.suspend(|| eprintln!("A subject {why}, and is left out. `{how}` gives their data."));
                     }
                     Err((_, error)) => return Err(error),
                 }
@@ -137,6 +147,6 @@ impl Dump {
         output.draft.map(Draft::keep).transpose()?;
         drop(progress);
         eprintln!("Wrote {} of {}.", count(output.records, "live record"), count(output.subjects, "subject"));
-        Ok(restricted == 0)
+        Ok(left_out == 0)
     }
 }

@@ -1,13 +1,11 @@
 //! `efface import`: it reads files itself, and sends them to the API a window at a time.
 
 use std::{
-    fs::File,
-    io::Read,
     path::{Path, PathBuf},
     time::Duration,
 };
 
-use anyhow::{Context, anyhow, bail};
+use anyhow::{anyhow, bail};
 use clap::Args;
 use encoding_rs::Encoding;
 use indicatif::ProgressBar;
@@ -15,12 +13,14 @@ use reqwest::Method;
 use serde_json::{Value, json};
 use tokio::{sync::mpsc, time::Instant};
 
-use super::http::{Api, Connection, code_of};
+use super::{
+    http::{Api, Connection, code_of},
+    import_sources::{Source, with_unseen_names},
+};
 use crate::{
     cli::{
         Passed,
         terminal::{Output, bar, plain},
-        wrong_use,
     },
     import::{
         Summary, Window,
@@ -91,32 +91,6 @@ fn encoding(name: &str) -> Result<&'static Encoding, &'static str> {
     Encoding::for_label_no_replacement(name.as_bytes()).ok_or("write a name such as windows-1252 or shift_jis")
 }
 
-/// A folder stands for the data files of the DynamoDB export in it.
-fn files_of(path: &Path) -> anyhow::Result<Vec<PathBuf>> {
-    if !path.is_dir() {
-        return Ok(vec![path.into()]);
-    }
-    let folder = Some(path.join("data")).filter(|data| data.is_dir()).unwrap_or(path.into());
-    let mut files = Vec::new();
-    for entry in std::fs::read_dir(&folder).with_context(|| format!("cannot read {}", folder.display()))? {
-        let file = entry?.path();
-        let name = file.file_name().unwrap_or_default().to_string_lossy();
-        if name.ends_with(".json.gz") || name.ends_with(".ion.gz") {
-            files.push(file);
-        } else if !name.starts_with(['.', '_']) && !name.starts_with("manifest-") {
-            let (path, name) = (path.display(), plain(&name));
-            return Err(wrong_use(format!(
-                "{path} is not the folder of one DynamoDB export, since it has {name}: name its files"
-            )));
-        }
-    }
-    if files.is_empty() {
-        return Err(wrong_use(format!("{} has no .json.gz file of a DynamoDB export", folder.display())));
-    }
-    files.sort();
-    Ok(files)
-}
-
 /// One run of the command.
 struct Run<'a> {
     options: &'a Import,
@@ -135,14 +109,9 @@ struct Run<'a> {
 impl Import {
     pub async fn run(self) -> Passed {
         let api = self.connection.open()?;
-        let files = self.files.iter().map(|path| files_of(path)).collect::<anyhow::Result<Vec<_>>>()?.concat();
-        let mut bytes = Some(0);
-        for file in &files {
-            let found =
-                (file != "-").then(|| file.metadata().with_context(|| format!("cannot read {}", file.display())));
-            let length = found.transpose()?.filter(|found| found.is_file()).map(|found| found.len());
-            bytes = bytes.zip(length).map(|(bytes, length)| bytes + length);
-        }
+        let files = self.files.iter().map(|path| Source::all_at(path)).collect::<anyhow::Result<Vec<_>>>()?.concat();
+        let layout = with_unseen_names(self.layout(), &files)?;
+        let bytes: Option<u64> = files.iter().map(|file| file.bytes).sum();
         let template = if bytes.is_some() { "{wide_bar} {percent}%, {msg}, {eta} left" } else { "{spinner} {msg}" };
         let mut run = Run {
             options: &self,
@@ -158,7 +127,7 @@ impl Import {
         };
         let mut outcome = Ok(());
         for file in &files {
-            outcome = run.file(file).await;
+            outcome = run.file(file, layout.clone()).await;
             if outcome.is_err() {
                 break;
             }
@@ -184,17 +153,14 @@ impl Import {
             has_text_values: self.text_values,
             date_order: self.date_order,
             encoding: self.encoding,
+            ..Layout::default()
         }
     }
 }
 
 impl Run<'_> {
-    async fn file(&mut self, path: &Path) -> anyhow::Result<()> {
-        let source: Box<dyn Read + Send> = match path == "-" {
-            true => Box::new(std::io::stdin()),
-            false => Box::new(File::open(path).with_context(|| format!("cannot read {}", path.display()))?),
-        };
-        let (source, layout) = (self.progress.wrap_read(source), self.options.layout());
+    async fn file(&mut self, file: &Source, layout: Layout) -> anyhow::Result<()> {
+        let (source, path, rows_before) = (self.progress.wrap_read(file.open()?), &file.path, self.total.rows);
         let (sender, mut windows) = mpsc::channel(1);
         std::thread::spawn(move || Reader::send_windows(source, layout, &sender));
         while let Some(window) = windows.recv().await {
@@ -217,7 +183,7 @@ impl Run<'_> {
             bad_rows.into_iter().for_each(|note| summary.fail(note));
             self.report(path, summary);
         }
-        Ok(())
+        file.check_is_whole(self.total.rows - rows_before)
     }
 
     async fn send(&mut self, body: bytes::Bytes) -> anyhow::Result<Summary> {

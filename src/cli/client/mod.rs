@@ -4,6 +4,7 @@ pub mod dump;
 pub mod erase;
 pub mod http;
 pub mod import;
+mod import_sources;
 mod list;
 pub mod requests;
 

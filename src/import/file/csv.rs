@@ -75,6 +75,7 @@ fn is_blank(cell: &str) -> bool {
 impl Heading {
     /// The first line with a column for the subject id. What comes before it is a title.
     pub(super) fn find(lines: &mut Lines, layout: &Layout) -> Result<Self, String> {
+        let mut titles = Vec::new();
         for _ in 0..HEAD_LINES {
             let Some(line) = lines.next_that_is_not_blank()? else { break };
             for separator in SEPARATORS {
@@ -83,14 +84,32 @@ impl Heading {
                 let names = Vec::from_iter(splitter.cells.iter().map(|name| name.trim().to_owned()));
                 if is_whole && names.len() > 1 && layout.names_the_subject(&names) {
                     layout.check_heading(&names).map_err(|why| format!("line {}: {why}", line.number))?;
-                    return Ok(Self { separator, names });
+                    let heading = Self { separator, names };
+                    return match titles.iter().find(|title| heading.would_fit(title)) {
+                        Some(row) => Err(format!("line {}: it is like a row, and is above the heading", row.number)),
+                        None => Ok(heading),
+                    };
                 }
             }
+            titles.push(line);
         }
         Err(format!(
             "it is neither JSON Lines nor CSV with a column {} in its first {HEAD_LINES} lines: add a heading, or map the columns",
             layout.subject_column()
         ))
+    }
+
+    fn width(&self) -> usize {
+        self.names.iter().rposition(|name| !name.is_empty()).map_or(0, |last| last + 1)
+    }
+
+    /// A title may have a separator or two.
+    fn would_fit(&self, line: &Line) -> bool {
+        let mut splitter = Splitter::new(self.separator);
+        let is_whole = line.text.as_ref().is_ok_and(|text| splitter.take(text) == Ok(true));
+        is_whole
+            && splitter.cells.len() >= self.width()
+            && splitter.cells.iter().filter(|cell| !is_blank(cell)).count() > 3
     }
 
     /// With the line that the row starts on. Empty rows and repeats of the heading are passed over.
@@ -136,7 +155,12 @@ impl Heading {
     }
 
     fn named(&self, cells: Vec<String>) -> Result<Cells, String> {
-        let used = self.names.iter().rposition(|name| !name.is_empty()).map_or(0, |last| last + 1);
+        let used = self.width();
+        // What writes tabs often has no quoting, so that two stray quotes would make one cell of several people's rows.
+        let has_rows = |cell: &String| cell.contains('\n') && cell.matches('\t').count() + 1 >= used;
+        if self.separator == '\t' && cells.iter().any(has_rows) {
+            return Err("a quote is not closed before the next row".into());
+        }
         let is_astray = |(position, cell): (usize, &String)| {
             !is_blank(cell) && self.names.get(position).is_none_or(String::is_empty)
         };

@@ -1,6 +1,6 @@
 //! From named cells to a row. A cell that no field takes fails the row, so that nothing is dropped unasked.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use encoding_rs::Encoding;
 use serde_json::value::{RawValue, to_raw_value};
@@ -12,8 +12,9 @@ use crate::{
     lists::dates::DateOrder,
     model::{
         identifier::Identifier,
-        names::{check_record_key, check_subject_id, check_text, check_value},
+        names::{check_record_key, check_subject_id, check_text, check_value, is_a_dot_segment},
         text::clip,
+        time::DAY,
     },
     records::check_purpose,
 };
@@ -76,8 +77,10 @@ impl Field {
 /// What a person has said about a file.
 #[derive(Debug, Clone, Default)]
 pub struct Layout {
-    /// Each field with the column or attribute that it is taken from.
+    /// Each field with the column or attribute that it is taken from. An empty name takes it from none.
     pub mapping: Vec<(Field, String)>,
+    /// Mapped names that no other file has. If the first window lacks one too, it is taken for a misspelling.
+    pub unseen: BTreeSet<String>,
     /// For rows that have none.
     pub purpose: Option<String>,
     pub record_key: Option<String>,
@@ -94,7 +97,20 @@ fn shown(name: &str) -> String {
     format!("{:?}", clip(name, 60))
 }
 
+fn check_fits_a_url(field: Field, text: &str) -> Result<(), String> {
+    if is_a_dot_segment(text) { Err(format!("{field} is only dots, which no URL can hold")) } else { Ok(()) }
+}
+
 impl Layout {
+    pub fn mapped_names(&self) -> BTreeSet<String> {
+        self.mapping.iter().map(|(_, name)| name.clone()).filter(|name| !name.is_empty() && name != ALL).collect()
+    }
+
+    /// A name that is misspelt would let an erased person in, or give rows the wrong age.
+    pub fn check_all_were_seen(&self, rows: &str) -> Result<(), String> {
+        self.unseen.first().map_or(Ok(()), |name| Err(format!("{} is mapped, and {rows} has it", shown(name))))
+    }
+
     fn source_of(&self, field: &Field) -> Option<&str> {
         self.mapping.iter().find(|(mapped, _)| mapped == field).map(|(_, name)| name.as_str())
     }
@@ -103,16 +119,15 @@ impl Layout {
         self.ignored.iter().any(|ignored| ignored == name)
     }
 
-    /// A cell that is not mapped goes by its name. In a row that is stored whole, an `email` may be anyone's.
+    /// A cell that is not mapped goes by its name. In a row that is stored whole, a `residency` may be a street address.
     fn fields_of(&self, name: &str, is_stored_whole: bool) -> Vec<Field> {
         let mapped = self.mapping.iter().filter(|(_, source)| source == name).map(|(field, _)| field.clone());
         let mapped = Vec::from_iter(mapped);
         if !mapped.is_empty() || self.is_ignored(name) {
             return mapped;
         }
-        let is_a_guess = |field: &Field| field.is_about_identifiers() && !name.starts_with("identifiers");
         let own = Field::named(name).filter(|field| self.source_of(field).is_none());
-        own.filter(|field| !is_stored_whole || *field != Field::Value && !is_a_guess(field)).into_iter().collect()
+        own.filter(|field| !is_stored_whole || !matches!(field, Field::Value | Field::Residency)).into_iter().collect()
     }
 
     /// The first name that would be lost. Efface's own lists give a `version` and a `subject_ref`, which are no data.
@@ -122,12 +137,12 @@ impl Layout {
         names.find(|name| !name.is_empty() && !is_dropped(name) && self.fields_of(name, false).is_empty())
     }
 
-    /// An item is, unless it has a `value` and nothing but fields besides.
+    /// An item is, unless it has a `value` and nothing is mapped, as in a table that has Efface's own names.
     fn is_stored_whole(&self, cells: &Cells) -> bool {
-        let mut names = cells.named.iter().map(|(name, _)| name);
+        let has_a_value = || cells.named.iter().any(|(name, _)| name == "value");
         match self.source_of(&Field::Value) {
             Some(source) => source == ALL,
-            None => cells.is_an_item && (self.unused(names.clone()).is_some() || !names.any(|name| name == "value")),
+            None => cells.is_an_item && !(self.mapping.is_empty() && has_a_value()),
         }
     }
 
@@ -141,7 +156,7 @@ impl Layout {
 
     /// Refuses a heading under which every row would fail, or lose something.
     pub(super) fn check_heading(&self, names: &[String]) -> Result<(), String> {
-        if let Some((_, missing)) = self.mapping.iter().find(|(_, name)| name != ALL && !names.contains(name)) {
+        if let Some(missing) = self.mapped_names().iter().find(|name| !names.contains(name)) {
             return Err(format!("the heading has no column {}", shown(missing)));
         }
         let named = names.iter().filter(|name| !name.is_empty()).map(|name| (name.clone(), Cell::Text(String::new())));
@@ -175,6 +190,16 @@ impl Layout {
             for field in self.fields_of(name, is_stored_whole) {
                 if !field.is_about_identifiers() && fields.iter().any(|(other, _)| *other == field) {
                     return Err(format!("{field} is given twice"));
+                }
+                if let Field::Identifier(kind) = &field
+                    && is_stored_whole
+                    && self.source_of(&field).is_none()
+                    && !name.starts_with("identifiers")
+                {
+                    return Err(format!(
+                        "{} may be anyone's: map {kind}={name} if it is the subject's, or {kind}= if it is not",
+                        shown(name)
+                    ));
                 }
                 fields.push((field, cell));
             }
@@ -215,6 +240,7 @@ impl Layout {
             subject_id = rest.ok_or_else(|| format!("subject_id does not start with {}", shown(prefix)))?.into();
         }
         check_subject_id(&subject_id).map_err(|error| error.message)?;
+        check_fits_a_url(Field::SubjectId, &subject_id)?;
         let mut identifiers = Vec::new();
         for (field, cell) in &fields {
             identifiers.extend(values::identifiers(field, cell).map_err(|why| format!("{field}: {why}"))?);
@@ -241,9 +267,15 @@ impl Layout {
             .and(check_purpose(&purpose))
             .and(check_value(value.get()))
             .map_err(|error| error.message)?;
+        check_fits_a_url(Field::RecordKey, &record_key)?;
         let (created_at, updated_at) = (time(Field::CreatedAt)?, time(Field::UpdatedAt)?);
-        let mapped_time =
-            [Field::UpdatedAt, Field::CreatedAt].into_iter().find(|field| self.source_of(field).is_some());
+        // One of them may be a date alone.
+        if created_at.zip(updated_at).is_some_and(|(created_at, updated_at)| created_at > updated_at + DAY) {
+            return Err("created_at is later than updated_at".into());
+        }
+        let mapped_time = [Field::UpdatedAt, Field::CreatedAt]
+            .into_iter()
+            .find(|field| self.source_of(field).is_some_and(|name| !name.is_empty()));
         if let Some(field) = mapped_time.filter(|_| created_at.or(updated_at).is_none()) {
             return Err(missing(&field));
         }

@@ -12,6 +12,7 @@ mod tests;
 mod values;
 
 use std::{
+    collections::BTreeSet,
     io::Read,
     panic::{AssertUnwindSafe, catch_unwind},
 };
@@ -81,7 +82,16 @@ impl Reader {
             None => json::next_cells(&mut self.lines)?,
         };
         let Some((line, cells)) = next else { return Ok(None) };
+        for (name, _) in cells.iter().flat_map(|cells| &cells.named) {
+            self.layout.unseen.remove(name);
+        }
         Ok(Some(cells.and_then(|cells| self.layout.row(line, cells)).map_err(|message| Note { line, message })))
+    }
+
+    /// Reads on until the layout's unseen names have all come, and gives those that have not.
+    pub fn unseen_names(mut self) -> Result<BTreeSet<String>, String> {
+        while !self.layout.unseen.is_empty() && self.next_row()?.is_some() {}
+        Ok(self.layout.unseen)
     }
 
     /// None at the end.
@@ -112,6 +122,7 @@ impl Reader {
         if window.rows.is_empty() && window.bad_rows.is_empty() {
             return self.failure.clone().map_or(Ok(None), Err);
         }
+        self.layout.check_all_were_seen("none of its first rows")?;
         Ok(Some(window))
     }
 }

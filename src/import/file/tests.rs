@@ -71,7 +71,7 @@ fn a_bad_row_stops_no_other_and_takes_none_with_it() {
         "5: the row has 3 cells",
         "6: the line is not UTF-8",
         "7: subject_id: a spreadsheet has rounded it",
-        r#"{"subject_id":"f","record_key":"k","purpose":"NEWS","value":"two\nlines""#,
+        r#"{"subject_id":"f","identifiers":[],"record_key":"k","purpose":"NEWS","value":"two\nlines""#,
         "10: value starts as JSON does",
         "11: a quote is not closed",
         GOOD,
@@ -108,6 +108,51 @@ fn a_file_that_cannot_be_read_says_why() {
 }
 
 #[test]
+fn a_cell_that_would_be_misread_fails_its_row() {
+    let rows = [
+        ("NULL,,k,v,,", "subject_id is missing"),
+        ("a,,\\N,v,,", "record_key is missing"),
+        ("a,,k,\\N,,", "value is empty"),
+        ("..,,k,v,,", "subject_id is only dots"),
+        ("a,a@example.com;b@example.com,k,v,,", "identifiers.email: it holds several"),
+        ("a,,k,v,2026-12-01,2019-01-01", "created_at is later"),
+        ("a,,k,v,,2024-03-01 09:00:00 PST", "updated_at: the name of its time zone"),
+        ("a,,k,v,,0001-01-01T00:00:00Z", "updated_at: expected a time"),
+        ("a,,k,v,,1970-01-10T00:00:00Z", "updated_at: expected a time"),
+        ("a,,k,v,,0024-03-01", "updated_at: expected a time"),
+        ("a,,k,v,,202403010900", "updated_at: it may be a date"),
+    ];
+    let read = |row: &str| {
+        let layout = Layout { purpose: Some("NEWS".into()), ..Layout::default() };
+        read_with(format!("subject_id,email,record_key,value,created_at,updated_at\n{row}"), layout)
+    };
+    rows.iter().for_each(|(row, why)| starts(&read(row), &[&format!("2: {why}")]));
+    starts(&read("a,NULL,k,v,2024-03-01 9:00 pm UTC,2024-03-01"), &[GOOD]);
+}
+
+#[test]
+fn no_row_vanishes_into_a_title_or_into_another_rows_value() {
+    starts(&read(format!("a,k,NEWS,v\n{HEADING}b,k,NEWS,v")), &["line 1: it is like a row"]);
+    let unquoted = format!("{HEADING}a,k,NEWS,\"open\nb,k,NEWS,v\nc,k,NEWS,5\"").replace(',', "\t");
+    starts(&read(unquoted), &["2: a quote is not closed", GOOD, GOOD]);
+}
+
+#[test]
+fn a_row_that_is_stored_whole_is_asked_whose_its_address_is() {
+    let read = |email: Option<&str>| {
+        let email = email.map(|name| (Field::Identifier("email".into()), name.to_owned()));
+        let mapping = email.into_iter().chain([(Field::Value, "*".into())]).collect();
+        let mut layout = Layout { mapping, purpose: Some("NEWS".into()), ..Layout::default() };
+        layout.unseen = layout.mapped_names();
+        read_with(r#"{"subject_id": "a", "record_key": "k", "email": "a@example.com"}"#, layout)
+    };
+    starts(&read(None), &["1: \"email\" may be anyone's"]);
+    starts(&read(Some("email")), &[r#"{"subject_id":"a","identifiers":[{"type":"email""#]);
+    starts(&read(Some("")), &[r#"{"subject_id":"a","identifiers":[],"#]);
+    starts(&read(Some("mial")), &["\"mial\" is mapped, and none"]);
+}
+
+#[test]
 fn a_date_that_reads_two_ways_is_asked_about() {
     let csv = "subject_id,record_key,purpose,value,updated_at\na,k,NEWS,v,02/01/2026\n";
     starts(&read(csv), &["2: updated_at: the date reads two ways"]);
@@ -123,7 +168,12 @@ fn an_item_of_dynamodbs_export_loses_nothing() {
         "big": { "N": "12345678901234567890.123456789012345678" }, "secret": { "S": "x" }, "none": { "NULL": true },
         "all": { "L": [{ "M": { "on": { "BOOL": true } } }, { "NS": ["1"] }, { "SS": ["a"] }, { "B": "AQ==" }] },
     }});
-    let mapping = [(Field::SubjectId, "pk"), (Field::RecordKey, "sk"), (Field::UpdatedAt, "seen")];
+    let mapping = [
+        (Field::SubjectId, "pk"),
+        (Field::RecordKey, "sk"),
+        (Field::UpdatedAt, "seen"),
+        (Field::Identifier("email".into()), ""),
+    ];
     let layout = Layout {
         mapping: mapping.map(|(field, name)| (field, name.into())).into(),
         purpose: Some("NEWS".into()),
@@ -133,7 +183,7 @@ fn an_item_of_dynamodbs_export_loses_nothing() {
     };
     let others = [item.to_string().replace("USER#", "SHOP#"), item.to_string().replace("seen", "saw")];
     let expected = [
-        r#"{"subject_id":"7","record_key":"profile","purpose":"NEWS","value":{"all":[{"on":true},[1],["a"],"AQ=="],"big":12345678901234567890.123456789012345678,"email":"a@example.com","none":null,"pk":"USER#7","seen":1769850000,"sk":"profile"},"created_at":1769850000000,"updated_at":1769850000000}"#,
+        r#"{"subject_id":"7","identifiers":[],"record_key":"profile","purpose":"NEWS","value":{"all":[{"on":true},[1],["a"],"AQ=="],"big":12345678901234567890.123456789012345678,"email":"a@example.com","none":null,"pk":"USER#7","seen":1769850000,"sk":"profile"},"created_at":1769850000000,"updated_at":1769850000000}"#,
         "2: subject_id does not start with \"USER#\"",
         "3: \"seen\" is missing, which is its updated_at",
     ];

@@ -16,6 +16,8 @@ use crate::{
 
 /// From 1973 on, as seconds or as milliseconds. No number is in both.
 const SECONDS: std::ops::Range<f64> = 1e8..1e11;
+/// As database tools write it.
+const NO_VALUE: [&str; 3] = ["NULL", "null", "\\N"];
 
 fn is_digits(text: &str) -> bool {
     !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_digit())
@@ -33,6 +35,7 @@ fn text(cell: &Cell) -> Result<Option<String>, String> {
         Cell::Text(text) if was_rounded_by_a_spreadsheet(text.trim()) => {
             return Err("a spreadsheet has rounded it: format the column as text, and fill it again".into());
         }
+        Cell::Text(text) if NO_VALUE.contains(&text.trim()) => String::new(),
         Cell::Text(text) => tidy(text),
         Cell::Json(json) if is_digits(json.get().trim_start_matches('-')) => json.get().into(),
         Cell::Json(json) => {
@@ -52,13 +55,18 @@ pub(super) fn name(cell: &Cell) -> Result<Option<String>, String> {
 }
 
 pub(super) fn time(cell: &Cell, order: Option<DateOrder>) -> Result<Option<Millis>, String> {
+    let is_a_number = |json: &RawValue| json.get().starts_with(|c: char| c.is_ascii_digit());
     let text = match cell {
-        Cell::Json(json) if json.get().starts_with(|c: char| c.is_ascii_digit()) => Some(json.get().into()),
-        _ => text(cell)?,
+        Cell::Json(json) if is_a_number(json) => json.get().into(),
+        _ => match text(cell)?.filter(|text| !NO_VALUE.contains(&text.as_str())) {
+            Some(text) if is_digits(&text) && text.len() == 12 && text.starts_with("20") => {
+                return Err("it may be a date without its signs: write it as 2026-01-31T09:00:00Z".into());
+            }
+            Some(text) => text,
+            None => return Ok(None),
+        },
     };
-    // Database tools write these for no value.
-    let Some(text) = text.filter(|text| !["NULL", "null", "\\N"].contains(&text.as_str())) else { return Ok(None) };
-    let unknown = "expected a time such as 2026-01-31T09:00:00Z, a date, or epoch seconds or milliseconds";
+    let unknown = "expected a time such as 2026-01-31T09:00:00Z, a date from 1990 on, or epoch seconds or milliseconds";
     if let Ok(number) = text.parse::<f64>() {
         let millis = if SECONDS.contains(&number) { number * 1000.0 } else { number };
         return (SECONDS.end..NEVER as f64)
@@ -67,6 +75,12 @@ pub(super) fn time(cell: &Cell, order: Option<DateOrder>) -> Result<Option<Milli
             .ok_or(unknown.into());
     }
     let readings = dates::read_in(&text, order).ok_or(unknown)?;
+    if readings.day_first.is_some_and(|time| time < SECONDS.end as Millis) {
+        return Err(unknown.into());
+    }
+    if dates::names_a_zone(&text) {
+        return Err("the name of its time zone means several things: write an offset, such as -08:00".into());
+    }
     match (order, readings.day_first, readings.month_first) {
         (Some(order), ..) => {
             readings.in_order(order).map(Some).ok_or("it is no date in the order that was given".into())
@@ -82,7 +96,10 @@ pub(super) fn time(cell: &Cell, order: Option<DateOrder>) -> Result<Option<Milli
 pub(super) fn identifiers(field: &Field, cell: &Cell) -> Result<Vec<Identifier>, String> {
     let json = match (field, cell) {
         (Field::Identifier(kind), _) => {
-            let value = name(cell)?.filter(|value| !["NULL", "\\N"].contains(&value.as_str()));
+            let value = name(cell)?.filter(|value| !NO_VALUE.contains(&value.as_str()));
+            if kind == Identifier::EMAIL && value.as_ref().is_some_and(|value| value.matches('@').count() > 1) {
+                return Err("it holds several addresses: list them in `identifiers`".into());
+            }
             return Ok(value.iter().map(|value| Identifier::new(kind, value)).collect());
         }
         (Field::Identifiers, Cell::Text(text)) if !text.trim().is_empty() => text.as_str(),
@@ -109,7 +126,7 @@ pub(super) fn json(cell: &Cell, is_text: bool) -> Result<Box<RawValue>, String> 
         Cell::Text(text) => text,
     };
     if !is_text {
-        if text.trim().is_empty() {
+        if ["", "\\N"].contains(&text.trim()) {
             return Err("value is empty".into());
         }
         if let Ok(json) = serde_json::from_str::<&RawValue>(text) {
