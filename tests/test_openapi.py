@@ -55,7 +55,7 @@ def test_a_generated_client_runs_the_tutorial_with_every_download(embedded, gene
     )
 
     def call(operation, *path, **options):
-        reply = importlib.import_module(f"efface_client.api.{operation}").sync(*path, client=client, **options)
+        reply = importlib.import_module(f"efface_client.api.default.{operation}").sync(*path, client=client, **options)
         assert not isinstance(reply, models.Problem), reply
         return reply
 
@@ -68,36 +68,34 @@ def test_a_generated_client_runs_the_tutorial_with_every_download(embedded, gene
         assert "engines" in content.decode() and (format == "csv" or json.loads(content)["complete"])
 
     ada = models.Identifier("email", "Ada@Example.com")
-    call("subjects.create_subject", body=models.NewSubject("sub_123"))
-    call("subjects.put_identifier", "sub_123", "email", body=models.IdentifierValue("ada@example.com"))
-    call("records.put_record", "sub_123", "newsletter", body=models.NewRecord("NEWS", {"topics": ["engines"]}))
+    call("create_subject", body=models.NewSubject("sub_123"))
+    call("put_identifier", "sub_123", "email", body=models.IdentifierValue("ada@example.com"))
+    call("put_record", "sub_123", "newsletter", body=models.NewRecord("NEWS", {"topics": ["engines"]}))
     invoice = models.Operation(models.OperationKind.PUT, "invoice-1", purpose="INVOICES", value={"total": 120})
-    assert call("records.apply_batch", "sub_123", body=models.Batch([invoice])).items[0].version == 1
+    assert call("apply_batch", "sub_123", body=models.Batch([invoice])).items[0].version == 1
     row = b'{"subject_id": "sub_456", "record_key": "k", "purpose": "NEWS", "value": 1}'
-    assert call("imports.import_records", body=types.File(io.BytesIO(row))).imported == 1
-    assert {subject.subject_id for subject in call("subjects.list_subjects").items} == {"sub_123", "sub_456"}
-    assert call("records.get_record", "sub_123", "newsletter").value == {"topics": ["engines"]}
-    assert [found.record_key for found in call("records.list_records", "sub_123", purpose="NEWS").items] == [
-        "newsletter"
-    ]
+    assert call("import_records", body=types.File(io.BytesIO(row))).imported == 1
+    assert {subject.subject_id for subject in call("list_subjects").items} == {"sub_123", "sub_456"}
+    assert call("get_record", "sub_123", "newsletter").value == {"topics": ["engines"]}
+    assert [found.record_key for found in call("list_records", "sub_123", purpose="NEWS").items] == ["newsletter"]
 
     for format in models.Format:
-        check_export(format, saved("subjects.export_subject", "sub_123", format_=format))
-        request = call("data_requests.request_export", body=models.ExportRequest(ada, format_=format))
-        check_export(format, saved("data_requests.follow_link", request.download_url.rsplit("/", 1)[1]))
+        check_export(format, saved("export_subject", "sub_123", format_=format))
+        request = call("request_export", body=models.ExportRequest(ada, format_=format))
+        check_export(format, saved("follow_link", request.download_url.rsplit("/", 1)[1]))
 
-    preview = call("data_requests.request_erasure", body=models.DeleteRequest(ada))
-    call("data_requests.confirm_request", preview.id)
-    evidence = eventually(lambda: call("data_requests.get_request", preview.id).evidence)
+    preview = call("request_erasure", body=models.DeleteRequest(ada))
+    call("confirm_request", preview.id)
+    evidence = eventually(lambda: call("get_request", preview.id).evidence)
     assert claims(evidence.certificate)["outcome"] == "ErasedExceptRetained"
     keys = embedded.folder / "jwks.json"
-    keys.write_text(json.dumps(call("default.jwks").to_dict()))
+    keys.write_text(json.dumps(call("jwks").to_dict()))
     embedded.efface("certificate", "verify", "-", "--jwks", keys, input=evidence.certificate)
-    assert call("subjects.list_audit_events", "sub_123").items[0].event_type == "CREATE_SUBJECT_REQUESTED"
-    assert len(call("register.list_requests").items) == 4 and preview.id in call("register.download_register")
-    assert "Tax law" in call("register.get_letter", preview.id, models.LetterKind.DONE)
+    assert call("list_audit_events", "sub_123").items[0].event_type == "CREATE_SUBJECT_REQUESTED"
+    assert len(call("list_requests").items) == 4 and preview.id in call("download_register")
+    assert "Tax law" in call("get_letter", preview.id, models.LetterKind.INTERIM)
     bundle = embedded.folder / "bundle.zip"
-    bundle.write_bytes(saved("register.get_evidence", from_="2020-01-01", to="2099-01-01"))
+    bundle.write_bytes(saved("get_evidence", from_="2020-01-01", to="2099-01-01"))
     embedded.efface("evidence", "verify", bundle, "--jwks", keys)
 
 
