@@ -2,6 +2,7 @@
 
 import json
 import re
+import tomllib
 
 import lupa
 import pytest
@@ -151,6 +152,23 @@ def test_the_chart_says_when_receipts_would_be_lost_and_passes_on_the_newer_sett
         "volumes"
     ]
     assert {"name": "ca", "mountPath": "/etc/efface/ca", "readOnly": True} in pod["containers"][0]["volumeMounts"]
+
+
+def test_a_release_has_a_binary_for_each_platform_where_cargo_binstall_looks():
+    job = yaml.safe_load((REPO / ".github/workflows/release.yaml").read_text())["jobs"]["binaries"]
+    targets = {one["target"] for one in job["strategy"]["matrix"]["include"]}
+    assert targets == {f"{cpu}-{os}" for cpu in ("x86_64", "aarch64") for os in ("unknown-linux-gnu", "apple-darwin")}
+    (made,) = re.findall(r'tar -czf "(.+?)"', "\n".join(step.get("run", "") for step in job["steps"]))
+    url = tomllib.loads((REPO / "Cargo.toml").read_text())["package"]["metadata"]["binstall"]["pkg-url"]
+    assert url.replace("{ name }", "efface").replace("{ target }", "$TARGET").endswith(f"/v{{ version }}/{made}")
+
+
+def test_the_crate_holds_every_file_that_the_binary_is_built_from():
+    included = [REPO / path[1:] for path in tomllib.loads((REPO / "Cargo.toml").read_text())["package"]["include"]]
+    sources = [source for source in (REPO / "src").rglob("*.rs") if "tests" not in source.relative_to(REPO).parts]
+    names = [(source, name) for source in sources for name in re.findall(r'include_\w+!\("(.+?)"', source.read_text())]
+    needed = [(source.parent / name).resolve() for source, name in names]
+    assert needed and all(any(file.is_relative_to(path) for path in included) for file in needed)
 
 
 def test_a_release_publishes_one_image_for_both_architectures():

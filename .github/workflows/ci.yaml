@@ -19,6 +19,7 @@ jobs:
           restore-keys: test-
       - run: apt-get update && apt-get install --yes python3-venv && rustup component add clippy rustfmt
       - run: .ci/run
+      - run: scripts/test-install
   kind:
     runs-on: ubuntu-latest
     timeout-minutes: 120

@@ -6,14 +6,22 @@ jobs:
   binaries:
     strategy:
       matrix:
-        runner: [ubuntu-22.04, ubuntu-22.04-arm, macos-latest]
+        include:
+          - {target: x86_64-unknown-linux-gnu, runner: ubuntu-22.04}
+          - {target: aarch64-unknown-linux-gnu, runner: ubuntu-22.04-arm}
+          - {target: x86_64-apple-darwin, runner: macos-latest}
+          - {target: aarch64-apple-darwin, runner: macos-latest}
     runs-on: ${{ matrix.runner }}
+    env:
+      TARGET: ${{ matrix.target }}
     steps:
       - uses: actions/checkout@v4
-      - run: cargo build --release --locked
-      - run: tar -czf "efface-$GITHUB_REF_NAME-$(uname -s)-$(uname -m).tar.gz" LICENSE -C target/release efface
+      - run: rustup toolchain install 1.95 --profile minimal --target "$TARGET"
+      - run: cargo +1.95 build --release --locked --target "$TARGET"
+      # `cargo binstall` looks for this name, as Cargo.toml tells it to.
+      - run: tar -czf "efface-$TARGET.tar.gz" LICENSE -C "target/$TARGET/release" efface
       - uses: actions/upload-artifact@v4
-        with: {name: "binary-${{ matrix.runner }}", path: "efface-*.tar.gz"}
+        with: {name: "binary-${{ matrix.target }}", path: "efface-*.tar.gz"}
   images:
     strategy:
       matrix:
@@ -41,6 +49,11 @@ jobs:
       - uses: actions/checkout@v4
       - uses: actions/download-artifact@v4
         with: {path: dist, merge-multiple: true}
+      - name: Package the crate, with the repository in which `cargo binstall` finds the binaries
+        run: |
+          sed -i "s|^readme = |repository = \"$GITHUB_SERVER_URL/$GITHUB_REPOSITORY\"\n&|" Cargo.toml
+          cargo package --locked --allow-dirty --no-verify
+          cp target/package/efface-*.crate dist
       - name: Push the image and the chart, and make the release
         run: |
           version=${GITHUB_REF_NAME#v} image=ghcr.io/${GITHUB_REPOSITORY,,}
