@@ -105,6 +105,8 @@ class Mariadb(Server):
     def __init__(self, tls=None):
         super().__init__()
         common = ["--no-defaults", f"--datadir={self.folder / 'data'}", "--innodb-log-file-size=32M"]
+        # A server that starts deletes every temporary table that it finds, also those of another server.
+        common.append(f"--tmpdir={self.folder}")
         run(program("mariadb-install-db"), *common, "--skip-test-db", "--skip-name-resolve", **UNPRIVILEGED)
         first = self.folder / "first.sql"
         first.write_text(f"GRANT ALL ON *.* TO shop@'127.0.0.1' IDENTIFIED BY '{PASSWORD}' WITH GRANT OPTION;\n")
@@ -137,6 +139,7 @@ class Mysql(Mariadb):
         Server.__init__(self)
         common = [MYSQLD, "--no-defaults", f"--datadir={self.folder / 'data'}", "--skip-auto-generate-certs"]
         common += ["--character-set-server=utf8mb4", "--collation-server=utf8mb4_0900_ai_ci"]
+        common.append(f"--tmpdir={self.folder}")
         run(*common, "--initialize-insecure", **UNPRIVILEGED)
         first = self.folder / "first.sql"
         first.write_text(
