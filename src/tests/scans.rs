@@ -132,7 +132,8 @@ async fn a_policy_edit_goes_on_from_where_its_worker_died_and_needs_no_leader() 
     assert_eq!(rows_read_by(&heir), PEOPLE - progress.rows);
     drain::<PolicyScan>(&world.engine).await.unwrap();
     assert_eq!(world.policy("SESSIONS", longer, "").await, PolicyState::InForce);
-    assert!(world.rows("records").iter().all(|row| row["purge_due_at"]["N"] == (START + 20 * DAY).to_string()));
+    let due_at = (START + 20 * DAY).to_string();
+    assert!(world.rows("records").iter().all(|row| row["purge_due_at"]["N"] == due_at));
 }
 
 #[tokio::test(start_paused = true)]

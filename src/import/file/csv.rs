@@ -4,7 +4,7 @@
 //! such a row fails by itself, and the lines after it are read as rows.
 
 use super::{
-    layout::{Cell, Cells, Layout},
+    layout::{Cell, Cells, CellsAtLine, Layout},
     lines::{Line, Lines, MOST_BYTES},
 };
 use crate::model::count;
@@ -112,8 +112,8 @@ impl Heading {
             && splitter.cells.iter().filter(|cell| !is_blank(cell)).count() > 3
     }
 
-    /// With the line that the row starts on. Empty rows and repeats of the heading are passed over.
-    pub(super) fn next_cells(&self, lines: &mut Lines) -> Result<Option<(u64, Result<Cells, String>)>, String> {
+    /// Empty rows and repeats of the heading are passed over.
+    pub(super) fn next_cells(&self, lines: &mut Lines) -> Result<Option<CellsAtLine>, String> {
         while let Some(first) = lines.next_that_is_not_blank()? {
             let mut further = Vec::new();
             let cells = self.split(&first, &mut further, lines)?;

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize, de};
 use serde_json::value::{RawValue, to_raw_value};
 
 use super::{
-    layout::{Cell, Cells},
+    layout::{Cell, Cells, CellsAtLine},
     lines::Lines,
 };
 
@@ -52,7 +52,7 @@ pub(super) fn comes_soon(lines: &mut Lines) -> Result<bool, String> {
     Ok(is_json)
 }
 
-pub(super) fn next_cells(lines: &mut Lines) -> Result<Option<(u64, Result<Cells, String>)>, String> {
+pub(super) fn next_cells(lines: &mut Lines) -> Result<Option<CellsAtLine>, String> {
     let line = lines.next_that_is_not_blank()?;
     Ok(line.map(|line| (line.number, line.text.map_err(str::to_owned).and_then(|text| cells(&text)))))
 }

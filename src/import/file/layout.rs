@@ -27,6 +27,9 @@ pub(super) enum Cell {
     Json(Box<RawValue>),
 }
 
+/// The line that a row starts on, and its cells or why they cannot be read.
+pub(super) type CellsAtLine = (u64, Result<Cells, String>);
+
 pub(super) struct Cells {
     pub named: Vec<(String, Cell)>,
     /// They are the attributes of a DynamoDB item.
