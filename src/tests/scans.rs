@@ -26,7 +26,7 @@ use crate::{
         sweep::{ask_for_full_pass, sweep, swept_until},
     },
     service,
-    store::Table,
+    store::{Table, trail},
 };
 
 const PEOPLE: u64 = 24;
@@ -84,6 +84,17 @@ async fn any_number_of_segments_verifies_every_event_once_and_finds_the_same_fau
             assert_eq!(places, [1, 3, 3, 5, 7], "{report:?}");
         }
     }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_round_finds_a_row_whose_mac_is_right_and_whose_hash_is_not() {
+    let world = stocked(3).await;
+    let (engine, keys) = (&world.engine, &world.engine.keys);
+    let mut commit = engine.store.head(keys, &keys.subject_ref(SCOPE, "person-0")).await.unwrap().unwrap();
+    world.delete_row("audit_events", &trail_row(&world, "person-0", commit.seq));
+    commit.timestamp += 1;
+    assert!(engine.write(&[trail::claim(keys, &commit)]).await.unwrap());
+    assert_eq!(verify_a_round(engine).await.fault_count, 1);
 }
 
 #[tokio::test(start_paused = true)]
@@ -169,6 +180,22 @@ async fn a_throttled_scan_backs_off_and_leaves_the_retry_budget_alone() {
     assert_eq!((0..100).filter(|_| world.engine.store.may_retry()).count(), 100);
     world.network.set(Faults::default());
     let _ = work(130).await;
+    assert_eq!(rows_read_by(&world), PEOPLE);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_scan_rests_when_another_call_of_its_replica_was_throttled() {
+    let world = stocked(1).await;
+    let (engine, keys) = (&world.engine, &world.engine.keys);
+    ask_for_full_pass(engine).await.unwrap();
+    sweep(engine).await.unwrap();
+    world.network.set(Faults { throttled: 1.0, ..Faults::default() });
+    assert!(engine.store.head(keys, &keys.subject_ref(SCOPE, "person-0")).await.is_err());
+    world.network.set(Faults::default());
+    let _worker = tokio::spawn(service::work_on_scans(engine.clone()));
+    sleep(Duration::from_millis(900)).await;
+    assert_eq!(rows_read_by(&world), 0);
+    sleep(Duration::from_secs(10)).await;
     assert_eq!(rows_read_by(&world), PEOPLE);
 }
 
