@@ -1,4 +1,4 @@
-//! Replicas on one embedded store in memory, behind a meter.
+//! Replicas on one embedded store, behind a meter.
 
 use std::{
     sync::{
@@ -78,6 +78,11 @@ impl HttpConnector for Meter {
     }
 }
 
+pub enum Kept {
+    InMemory,
+    OnFile,
+}
+
 pub struct Lab {
     pub meter: Meter,
     pub replicas: Vec<(Engine, Http)>,
@@ -87,13 +92,17 @@ pub struct Lab {
 
 impl Lab {
     pub async fn new(replicas: usize) -> anyhow::Result<Self> {
-        Self::with(replicas, |_, _| {}).await
+        Self::with(Kept::InMemory, replicas, |_, _| {}).await
     }
 
     /// `adjust` is given each replica's number and settings.
-    pub async fn with(replicas: usize, adjust: impl Fn(usize, &mut Settings)) -> anyhow::Result<Self> {
+    pub async fn with(kept: Kept, replicas: usize, adjust: impl Fn(usize, &mut Settings)) -> anyhow::Result<Self> {
         let (clock, roots, files) = (Clock::system(), [Root::File(Key::generate())], tempfile::tempdir()?);
-        let meter = Meter(Embedded::in_memory(clock.clone())?, Arc::default());
+        let embedded = match kept {
+            Kept::InMemory => Embedded::in_memory(clock.clone())?,
+            Kept::OnFile => Embedded::on_file(&files.path().join("store.db"), clock.clone())?,
+        };
+        let meter = Meter(embedded, Arc::default());
         let (mut started, mut tasks, token) = (Vec::new(), JoinSet::new(), random_id());
         for number in 0..replicas {
             let (store, outside) =

@@ -9,7 +9,7 @@ use tokio::{task::JoinSet, time::sleep};
 
 use super::{
     Bench,
-    lab::{Lab, declare},
+    lab::{Kept, Lab, declare},
     load::{Action, Subject, subject_id, value},
     operations::create_all,
     table,
@@ -56,9 +56,10 @@ fn expiring_after(days: u32) -> Terms {
     Terms { expire_after: Some(Period::days(days)), ..Terms::default() }
 }
 
-/// It has a replica for each number of segments.
+/// It has a replica for each number of segments. The store is on a file, since in memory SQLite goes through all of its
+/// pages after many a commit, which would take a quarter of the time at this size.
 async fn stocked(subjects: usize, records: usize) -> anyhow::Result<Lab> {
-    let lab = Lab::with(SEGMENTS.len(), |number, settings| {
+    let lab = Lab::with(Kept::OnFile, SEGMENTS.len(), |number, settings| {
         settings.scan_segments = SEGMENTS[number];
         settings.verify_rate = u32::MAX;
     });
