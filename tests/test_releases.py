@@ -9,11 +9,11 @@ import tarfile
 import pytest
 import yaml
 from harness.cluster import CHART
-from harness.product import REPO, Api, Process, binary, claims, efface, run
+from harness.product import Api, Process, binary, claims, efface, run
+from harness.releases import RELEASES
 from joserfc import jwk, jws
 
-RELEASES = sorted(path for path in (REPO / "tests" / "releases").iterdir() if path.is_dir())
-pytestmark = pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
+pytestmark = pytest.mark.parametrize("release", sorted(RELEASES.glob("[0-9]*")), ids=lambda path: path.name)
 # Each now allows one more field. test_cluster.py shows that the API server takes the others as before.
 WIDENED_RULES = {
     "give exactly one of subjectId and subjectRef",

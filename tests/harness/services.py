@@ -56,9 +56,12 @@ class Hook:
     def answer(self, request, body):
         if self.has_a_firewall and not request.headers.get("User-Agent"):
             return 403, {}, {}
-        event = Webhook(self.secret).verify(body, dict(request.headers))
+        event = self.verified(body, request.headers)
         self.calls.append(event | {"id": request.headers["webhook-id"], "path": request.path})
         return self.script(request.path, event) or (200, {}, {"status": "done", "count": 0, "items": []})
+
+    def verified(self, body, headers):
+        return Webhook(self.secret).verify(body, dict(headers))
 
     def got(self, kind):
         return [call for call in self.calls if call["type"] == kind]
