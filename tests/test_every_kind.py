@@ -1,7 +1,10 @@
 """What every kind of target has to do. A new kind needs a store in `harness/stores.py`."""
 
+import json
+
 import pytest
 import yaml
+from harness.gate import Gate
 from harness.product import claims, condition, efface, eventually
 from harness.shop import outcome_of, sealed_names
 from harness.stores import STORES
@@ -9,6 +12,9 @@ from harness.targets import outcomes
 
 IDS = ["user1", "user10", "xuser1", "*", "[a-z]", "%", "_", 'it\'s "a&b=c"', "é?#{id}"]
 EMAILS = ["ada@example.com", "nada@example.com", "ada@example.com.au", "ada+x@example.com"]
+
+# Efface itself finds and deletes their items. A webhook's service, or a person, does that for the other kinds.
+erased_by_efface = pytest.mark.parametrize("store_of", sorted(set(STORES) - {"webhook", "manual"}), indirect=True)
 
 
 @pytest.fixture(params=list(STORES))
@@ -75,3 +81,60 @@ def test_nothing_is_called_or_claimed_while_its_host_is_not_allowed(desk, store_
     assert (waiting["evidence"], sorted(store.names())) == (None, sorted(IDS))
     desk.api.ok("PATCH", f"/data-requests/{request}", {"waive_targets": ["store"]})
     assert outcome_of(desk.api.certified(request)) == "Partial"
+
+
+@erased_by_efface
+def test_a_hold_that_comes_midway_lets_at_most_the_batch_in_flight_go(desk, store_of):
+    store = store_of("subject_id", ["bob"])
+    store.add("ada", items := store.batch + 3)
+    gate, documents = Gate(store.port), json.dumps([*store.secrets, store.target()])
+    desk.apply(*json.loads(documents.replace(f"127.0.0.1:{store.port}", f"127.0.0.1:{gate.port}")))
+    with gate.holding_up(store.destructive):
+        request = desk.ask(desk.api.person(id="ada"))
+        eventually(gate.has_a_call.is_set)
+        desk.hold(subjectId="ada")
+
+    held = desk.settled(request)
+    gone = items - store.names().count("ada")
+    assert gone <= store.batch
+    certificate = claims(held["evidence"]["certificate"])
+    assert (certificate["outcome"], certificate["final"]) == ("ErasedExceptRetained", False)
+    assert [(target["held"], target["found"], target["erased"]) for target in certificate["targets"]] == [
+        (True, items, gone)
+    ]
+
+    desk.release(subjectId="ada")
+    certificate = claims(desk.finished(held)["evidence"]["certificate"])
+    assert (certificate["outcome"], outcomes(certificate, "erased")) == ("Erased", {"store": items})
+    assert store.names() == ["bob"]
+
+
+def hand_an_address_over(desk, store_of):
+    """The store has Ada's item under an address that she has given up, and that Bob has taken."""
+    store = store_of("email", ["office@example.com"])
+    desk.apply(*store.secrets, store.target())
+    desk.api.person(id="ada", identifiers={"email": "office@example.com"})
+    desk.api.ok("PATCH", "/subjects/ada", {"identifiers": {"email": "ada@example.com"}})
+    desk.api.person(id="bob", identifiers={"email": "office@example.com"})
+    return store
+
+
+@erased_by_efface
+def test_a_store_that_cannot_be_asked_by_a_former_address_is_not_said_to_be_erased(desk, store_of):
+    store = hand_an_address_over(desk, store_of)
+    request = desk.erase("ada")
+    ending = outcome_of(request) if request["evidence"] else condition(request, "Stalled")["reason"]
+    assert (ending, outcomes(request)["store"]) in [("Partial", "Skipped"), ("ConfirmationNeeded", "Pending")]
+    assert store.names() == ["office@example.com"]
+
+
+@erased_by_efface
+def test_an_export_leaves_out_what_may_be_the_last_owners_of_the_address_and_says_so(desk, store_of):
+    def exported():
+        entries = desk.export("bob").json()["other_stores"]
+        return [entry["value"] for entry in entries if "value" in entry], any("note" in entry for entry in entries)
+
+    hand_an_address_over(desk, store_of)
+    assert exported() == ([], True)
+    desk.erase("ada")
+    assert exported() == ([], True)

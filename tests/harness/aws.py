@@ -140,7 +140,8 @@ class Aws:
 
     def objects(self, bucket):
         """The key of each version, delete marker and unfinished upload."""
-        listed = self.s3.list_object_versions(Bucket=bucket) | self.s3.list_multipart_uploads(Bucket=bucket)
+        versions = self.s3.get_paginator("list_object_versions").paginate(Bucket=bucket).build_full_result()
+        listed = versions | self.s3.list_multipart_uploads(Bucket=bucket)
         kinds = "Versions", "DeleteMarkers", "Uploads"
         return sorted(found["Key"] for kind in kinds for found in listed.get(kind, []))
 
