@@ -5,6 +5,7 @@ import json
 import pytest
 from harness.product import claims, condition, efface, eventually, resource
 from harness.services import Mailbox
+from harness.shop import USERS, counts, outcome_of
 from harness.targets import Crm, declare, outcomes, webhook, with_targets
 
 
@@ -119,3 +120,94 @@ def test_a_decision_that_is_taken_out_before_the_erasure_begins_is_not_signed(si
     ask(site, "Previewed" if "preview" in waiting else "GracePeriod", **waiting, **decision)
     done = ask(site, "Erased")
     assert (outcomes(done, "state"), site.crm.rows) == ({"crm": "Erased"}, [])
+
+
+def test_attesting_a_database_in_which_rows_are_kept_has_it_looked_at_again(shop):
+    shop.run("""
+        CREATE TABLE users (id int PRIMARY KEY, email varchar(60));
+        CREATE TABLE orders (id int PRIMARY KEY, user_id int REFERENCES users (id), placed_at date);
+        INSERT INTO users VALUES (1, 'ada@example.com');
+        INSERT INTO orders VALUES (1, 1, current_date), (2, 1, current_date);
+    """)
+    shop.declare(
+        USERS, {"name": "orders", "subjectColumn": "user_id", "purpose": "INVOICES", "timeColumn": "placed_at"}
+    )
+    first = shop.erase(1)
+    assert counts(first["targets"][0]) == {"users": (0, 0, 1), "orders": (0, 0, 2)}
+
+    def attest():
+        shop.api.ok("PATCH", f"/data-requests/{first['id']}", {"attest_targets": [{"name": "shop", "note": "Done"}]})
+
+    shop.run("DELETE FROM orders WHERE id = 1")
+    attest()
+    second = shop.api.request_when(first["id"], lambda seen: seen["evidence"] not in (None, first["evidence"]))
+    certificate = claims(second["evidence"]["certificate"])
+    assert (second["phase"], certificate["outcome"], certificate["final"]) == (
+        "Retained",
+        "ErasedExceptRetained",
+        False,
+    )
+    assert [(kept["purpose"], kept["records"], kept["ground"]) for kept in certificate["retained"]] == [
+        ("target/shop", 2, "Tax law")
+    ]
+
+    shop.run("DELETE FROM orders; DELETE FROM users")
+    attest()
+    certificate = claims(shop.finished(first)["evidence"]["certificate"])
+    assert (certificate["outcome"], certificate["final"], certificate["retained"]) == ("Erased", True, [])
+
+
+def test_a_purpose_called_audit_trail_is_not_taken_for_the_trail(embedded):
+    terms = {"retentionDays": 0, "minimumRetention": {"period": "10y", "legalBasis": "Company law"}}
+    policy = resource("RetentionPolicy", "audits", purpose="audit-trail", description="Papers for auditors", **terms)
+    embedded.apply("audits", policy)
+    site = embedded.start()
+    site.reason("retentionpolicies", "audits", "InForce")
+    request = site.api.certified(site.api.erase(site.api.person("audit-trail")))
+    letter = site.efface("requests", "letter", request["id"], "interim").stdout
+    assert "Papers for auditors (1 record). This is kept until" in letter
+    assert "The log of how your data was used" not in letter
+
+
+@pytest.mark.parametrize(
+    ("purpose", "decision", "outcome", "is_erased"),
+    [
+        ("PROFILE", {"attestTargets": [{"name": "crm"}]}, "Erased", True),
+        ("INVOICES", {"attestTargets": [{"name": "crm"}]}, "ErasedExceptRetained", True),
+        ("PROFILE", {"waiveTargets": ["crm"]}, "Partial", False),
+    ],
+)
+def test_the_condition_erased_needs_a_certificate_that_is_not_partial(site, purpose, decision, outcome, is_erased):
+    def in_the_resource_and_the_api(status):
+        views = [status, site.api.get(f"/data-requests/{status['requestId']}")]
+        return [condition(view, "Erased").get("status") == "True" for view in views]
+
+    site.api.put("ada", "more", purpose)
+    site.crm.down = True
+    assert in_the_resource_and_the_api(ask(site, "TargetsPending")) == [False, False]
+    site.apply("request", resource("ErasureRequest", "ticket", subjectId="ada", **decision))
+    done = site.status_when("erasurerequests", "ticket", lambda status: status.get("evidence"))
+    assert (outcome_of(done), in_the_resource_and_the_api(done)) == (outcome, [is_erased, is_erased])
+
+
+def test_the_command_line_exits_1_if_its_wait_runs_out_on_a_target_that_has_failed(site):
+    site.crm.down = True
+    said = site.efface("erase", "ada", "--yes", "--wait", "15s", status=None)
+    assert "it answered HTTP 503" in said.stdout
+    assert said.returncode == 1
+
+
+@pytest.mark.parametrize("awaited", ["a purge", "a grace period", "a service at work", "a step"])
+def test_the_command_line_exits_0_if_the_erasure_waits_for_time_or_a_step(site, awaited):
+    flags = ["--grace-period", "7d"] if awaited == "a grace period" else []
+    if awaited == "a purge":
+        site.api.put("ada", "order", "ORDERS")
+    if awaited == "a service at work":
+        later = (200, {}, {"status": "accepted", "retry_after": 3600})
+        site.crm.script = lambda path, event: later if event["type"] == "subject.erase" else site.crm.serve(path, event)
+    if awaited == "a step":
+        step = resource("DataTarget", "archive", manual={"instructions": "Shred it", "owner": "Records"})
+        site.apply("archive", step)
+        site.reason("datatargets", "archive", "Reachable")
+    said = site.efface("erase", "ada", "--yes", "--wait", "5s", "--output", "json", *flags, status=None)
+    assert (said.returncode, json.loads(said.stdout)["evidence"]) == (0, None)

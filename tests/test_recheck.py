@@ -1,5 +1,6 @@
 """Staying erased: the check before an import, `efface recheck`, and the controller's own rechecks."""
 
+import contextlib
 import json
 import sqlite3
 import threading
@@ -47,6 +48,17 @@ def still_erased(shop, reason):
         return condition(status, "StillErased").get("reason") == reason
 
     return shop.site.status_when("datatargets", "shop", says)
+
+
+@contextlib.contextmanager
+def page_of_findings(shop, folder, days):
+    """Once the recheck that is due by then has found someone."""
+    shop.site.restart_in(days)
+    still_erased(shop, "PeopleAreBack")
+    with Browser(shop.site.url, folder) as browser:
+        browser.sign_in("admin")
+        browser.open("/findings")
+        yield browser
 
 
 def test_a_restored_dump_gives_the_metric_a_finding_and_a_second_certificate(shop, tmp_path):
@@ -175,11 +187,7 @@ def test_a_reused_id_is_called_doubtful_and_tables_without_names_are_called_unre
 def test_the_preview_for_a_reused_id_has_the_doubt_too(shop, tmp_path):
     shop.erase(ADA)
     shop.run("INSERT INTO users VALUES (1, 'newcomer@example.com')")
-    shop.site.restart_in(days=2)
-    still_erased(shop, "PeopleAreBack")
-    with Browser(shop.site.url, tmp_path) as browser:
-        browser.sign_in("admin")
-        browser.open("/findings")
+    with page_of_findings(shop, tmp_path, days=2) as browser:
         browser.use("Preview a new erasure", "Erase this person")
         assert "may have been given to someone else" in browser.text()
 
@@ -189,3 +197,53 @@ def test_an_import_is_told_of_a_uuid_in_any_usual_spelling(embedded):
     api.certified(api.erase(api.person("NEWS", id=id)))
     names = [name_of(spelling) for spelling in (id, id.lower(), id.lower().replace("-", ""))]
     assert all(one["erased"] for one in api.ok("POST", "/erasure-checks", {"identifiers": names})["items"])
+
+
+def give_nias_phone_to_otto(shop):
+    """Nia is erased. Otto then signs up in the database alone, with her old number. Gives the id of her request."""
+    shop.run("""
+        ALTER TABLE users ADD phone varchar(20);
+        CREATE TABLE orders (id int PRIMARY KEY, user_id int REFERENCES users (id));
+        INSERT INTO users VALUES (3, 'nia@example.com', '+447700900123');
+    """)
+    users = USERS | {"identifierColumns": {"email": "email", "phone": "phone"}}
+    shop.declare(users, *TABLES[1:], {"name": "orders", "subjectColumn": "user_id"})
+    request = shop.erase("nia@example.com")["id"]
+    shop.run("INSERT INTO users VALUES (7, 'otto@example.com', '+447700900123'); INSERT INTO orders VALUES (1, 7)")
+    return request
+
+
+def test_a_newcomer_who_has_only_an_erased_persons_phone_is_no_finding(shop):
+    give_nias_phone_to_otto(shop)
+    assert findings(shop, None) == {}
+
+
+def test_the_erasure_of_someone_who_is_back_spares_the_newcomer_who_has_their_phone(shop, tmp_path):
+    give_nias_phone_to_otto(shop)
+    without_nia = shop.database.dump()
+    shop.run("INSERT INTO letters VALUES (4, 'nia@example.com')")
+    with page_of_findings(shop, tmp_path, days=2) as browser:
+        browser.use("Preview a new erasure", "Erase this person")
+        second = browser.current_url.rsplit("/", 1)[1]
+    shop.api.ok("POST", f"/data-requests/{second}/confirm")
+    shop.settled(second)
+    assert shop.database.dump() == without_nia
+
+
+def test_a_finding_that_is_dismissed_stays_away_and_hides_no_other(shop, tmp_path):
+    def listed(browser):
+        browser.open("/findings")
+        return [request for request in (ada, bob) if request[-6:] in browser.text()]
+
+    ada, bob = [shop.erase(person)["id"] for person in (ADA, BOB)]
+    shop.run("INSERT INTO users VALUES (1, 'newcomer@example.com')")
+    before = shop.database.dump()
+    with page_of_findings(shop, tmp_path, days=2) as browser:
+        assert listed(browser) == [ada]
+        browser.use("Dismiss", "Rechecks")
+        assert (listed(browser), shop.database.dump()) == ([], before)
+    still_erased(shop, "NobodyIsBack")
+
+    shop.run(f"INSERT INTO users VALUES (2, '{BOB}')")
+    with page_of_findings(shop, tmp_path, days=4) as browser:
+        assert (listed(browser), still_erased(shop, "PeopleAreBack")["peopleBack"]) == ([bob], 1)

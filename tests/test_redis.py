@@ -47,6 +47,33 @@ def test_a_key_is_left_to_a_longer_name_only_if_someone_has_that(desk, tmp_path)
     assert (target["erased"], cache.keys()) == (3, others) and "Left as they are: 2 keys" in target["warnings"][0]
 
 
+def baskets(desk, folder):
+    """Ids often hold a hyphen, so the second key may be of someone whom Efface does not know."""
+    cache = Redis(folder)
+    cache.fill(["basket-ann-1", "basket-ann-marie-1", "basket-bob-1"])
+    desk.apply(*cache.documents("basket-{subject_id}-*"))
+    desk.api.person(id="ann")
+    return cache
+
+
+def test_a_key_that_could_be_an_unknown_longer_names_goes_only_once_it_is_confirmed(desk, tmp_path):
+    cache = baskets(desk, tmp_path)
+    asking = desk.erase("ann")
+    assert "basket-ann-marie-1" in cache.keys()
+    assert (condition(asking, "Stalled")["reason"], asking["evidence"]) == ("ConfirmationNeeded", None)
+    assert outcomes(asking, "needs_confirmation") == {"cache": True}
+    desk.confirm(asking, "cache")
+    assert (outcomes(desk.finished(asking), "erased"), cache.keys()) == ({"cache": 2}, {"basket-bob-1"})
+
+
+def test_a_key_that_could_be_an_unknown_longer_names_is_left_out_of_an_export_with_a_note(desk, tmp_path):
+    baskets(desk, tmp_path)
+    export = desk.export("ann")
+    entries = export.json()["other_stores"]
+    assert [entry["value"]["key"] for entry in entries if "value" in entry] == ["basket-ann-1"]
+    assert any("note" in entry for entry in entries) and "marie" not in export.text
+
+
 def test_every_type_of_value_is_exported_and_erased_under_each_spelling(desk, cache):
     client = cache.client
     client.set("Ada@Example.com:text", "é")

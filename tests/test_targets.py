@@ -182,6 +182,22 @@ def test_refusals_removals_holds_and_restrictions_are_all_accounted_for(site, aw
     site.api.request_when(request, lambda seen: outcomes(seen)["held"] == "Erased")
 
 
+def test_what_a_webhook_has_erased_is_counted_though_it_refuses_at_the_second_look(site):
+    hook = Hook()
+    declare(site, webhook("crm", hook.url))
+    replies = {
+        "subject.preview": {"status": "done", "count": 7},
+        "subject.erase": {"status": "done", "count": 5},
+        "subject.verify": {"status": "refused", "ground": "An open claim"},
+    }
+    hook.script = lambda _, event: (200, {}, replies.get(event["type"], {}))
+    certificate = claims(site.api.certified(site.api.erase(site.api.person()))["evidence"]["certificate"])
+    assert [(target["state"], target["found"], target["erased"]) for target in certificate["targets"]] == [
+        ("Refused", 7, 5)
+    ]
+    assert [(kept["purpose"], kept["ground"]) for kept in certificate["retained"]] == [("target/crm", "An open claim")]
+
+
 def test_a_target_cannot_borrow_the_installations_powers(site, aws):
     hook = Hook()
     hook.script = lambda path, event: {
