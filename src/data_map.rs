@@ -17,11 +17,9 @@ use crate::{
         words,
     },
     recheck::findings,
+    retention::coverage::{self, Coverage},
     retention::sweep,
-    targets::{
-        coverage::{self, Coverage},
-        kinds::manual::Manual,
-    },
+    targets::kinds::manual::Manual,
 };
 
 pub const OWN_STORE: &str = "Efface";
@@ -201,13 +199,14 @@ fn other_store(target: &Target, rules: &Rules, expiry: &expiry::Standing, covera
     store
         .concerns
         .extend(expiry.trouble.iter().map(|trouble| (Concern::Overdue, format!("Expiry has failed: {trouble}."))));
-    let Some((_, spec)) = target.kind.database() else {
+    if !target.has_tables() {
         let (purposes, (how_long, concerns)) = (Vec::from_iter(target.purposes.iter().cloned()), until_erased(rules));
         let by_hand = Manual::of(target).map(|step| format!("Erased by hand. The owner is {}.", step.owner));
         let (what, on_erasure) = ("Whatever it has of a person".into(), by_hand.unwrap_or("Erased.".into()));
         store.lines.push(Line { what, why: why(&purposes, rules), purposes, how_long, on_erasure, concerns });
         return store;
-    };
+    }
+    let spec = target.layout();
     let dependents = spec.possible_dependents();
     for table in &spec.tables {
         let mut line = table_line(target, spec, table, rules, expiry);

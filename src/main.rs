@@ -33,6 +33,7 @@ mod retention;
 mod routine;
 mod service;
 mod store;
+mod stored;
 mod targets;
 #[cfg(test)]
 mod tests;

@@ -10,6 +10,7 @@ use crate::{
         Engine, Tx,
         jobs::{Job, retry_delay},
     },
+    identity::site::Site,
     keys::ulid,
     mail::Mailer,
     model::{
@@ -23,7 +24,7 @@ use crate::{
         subjects::{destroy_secret, keep_secret},
     },
     targets::{
-        CallContext, Site,
+        CallContext,
         kinds::webhook::{self, Webhook},
     },
 };
@@ -144,7 +145,7 @@ async fn tell_targets(
     for name in std::mem::take(names) {
         let Some(target) = rules.targets.get(&name) else { continue };
         if let Err(error) =
-            webhook::restrict(Site { engine, scope, target, rules: &rules }, &context, row.flags.blocked).await
+            webhook::restrict(Site { engine, scope, target, rules: &rules }.env(), &context, row.flags.blocked).await
         {
             result = Err(Error::unavailable(format!("target {name}: {error}")));
             names.push(name);

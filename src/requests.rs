@@ -12,7 +12,7 @@ use crate::{
     identity::elsewhere,
     model::{
         caller::Caller,
-        erasure::{Erasure, Options},
+        erasure::{Erasure, Options, Warning},
         error::{Code, Error, Result},
         export::Export,
         extent,
@@ -118,7 +118,7 @@ pub async fn erase_by_more_names(
     caller: &Caller,
     request: DeleteRequest,
     also: Profile,
-    warning: Option<&'static str>,
+    warning: Option<Warning>,
 ) -> Result<RequestView> {
     let name = &request.subject_identifier;
     let extension_reason = request.extension_reason.unwrap_or_default();

@@ -30,7 +30,7 @@ enum Chore {
 
 impl Chore {
     fn all_of(rules: &Rules) -> Vec<Self> {
-        let databases = rules.targets.values().filter(|target| target.kind.database().is_some());
+        let databases = rules.targets.values().filter(|target| target.has_tables());
         let expiry = databases.map(|target| Self::Expiry(target.name.clone()));
         let idle = rules.inactivity.iter().map(|_| Self::IdleSubjects);
         [Self::Gauges, Self::Rechecks].into_iter().chain(idle).chain(expiry).collect()

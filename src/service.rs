@@ -22,8 +22,8 @@ use crate::{
         jobs::{Aborting, work},
         scans::SegmentJob,
     },
-    erasure::{self, TargetCalls, Timestamping, steps::StepMail},
-    identity::remembered::Remembered,
+    erasure::{TargetCalls, Timestamping, steps::StepMail},
+    identity::{remembered::Remembered, updates::Update},
     model::{erasure::Erasure, error::Result, export::Export},
     notices::Notice,
     records::restrictions::Restriction,
@@ -33,7 +33,7 @@ use crate::{
         index_pass::{IndexPass, LateBucket},
         sweep::{ask_for_full_pass, sweep},
     },
-    targets::updates::Update,
+    stored,
 };
 
 /// How often a replica looks for a new signing key. A new one waits twice as long before it signs.
@@ -63,9 +63,8 @@ pub async fn follow_keyring(engine: Engine) {
 
 /// Works on the leader's queues of jobs for ever.
 pub async fn work_on_jobs(engine: Engine) {
-    // The guard goes by markers, so no target is called before they are all there.
-    while let Err(error) = erasure::leave_markers_for_release_1(&engine).await {
-        tracing::warn!(%error, "cannot leave markers for the requests of release 1 yet");
+    while let Err(error) = stored::upgrade(&engine).await {
+        tracing::warn!(%error, "cannot upgrade the requests of an earlier release yet");
         sleep(Duration::from_secs(2)).await;
     }
     let workers = [
@@ -139,11 +138,10 @@ async fn every_minute<F: Future<Output = Result<()>>>(engine: &Engine, what: &st
 }
 
 pub async fn keep_up_chores(engine: Engine) {
-    let (engine, started_at) = (&engine, engine.now());
+    let engine = &engine;
     tokio::join!(
         every_minute(engine, "count the erasures", || requests::count(engine)),
         every_minute(engine, "count the access requests", || register::upkeep::count_access_requests(engine)),
-        every_minute(engine, "bring the register up to date", || register::upkeep::compare_all(engine, started_at)),
         every_minute(engine, "make the day's checkpoint", || checkpoints::make_todays(engine)),
         every_minute(engine, "look for overdue timestamps", || Timestamping::measure_delay(engine)),
         every_minute(engine, "follow the holds that staff have placed", || holds::follow_all(engine)),

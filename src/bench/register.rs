@@ -30,8 +30,8 @@ use crate::{
         request::Format,
         time::{DAY, Millis},
     },
-    register::upkeep,
     store::{Write as StoreWrite, control::Doc, register},
+    stored::register::ensure_listed,
 };
 
 const SCOPE: &str = "default";
@@ -112,7 +112,7 @@ async fn add_copies(data: &Path, original: &str, copies: usize) -> anyhow::Resul
             .map(|number| copy(&engine, &original, &signed, *number, yesterday - step * *number as Millis));
         anyhow::ensure!(engine.write(&Vec::from_iter(copies.flatten())).await?, "a copy was refused");
     }
-    Ok(upkeep::ensure_listed(&engine, SCOPE).await?)
+    Ok(ensure_listed(&engine, SCOPE).await?)
 }
 
 struct Site {

@@ -15,6 +15,7 @@ use super::{
 };
 use crate::{
     engine::{Engine, SecretSource},
+    identity::site::Site,
     model::{count, time::Clock, words},
     operator::{
         cluster::{self, Cluster},
@@ -22,7 +23,6 @@ use crate::{
     },
     recheck::{self, Erased},
     restore,
-    targets::Site,
 };
 
 #[derive(Args)]
@@ -95,7 +95,7 @@ impl Recheck {
         let rules = engine.rules(scope).await?;
         let wanted =
             rules.targets.values().filter(|target| self.target.as_ref().is_none_or(|name| *name == target.name));
-        let (databases, others): (Vec<_>, Vec<_>) = wanted.partition(|target| target.kind.database().is_some());
+        let (databases, others): (Vec<_>, Vec<_>) = wanted.partition(|target| target.has_tables());
         report.not_databases.extend(others.iter().map(|target| format!("{scope}/{}", target.name)));
         let erased = if databases.is_empty() { Erased::default() } else { Erased::in_scope(engine, scope).await? };
         for target in databases {

@@ -15,7 +15,7 @@ use super::{
 };
 use crate::{
     engine::{Engine, SecretSource, Settings},
-    identity::elsewhere,
+    identity::{elsewhere, site::Site},
     keys::{Root, generate_key_file},
     model::{
         count,
@@ -23,11 +23,11 @@ use crate::{
         identifier::Identifier,
         phone::Region,
         policy::Policy,
-        relational::{identified::Known, progress::Progress},
+        report::Halt,
         rules::Rules,
-        searches::types_of,
         subject::Profile,
-        target::Target,
+        target::{Skip, Target},
+        target_state::{self, TargetErasure},
         time::Clock,
         words::targets as words,
     },
@@ -37,7 +37,7 @@ use crate::{
     },
     store::{embedded::Embedded, outside::Folder},
     targets::{
-        self, Answer, CallContext, Site,
+        Case,
         trace::{self, Event},
     },
     trust,
@@ -93,38 +93,23 @@ struct Finding {
     remarks: Vec<String>,
 }
 
-async fn look_in_a_database(site: Site<'_>, context: &CallContext<'_>) -> Result<Finding> {
-    let known = elsewhere::known_in(&[site], context.subject_ref, context.profile).await?;
-    let tally = targets::attempt(site.preview(&site.person(&known), &mut Progress::default())).await?;
-    let tables = tally.counts.iter().filter(|(_, counts)| !counts.is_empty());
-    let mut remarks = Vec::from_iter(tables.map(|(name, counts)| format!("{name}: would be {}", words::table(counts))));
-    remarks.extend(Some(words::previewed(&tally)).filter(|remark| !remark.is_empty()));
-    Ok(Finding { found: Some(tally.found()), remarks })
-}
-
-async fn look(site: Site<'_>, context: &CallContext<'_>) -> Result<Finding> {
-    if site.target.kind.database().is_some() {
-        return look_in_a_database(site, context).await;
-    }
-    let searches = targets::searches(site.target);
-    let unasked = searches.unasked(&Known::by(context.profile.clone()));
-    if !searches.can_find(context.profile) {
-        let types = Vec::from_iter(types_of(&unasked)).join(" and ");
+async fn look(site: Site<'_>, names: &Profile) -> Result<Finding> {
+    let subject_ref = site.engine.keys.subject_ref(site.scope, &names.subject_id);
+    let known = elsewhere::known_in(&[site], &subject_ref, names).await?;
+    let report = site.env().look(&mut Case::to_read("try", &subject_ref, &known)).await?;
+    if let Some(Halt::Skipped(Skip::LacksNames { types })) = &report.halt {
+        let types = Vec::from_iter(types.iter().cloned()).join(" and ");
         return Err(Error::invalid(format!("it is searched by {types}, which was not given")));
     }
-    let answered = targets::preview(site, context).await?;
-    let (found, remark) = match answered.answer {
-        Answer::Done(found) => (Some(found), None),
-        Answer::InDoubt { found, doubts } => (Some(found), Some(format!("Would ask: {}", words::item_doubts(&doubts)))),
-        Answer::Refused { ground, .. } => (None, Some(format!("Would refuse: {ground}"))),
-        Answer::Held { hold, .. } => (None, Some(format!("Would be kept: {}", hold.ground))),
-        Answer::Later(_) | Answer::Remains { .. } => (None, Some(words::NO_COUNT.into())),
-        Answer::CannotSearch => (None, Some(words::CANNOT_SEARCH.into())),
-        Answer::ByHand => (None, Some(words::STEP_IN_A_PREVIEW.into())),
-    };
-    let labels = Vec::from_iter(unasked.into_iter().map(|search| search.label));
-    let remarks = remark.into_iter().chain((!labels.is_empty()).then(|| words::unasked(&labels)));
-    Ok(Finding { found, remarks: remarks.chain(answered.warnings).collect() })
+    let found = report.left;
+    let previewed =
+        words::shown(&TargetErasure::due(&site.target.name).after(&target_state::Event::Previewed(None, Some(report))));
+    let tables = previewed.tables.iter().filter(|counts| !counts.is_empty());
+    let mut remarks =
+        Vec::from_iter(tables.map(|counts| format!("{}: would be {}", counts.name, words::table(counts))));
+    remarks.extend(Some(previewed.message).filter(|remark| !remark.is_empty()));
+    remarks.extend(previewed.warnings);
+    Ok(Finding { found, remarks })
 }
 
 fn in_words(events: &[Event], finding: &Result<Finding>) -> String {
@@ -224,9 +209,8 @@ impl Trial {
         let (names, manifests) = (self.names()?, self.manifests()?);
         let (target, scope, rules) = self.chosen(&manifests)?;
         let engine = self.engine(manifests).await?;
-        let subject_ref = engine.keys.subject_ref(&scope, &names.subject_id);
         let site = Site { engine: &engine, scope: &scope, target: &target, rules: &rules };
-        let (finding, events) = trace::record(look(site, &CallContext::new("try", &subject_ref, &names))).await;
+        let (finding, events) = trace::record(look(site, &names)).await;
         let result = match &finding {
             Ok(Finding { found, remarks }) => json!({ "events": events, "found": found, "remarks": remarks }),
             Err(error) => json!({ "events": events, "error": error.message }),

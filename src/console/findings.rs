@@ -65,7 +65,7 @@ pub async fn list(visitor: Visitor, Query(place): Query<Place>) -> Page {
             finding.follow_up = None;
         }
     }
-    let databases = rules.targets.values().filter(|target| target.kind.database().is_some());
+    let databases = rules.targets.values().filter(|target| target.has_tables());
     render(&FindingsPage {
         frame: visitor.frame("Rechecks").await?,
         targets: databases
@@ -84,7 +84,7 @@ pub struct Nothing {}
 pub async fn look_again(Posted(visitor, Nothing {}): Posted<Nothing>) -> Page {
     let (engine, scope) = (visitor.session.engine(), visitor.session.needs(Erase, None).await?.scope);
     let rules = engine.rules(&scope).await?;
-    let databases = rules.targets.values().filter(|target| target.kind.database().is_some());
+    let databases = rules.targets.values().filter(|target| target.has_tables());
     findings::ask_for(engine, &scope, &Vec::from_iter(databases.map(|target| target.name.as_str()))).await?;
     go_to("/console/findings")
 }

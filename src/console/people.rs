@@ -108,9 +108,7 @@ async fn search_for(engine: &Engine, caller: &Caller, search: &Search) -> Result
         }
         let requests = erasure::of_subject(engine, &caller.scope, &subject).await?;
         let has_requests = requests.iter().any(|request| meant != Meant::Nobody || request.found_someone());
-        if row.is_some()
-            || is_in(engine, caller, &subject, &names, |target| target.kind.database().is_some()).await?
-            || has_requests
+        if row.is_some() || is_in(engine, caller, &subject, &names, |target| target.has_tables()).await? || has_requests
         {
             found.push(subject);
         } else {
@@ -119,9 +117,7 @@ async fn search_for(engine: &Engine, caller: &Caller, search: &Search) -> Result
     }
     // Other services are told of a name only if it has led nowhere.
     for (subject, names) in unknown {
-        if found.is_empty()
-            && is_in(engine, caller, &subject, &names, |target| target.kind.database().is_none()).await?
-        {
+        if found.is_empty() && is_in(engine, caller, &subject, &names, |target| !target.has_tables()).await? {
             found.push(subject);
         }
     }

@@ -18,7 +18,7 @@ use crate::{
         life_cycle::{Move, Stall},
         relational::identified::Known,
         subject::LifeStage,
-        target::TargetOutcome,
+        target_state::TargetErasure,
     },
 };
 
@@ -67,7 +67,7 @@ async fn list_targets(tx: &mut Tx, erasure: &mut Erasure) -> Result<()> {
     let mut targets: Vec<_> = tx.rules.targets.values().collect();
     targets.sort_by_key(|target| target.rank());
     erasure.targets =
-        targets.iter().filter_map(|target| extent::first_outcome(&erasure.options, &tx.rules, target)).collect();
+        targets.iter().filter_map(|target| extent::first_state(&erasure.options, &tx.rules, target)).collect();
     tx.rely_on_rules();
     if !erasure.is_whole() || erasure.options.leaves_targets_alone() {
         return Ok(());
@@ -78,7 +78,7 @@ async fn list_targets(tx: &mut Tx, erasure: &mut Erasure) -> Result<()> {
     for other in find_all(&tx.engine, tx.scope(), &others).await? {
         for awaited in other.targets.iter().filter(|target| other.state().is_under_way() && target.is_unsettled()) {
             if !erasure.targets.iter().any(|target| target.name == awaited.name) {
-                erasure.targets.push(TargetOutcome::pending(&awaited.name));
+                erasure.targets.push(TargetErasure::due(&awaited.name));
             }
         }
     }
@@ -108,7 +108,7 @@ pub(super) async fn keep_names(tx: &mut Tx, erasure: &mut Erasure, given: &Known
 
 pub(super) async fn end_grace_period(tx: &mut Tx, erasure: &mut Erasure) -> Result<()> {
     list_targets(tx, erasure).await?;
-    // Release 1 kept no copy unless there was a target at the start.
+    // A request may have no copy yet, if it had no target at the start.
     if !erasure.keeps_names {
         keep_names(tx, erasure, &Known::default()).await?;
     }

@@ -1,7 +1,7 @@
 //! The last look, and the signature.
 
 use super::{
-    lives, names, receipts, row_turn,
+    lives, names, notebook, receipts,
     stored::{find, load, op, rest, save},
     timestamp,
     view::RequestView,
@@ -39,7 +39,7 @@ pub(super) async fn certify(
         if erasure.is_whole() {
             names::forget_in_other_requests(engine, erasure).await?;
         }
-        row_turn::drop_progress_of_decided(engine, erasure).await?;
+        notebook::destroy_leftovers(engine, erasure).await?;
     }
     engine.store.scrub().await?;
     let (residue, tables) = futures::try_join!(residue(engine, erasure), old_tables::known(engine))?;
@@ -136,7 +136,7 @@ fn claims(engine: &Engine, erasure: &Erasure, closing: &Closing, backups: &Backu
             words::certificate::NAMES_STAY
         }
         .into(),
-        targets: erasure.targets.clone(),
+        targets: erasure.shown_targets(),
         residue_check: NO_RESIDUE,
         trail: closing.trail,
         audit_head: closing.head.clone(),

@@ -38,9 +38,8 @@ pub(super) async fn take_in_late_targets(tx: &mut Tx, request: &mut Request) -> 
     let is_listed = |name: &String| erasure.targets.iter().any(|target| target.name == *name);
     let mut late = Vec::from_iter(tx.rules.targets.values().filter(|target| !is_listed(&target.name)));
     late.sort_by_key(|target| target.rank());
-    let late = Vec::from_iter(
-        late.into_iter().filter_map(|target| extent::first_outcome(&erasure.options, &tx.rules, target)),
-    );
+    let late =
+        Vec::from_iter(late.into_iter().filter_map(|target| extent::first_state(&erasure.options, &tx.rules, target)));
     if late.is_empty() || !matches!(erasure.state(), State::Erasing { after: None, .. }) {
         return Ok(false);
     }

@@ -20,11 +20,11 @@ use crate::{
         erasure::Erasure,
         error::Result,
         evidence::Certificate,
+        ground::{Ground, Protection},
         life_cycle::{Closing, Move, Pass, Wait},
         request::{Mode, Outcome, Phase, Retained, TrailFate},
-        rules::Protection,
         subject::LifeStage,
-        target::{TargetOutcome, TargetState},
+        target_state::TargetErasure,
         time::{DAY, MINUTE, Millis},
         verdict::{Left, Verdict, Whom, verdict},
     },
@@ -180,27 +180,20 @@ fn trail_protection(tx: &Tx, erasure: &Erasure) -> Option<Protection> {
     let until = tx.engine.settings.audit_retention.after(erasure.closed_at.unwrap_or(tx.now));
     let compliance =
         is_trail_readable(tx, erasure) && erasure.options.mode == Mode::RetainPerCompliance && tx.now < until;
-    hold.or(compliance.then(|| Protection { ground: "Audit retention".into(), until: Some(until), held: false }))
+    hold.or(compliance.then(|| Protection { ground: Ground::AuditRetention, until: Some(until) }))
 }
 
 fn is_trail_readable(tx: &Tx, erasure: &Erasure) -> bool {
     lives::covered(tx, erasure).any(|generation| generation.trail_key.is_some())
 }
 
-fn kept_besides_records(kept_trail: Option<&Protection>, targets: &[TargetOutcome]) -> Vec<Retained> {
-    let trail = kept_trail.map(|kept| Retained {
-        purpose: Retained::TRAIL.into(),
-        records: 0,
-        until: kept.until,
-        ground: kept.ground.clone(),
-    });
-    let refused = targets.iter().filter(|target| target.state == TargetState::Refused).map(|target| Retained {
-        purpose: format!("{}{}", Retained::TARGET, target.name),
-        records: target.found.unwrap_or(0).saturating_sub(target.erased),
-        until: target.until,
-        ground: target.message.clone(),
-    });
-    trail.into_iter().chain(refused).collect()
+fn kept_besides_records(kept_trail: Option<&Protection>, targets: &[TargetErasure]) -> Vec<Retained> {
+    let in_target = |target: &TargetErasure| {
+        let (kept, counts) = (target.kept()?, target.counts());
+        let items = counts.found.unwrap_or(0).saturating_sub(counts.erased);
+        Some(Retained::in_target(&target.name, items, kept.grounds(), kept.until()))
+    };
+    kept_trail.cloned().map(Retained::of_the_trail).into_iter().chain(targets.iter().filter_map(in_target)).collect()
 }
 
 /// Whether the newest certificate already says all that a new one would.
@@ -210,7 +203,7 @@ fn is_certified(erasure: &Erasure, outcome: Outcome) -> bool {
         old.outcome == outcome
             && old.erased == erasure.records.purged
             && old.retained == erasure.retained()
-            && old.targets == erasure.targets
+            && old.targets == erasure.shown_targets()
     })
 }
 
@@ -224,7 +217,7 @@ async fn close(
 ) -> Result<()> {
     let erasure = &mut request.body;
     erasure.also_retained = kept_besides_records(kept_trail.as_ref(), &erasure.targets);
-    if !erasure.targets.iter().any(TargetOutcome::is_unsettled) {
+    if !erasure.targets.iter().any(TargetErasure::is_unsettled) {
         names::forget(tx, erasure);
     }
     if !closing.is_final && is_certified(erasure, closing.outcome) {

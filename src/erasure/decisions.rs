@@ -14,7 +14,7 @@ use crate::{
         error::{Error, Result},
         guard::{Doubt, RowDoubt},
         subject::Profile,
-        target::TargetState,
+        target_state::{Event, TargetErasure},
         words,
     },
 };
@@ -112,9 +112,8 @@ pub(super) async fn record(tx: &mut Tx, erasure: &mut Erasure, given: &TargetDec
             let all = row_doubts(erasure, name).into_iter().chain(doubts.clone()).collect();
             erasure.decisions.confirmed.insert(name.clone(), all);
         }
-        let asked = erasure.targets.iter_mut().filter(|target| target.needs_confirmation);
-        for target in asked.filter(|target| new.confirm.contains(&target.name)) {
-            *target = target.now(TargetState::Pending, "");
+        for target in erasure.targets.iter_mut().filter(|target| new.confirm.contains(&target.name)) {
+            target.take(&Event::Confirmed);
         }
         log(tx, erasure, Action::TargetsConfirmed, json!({ "targets": new.confirm }))?;
     }
@@ -124,7 +123,7 @@ pub(super) async fn record(tx: &mut Tx, erasure: &mut Erasure, given: &TargetDec
 /// The doubts about a target's rows that a confirmation given now answers, with those that earlier ones did.
 fn row_doubts(erasure: &Erasure, target: &str) -> Vec<Doubt> {
     let earlier = erasure.decisions.confirmed.get(target).into_iter().flatten();
-    let shown = erasure.row_doubts.get(target).into_iter().flatten().copied();
+    let shown = erasure.target(target).into_iter().flat_map(TargetErasure::row_doubts);
     let unseen = RowDoubt::AT_FIRST.into_iter().filter(|_| !erasure.has_begun());
     earlier
         .filter(|doubt| matches!(doubt, Doubt::Rows(_)))
@@ -142,13 +141,15 @@ pub(super) fn withdraw(tx: &mut Tx, erasure: &mut Erasure, targets: &BTreeSet<St
     log(tx, erasure, Action::TargetDecisionsWithdrawn, json!({ "targets": targets }))
 }
 
-/// Settles the targets that are waived or attested. What Efface has itself seen erased stays as it is.
+/// Settles the targets that are waived or attested. Where Efface has itself kept rows, an attestation counts only once the
+/// target's next turn has seen that they are gone.
 pub(super) fn apply(erasure: &mut Erasure) {
-    for target in erasure.targets.iter_mut().filter(|target| target.state != TargetState::Erased) {
-        if let Some(attestation) = erasure.decisions.attested.get(&target.name) {
-            *target = target.now(TargetState::Attested, &attestation.note);
-        } else if erasure.decisions.waived.contains(&target.name) && target.is_unsettled() {
-            *target = target.now(TargetState::Waived, words::targets::WAIVED);
+    for target in &mut erasure.targets {
+        let is_to_be_seen = target.is_unsettled() && target.counts().has_kept_rows();
+        match erasure.decisions.attested.get(&target.name) {
+            Some(attestation) if !is_to_be_seen => target.take(&Event::Attested(attestation.note.clone())),
+            Some(_) | None if erasure.decisions.waived.contains(&target.name) => target.take(&Event::Waived),
+            Some(_) | None => {}
         }
     }
 }

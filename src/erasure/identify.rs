@@ -7,17 +7,17 @@ use super::{
 };
 use crate::{
     engine::{Engine, Tx},
-    identity::{elsewhere, markers},
+    identity::{elsewhere, markers, site::Site},
     model::{
         erasure::Erasure,
-        error::Result,
+        error::{Error, Result},
         guard::{Doubt, RowDoubt},
         identity::LifeId,
         relational::identified::{Identified, Known, Standing},
         subject::Subject,
-        target::{Target, TargetOutcome},
+        target::Target,
+        target_state::TargetErasure,
     },
-    targets::Site,
 };
 
 /// What the tables say as a preview is confirmed. They are not asked if someone has come since, whom it does not cover.
@@ -33,7 +33,7 @@ pub(super) async fn at_confirmation(engine: &Engine, preview: &Erasure) -> Resul
 }
 
 /// Whether a target's table may have something new to say. A doubt stays as the person who decides was shown it.
-fn is_to_be_asked(outcome: &TargetOutcome, identified: &Identified) -> bool {
+fn is_to_be_asked(outcome: &TargetErasure, identified: &Identified) -> bool {
     match identified.standings.get(&outcome.name) {
         None => true,
         Some(Standing::InDoubt(_)) => false,
@@ -42,8 +42,14 @@ fn is_to_be_asked(outcome: &TargetOutcome, identified: &Identified) -> bool {
     }
 }
 
+pub(super) enum Identification {
+    Known(Box<Known>),
+    /// An identifying table could not be asked.
+    Unanswered(Error),
+}
+
 /// What `next` is to be asked by.
-pub(super) async fn known(engine: &Engine, erasure: &Erasure, next: &TargetOutcome) -> Result<Known> {
+pub(super) async fn known(engine: &Engine, erasure: &Erasure, next: &TargetErasure) -> Result<Identification> {
     let scope = &erasure.caller.scope;
     let subject = engine.store.settled_subject(&erasure.subject_ref).await?;
     let stored = names::for_targets(engine, subject.as_ref(), erasure).await?;
@@ -59,31 +65,33 @@ pub(super) async fn known(engine: &Engine, erasure: &Erasure, next: &TargetOutco
         !erasure.is_whole() && !is_listed && !has_answered && !erasure.decisions.leave_out(&target.name)
     };
     let targets = asked.filter_map(|outcome| rules.targets.get(&outcome.name));
-    let targets =
-        targets.chain(rules.targets.values().filter(only_identifies)).filter(|target| target.kind.identifies());
+    let targets = targets.chain(rules.targets.values().filter(only_identifies)).filter(|target| target.identifies());
     let sites: Vec<Site> = targets.map(|target| Site { engine, scope, target, rules: &rules }).collect();
     if sites.is_empty() || next.has_only_kept_rows_left() {
-        return Ok(stored);
+        return Ok(Identification::Known(stored.into()));
     }
     let mut known = stored.clone();
     add_from_open_requests(engine, erasure, &mut known).await?;
     if known.names.is_empty() {
-        return Ok(known);
+        return Ok(Identification::Known(known.into()));
     }
     // Once rows have been erased, one that has the id may be a later person's, whatever was confirmed before.
-    let is_vouched_for = |outcome: &&TargetOutcome| {
+    let is_vouched_for = |outcome: &&TargetErasure| {
         let confirmed = erasure.decisions.confirmed.get(&outcome.name);
-        outcome.erased == 0 && confirmed.is_some_and(|doubts| doubts.contains(&Doubt::Rows(RowDoubt::Unrecognised)))
+        outcome.counts().erased == 0
+            && confirmed.is_some_and(|doubts| doubts.contains(&Doubt::Rows(RowDoubt::Unrecognised)))
     };
     let vouched = Vec::from_iter(erasure.targets.iter().filter(is_vouched_for).map(|outcome| outcome.name.clone()));
-    elsewhere::learn(&sites, &erasure.subject_ref, &mut known, &vouched).await?;
-    let may_lack_markers = erasure.targets.iter().all(|outcome| outcome.found.is_none());
+    if let Err(error) = elsewhere::learn(&sites, &erasure.subject_ref, &mut known, &vouched).await {
+        return Ok(Identification::Unanswered(error));
+    }
+    let may_lack_markers = erasure.targets.iter().all(|outcome| outcome.counts().found.is_none());
     if (known != stored || may_lack_markers) && !erasure.options.preview {
         engine
             .commit(op(erasure), (erasure.id.clone(), known.clone()), |tx, (id, known)| Box::pin(keep(tx, id, known)))
             .await?;
     }
-    Ok(known)
+    Ok(Identification::Known(known.into()))
 }
 
 /// An earlier request may have erased the row that showed these names, and still wait for rows that only they find.

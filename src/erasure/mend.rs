@@ -17,7 +17,7 @@ use crate::{
         evidence::{Receipt, ReceiptState},
         request::{Mode, Reason},
         subject::{Claim, LifeStage, Subject},
-        target::TargetOutcome,
+        target_state::TargetErasure,
         time::DAY,
         withdrawal::Withdrawal,
     },
@@ -27,7 +27,7 @@ use crate::{
 async fn lacks_its_job(engine: &Engine, erasure: &Erasure) -> Result<bool> {
     let (scope, id) = (&erasure.caller.scope, &erasure.id);
     let has_calls_to_make =
-        |erasure: &Erasure| erasure.state().is_under_way() && erasure.targets.iter().any(TargetOutcome::is_unsettled);
+        |erasure: &Erasure| erasure.state().is_under_way() && erasure.targets.iter().any(TargetErasure::is_unsettled);
     if !has_calls_to_make(erasure) || engine.settled_doc::<TargetCalls>(scope, id).await?.is_some() {
         return Ok(false);
     }

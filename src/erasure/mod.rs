@@ -5,7 +5,7 @@
 //! (`certify`). Targets are called by a job of their own (`target_calls`), so that a slow one holds up no purge.
 //!
 //! The modules here gather facts and apply decisions. The decisions are pure functions in `model`: `life_cycle`,
-//! `guard` and `verdict`. Each step is one commit with the request's new state in it, so any step can be repeated or
+//! `target_state`, `guard` and `verdict`. Each step is one commit with the request's new state in it, so any step can be repeated or
 //! cut short.
 
 mod accept;
@@ -21,20 +21,20 @@ pub mod idle;
 mod lives;
 pub mod mend;
 mod names;
+mod notebook;
 pub mod notes;
 mod pass;
 mod reach;
 pub mod receipts;
 mod replay;
-mod row_turn;
-mod service_turn;
+
 mod start;
 pub mod steps;
 mod stored;
 mod target_calls;
 mod timestamp;
 mod turn;
-mod upgrade;
+
 mod view;
 mod withdrawal;
 mod worker;
@@ -48,6 +48,6 @@ pub use start::{NewRequest, check_length_of_grace, erase_now, start};
 pub use stored::{find, is_being_erased, no_request, of_subject, wake, within_retention};
 pub use target_calls::TargetCalls;
 pub use timestamp::Timestamping;
-pub use upgrade::leave_markers_for_release_1;
+
 pub use view::RequestView;
 pub use worker::work_on;

@@ -7,18 +7,16 @@ use futures::future::try_join_all;
 use super::stored::{load, op, others_of_subject, save};
 use crate::{
     engine::{Engine, Tx},
-    identity::{self, remembered},
+    identity::{self, remembered, updates},
     model::{
-        erasure::Erasure,
+        erasure::{Erasure, Warning},
         error::Result,
         life_cycle::State,
         relational::identified::{Identified, Known},
         subject::{Profile, Subject},
-        words::status::NAMES_DROPPED,
     },
     notices,
     store::subjects::{destroy_secret, keep_secret},
-    targets::{memo, updates},
 };
 
 fn secret_name(request: &str) -> String {
@@ -111,7 +109,6 @@ pub(super) fn note_hashes(tx: &Tx, erasure: &mut Erasure, names: &Profile) -> Re
 pub(super) fn forget(tx: &mut Tx, erasure: &mut Erasure) {
     if std::mem::take(&mut erasure.keeps_names) {
         tx.write(destroy_secret(&secret_name(&erasure.id)));
-        tx.write(memo::forget(&erasure.id));
     }
 }
 
@@ -150,7 +147,7 @@ async fn forget_if_idle(tx: &mut Tx, id: &str) -> Result<()> {
     let is_for_the_living = active.is_some_and(|active| request.body.generations.contains(&active.id));
     if keeps_names_idly(&request.body) && !is_for_the_living {
         forget_with_address(tx, &mut request.body);
-        request.body.warnings.push(NAMES_DROPPED.into());
+        request.body.warnings.push(Warning::NamesDropped);
         save(tx, &mut request);
     }
     Ok(())

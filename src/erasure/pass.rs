@@ -121,7 +121,7 @@ fn visit(tx: &mut Tx, erasure: &Erasure, pass: &mut Pass, record: &Record, effec
     }
     pass.keys_in_use.insert((generation.clone(), record.purpose.clone()));
     match fate.protection {
-        Some(protection) => pass.remaining.retain(&record.purpose, protection.ground, protection.until),
+        Some(protection) => pass.remaining.retain(&record.purpose, protection),
         None => {
             pass.remaining.schedule(&record.purpose, if erasure.options.preview { due.max(erasing.since) } else { due })
         }

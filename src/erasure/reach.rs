@@ -6,7 +6,7 @@ use super::{names, receipts};
 use crate::{
     audit::rollback,
     engine::{Engine, Tx},
-    identity::{self, former},
+    identity::{self, former, updates},
     model::{
         erasure::Erasure,
         error::Result,
@@ -14,7 +14,6 @@ use crate::{
         identity::{LifeId, present_owners},
         subject::{Profile, Subject},
     },
-    targets::updates,
 };
 
 /// `subject` is the row of the request's own subject, read just now.

@@ -23,10 +23,12 @@ use crate::{
         life_cycle::{State, Wait},
         relational::identified::Known,
         subject::{Generation, LifeStage, Profile, Subject},
-        target::{TargetOutcome, TargetState},
+        target::TargetState,
+        target_state::TargetErasure,
         time::SECOND,
     },
     store::control::Doc,
+    stored::certified_target,
 };
 
 /// What has outlived the restore besides the receipt, such as in a resource.
@@ -116,7 +118,7 @@ async fn catch_up(
     surviving: &Surviving,
 ) -> Result<Option<Erasure>> {
     let erasure = &mut request.body;
-    if !erasure.state().is_under_way() || !erasure.targets.iter().any(TargetOutcome::is_unsettled) {
+    if !erasure.state().is_under_way() || !erasure.targets.iter().any(TargetErasure::is_unsettled) {
         return Ok(None);
     }
     let Some(certificate) = newest_certificate(&tx.engine, receipt, surviving).await else { return Ok(None) };
@@ -201,10 +203,9 @@ fn take_over_targets(erasure: &mut Erasure, certificate: &Certificate) {
         match own {
             // The names may be known now, and a look does no harm.
             Some(_) if certified.is_unsettled() || certified.state == TargetState::Skipped => {}
-            Some(own) if own.is_unsettled() => own.clone_from(certified),
+            Some(own) if own.is_unsettled() => *own = certified_target(certified),
             Some(_) => {}
-            None if certified.is_unsettled() => erasure.targets.push(TargetOutcome::pending(&certified.name)),
-            None => erasure.targets.push(certified.clone()),
+            None => erasure.targets.push(certified_target(certified)),
         }
     }
 }

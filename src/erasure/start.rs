@@ -15,7 +15,7 @@ use crate::{
     model::{
         action::Action,
         caller::Caller,
-        erasure::{Erasure, Options},
+        erasure::{Erasure, Options, Warning},
         error::{Error, Result},
         extent,
         identifier::Identifier,
@@ -27,7 +27,6 @@ use crate::{
         request::{Mode, Outcome},
         subject::Profile,
         time::{DAY, Millis, SECOND},
-        words::status::{NO_MAIL, unknown_identifier},
     },
     notices,
     store::control::Doc,
@@ -49,8 +48,8 @@ pub struct NewRequest {
     pub extension_reason: String,
     pub targets: TargetDecisions,
     pub notification_email: Option<String>,
-    /// What the door wants whoever confirms it to know. It has no name in it.
-    pub warning: Option<&'static str>,
+    /// What the door wants whoever confirms it to know.
+    pub warning: Option<Warning>,
 }
 
 impl NewRequest {
@@ -240,11 +239,13 @@ async fn create(tx: &mut Tx, new: &NewRequest, at_the_door: &Known) -> Result<Er
     }
     if let Some(address) = &new.notification_email {
         erasure.keeps_address = notices::keep_address(tx, &new.id, address);
-        erasure.warnings.extend((!erasure.keeps_address).then(|| NO_MAIL.to_owned()));
+        erasure.warnings.extend((!erasure.keeps_address).then_some(Warning::NoMail));
     }
-    erasure.warnings.extend(new.warning.map(str::to_owned));
+    erasure.warnings.extend(new.warning.clone());
     if new.whom.meant == Meant::Nobody {
-        erasure.warnings.extend(new.given.identifiers.iter().map(|identifier| unknown_identifier(&identifier.kind)));
+        erasure
+            .warnings
+            .extend(new.given.identifiers.iter().map(|identifier| Warning::UnknownIdentifier(identifier.kind.clone())));
     }
     decisions::record(tx, erasure, &new.targets, &known).await?;
     accept(tx, &mut request, at_the_door).await?;

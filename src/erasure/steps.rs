@@ -25,8 +25,12 @@ use crate::{
         error::{Code, Result},
         relational::identified::Known,
         target::TargetOutcome,
+        target_state::{State, TargetErasure},
         time::{DAY, Millis},
-        words::steps::{self as words, Occasion},
+        words::{
+            steps::{self as words, Occasion},
+            targets::shown,
+        },
     },
     store::control::{Doc, Document},
     targets::kinds::manual::Manual,
@@ -52,13 +56,18 @@ pub struct Step {
 pub async fn show(engine: &Engine, caller: &Caller, id: &str, target: &str) -> Result<Step> {
     let erasure = find(engine, &caller.scope, id).await?.ok_or_else(no_request)?;
     let spec = engine.rules(&caller.scope).await?.targets.get(target).and_then(Manual::of);
-    let outcome = erasure.targets.iter().find(|outcome| outcome.name == target).cloned();
-    let (spec, mut outcome) =
-        spec.zip(outcome).ok_or_else(|| Code::NotFound.because("this request has no such step"))?;
-    let mut person = None;
+    let (spec, mut step) = spec
+        .zip(erasure.target(target).cloned())
+        .ok_or_else(|| Code::NotFound.because("this request has no such step"))?;
     if erasure.open_steps().any(|open| open.name == target) {
-        outcome = Turn { engine, erasure: &erasure, old: &outcome, may_have_erased: false }.take().await?.0.outcome;
+        let seen = Turn { engine, erasure: &erasure, target: &step }.take().await?;
+        // No outage closes a stored step, but nobody is shown the names unless the guard has just allowed it.
+        step = TargetErasure::restored(target, State::Due, step.counts().clone());
+        if let Some(event) = &seen.event {
+            step.take(event);
+        }
     }
+    let (outcome, mut person) = (shown(&step), None);
     if outcome.is_open_step {
         let (op, step) = (Op::on(caller, &erasure.subject_ref).alone(), (id.to_owned(), target.to_owned()));
         person = Some(engine.commit(op, step, |tx, (id, target)| Box::pin(reveal(tx, id, target))).await?);
@@ -97,8 +106,8 @@ impl Document for StepMail {
 }
 
 /// For a step that has just been opened, or has stopped being open.
-pub(super) async fn note_change(tx: &mut Tx, erasure: &Erasure, step: &TargetOutcome) -> Result<()> {
-    if step.is_open_step {
+pub(super) async fn note_change(tx: &mut Tx, erasure: &Erasure, step: &TargetErasure) -> Result<()> {
+    if step.is_open_step() {
         log(tx, erasure, Action::StepOpened, json!({ "target": step.name }))?;
     }
     if tx.engine.settings.mail.is_some() {

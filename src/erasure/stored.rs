@@ -11,7 +11,6 @@ use crate::{
         error::{Code, Error, Result},
         life_cycle::State,
         names::SubjectRef,
-        release_1,
         time::{Millis, NEVER},
     },
     store::{
@@ -21,17 +20,6 @@ use crate::{
 };
 
 pub type Request = Doc<Erasure>;
-
-impl Document for Erasure {
-    const KIND: &'static str = "request";
-
-    fn from_json(json: &str) -> Option<Self> {
-        let as_release_1 = |_| serde_json::from_str::<release_1::Request>(json).map(Self::from);
-        let mut erasure: Self = serde_json::from_str(json).or_else(as_release_1).ok()?;
-        erasure.listed = Some(erasure.entry());
-        Some(erasure)
-    }
-}
 
 /// Filed under a ref, and named as one of its requests.
 #[derive(Serialize, Deserialize)]

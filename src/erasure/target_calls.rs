@@ -1,15 +1,15 @@
 //! Calling a request's targets, one at a time and in order. One that fails is put off, and the others go on.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 
 use async_trait::async_trait;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
 use super::{
-    caches, clearance, lives, names, row_turn, steps,
+    caches, clearance, lives, names, notebook, steps,
     stored::{Request, load, log, op, save},
-    turn::Turn,
+    turn::{Seen, Turn},
 };
 use crate::{
     engine::{
@@ -20,12 +20,9 @@ use crate::{
         action::Action,
         erasure::Erasure,
         error::Result,
-        guard::RowDoubt,
-        identity::LifeId,
         life_cycle::{Move, State},
-        request::Retained,
-        target::{TargetOutcome, TargetState},
-        time::Millis,
+        target_state::{self, Event, TargetErasure},
+        time::{MINUTE, Millis},
     },
     store::control::{Doc, DocKey, Document},
 };
@@ -36,9 +33,6 @@ pub struct TargetCalls {
     preview: bool,
     /// For each target that has been put off: its attempts so far, and when the next is due.
     put_off: BTreeMap<String, (u32, Millis)>,
-    /// The targets that may have been told to erase, and whose count has not been recorded.
-    #[serde(default)]
-    told_to_erase: BTreeSet<String>,
 }
 
 impl Document for TargetCalls {
@@ -56,8 +50,7 @@ pub(super) fn queue(tx: &mut Tx, erasure: &Erasure) {
     let preview = erasure.options.preview;
     let key =
         if preview { preview_key(tx.scope(), &erasure.id) } else { DocKey::of::<TargetCalls>(tx.scope(), &erasure.id) };
-    let body =
-        TargetCalls { request: erasure.id.clone(), preview, put_off: BTreeMap::new(), told_to_erase: BTreeSet::new() };
+    let body = TargetCalls { request: erasure.id.clone(), preview, put_off: BTreeMap::new() };
     tx.write(Doc { key, version: 0, due_at: Some(tx.now), body }.overwrite(&tx.engine.keys));
 }
 
@@ -87,14 +80,33 @@ impl TargetCalls {
         Ok(())
     }
 
-    fn due_at(&self, target: &TargetOutcome) -> Millis {
+    fn due_at(&self, target: &TargetErasure) -> Millis {
         self.put_off.get(&target.name).map_or(0, |(_, at)| *at)
     }
 
-    fn next<'a>(&self, erasure: &'a Erasure) -> Option<&'a TargetOutcome> {
+    fn next<'a>(&self, erasure: &'a Erasure) -> Option<&'a TargetErasure> {
         let is_open =
-            |target: &&TargetOutcome| if self.preview { !target.is_previewed() } else { target.is_unsettled() };
+            |target: &&TargetErasure| if self.preview { !target.is_previewed() } else { target.is_unsettled() };
         erasure.targets.iter().filter(is_open).min_by_key(|target| self.due_at(target))
+    }
+
+    /// `next` is the target as its turn has left it.
+    fn schedule(&mut self, erasure: &Erasure, next: &TargetErasure, seen: &Seen, now: Millis) {
+        let mut time = match &seen.event {
+            Some(Event::Failed(_)) | None => Some(now),
+            Some(_) => next.state().next_turn(now, erasure.starts_at),
+        };
+        // Rows that are kept come free in their time, whatever is asked about others.
+        if let Some(Event::Reported(report)) = &seen.event
+            && let Some(end) = report.first_end
+        {
+            time = time.map(|time| time.min(end.max(now + MINUTE)));
+        }
+        if let Some(time) = time {
+            let (attempts, at) = self.put_off.entry(next.name.clone()).or_default();
+            *attempts += 1;
+            *at = time.max(seen.not_before.unwrap_or(0)).max(now + retry_delay(*attempts));
+        }
     }
 
     fn is_for(&self, erasure: &Erasure) -> bool {
@@ -118,7 +130,7 @@ impl Job for TargetCalls {
             if let Some(erasure) =
                 erasure.or(stored.filter(|stored| stored.is_finished())).filter(|_| !job.body.preview)
             {
-                row_turn::drop_progress(engine, erasure).await?;
+                notebook::destroy_leftovers(engine, erasure).await?;
             }
             return engine.write(&[job.delete()]).await.map(drop);
         };
@@ -130,99 +142,97 @@ impl Job for TargetCalls {
             return engine.save(&job.due(time)).await.map(drop);
         }
 
-        let was_told = job.body.told_to_erase.contains(&target.name);
-        if !was_told && !job.body.preview && target.found.is_some() {
-            // Noted first, so that after a crash it is known that a count of 0 may be of the second call.
-            job.body.told_to_erase.insert(target.name.clone());
-            if !engine.save(&job).await? {
-                return Ok(());
-            }
-            job.version += 1;
-        }
-        let turn = Turn { engine, erasure, old: target, may_have_erased: was_told || erasure.made_by_release_1 };
-        let (mut report, other_lives) = turn.take().await?;
-        if report.has_failed && target.is_open_step {
-            // Its owner is not told to stop for an outage. The step's page asks the guard itself.
-            report.outcome.clone_from(target);
-        }
-        if !report.count_is_owed && (!was_told || !report.outcome.is_unsettled()) {
-            job.body.told_to_erase.remove(&target.name);
-        }
-        if let Some(not_before) = report.again_at {
-            let (attempts, at) = job.body.put_off.entry(target.name.clone()).or_default();
-            *attempts += 1;
-            *at = not_before.max(engine.now() + retry_delay(*attempts));
-        }
-        let has_moved_on = report.outcome.state != target.state || report.outcome.is_open_step != target.is_open_step;
-        if report.outcome.erased != target.erased || !report.outcome.is_unsettled() || has_moved_on {
+        let seen = Turn { engine, erasure, target }.take().await?;
+        let next = seen.event.as_ref().map_or_else(|| target.clone(), |event| target.after(event));
+        job.body.schedule(erasure, &next, &seen, engine.now());
+        if has_moved_on(target, &next) {
             // Another database's rows may have waited for this one's, and so may a cache.
             let rules = engine.rules(&erasure.caller.scope).await?;
-            let may_go_on = |other: &&TargetOutcome| {
-                other.name != target.name && (!other.tables.is_empty() || caches::is_one(&rules, other))
+            let may_go_on = |other: &&TargetErasure| {
+                other.name != target.name && (!other.counts().tables.is_empty() || caches::is_one(&rules, other))
             };
             for other in erasure.targets.iter().filter(may_go_on) {
                 job.body.put_off.remove(&other.name);
             }
         }
-        let has_new_doubts = !report.doubts.iter().eq(erasure.row_doubts.get(&target.name).into_iter().flatten());
-        if report.outcome != *target || has_new_doubts || !other_lives.is_subset(&erasure.other_lives) {
-            let (request, preview) = (erasure.id.clone(), job.body.preview);
-            let seen = Seen { request, preview, outcome: report.outcome, doubts: report.doubts, other_lives };
-            engine.commit(op(erasure), seen, |tx, seen| Box::pin(record(tx, seen))).await?;
+        if next != *target || !seen.other_lives.is_subset(&erasure.other_lives) {
+            let turn =
+                TakenTurn { request: erasure.id.clone(), target: target.name.clone(), preview: job.body.preview, seen };
+            engine.commit(op(erasure), turn, |tx, turn| Box::pin(record(tx, turn))).await?;
             engine.wake_workers();
+        } else {
+            engine.write(&seen.notes.writes(engine, erasure, target)).await?;
         }
         engine.save(&job.due(engine.now())).await.map(drop)
     }
 }
 
-/// What a turn found out.
-struct Seen {
-    request: String,
-    preview: bool,
-    outcome: TargetOutcome,
-    doubts: BTreeSet<RowDoubt>,
-    other_lives: BTreeSet<LifeId>,
+fn has_moved_on(old: &TargetErasure, new: &TargetErasure) -> bool {
+    new.counts().erased != old.counts().erased
+        || !new.is_unsettled()
+        || new.is_pending() != old.is_pending()
+        || new.is_open_step() != old.is_open_step()
 }
 
-async fn record(tx: &mut Tx, seen: &Seen) -> Result<()> {
-    let mut request = load(tx, &seen.request).await?;
-    let (erasure, outcome) = (&mut request.body, &seen.outcome);
-    let is_current = erasure.options.preview == seen.preview;
-    let target = erasure.targets.iter_mut().find(|target| target.name == outcome.name && target.is_unsettled());
+struct TakenTurn {
+    request: String,
+    target: String,
+    preview: bool,
+    seen: Seen,
+}
+
+/// Settles a turn: the target's state, its counts and its journal change in one commit.
+async fn record(tx: &mut Tx, turn: &TakenTurn) -> Result<()> {
+    let mut request = load(tx, &turn.request).await?;
+    let erasure = &mut request.body;
+    let is_current = erasure.options.preview == turn.preview;
+    let target = erasure.targets.iter_mut().find(|target| target.name == turn.target && target.is_unsettled());
     let Some(target) = target.filter(|_| is_current) else { return Ok(()) };
-    let old = std::mem::replace(target, outcome.clone());
-    erasure.other_lives.extend(seen.other_lives.iter().cloned());
-    erasure.row_doubts.insert(outcome.name.clone(), seen.doubts.clone());
-    erasure.row_doubts.retain(|_, doubts| !doubts.is_empty());
-    if seen.preview {
+    let old = target.clone();
+    if let Some(event) = &turn.seen.event {
+        target.take(event);
+    }
+    let new = target.clone();
+    erasure.other_lives.extend(turn.seen.other_lives.iter().cloned());
+    if turn.preview {
         save(tx, &mut request);
         return Ok(());
     }
+    for write in turn.seen.notes.writes(&tx.engine, erasure, &new) {
+        tx.write(write);
+    }
     caches::reopen(erasure, &tx.rules, std::slice::from_ref(&old));
-    if old.is_open_step != outcome.is_open_step {
-        steps::note_change(tx, erasure, outcome).await?;
+    if old.is_open_step() != new.is_open_step() {
+        steps::note_change(tx, erasure, &new).await?;
     }
-    erasure.was_identified |= outcome.found.is_some_and(|found| found > 0);
-    if outcome.state != TargetState::Refused {
-        erasure.also_retained.retain(|kept| kept.purpose.strip_prefix(Retained::TARGET) != Some(&outcome.name));
+    erasure.was_identified |= new.counts().found.is_some_and(|found| found > 0);
+    if new.kept().is_none() {
+        erasure.also_retained.retain(|kept| kept.target != new.name);
     }
-    let action = match outcome.state {
-        TargetState::Erased => Some(Action::TargetErased),
-        TargetState::Refused => Some(Action::TargetRefused),
-        TargetState::Skipped => Some(Action::TargetSkipped),
-        TargetState::Pending if outcome.needs_confirmation => Some(Action::TargetNeedsConfirmation),
-        TargetState::Pending | TargetState::Waived | TargetState::Attested => None,
-    };
-    if let Some(action) = action.filter(|_| old != *outcome) {
-        log(tx, erasure, action, json!({ "target": outcome.name, "erased": outcome.erased }))?;
+    if old != new
+        && let Some(action) = action_for(new.state())
+    {
+        log(tx, erasure, action, json!({ "target": new.name, "erased": new.counts().erased }))?;
     }
     // A request that found nobody needs its name once more, to see that nobody has taken it.
-    if !erasure.generations.is_empty() && !erasure.targets.iter().any(TargetOutcome::is_unsettled) {
+    if !erasure.generations.is_empty() && !erasure.targets.iter().any(TargetErasure::is_unsettled) {
         names::forget(tx, erasure);
     }
-    if old.state != outcome.state || outcome.state != TargetState::Pending {
+    if !old.is_pending() || !new.is_pending() {
         look_again(tx, &mut request)?;
     }
     save(tx, &mut request);
     Ok(())
+}
+
+/// A waiver and an attestation are in the trail under whoever has made them.
+fn action_for(state: &target_state::State) -> Option<Action> {
+    use target_state::State::{Asking, Attested, Due, Erased, Kept, Previewed, Skipped, Step, Waiting, Waived};
+    match state {
+        Erased => Some(Action::TargetErased),
+        Kept(_) => Some(Action::TargetRefused),
+        Skipped(_) => Some(Action::TargetSkipped),
+        Asking(_) => Some(Action::TargetNeedsConfirmation),
+        Due | Previewed(_) | Waiting(_) | Step | Waived | Attested { .. } => None,
+    }
 }

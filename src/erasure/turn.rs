@@ -1,25 +1,34 @@
-//! One turn of one target. Before each, the guard decides from what is read just then. `row_turn` carries it out for a
-//! database, and `service_turn` for any other kind.
+//! The executor: one turn of one target, of any kind.
+//!
+//! It gathers the facts, asks the guard, and has the connector look or erase. All that it finds out is one `Event`, which
+//! `target_calls` stores together with the settled journal.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
-use super::{identify, reach};
+use super::{
+    caches,
+    identify::{self, Identification},
+    notebook::{Notes, StoredNotebook},
+    reach,
+    stored::others_of_subject,
+};
 use crate::{
     engine::Engine,
-    identity::{self, elsewhere},
+    identity::{self, site::Site},
     model::{
         erasure::Erasure,
-        error::{Error, Result},
-        extent,
-        guard::{self, Decision, Doubt, Facts, RowDoubt},
+        error::{Code, Error, Result},
+        extent::{self, Extent},
+        ground::{Ground, Protection},
+        guard::{self, Decision, Doubt, Facts, Objection, Permit, Reach, RowDoubt},
         identity::LifeId,
-        relational::{progress::Progress, seeking::Seeking},
-        rules::Protection,
-        target::{TargetOutcome, TargetState},
-        time::{DAY, Millis, SECOND},
-        words::targets as words,
+        relational::identified::Known,
+        rules::Rules,
+        target::Skip,
+        target_state::{Event, Kept, TargetErasure, Wait},
+        time::{Millis, SECOND},
     },
-    targets::{self, Answer, Site, relational::Person},
+    targets::{self, Case},
 };
 
 /// If the guard's reads took longer than this, they no longer count as just before the call.
@@ -28,169 +37,253 @@ const FACTS_LAST: Millis = 10 * SECOND;
 pub(super) struct Turn<'a> {
     pub engine: &'a Engine,
     pub erasure: &'a Erasure,
-    pub old: &'a TargetOutcome,
-    /// An earlier call may have erased something, and its count never arrived.
-    pub may_have_erased: bool,
+    pub target: &'a TargetErasure,
 }
 
-pub(super) struct Report {
-    pub outcome: TargetOutcome,
-    /// If the target is put off: the earliest time at which to ask it again.
-    pub again_at: Option<Millis>,
-    /// It was told to erase, and has not said how much it did.
-    pub count_is_owed: bool,
-    /// Something could not be asked, so nothing new is known.
-    pub has_failed: bool,
-    pub doubts: BTreeSet<RowDoubt>,
-}
-
-impl Report {
-    pub fn of(outcome: TargetOutcome) -> Self {
-        Self { outcome, again_at: None, count_is_owed: false, has_failed: false, doubts: BTreeSet::new() }
-    }
-
-    pub fn again_at(self, time: Millis) -> Self {
-        Self { again_at: Some(time), ..self }
-    }
-}
-
-fn about_rows(doubts: &BTreeSet<Doubt>) -> BTreeSet<RowDoubt> {
-    doubts.iter().filter_map(|doubt| if let Doubt::Rows(doubt) = doubt { Some(*doubt) } else { None }).collect()
+/// What a turn has found out.
+pub(super) struct Seen {
+    /// None if it has given way to an earlier request.
+    pub event: Option<Event>,
+    /// Another system has asked not to be called again before this time.
+    pub not_before: Option<Millis>,
+    /// The other lives that have the request's names.
+    pub other_lives: BTreeSet<LifeId>,
+    pub notes: Notes,
 }
 
 impl Turn<'_> {
-    pub(super) fn report(&self, state: TargetState, message: &str) -> Report {
-        Report::of(self.old.now(state, message))
-    }
-
-    pub(super) fn failed(&self, error: &Error) -> Report {
-        let report = self.report(TargetState::Pending, &error.message).again_at(error.not_before.unwrap_or(0));
-        Report { has_failed: true, ..report }
-    }
-
-    /// Also gives the other lives that have the request's names.
-    pub async fn take(&self) -> Result<(Report, BTreeSet<LifeId>)> {
-        let (engine, erasure) = (self.engine, self.erasure);
-        let known = match identify::known(engine, erasure, self.old).await {
-            Err(error) if !error.message.starts_with(elsewhere::CANNOT_ASK) => return Err(error),
-            Err(error) => return Ok((self.failed(&error), BTreeSet::new())),
-            Ok(known) => known,
+    /// It fails only if Efface's own store does. A target's failure is an event.
+    pub async fn take(&self) -> Result<Seen> {
+        let notebook = StoredNotebook::open(self.engine, self.erasure, self.target).await?;
+        let known = match identify::known(self.engine, self.erasure, self.target).await? {
+            Identification::Known(known) => known,
+            Identification::Unanswered(error) => return Ok(seen(Err(error), &Reach::default(), notebook.notes(None))),
         };
-        let began_at = engine.now();
-        let subject = engine.store.settled_subject(&erasure.subject_ref).await?;
-        let mut reach = reach::of(engine, subject.as_ref(), erasure, &known.names).await?;
-        if !known.identified.unrecognised.is_empty() && !self.old.has_only_kept_rows_left() {
-            reach.doubts.insert(Doubt::Rows(RowDoubt::Unrecognised));
-        }
-        let rules = engine.current_rules(&erasure.caller.scope).await?;
-        let now = engine.now();
-        if now - began_at > FACTS_LAST {
+        let began_at = self.engine.now();
+        let mut reach = self.reach(&known).await?;
+        let rules = self.engine.current_rules(&self.erasure.caller.scope).await?;
+        if self.engine.now() - began_at > FACTS_LAST {
             return Err(Error::unavailable("the store was too slow for the guard's reads to be current"));
         }
-        let other_lives = reach.other_lives().cloned().collect();
-        let Some(target) = rules.targets.get(&self.old.name) else {
-            return Ok((self.report(TargetState::Pending, words::REMOVED).again_at(now + DAY), other_lives));
-        };
-        // Its purposes may have been edited since the request listed it.
-        match extent::first_outcome(&erasure.options, &rules, target) {
-            Some(first) if first.state == TargetState::Pending => {}
-            Some(first) => return Ok((self.report(first.state, &first.message), other_lives)),
-            None => return Ok((self.report(TargetState::Skipped, words::OTHER_PURPOSES), other_lives)),
-        }
-        if known.identified.is_known || target.kind.database().is_some() {
-            reach.subjects.extend(identity::refs_of_id(engine, &erasure.caller.scope, &known.names.subject_id));
-        }
-        let no_doubts = BTreeSet::new();
-        let confirmed = erasure.decisions.confirmed.get(&target.name).unwrap_or(&no_doubts);
-        let starts_at = if erasure.options.preview { 0 } else { erasure.starts_at };
-        let decision = guard::decide(&Facts { now, starts_at, target, rules: &rules, reach: &reach, confirmed });
-
-        let confirmed = about_rows(confirmed);
-        let site = Site { engine, scope: &erasure.caller.scope, target, rules: &rules };
-        let report = if known.names.is_empty() && !self.waits_unasked(&decision) {
-            self.report(TargetState::Skipped, words::NO_NAME)
-        } else if target.kind.database().is_some() && !known.names.is_empty() {
-            let seeking = Seeking::new(&target.name, &known, confirmed, engine.settings.phone_region);
-            let person = Person {
-                seeking,
-                kept: self.kept_keys().await?,
-                unsettled: self.unsettled_neighbours(site, &reach.subjects),
-                subjects: reach.subjects,
-                purposes: erasure.options.purposes.clone(),
-            };
-            self.of_a_database(site, &person, decision).await.unwrap_or_else(|error| self.failed(&error))
-        } else {
-            self.of_a_service(site, &known, &confirmed, decision).await.unwrap_or_else(|error| self.failed(&error))
-        };
-        Ok((report, other_lives))
-    }
-
-    /// Efface knows the person, so a hold is reported without a look at what it keeps.
-    pub(super) fn waits_unasked(&self, decision: &Decision) -> bool {
-        matches!(decision, Decision::Wait(_)) && !self.erasure.options.preview && !self.erasure.found_nobody()
-    }
-
-    async fn of_a_database(&self, site: Site<'_>, person: &Person, decision: Decision) -> Result<Report> {
-        let preview = self.erasure.options.preview;
-        match decision {
-            Decision::Ask(doubts) if preview => Ok(self.report(TargetState::Pending, words::doubts(&doubts))),
-            Decision::Wait(_) | Decision::Go(_) if preview => self.preview_rows(site, person).await,
-            Decision::Wait(protection) if protection.held => self.list_held_rows(site, person).await,
-            Decision::Wait(protection) => Ok(self.wait(protection, self.engine.now())),
-            Decision::Go(permit) => self.erase_rows(site, person, permit).await,
-            Decision::Ask(doubts) => {
-                let count = async {
-                    let tally = targets::attempt(site.preview(person, &mut Progress::default())).await?;
-                    Ok(match tally.found() {
-                        0 if !tally.doubts.is_empty() => Answer::Later(0),
-                        0 if !tally.unasked.is_empty() => Answer::CannotSearch,
-                        found => Answer::Done(found),
-                    })
-                };
-                Ok(self.ask_a_person(count, &doubts).await)
+        let site = match self.site(&rules) {
+            Ok(site) => site,
+            Err(event) => {
+                return Ok(seen(Ok(Some(self.attestation().unwrap_or(*event))), &reach, notebook.notes(None)));
             }
+        };
+        if known.identified.is_known || site.target.has_tables() {
+            reach.subjects.extend(identity::refs_of_id(self.engine, site.scope, &known.names.subject_id));
+        }
+
+        let mut case = self.case(site, &known, &reach, &notebook);
+        let event = match self.attestation() {
+            Some(attested) => match self.bears_out(site, self.case(site, &known, &reach, &notebook)).await {
+                Ok(true) => Ok(Some(attested)),
+                Ok(false) => self.act(site, &mut case, &reach).await,
+                Err(error) => Err(error),
+            },
+            None => self.act(site, &mut case, &reach).await,
+        };
+        let is_settled = matches!(event, Ok(Some(Event::Reported(_))));
+        let notes = notebook.notes(is_settled.then_some((case.journal, case.next_memo)));
+        Ok(seen(event, &reach, notes))
+    }
+
+    async fn reach(&self, known: &Known) -> Result<Reach> {
+        let subject = self.engine.store.settled_subject(&self.erasure.subject_ref).await?;
+        let mut reach = reach::of(self.engine, subject.as_ref(), self.erasure, &known.names).await?;
+        if !known.identified.unrecognised.is_empty() && !self.target.has_only_kept_rows_left() {
+            reach.doubts.insert(Doubt::Rows(RowDoubt::Unrecognised));
+        }
+        Ok(reach)
+    }
+
+    /// The target may have been removed or edited since the request listed it.
+    fn site<'a>(&'a self, rules: &'a Rules) -> Result<Site<'a>, Box<Event>> {
+        let Some(target) = rules.targets.get(&self.target.name) else {
+            return Err(Event::Stopped(Objection::Wait(Wait::Removal), None).into());
+        };
+        match extent::of(&self.erasure.options, rules, target) {
+            Extent::Erased => Ok(Site { engine: self.engine, scope: &self.erasure.caller.scope, target, rules }),
+            Extent::Skipped(why) => Err(Event::Skipped(why).into()),
+            Extent::Unconcerned => Err(Event::Skipped(Skip::OtherPurposes).into()),
         }
     }
 
-    pub(super) fn wait(&self, protection: Protection, now: Millis) -> Report {
-        let state = if protection.held { TargetState::Refused } else { TargetState::Pending };
-        let outcome =
-            TargetOutcome { until: protection.until, held: protection.held, ..self.old.now(state, &protection.ground) };
-        // A hold's release wakes the request. Any other wait with no end is polled, with backoff.
-        let until = protection.until.unwrap_or(if protection.held { Millis::MAX } else { now });
-        Report::of(outcome).again_at(until.min(now + DAY))
+    fn confirmed(&self) -> BTreeSet<Doubt> {
+        self.erasure.decisions.confirmed.get(&self.target.name).cloned().unwrap_or_default()
     }
 
-    pub(super) fn found_empty(&self) -> Report {
-        Report::of(TargetOutcome { found: self.old.found.or(Some(0)), ..self.old.now(TargetState::Erased, "") })
+    fn case<'a>(&'a self, site: Site, known: &'a Known, reach: &Reach, notebook: &'a StoredNotebook) -> Case<'a> {
+        let Erasure { id, subject_ref, options, .. } = self.erasure;
+        Case {
+            request_id: id,
+            subject_ref,
+            known,
+            is_a_preview: options.preview,
+            mode: Some(options.mode),
+            purposes: options.purposes.clone(),
+            confirmed: self.confirmed().iter().filter_map(Doubt::about_rows).collect(),
+            subjects: reach.subjects.clone(),
+            unsettled: self.unsettled_neighbours(site.rules, reach),
+            counts: self.target.counts().clone(),
+            journal: notebook.journal(),
+            next_memo: None,
+            notebook,
+        }
     }
 
-    /// A restore, a second look or a new consent puts every target in doubt, so nobody is troubled about one that holds nothing.
-    pub(super) async fn ask_a_person(
-        &self,
-        count: impl Future<Output = Result<Answer>>,
-        doubts: &BTreeSet<Doubt>,
-    ) -> Report {
-        let mut outcome =
-            TargetOutcome { needs_confirmation: true, ..self.old.now(TargetState::Pending, words::doubts(doubts)) };
-        if doubts
-            .iter()
-            .any(|doubt| matches!(doubt, Doubt::Restored(_) | Doubt::FoundNobodyAtFirst | Doubt::WrittenAgain))
-        {
-            match count.await {
-                Ok(Answer::Done(0)) => return self.found_empty(),
-                Ok(Answer::Done(found) | Answer::InDoubt { found, .. }) => {
-                    outcome.found = Some(found + if outcome.tables.is_empty() { 0 } else { outcome.erased })
+    /// What keeps each of the request's other targets from being done with its rows.
+    fn unsettled_neighbours(&self, rules: &Rules, reach: &Reach) -> BTreeMap<String, Protection> {
+        let protection = |other: &TargetErasure| {
+            if self.erasure.options.preview {
+                return guard::hold_on(rules.targets.get(&other.name)?, &reach.subjects, rules, self.engine.now());
+            }
+            let turn = Protection { ground: Ground::Turn { target: other.name.clone() }, until: None };
+            Some(other.kept().and_then(Kept::as_one).unwrap_or(turn))
+        };
+        let others = self.erasure.targets.iter().filter(|other| other.name != self.target.name && other.is_unsettled());
+        others.filter_map(|other| Some((other.name.clone(), protection(other)?))).collect()
+    }
+
+    /// An attestation settles a target at once, unless Efface has itself kept rows there. Then it waits for a turn.
+    fn attestation(&self) -> Option<Event> {
+        let attestation = self.erasure.decisions.attested.get(&self.target.name)?;
+        (!self.erasure.options.preview).then(|| Event::Attested(attestation.note.clone()))
+    }
+
+    /// Whether the person's rows have gone, as staff attest. Where the spec no longer lets Efface look, their word stands.
+    async fn bears_out(&self, site: Site<'_>, mut case: Case<'_>) -> Result<bool> {
+        if case.known.names.is_empty() {
+            return Ok(true);
+        }
+        match site.env().look(&mut case).await {
+            Ok(report) => Ok(!report.shows_their_rows()),
+            Err(error) if error.code == Code::ValidationFailed => Ok(true),
+            Err(error) => Err(error),
+        }
+    }
+
+    async fn act(&self, site: Site<'_>, case: &mut Case<'_>, reach: &Reach) -> Result<Option<Event>> {
+        let is_a_preview = self.erasure.options.preview;
+        let decision = guard::decide(&Facts {
+            now: self.engine.now(),
+            starts_at: if is_a_preview { 0 } else { self.erasure.starts_at },
+            target: site.target,
+            rules: site.rules,
+            reach,
+            confirmed: &self.confirmed(),
+        });
+        if case.known.names.is_empty() {
+            // Efface knows the person, so what would stop the target is told even with no name to ask it by.
+            let is_known = !is_a_preview && !self.erasure.found_nobody();
+            return Ok(Some(match decision {
+                Decision::Stop(objection @ (Objection::Hold(_) | Objection::Wait(_))) if is_known => {
+                    Event::Stopped(objection, None)
                 }
-                Ok(Answer::Refused { .. } | Answer::Later(_) | Answer::ByHand) => {}
-                Ok(Answer::Held { .. } | Answer::Remains { .. }) => {}
-                Ok(Answer::CannotSearch) => return self.report(TargetState::Skipped, words::CANNOT_SEARCH),
-                Err(error) => return self.failed(&error),
+                Decision::Stop(_) | Decision::Go(_) => Event::Skipped(Skip::NoName),
+            }));
+        }
+        match decision {
+            Decision::Go(_) if is_a_preview => preview(site, case, None).await.map(Some),
+            Decision::Stop(objection) if is_a_preview => preview(site, case, Some(objection)).await.map(Some),
+            Decision::Stop(objection) => self.stop(site, case, objection).await.map(Some),
+            Decision::Go(permit) => self.erase(site, case, &permit).await,
+        }
+    }
+
+    async fn stop(&self, site: Site<'_>, case: &mut Case<'_>, objection: Objection) -> Result<Event> {
+        if !self.looks_despite(site, case, &objection) {
+            return Ok(Event::Stopped(objection, None));
+        }
+        let lost = case.journal.items_at_stake;
+        let mut report = site.env().look(case).await?;
+        case.journal.recover(lost, &mut report);
+        Ok(if report.makes_moot(&objection) {
+            Event::Reported(report)
+        } else {
+            Event::Stopped(objection, Some(report))
+        })
+    }
+
+    /// A target that may not be erased is left in peace, unless a look could change what is said of it.
+    fn looks_despite(&self, site: Site, case: &Case, objection: &Objection) -> bool {
+        // The name may be a typing mistake, of which nothing can be said to be kept.
+        let is_unknown = self.erasure.found_nobody();
+        // What an erasure had taken before it was cut short must not be listed as kept.
+        let was_cut_short = case.journal.items_at_stake.is_some() && self.target.kept().is_none();
+        match objection {
+            // Tables can list what the hold keeps.
+            Objection::Hold(_) => is_unknown || was_cut_short || site.target.has_tables(),
+            Objection::Wait(_) => is_unknown || was_cut_short,
+            // Nobody is troubled about an empty store for a doubt that is about every target, or about a cache that is
+            // asked again years later.
+            Objection::Ask(doubts) => {
+                let is_general = |doubt: &Doubt| {
+                    matches!(doubt, Doubt::Restored(_) | Doubt::FoundNobodyAtFirst | Doubt::WrittenAgain)
+                };
+                let is_asked_again = site.target.goes_last && case.counts.found.is_some();
+                doubts.iter().any(is_general) || is_asked_again || !can_search(site, case)
             }
         }
-        // A doubt about another life ends by itself if that life is erased, so it is polled, with backoff.
-        let may_pass = doubts.iter().all(|doubt| matches!(doubt, Doubt::AnotherLife(_)));
-        let report = Report { doubts: about_rows(doubts), ..Report::of(outcome) };
-        report.again_at(if may_pass { 0 } else { self.engine.now() + DAY })
     }
+
+    async fn erase(&self, site: Site<'_>, case: &mut Case<'_>, permit: &Permit) -> Result<Option<Event>> {
+        if let Some(other) = caches::waits_for(self.erasure, site) {
+            return Ok(Some(Event::Stopped(Objection::Wait(Wait::Refill(other.into())), None)));
+        }
+        if self.follows_an_earlier_request(site.rules).await? {
+            return Ok(None);
+        }
+        let lost = case.journal.items_at_stake;
+        let report = site.env().erase(std::slice::from_mut(case), permit).await?.pop();
+        let mut report = report.unwrap_or_else(|| Err(Error::internal("the connector gave no report")))?;
+        case.journal.recover(lost, &mut report);
+        Ok(Some(Event::Reported(report)))
+    }
+
+    /// A row that several requests keep is the oldest one's to erase and to count, once it comes free.
+    async fn follows_an_earlier_request(&self, rules: &Rules) -> Result<bool> {
+        if !self.target.counts().has_kept_rows() {
+            return Ok(false);
+        }
+        let Erasure { id, caller, subject_ref, created_at, .. } = self.erasure;
+        let now = self.engine.now();
+        let has_come_free = |kept: &Kept| {
+            kept.first_end.is_some_and(|end| end <= now)
+                || kept.grounds().iter().any(|ground| rules.has_ended(ground, now))
+        };
+        let is_ahead = |other: &Erasure| {
+            let kept = other.target(&self.target.name).and_then(TargetErasure::kept);
+            (other.created_at, &other.id) < (*created_at, id)
+                && other.state().is_under_way()
+                && kept.is_some_and(has_come_free)
+        };
+        Ok(others_of_subject(self.engine, &caller.scope, subject_ref, id).await?.iter().any(is_ahead))
+    }
+}
+
+fn can_search(site: Site, case: &Case) -> bool {
+    site.target.has_tables()
+        || targets::searches(site.target).can_find(&case.known.identified.unshared(&case.known.names))
+}
+
+/// What a target has under a name that may be someone else's is not counted as the person's.
+async fn preview(site: Site<'_>, case: &mut Case<'_>, objection: Option<Objection>) -> Result<Event> {
+    if matches!(objection, Some(Objection::Ask(_))) && can_search(site, case) {
+        return Ok(Event::Previewed(objection, None));
+    }
+    Ok(Event::Previewed(objection, Some(site.env().look(case).await?)))
+}
+
+fn seen(event: Result<Option<Event>>, reach: &Reach, notes: Notes) -> Seen {
+    let (event, not_before) = match event {
+        Err(error) => (Some(Event::Failed(error.message)), error.not_before),
+        Ok(Some(Event::Reported(report))) => {
+            let not_before = report.not_before;
+            (Some(Event::Reported(report)), not_before)
+        }
+        Ok(event) => (event, None),
+    };
+    Seen { event, not_before, other_lives: reach.other_lives().cloned().collect(), notes }
 }

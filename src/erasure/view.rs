@@ -8,7 +8,7 @@ use crate::{
     engine::Engine,
     model::{
         condition::{Cause, Condition, ConditionKind, Truth},
-        erasure::Erasure,
+        erasure::{Erasure, Warning},
         error::Result,
         inactivity::Idle,
         life_cycle::State,
@@ -137,11 +137,17 @@ impl RequestView {
     pub fn of_erasure(erasure: &Erasure, since: Since, now: Millis) -> Self {
         let mut conditions = status::progress(erasure, now);
         conditions.push(status::completion(erasure, since));
+        conditions.push(status::erased(erasure));
         let listed = Self::new(&erasure.entry(), erasure.extension.as_ref(), erasure.created_at, now);
-        let mut warnings = [erasure.warnings.as_slice(), &listed.warnings].concat();
-        warnings.retain(|warning| !(erasure.found_someone() && warning.starts_with(status::NOBODY_KNOWN)));
+        let still_holds =
+            |warning: &&Warning| !(matches!(warning, Warning::UnknownIdentifier(_)) && erasure.found_someone());
+        let mut warnings = Vec::from_iter(erasure.warnings.iter().filter(still_holds).map(status::warning));
+        warnings.extend(listed.warnings.iter().cloned());
         for target in &erasure.targets {
-            let of_target = target.warnings.iter().map(|warning| format!("{}: {warning}", target.name));
+            if erasure.has_begun() && target.is_unsettled() && erasure.decisions.attested.contains_key(&target.name) {
+                warnings.push(status::attested_in_vain(&target.name));
+            }
+            let of_target = target.counts().warnings.iter().map(|warning| format!("{}: {warning}", target.name));
             warnings.extend(of_target.take(MOST_WARNINGS.saturating_sub(warnings.len())));
         }
         let is_a_target = |name: &&String| erasure.targets.iter().any(|target| target.name == **name);
@@ -165,7 +171,7 @@ impl RequestView {
             scheduled: erasure.records.remaining.scheduled.clone(),
             next_purge_at: erasure.records.remaining.next_at,
             retained: erasure.retained(),
-            targets: erasure.targets.clone(),
+            targets: erasure.shown_targets(),
             evidence: erasure.evidence.clone(),
             warnings,
             conditions,
@@ -185,6 +191,11 @@ impl RequestView {
     /// It is an erasure that has gone on without a target, so its outcome is or will be `Partial`.
     pub fn is_partial(&self) -> bool {
         self.receipt.is_some() && self.targets.iter().any(TargetOutcome::is_left_out)
+    }
+
+    /// A target has failed, and is being tried again.
+    pub fn has_a_failing_target(&self) -> bool {
+        self.targets.iter().any(|target| target.has_failed)
     }
 
     /// Nothing will change until a person has done a manual step.

@@ -30,6 +30,7 @@ use crate::{
     },
     register::{self, months::Totals, spreadsheet},
     requests::Found,
+    stored::register::ensure_listed,
 };
 
 static AT_ONCE: Semaphore = Semaphore::const_new(2);
@@ -188,7 +189,7 @@ pub async fn bundle(
         );
     }
     let place = AT_ONCE.try_acquire().map_err(|_| Error::unavailable("two bundles are being made already"))?;
-    register::upkeep::ensure_listed(engine, &caller.scope).await?;
+    ensure_listed(engine, &caller.scope).await?;
     let op = Op::on(caller, &engine.keys.scope_ref(&caller.scope));
     let period = json!({ "from": from, "to": to });
     engine

@@ -71,8 +71,7 @@ pub fn document(rules: &Rules, history: &History, now: Millis) -> Value {
         json!({ "name": hold.name, "subject_ref": hold.subject_ref, "purposes": hold.purposes, "until": hold.until })
     });
     let targets = rules.targets.values().map(|target| {
-        let tables =
-            target.kind.database().map(|(_, spec)| Vec::from_iter(spec.tables.iter().map(|table| &table.name)));
+        let tables = target.has_tables().then(|| Vec::from_iter(target.tables().iter().map(|table| &table.name)));
         json!({ "name": target.name, "kind": target.kind.name(), "purposes": target.purposes, "tables": tables })
     });
     json!({

@@ -5,16 +5,14 @@ use std::collections::{BTreeMap, BTreeSet};
 use super::spared::Spared;
 use crate::{
     engine::Engine,
+    identity::site::Site,
     model::{
         error::Result,
         expiry::{Expiring, ExpiryTally},
         rules::Rules,
         target::Target,
     },
-    targets::{
-        Site,
-        relational::{Due, Expirer, Place, Window},
-    },
+    targets::relational::{Due, Expirer, Place, Window},
 };
 
 const ROWS_AT_ONCE: usize = 900;
@@ -37,19 +35,14 @@ pub(super) enum Look {
 /// A connection, and who is spared, for as long as the rules stay as they are.
 pub(super) struct Reading<'a> {
     pub site: Site<'a>,
-    pub expirer: Expirer<'a>,
+    pub expirer: Box<dyn Expirer + 'a>,
     pub spared: Spared,
     knows_names: bool,
 }
 
 impl<'a> Reading<'a> {
     pub async fn open(site: Site<'a>) -> Result<Self> {
-        Ok(Self {
-            site,
-            expirer: site.open_to_expire().await?,
-            spared: Spared::listed(site).await?,
-            knows_names: false,
-        })
+        Ok(Self { site, expirer: site.env().expirer().await?, spared: Spared::listed(site).await?, knows_names: false })
     }
 
     /// The held people's other names are looked for only once some row is due.
@@ -65,7 +58,7 @@ impl<'a> Reading<'a> {
             if !std::mem::replace(&mut self.knows_names, true) {
                 self.spared.add_known_names(self.site).await?;
                 // The server may have closed a connection that has waited for so long.
-                self.expirer = self.site.open_to_expire().await?;
+                self.expirer = self.site.env().expirer().await?;
             }
             self.spared.add_former_names(self.site, &window.identifiers).await?;
         }

@@ -13,8 +13,8 @@ use super::{
 use crate::{
     audit::rollback,
     engine::Engine,
+    identity::site::Site,
     model::{error::Result, expiry::Expiring},
-    targets::Site,
 };
 
 /// Gives how long it has counted.
@@ -40,7 +40,7 @@ async fn count_and_run(engine: &Engine, scope: &str, name: &str, state: &mut Sta
             return Ok(counted_for);
         };
         let (site, expiring) = (Site { engine, scope, target, rules: &rules }, target.expiring(&rules));
-        let place = site.place().await?;
+        let place = site.env().place().await?;
         let has_moved = state.doc.body.place.as_ref().is_some_and(|confirmed| *confirmed != place);
         state.doc.body.has_moved = has_moved;
         let is_outdated =

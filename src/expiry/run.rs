@@ -1,6 +1,6 @@
 //! A run: every table in turn, a window at a time and a few rows to a transaction.
 //!
-//! Just before each commit the rules are read again, and the transaction is given up if they have changed. A hold is
+//! Each commit takes a renewal of the permit, and the transaction is given up if the rules have changed. A hold is
 //! Ready only 5 s after it is stored, so from then on nothing that it covers is committed.
 
 use std::{collections::BTreeMap, time::Duration};
@@ -16,18 +16,17 @@ use super::{
 };
 use crate::{
     engine::{About, Destruction, Engine, Op},
+    identity::site::Site,
     model::{
         action::Action,
         error::{Error, Result},
         expiry::{Expiring, ExpiryTally},
+        guard::Permit,
         relational::rows::RowId,
         target::Target,
         time::Millis,
     },
-    targets::{
-        Site,
-        relational::{Batch, Due, Place, Window, Witness},
-    },
+    targets::relational::{Batch, Due, Place, Window, Witness},
 };
 
 /// A batch grows and shrinks between these, so that its transaction takes about `BATCH_TIME`.
@@ -235,7 +234,7 @@ impl Stint<'_> {
     }
 
     async fn commit(&mut self, due: Due<'_>, changed: ExpiryTally, witness: Option<Witness>) -> Result<Option<Break>> {
-        let (Site { engine, scope, rules, .. }, table) = (self.reading.site, &due.expiring.table);
+        let (site @ Site { engine, target, rules, .. }, table) = (self.reading.site, &due.expiring.table);
         let Some(witness) = witness else { return self.reading.expirer.roll_back().await.map(|()| None) };
         let allowed = self.run.allowances.as_ref().and_then(|allowances| allowances.get(self.run.done));
         if allowed.is_some_and(|allowed| self.run.report.tally.expired_in(table) + changed.expired_in(table) > *allowed)
@@ -245,11 +244,11 @@ impl Stint<'_> {
         let rows = changed.changed();
         self.run.pending = Some((changed, self.seal(&witness)));
         self.save().await?;
-        if engine.current_rules(scope).await?.version != rules.version {
+        let Some(renewal) = site.env().try_to_renew(&Permit::for_expiry(target, rules)).await? else {
             self.run.pending = None;
             return self.reading.expirer.roll_back().await.map(|()| Some(Break::RulesChanged));
-        }
-        self.reading.expirer.commit().await?;
+        };
+        self.reading.expirer.commit(renewal).await?;
         self.run.settle();
         engine.metrics().rows_expired.inc_by(rows);
         Ok(None)

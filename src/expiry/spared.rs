@@ -8,7 +8,7 @@ use std::collections::BTreeSet;
 use crate::{
     engine::Engine,
     erasure,
-    identity::{self, former},
+    identity::{self, former, site::Site},
     model::{
         error::{Error, Result},
         identifier::Identifier,
@@ -17,7 +17,6 @@ use crate::{
         rules::{Hold, Rules},
     },
     records::restrictions::Restriction,
-    targets::Site,
 };
 
 pub(super) struct Spared {
@@ -36,7 +35,7 @@ impl Spared {
     /// As the holds are stored. It asks nothing of the targets.
     pub async fn listed(site: Site<'_>) -> Result<Self> {
         let Site { engine, scope, target, .. } = site;
-        let tables = Vec::from_iter(target.kind.database().into_iter().flat_map(|(_, spec)| &spec.tables));
+        let tables = target.tables();
         let (mut rules, restricted) = (site.rules.clone(), restricted(engine, scope).await?);
         rules.holds.retain(|_, hold| {
             hold.in_force(engine.now()) && tables.iter().any(|table| covers_table(hold, target, table))
@@ -67,12 +66,12 @@ impl Spared {
             let Some(subject_ref) = hold.subject_ref.clone() else { continue };
             hold.shown_refs.extend(refs_in_efface(engine, scope, &subject_ref).await?);
         }
-        for target in Vec::from_iter(rules.targets.values().filter(|target| target.kind.identifies())) {
-            let read = Site { target, ..site }
-                .read_names(|entry| entry.spec.identifies, |plan, row| self.add_row(engine, scope, plan, row));
+        for target in Vec::from_iter(rules.targets.values().filter(|target| target.identifies())) {
+            let mut visit = |plan: &Plan, row: Sighting| self.add_row(engine, scope, plan, row);
+            let read = Site { target, ..site }.env().read_through(&|entry| entry.spec.identifies, &mut visit).await;
             let unknown =
                 |error| format!("the target {} cannot say which names the held people have: {error}", target.name);
-            read.await.map_err(|error| Error::unavailable(unknown(error)))?;
+            read.map_err(|error| Error::unavailable(unknown(error)))?;
         }
         Ok(())
     }

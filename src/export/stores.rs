@@ -8,20 +8,19 @@ use tokio::sync::mpsc;
 use super::sources::{Out, Plan, Row, send};
 use crate::{
     erasure,
-    identity::{self, earlier, elsewhere},
+    identity::{
+        self, earlier, elsewhere,
+        site::Site,
+        updates::{self, Lag},
+    },
     model::{
         error::{Error, Result, to_json},
         identity::LifeId,
-        relational::identified::Known,
-        searches::types_of,
         subject::Profile,
         target::Target,
-        words::targets::{NOT_ALL_EXPORTED, NOT_EXPORTED, not_asked_for_export, partly_asked_for_export},
+        words::targets::NOT_EXPORTED,
     },
-    targets::{
-        self, CallContext, Item, Items, Site, TableRow,
-        updates::{self, Lag},
-    },
+    targets::{self, Case, Item, Items, TableRow},
 };
 
 /// The targets that the erasure of a guest with one of these identifiers has still to finish with. Someone who had no
@@ -82,35 +81,12 @@ fn row_of(target: &Target, item: Item) -> Result<Row> {
     })
 }
 
-async fn read(plan: &Plan, site: Site<'_>, known: &Known, items: Items) -> Result<()> {
-    if site.target.kind.database().is_some() {
-        return targets::at_leisure(site.export(&site.person(known), &items)).await;
-    }
-    let names = known.identified.unshared(&known.names);
-    let searches = targets::searches(site.target);
-    let lacking = types_of(&searches.unasked(known));
-    if searches.can_find(&names) {
-        let spellings = &[known.identified.spellings.as_slice(), &plan.spellings].concat();
-        let context = CallContext { spellings, ..CallContext::new(&plan.caller.request_id, &plan.subject_ref, &names) };
-        targets::export(site, &context, &items).await?;
-        if !lacking.is_empty() {
-            items.note(partly_asked_for_export(&lacking)).await?;
-        }
-    } else if !lacking.is_empty() {
-        items.note(not_asked_for_export(&lacking)).await?;
-    }
-    if searches.would_use_shared(known) {
-        items.note(NOT_ALL_EXPORTED.into()).await?;
-    }
-    Ok(())
-}
-
 pub(super) async fn all(plan: Arc<Plan>, out: Out) -> Result<()> {
     some(&plan, &out, |_| true).await
 }
 
 pub(super) async fn databases(plan: Arc<Plan>, out: Out) -> Result<()> {
-    some(&plan, &out, |target| target.kind.database().is_some()).await
+    some(&plan, &out, Target::has_tables).await
 }
 
 async fn some(plan: &Plan, out: &Out, wanted: fn(&Target) -> bool) -> Result<()> {
@@ -119,16 +95,17 @@ async fn some(plan: &Plan, out: &Out, wanted: fn(&Target) -> bool) -> Result<()>
     if !sites.iter().any(|site| wanted(site.target)) {
         return Ok(());
     }
-    let known = elsewhere::known_in(&sites, &plan.subject_ref, &plan.names).await?;
+    let mut known = elsewhere::known_in(&sites, &plan.subject_ref, &plan.names).await?;
+    known.identified.spellings.extend(plan.spellings.iter().cloned());
     let in_doubt = targets_in_doubt(plan, &known.names).await?;
     for site in sites.into_iter().filter(|site| wanted(site.target)) {
         let (target, mut known) = (site.target, known.clone());
         let is_in_doubt = in_doubt.contains(&target.name);
         if is_in_doubt {
-            // A database can still give the rows that have their id.
+            // Tables can still give the rows that have their id.
             known.identified.shared.clone_from(&known.names.identifiers);
         }
-        if is_in_doubt && target.kind.database().is_none() || known.identified.unrecognised.contains(&target.name) {
+        if is_in_doubt && !target.has_tables() || known.identified.unrecognised.contains(&target.name) {
             send(out, [row_of(target, Item::Note(NOT_EXPORTED.into()))?]).await?;
             continue;
         }
@@ -139,7 +116,11 @@ async fn some(plan: &Plan, out: &Out, wanted: fn(&Target) -> bool) -> Result<()>
             }
             Ok(())
         };
-        futures::try_join!(read(plan, site, &known, Items(items)), forward)
+        let read = async {
+            let items = Items(items);
+            site.env().export(&Case::to_read(&plan.caller.request_id, &plan.subject_ref, &known), &items).await
+        };
+        futures::try_join!(read, forward)
             .map_err(|error| Error::unavailable(format!("target {}: {error}", target.name)))?;
     }
     Ok(())

@@ -5,7 +5,7 @@ use std::{
     time::Duration,
 };
 
-use super::{Resolved, remembered};
+use super::{Resolved, remembered, site::Site};
 use crate::{
     engine::Engine,
     model::{
@@ -20,11 +20,8 @@ use crate::{
         target::Target,
         time::Millis,
     },
-    targets::{self, Answer, CallContext, Site},
+    targets::Case,
 };
-
-/// How an error of an identifying table starts.
-pub const CANNOT_ASK: &str = "cannot ask the target";
 
 /// How long `known_now` waits for the tables.
 pub const PATIENCE: Duration = Duration::from_secs(3);
@@ -37,13 +34,14 @@ pub struct Named {
 }
 
 fn identifying<'a>(engine: &'a Engine, scope: &'a str, rules: &'a Rules) -> Vec<Site<'a>> {
-    let targets = rules.targets.values().filter(|target| target.kind.identifies());
+    let targets = rules.targets.values().filter(|target| target.identifies());
     targets.map(|target| Site { engine, scope, target, rules }).collect()
 }
 
 async fn ask(site: Site<'_>, names: &Profile) -> Result<Listed> {
-    let listed = targets::attempt(site.identify(names)).await;
-    listed.map_err(|error| Error::unavailable(format!("{CANNOT_ASK} {} who this is: {error}", site.target.name)))
+    let listed = site.env().identify(names).await;
+    listed
+        .map_err(|error| Error::unavailable(format!("cannot ask the target {} who this is: {error}", site.target.name)))
 }
 
 /// With no answer from the table, nobody can tell whether the identifier is that of someone who is held by their id.
@@ -55,12 +53,26 @@ fn may_do_without(rules: &Rules, target: &Target, waived: &[String], now: Millis
 /// As `identity::resolve`. An identifier that no living subject has is then looked for in the identifying tables. Those
 /// of `waived` targets are asked last, and only if no other knows it.
 pub async fn resolve(engine: &Engine, scope: &str, name: &Identifier, waived: &[String]) -> Result<Named> {
+    match try_to_resolve(engine, scope, name, waived).await? {
+        Resolution::Named(named) => Ok(named),
+        Resolution::Unanswered(error) => Err(Error::unavailable(format!("{error}. Try again, or ask by subject id"))),
+    }
+}
+
+pub enum Resolution {
+    Named(Named),
+    /// An identifying table could not be asked.
+    Unanswered(Error),
+}
+
+/// As `resolve`, for whoever can do without an answer for a while.
+pub async fn try_to_resolve(engine: &Engine, scope: &str, name: &Identifier, waived: &[String]) -> Result<Resolution> {
     let mut named = Named { whom: super::resolve(engine, scope, name).await?, names: Profile::given(name) };
     if name.kind == Identifier::SUBJECT_REF {
         named.names = remembered::recall(engine, scope, &named.whom.subject_ref).await?;
     }
     if !matches!(named.whom.meant, Meant::Nobody | Meant::Erased(_) | Meant::SeveralErased) {
-        return Ok(named);
+        return Ok(Resolution::Named(named));
     }
     let (rules, mut rows) = (engine.rules(scope).await?, BTreeMap::new());
     let mut sites = identifying(engine, scope, &rules);
@@ -72,19 +84,27 @@ pub async fn resolve(engine: &Engine, scope: &str, name: &Identifier, waived: &[
         match ask(*site, &named.names).await {
             Ok(listed) => rows.extend(listed.others.into_iter().map(|row| (row.subject_id.clone(), row))),
             Err(_) if may_do_without(&rules, site.target, waived, engine.now()) => {}
-            Err(error) => return Err(Error::unavailable(format!("{error}. Try again, or ask by subject id"))),
+            Err(error) => return Ok(Resolution::Unanswered(error)),
         }
     }
     sites.retain(|site| !waived.contains(&site.target.name));
-    let Some((id, row)) = rows.pop_first() else { return Ok(named) };
+    let Some((id, row)) = rows.pop_first() else { return Ok(Resolution::Named(named)) };
     let subject_ref = engine.keys.subject_ref(scope, &id);
-    if !rows.is_empty() || may_be_someone_else(engine, &sites, &subject_ref, &row).await? {
+    let is_ambiguous = !rows.is_empty()
+        || match may_be_someone_else(engine, &sites, &subject_ref, &row).await {
+            Ok(may_be) => may_be,
+            Err(error) => return Ok(Resolution::Unanswered(error)),
+        };
+    if is_ambiguous {
         named.whom = Resolved { subject_ref: super::ref_of_identifier(engine, scope, name)?, meant: Meant::Several };
-        return Ok(named);
+        return Ok(Resolution::Named(named));
     }
     let predecessor = named.whom.meant.owner().filter(|owner| owner.life.subject_ref != subject_ref);
     let meant = Meant::Identified { predecessor_erased_at: predecessor.map(|owner| owner.erased_at) };
-    Ok(Named { whom: Resolved { subject_ref, meant }, names: Profile { subject_id: id, ..named.names } })
+    Ok(Resolution::Named(Named {
+        whom: Resolved { subject_ref, meant },
+        names: Profile { subject_id: id, ..named.names },
+    }))
 }
 
 /// As `resolve`, for a caller. An identifier that leads to no living person goes into the scope's own trail.
@@ -158,7 +178,7 @@ pub async fn owners(engine: &Engine, scope: &str, rules: &Rules, of: Vec<Identif
 
 /// The names, with what the identifying tables among these targets add to them.
 pub async fn known_in(sites: &[Site<'_>], subject_ref: &SubjectRef, names: &Profile) -> Result<Known> {
-    let identifying: Vec<Site> = sites.iter().copied().filter(|site| site.target.kind.identifies()).collect();
+    let identifying: Vec<Site> = sites.iter().copied().filter(|site| site.target.identifies()).collect();
     let mut known = Known::by(names.clone());
     learn(&identifying, subject_ref, &mut known, &[]).await.map(|()| known)
 }
@@ -205,7 +225,7 @@ pub async fn try_known_now(
 /// nothing else.
 pub fn targets_of<'a>(caller: &Caller, rules: &'a Rules) -> Vec<&'a Target> {
     let is_allowed = |target: &&Target| {
-        let of_tables = || target.kind.database().into_iter().flat_map(|(_, spec)| spec.purposes());
+        let of_tables = || target.layout().purposes();
         caller.purposes.is_none()
             || !target.purposes.is_empty()
                 && target.purposes.iter().chain(of_tables()).all(|purpose| caller.may_use(purpose))
@@ -213,29 +233,6 @@ pub fn targets_of<'a>(caller: &Caller, rules: &'a Rules) -> Vec<&'a Target> {
     let mut targets: Vec<_> = rules.targets.values().filter(is_allowed).collect();
     targets.sort_by_key(|target| target.rank());
     targets
-}
-
-async fn has_data(site: Site<'_>, caller: &Caller, subject_ref: &SubjectRef, known: &Known) -> Result<bool> {
-    if site.target.kind.database().is_some() {
-        return targets::attempt(site.has_rows(&site.person(known))).await;
-    }
-    let names = known.identified.unshared(&known.names);
-    if !targets::searches(site.target).can_find(&names) {
-        return Ok(false);
-    }
-    let context = CallContext {
-        spellings: &known.identified.spellings,
-        ..CallContext::new(&caller.request_id, subject_ref, &names)
-    };
-    Ok(match targets::preview(site, &context).await?.answer {
-        Answer::Done(count) => count > 0,
-        Answer::Later(_)
-        | Answer::Refused { .. }
-        | Answer::InDoubt { .. }
-        | Answer::Held { .. }
-        | Answer::Remains { .. } => true,
-        Answer::CannotSearch | Answer::ByHand => false,
-    })
 }
 
 /// Whether Efface has no row for the subject, and one of the `wanted` targets has data under the names. It fails if none
@@ -258,7 +255,7 @@ pub async fn is_only_in(
         return Ok(true);
     }
     for site in sites {
-        match has_data(site, caller, subject_ref, &known).await {
+        match site.env().holds_anything(&mut Case::to_read(&caller.request_id, subject_ref, &known)).await {
             Ok(true) => return Ok(true),
             Ok(false) => {}
             Err(error) => {

@@ -11,6 +11,8 @@ pub mod former;
 pub mod lookups;
 pub mod markers;
 pub mod remembered;
+pub mod site;
+pub mod updates;
 
 use std::collections::{BTreeMap, BTreeSet};
 

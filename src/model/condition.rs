@@ -10,6 +10,7 @@ pub enum ConditionKind {
     Reconciling,
     Stalled,
     Complete,
+    Erased,
     DeadlineAtRisk,
     StillErased,
     /// From a later release.
@@ -112,7 +113,7 @@ impl From<Stall> for Cause {
 /// One aspect of a request's state, as Kubernetes has them.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, utoipa::ToSchema)]
 pub struct Condition {
-    /// `Ready`, `Complete`, `Reconciling`, `Stalled` or `DeadlineAtRisk`.
+    /// `Ready`, `Complete`, `Erased`, `Reconciling`, `Stalled` or `DeadlineAtRisk`.
     #[serde(rename = "type")]
     #[schema(value_type = String)]
     pub kind: ConditionKind,

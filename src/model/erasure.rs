@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::{
     caller::Caller,
     error::Result,
-    guard::{Doubt, RowDoubt},
+    guard::Doubt,
     identity::LifeId,
     inactivity::Idle,
     life_cycle::{Move, State, Wait, transition},
@@ -17,7 +17,9 @@ use super::{
     request::{Counts, Evidence, Mode, Outcome, Phase, ProfileCounts, Reason, Remaining, RequestKind, Retained},
     rules::Rules,
     target::TargetOutcome,
+    target_state::TargetErasure,
     time::{Millis, NEVER},
+    words,
 };
 
 /// What was asked for.
@@ -83,7 +85,22 @@ pub struct Progress {
     pub marked: u64,
 }
 
-/// Release 1 cannot read this form, and so cannot act on it. Nor does this release act on a field that it lacks.
+/// What whoever looks at a request should know. None has a name in it.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Warning {
+    /// An address was given for the notice, and the installation sends no mail.
+    NoMail,
+    /// Another request has erased the person.
+    NamesDropped,
+    /// It was asked for by an identifier of this type, which no subject has.
+    UnknownIdentifier(String),
+    /// A recheck has found their id on a row with none of their identifiers.
+    MayBeAnother,
+    /// In the words of an earlier release.
+    Stated(String),
+}
+
+/// No release acts on a request with a field that it does not know.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Erasure {
@@ -96,7 +113,7 @@ pub struct Erasure {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub reference: Option<String>,
     pub extension: Option<Extension>,
-    pub(super) state: State,
+    state: State,
     /// The end of the grace period.
     pub starts_at: Millis,
 
@@ -117,11 +134,8 @@ pub struct Erasure {
 
     pub profile: Option<ProfileCounts>,
     pub records: Progress,
-    pub targets: Vec<TargetOutcome>,
+    pub targets: Vec<TargetErasure>,
     pub decisions: Decisions,
-    /// By target: the doubts that its last turn came upon, which a confirmation of it answers.
-    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
-    pub row_doubts: BTreeMap<String, BTreeSet<RowDoubt>>,
     /// Lives that were seen with one of its names. A target may still have their data under it after they drop it.
     pub other_lives: BTreeSet<LifeId>,
     /// When it was last taken up again from a receipt.
@@ -146,11 +160,9 @@ pub struct Erasure {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub first_evidence: Option<Evidence>,
 
-    pub warnings: Vec<String>,
+    pub warnings: Vec<Warning>,
     /// Why the last step failed.
     pub trouble: Option<String>,
-    /// Release 1 left no markers, and did not note that it had called a target until the target answered.
-    pub made_by_release_1: bool,
     /// Its line of the register, as it was when the request was read or last stored.
     #[serde(skip)]
     pub listed: Option<Entry>,
@@ -179,7 +191,7 @@ impl Erasure {
             records: Progress::default(),
             targets: vec![],
             decisions: Decisions::default(),
-            row_doubts: BTreeMap::new(),
+
             other_lives: BTreeSet::new(),
             replayed_at: None,
             looks_again: false,
@@ -193,9 +205,14 @@ impl Erasure {
             first_evidence: None,
             warnings: vec![],
             trouble: None,
-            made_by_release_1: false,
+
             listed: None,
         }
+    }
+
+    /// For a request that is read from an earlier form.
+    pub fn restored_to(self, state: State) -> Self {
+        Self { state, ..self }
     }
 
     pub fn state(&self) -> &State {
@@ -233,7 +250,7 @@ impl Erasure {
 
     /// It covers a life, or some target had data under its names.
     pub fn found_someone(&self) -> bool {
-        let has_data = |target: &TargetOutcome| target.found.is_some_and(|found| found > 0);
+        let has_data = |target: &TargetErasure| target.counts().found.is_some_and(|found| found > 0);
         !self.generations.is_empty() || self.was_identified || self.targets.iter().any(has_data)
     }
 
@@ -243,7 +260,8 @@ impl Erasure {
 
     /// It has erased the person, and not only some purposes, from a database.
     pub fn has_erased_rows(&self) -> bool {
-        self.is_whole() && self.targets.iter().any(|target| target.erased > 0 && !target.tables.is_empty())
+        let mut counts = self.targets.iter().map(TargetErasure::counts);
+        self.is_whole() && counts.any(|counts| counts.erased > 0 && !counts.tables.is_empty())
     }
 
     pub fn covers(&self, life: &LifeId) -> bool {
@@ -323,13 +341,22 @@ impl Erasure {
     }
 
     pub fn needs_a_person(&self) -> bool {
-        let stalled = self.state.stall().is_some() || self.targets.iter().any(|target| target.needs_confirmation);
+        let stalled = self.state.stall().is_some() || self.targets.iter().any(TargetErasure::needs_confirmation);
         stalled && !self.options.preview
     }
 
     /// The manual steps that a person has to do now.
-    pub fn open_steps(&self) -> impl Iterator<Item = &TargetOutcome> {
-        self.targets.iter().filter(|target| target.is_open_step && self.state.is_under_way())
+    pub fn open_steps(&self) -> impl Iterator<Item = &TargetErasure> {
+        self.targets.iter().filter(|target| target.is_open_step() && self.state.is_under_way())
+    }
+
+    pub fn target(&self, name: &str) -> Option<&TargetErasure> {
+        self.targets.iter().find(|target| target.name == name)
+    }
+
+    /// Its targets, as the API and the certificate show them.
+    pub fn shown_targets(&self) -> Vec<TargetOutcome> {
+        self.targets.iter().map(words::targets::shown).collect()
     }
 
     pub fn retained(&self) -> Vec<Retained> {

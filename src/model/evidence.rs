@@ -74,7 +74,9 @@ impl Signed for Receipt {
     }
 }
 
+// The module `stored` reads it, whichever release has signed it.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(remote = "Self")]
 pub struct Certificate {
     pub version: u32,
     pub request_id: String,
@@ -117,6 +119,12 @@ pub struct Certificate {
     pub backups_unreadable_at: Option<Millis>,
     /// What that date leaves out.
     pub backups_exclude: Vec<String>,
+}
+
+impl Serialize for Certificate {
+    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        Self::serialize(self, serializer)
+    }
 }
 
 impl Certificate {

@@ -75,11 +75,11 @@ pub struct Expiring {
 
 impl Target {
     pub fn has_expiry(&self) -> bool {
-        self.kind.database().is_some_and(|(_, spec)| spec.tables.iter().any(|table| table.expire))
+        self.tables().iter().any(|table| table.expire)
     }
 
     pub fn expiring(&self, rules: &Rules) -> Vec<Expiring> {
-        let tables = self.kind.database().into_iter().flat_map(|(_, spec)| spec.tables.iter().enumerate());
+        let tables = self.tables().iter().enumerate();
         let expiring = |(entry, table): (usize, &TableSpec)| {
             Some(Expiring {
                 entry,
@@ -92,7 +92,7 @@ impl Target {
 
     /// What a confirmation is of: a digest of each entry that expires, or whose rows may go with those of one that does.
     pub fn expiry_terms(&self) -> BTreeSet<String> {
-        let Some((_, spec)) = self.kind.database() else { return BTreeSet::new() };
+        let spec = self.layout();
         let reached = spec.reached_by_expiry();
         let digest = |table: &TableSpec| {
             let terms = TableSpec { secret_columns: vec![], ..table.clone() };

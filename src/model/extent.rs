@@ -8,8 +8,8 @@ use super::{
     names::check_label,
     relational::spec::{Database, TableSpec},
     rules::Rules,
-    target::{Target, TargetOutcome, TargetState},
-    words::targets as words,
+    target::{Skip, Target},
+    target_state::{Event, TargetErasure},
 };
 
 const MOST_PURPOSES: usize = 100;
@@ -82,12 +82,12 @@ fn removes_a_name(spec: &Database, table: &TableSpec) -> bool {
 
 /// Whether something stays in the target itself, or in others of which none that stays can say who a person is.
 fn leads_to_what_stays(rules: &Rules, target: &Target, wanted: &BTreeSet<String>) -> bool {
-    let keeps_something = |target: &Target| match target.kind.database() {
-        Some((_, spec)) => spec.tables.iter().any(|table| by_purpose(target, spec, table, wanted) != Share::Only),
-        None => of_service(target, wanted) != Share::Only,
+    let keeps_something = |target: &Target| match target.tables() {
+        [] => of_service(target, wanted) != Share::Only,
+        tables => tables.iter().any(|table| by_purpose(target, target.layout(), table, wanted) != Share::Only),
     };
     let staying = Vec::from_iter(rules.targets.values().filter(|other| keeps_something(other)));
-    keeps_something(target) || !staying.is_empty() && !staying.iter().any(|other| other.kind.identifies())
+    keeps_something(target) || !staying.is_empty() && !staying.iter().any(|other| other.identifies())
 }
 
 /// An entry with no purpose of its own shares that of the rows which alone lead to it. Otherwise it has its target's,
@@ -127,31 +127,54 @@ fn of_service(target: &Target, wanted: &BTreeSet<String>) -> Share {
 
 /// A database is reached as soon as one of its tables is.
 fn of_target(rules: &Rules, target: &Target, wanted: &BTreeSet<String>) -> Share {
-    let Some((_, spec)) = target.kind.database() else { return of_service(target, wanted) };
+    if !target.has_tables() {
+        return of_service(target, wanted);
+    }
+    let spec = target.layout();
     let shares = Vec::from_iter(spec.tables.iter().map(|table| of_table(rules, target, spec, table, wanted)));
     [Share::Only, Share::Mixed].into_iter().find(|share| shares.contains(share)).unwrap_or(Share::None)
 }
 
 /// The tables of a database that an erasure of these purposes leaves alone, though they may hold some of them.
 pub fn mixed_tables(rules: &Rules, target: &Target, wanted: &BTreeSet<String>) -> Vec<String> {
-    let Some((_, spec)) = target.kind.database().filter(|_| !wanted.is_empty()) else { return vec![] };
+    if wanted.is_empty() {
+        return vec![];
+    }
+    let spec = target.layout();
     let mixed = spec.tables.iter().filter(|table| of_table(rules, target, spec, table, wanted) == Share::Mixed);
     BTreeSet::from_iter(mixed.map(TableSpec::label)).into_iter().collect()
 }
 
-/// How a target starts out in a request. None if the request does not concern it.
-pub fn first_outcome(options: &Options, rules: &Rules, target: &Target) -> Option<TargetOutcome> {
-    let pending = TargetOutcome::pending(&target.name);
+/// How far a request goes with a target.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Extent {
+    Erased,
+    /// It is listed, and left as it is.
+    Skipped(Skip),
+    Unconcerned,
+}
+
+pub fn of(options: &Options, rules: &Rules, target: &Target) -> Extent {
     if options.leaves_targets_alone() {
-        return Some(pending.now(TargetState::Skipped, words::NOT_FOR_INACTIVITY));
+        return Extent::Skipped(Skip::NotForInactivity);
     }
     if options.is_whole() {
-        return Some(pending);
+        return Extent::Erased;
     }
     match of_target(rules, target, &options.purposes) {
-        Share::Only => Some(pending),
-        Share::Mixed => Some(pending.now(TargetState::Skipped, words::MIXED_PURPOSES)),
-        Share::None => None,
+        Share::Only => Extent::Erased,
+        Share::Mixed => Extent::Skipped(Skip::MixedPurposes),
+        Share::None => Extent::Unconcerned,
+    }
+}
+
+/// How a target starts out in a request. None if the request does not concern it.
+pub fn first_state(options: &Options, rules: &Rules, target: &Target) -> Option<TargetErasure> {
+    let due = TargetErasure::due(&target.name);
+    match of(options, rules, target) {
+        Extent::Erased => Some(due),
+        Extent::Skipped(why) => Some(due.after(&Event::Skipped(why))),
+        Extent::Unconcerned => None,
     }
 }
 
@@ -199,7 +222,7 @@ mod tests {
             { "name": "details", "through": { "table": "events" } },
         ]);
         let shop = target(&[], json!({ "mysql": { "secretRef": { "name": "" }, "tables": tables } }));
-        let spec = shop.kind.database().unwrap().1;
+        let spec = shop.layout();
         let shares =
             |wanted| Vec::from_iter(spec.tables.iter().map(|table| by_purpose(&shop, spec, table, &set(wanted))));
         let (only, mixed, none) = (Share::Only, Share::Mixed, Share::None);
@@ -232,7 +255,7 @@ mod tests {
             let (shop, mut rules) = (database(tables.clone()), Rules::default());
             rules.targets.insert("shop".into(), shop.clone());
             rules.targets.extend(elsewhere.clone().map(|tables| ("other".into(), database(tables))));
-            let spec = shop.kind.database().unwrap().1;
+            let spec = shop.layout();
             assert_eq!(
                 of_table(&rules, &shop, spec, &spec.tables[0], &set(&["NEWS"])),
                 share,

@@ -1,7 +1,8 @@
 //! The guard: whether a target may be erased now.
 //!
 //! Efface's own records belong to one life, but a target is asked by name, and destroys whatever has that name. So
-//! the guard looks at everyone to whom the request's names lead. No target can be erased without its `Permit`.
+//! the guard looks at everyone to whom the request's names lead. No target can be erased without its `Permit`, and
+//! each destructive call or commit needs a `Renewal` of that.
 
 #![deny(clippy::wildcard_enum_match_arm)]
 
@@ -10,11 +11,13 @@ use std::collections::BTreeSet;
 use serde::{Deserialize, Serialize};
 
 use super::{
+    ground::Protection,
     identity::LifeId,
     names::SubjectRef,
     relational::protection::covers_table,
-    rules::{Hold, Protection, Rules},
+    rules::{Hold, Rules},
     target::Target,
+    target_state::Wait,
     time::{Millis, NEVER},
 };
 
@@ -30,6 +33,12 @@ pub enum Doubt {
     /// The request is for some purposes, and the person has had new records for one of them since.
     WrittenAgain,
     Rows(RowDoubt),
+}
+
+impl Doubt {
+    pub fn about_rows(&self) -> Option<RowDoubt> {
+        if let Self::Rows(doubt) = self { Some(*doubt) } else { None }
+    }
 }
 
 /// A doubt that comes from what a target holds. Where it has a number, each confirmation serves once.
@@ -105,40 +114,85 @@ pub struct Facts<'a> {
     pub confirmed: &'a BTreeSet<Doubt>,
 }
 
-/// The guard's leave to erase one target. Only `decide` can make one.
+/// The guard's leave to erase some people from one target, for as long as the scope's rules stay as they are.
 #[derive(Debug, PartialEq, Eq)]
-pub struct Permit(());
+pub struct Permit {
+    target: String,
+    people: People,
+    rules_version: u64,
+}
+
+#[derive(Debug, PartialEq, Eq)]
+enum People {
+    These(BTreeSet<SubjectRef>),
+    /// Whoever has rows that are past their time, unless the rules spare them.
+    WithExpiredRows,
+}
+
+/// Leave for one destructive call or commit, which uses it up. Only `Permit::renew` can make one.
+#[derive(Debug)]
+pub struct Renewal(());
+
+impl Permit {
+    /// For a run of expiry that the brake has let through, and that spares whomever these rules hold.
+    pub fn for_expiry(target: &Target, rules: &Rules) -> Self {
+        Self { target: target.name.clone(), people: People::WithExpiredRows, rules_version: rules.version }
+    }
+
+    pub fn covers(&self, subject: &SubjectRef) -> bool {
+        matches!(&self.people, People::These(people) if people.contains(subject))
+    }
+
+    /// `current` are the rules as they were read just now. None if they have changed, since that may be a new hold.
+    pub fn renew(&self, target: &Target, current: &Rules) -> Option<Renewal> {
+        (self.target == target.name && self.rules_version == current.version).then_some(Renewal(()))
+    }
+}
 
 #[derive(Debug, PartialEq, Eq)]
 pub enum Decision {
     Go(Permit),
-    Wait(Protection),
+    Stop(Objection),
+}
+
+/// Why a target may not be erased now.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Objection {
+    Hold(Protection),
+    Wait(Wait),
     /// With the doubts that nobody has confirmed.
     Ask(BTreeSet<Doubt>),
 }
 
 pub fn decide(facts: &Facts) -> Decision {
-    if let Some(hold) = hold_on(facts.target, &facts.reach.subjects, facts.rules, facts.now) {
-        return Decision::Wait(hold);
-    }
-    if facts.now < facts.starts_at {
-        return Decision::Wait(Protection { ground: "Grace period".into(), until: Some(facts.starts_at), held: false });
-    }
-    if facts.reach.targets_behind.contains(&facts.target.name) {
-        let ground = "It has yet to be told that someone else gave up one of these identifiers".into();
-        return Decision::Wait(Protection { ground, until: None, held: false });
-    }
-    let doubts: BTreeSet<Doubt> = facts.reach.doubts.difference(facts.confirmed).cloned().collect();
-    if doubts.is_empty() { Decision::Go(Permit(())) } else { Decision::Ask(doubts) }
+    let Facts { now, starts_at, target, rules, reach, confirmed } = *facts;
+    let doubts: BTreeSet<Doubt> = reach.doubts.difference(confirmed).cloned().collect();
+    let objection = if let Some(hold) = hold_on(target, &reach.subjects, rules, now) {
+        Objection::Hold(hold)
+    } else if now < starts_at {
+        Objection::Wait(Wait::GracePeriod { until: starts_at })
+    } else if reach.targets_behind.contains(&target.name) {
+        Objection::Wait(Wait::Update)
+    } else if !doubts.is_empty() {
+        Objection::Ask(doubts)
+    } else {
+        let people = People::These(reach.subjects.clone());
+        return Decision::Go(Permit { target: target.name.clone(), people, rules_version: rules.version });
+    };
+    Decision::Stop(objection)
 }
 
-/// Of the holds that cover the whole target, the one that lasts longest. No purposes, on either side, means all. A hold
-/// that covers only some of a database's tables binds their rows.
+/// Whether the hold is on a purpose of the target's. No purposes, on either side, means all.
+pub fn covers_a_purpose(hold: &Hold, target: &Target) -> bool {
+    target.purposes.is_empty() || target.purposes.iter().any(|purpose| hold.covers_purpose(purpose))
+}
+
+/// Of the holds that cover the whole target, the one that lasts longest. A hold that covers only some of its tables binds
+/// their rows.
 pub fn hold_on(target: &Target, subjects: &BTreeSet<SubjectRef>, rules: &Rules, now: Millis) -> Option<Protection> {
-    let purposes = &target.purposes;
-    let covers = |hold: &&Hold| match target.kind.database() {
-        Some((_, spec)) => spec.tables.iter().all(|table| covers_table(hold, target, table)),
-        None => purposes.is_empty() || purposes.iter().any(|purpose| hold.covers_purpose(purpose)),
+    let covers = |hold: &&Hold| match target.tables() {
+        [] => covers_a_purpose(hold, target),
+        tables => tables.iter().all(|table| covers_table(hold, target, table)),
     };
     let holds = subjects.iter().flat_map(|subject| rules.holds_on(subject, now));
     holds.filter(covers).max_by_key(|hold| hold.until.unwrap_or(NEVER)).map(Hold::protection)
@@ -160,9 +214,8 @@ mod tests {
         Hold { name: name.into(), subject_ref: on.map(subject), purposes, until, ..Hold::default() }
     }
 
-    /// For a target of ORDERS, and names that lead to the subjects 1 and 2.
-    fn decision(holds: &[Hold], starts_at: Millis, doubts: &[&Doubt], confirmed: &[&Doubt]) -> String {
-        let target = Target {
+    fn crm() -> Target {
+        Target {
             expiry_consent: None,
             name: "crm".into(),
             order: 0,
@@ -171,7 +224,12 @@ mod tests {
             purposes: ["ORDERS".into()].into(),
             kind: TargetKind::Other { name: "webhook".into(), spec: serde_json::Value::Null },
             updates: false,
-        };
+        }
+    }
+
+    /// For a target of ORDERS, and names that lead to the subjects 1 and 2.
+    fn decision(holds: &[Hold], starts_at: Millis, doubts: &[&Doubt], confirmed: &[&Doubt]) -> String {
+        let target = crm();
         let rules =
             Rules { holds: holds.iter().map(|hold| (hold.name.clone(), hold.clone())).collect(), ..Rules::default() };
         let set = |doubts: &[&Doubt]| doubts.iter().copied().cloned().collect();
@@ -179,8 +237,9 @@ mod tests {
         let confirmed = &set(confirmed);
         match decide(&Facts { now: NOW, starts_at, target: &target, rules: &rules, reach: &reach, confirmed }) {
             Decision::Go(_) => "go".into(),
-            Decision::Wait(wait) => format!("{} until {:?}", wait.ground, wait.until),
-            Decision::Ask(doubts) => format!("ask about {}", doubts.len()),
+            Decision::Stop(Objection::Hold(hold)) => format!("{} until {:?}", hold.ground, hold.until),
+            Decision::Stop(Objection::Wait(wait)) => format!("{wait:?}"),
+            Decision::Stop(Objection::Ask(doubts)) => format!("ask about {}", doubts.len()),
         }
     }
 
@@ -203,7 +262,27 @@ mod tests {
         ] {
             assert_eq!(decision(&holds, NOW, &[&doubt], &[&doubt]), expected);
         }
-        assert_eq!(decision(&[], NOW + 1, &[], &[]), "Grace period until Some(101)");
+        assert_eq!(decision(&[], NOW + 1, &[], &[]), "GracePeriod { until: 101 }");
+    }
+
+    #[test]
+    fn a_permit_is_only_for_its_people_its_target_and_its_rules() {
+        let (target, rules) = (crm(), Rules { version: 7, ..Rules::default() });
+        let reach = Reach { subjects: [subject(1)].into(), ..Reach::default() };
+        let facts = Facts {
+            now: NOW,
+            starts_at: 0,
+            target: &target,
+            rules: &rules,
+            reach: &reach,
+            confirmed: &BTreeSet::new(),
+        };
+        let Decision::Go(permit) = decide(&facts) else { panic!("nothing stands in the way") };
+        assert!(permit.covers(&subject(1)) && !permit.covers(&subject(2)));
+        assert!(!Permit::for_expiry(&target, &rules).covers(&subject(1)));
+        assert!(permit.renew(&target, &rules).is_some());
+        assert!(permit.renew(&target, &Rules { version: 8, ..Rules::default() }).is_none());
+        assert!(permit.renew(&Target { name: "shop".into(), ..crm() }, &rules).is_none());
     }
 
     #[test]

@@ -4,7 +4,12 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use super::{event::Head, time::Millis};
+use super::{
+    event::Head,
+    ground::{Ground, Protection},
+    time::Millis,
+    words,
+};
 
 /// What becomes of the records and of the trail.
 #[derive(
@@ -102,11 +107,12 @@ impl Remaining {
         }
     }
 
-    pub fn retain(&mut self, purpose: &str, ground: String, until: Option<Millis>) {
-        self.note(purpose, until);
-        match self.retained.iter_mut().find(|known| known.purpose == purpose && known.ground == ground) {
-            Some(known) => (known.records, known.until) = (known.records + 1, known.until.max(until)),
-            None => self.retained.push(Retained { purpose: purpose.into(), records: 1, until, ground }),
+    pub fn retain(&mut self, purpose: &str, protection: Protection) {
+        self.note(purpose, protection.until);
+        let new = Retained::of_records(purpose, protection);
+        match self.retained.iter_mut().find(|known| known.purpose == purpose && known.grounds == new.grounds) {
+            Some(known) => (known.records, known.until) = (known.records + 1, known.until.max(new.until)),
+            None => self.retained.push(new),
         }
     }
 
@@ -125,19 +131,62 @@ pub struct Scheduled {
 }
 
 /// Something that is kept, and why.
+// The module `stored` reads it, since an earlier release wrote only the sentences.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, utoipa::ToSchema)]
+#[serde(remote = "Self")]
 pub struct Retained {
-    /// A purpose, `audit-trail`, or `target/NAME`.
+    /// A purpose, `audit-trail`, or `target/NAME`. `kind` says which.
     pub purpose: String,
     pub records: u64,
     /// Null when no end is known.
     pub until: Option<i64>,
+    /// The `grounds`, in words.
     pub ground: String,
+    #[serde(default)]
+    pub kind: RetainedKind,
+    /// The target's name, if it is of that kind.
+    #[serde(default, skip_serializing_if = "String::is_empty")]
+    pub target: String,
+    #[serde(default)]
+    pub grounds: Vec<Ground>,
+}
+
+impl Serialize for Retained {
+    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        Self::serialize(self, serializer)
+    }
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize, utoipa::ToSchema)]
+#[serde(rename_all = "lowercase")]
+pub enum RetainedKind {
+    /// Efface's own, of one purpose.
+    #[default]
+    Records,
+    Trail,
+    Target,
 }
 
 impl Retained {
-    pub const TRAIL: &str = "audit-trail";
-    pub const TARGET: &str = "target/";
+    fn new(kind: RetainedKind, purpose: &str, records: u64, grounds: Vec<Ground>, until: Option<Millis>) -> Self {
+        let ground = words::targets::grounds(&grounds);
+        Self { purpose: purpose.into(), records, until, ground, kind, target: String::new(), grounds }
+    }
+
+    fn of_records(purpose: &str, protection: Protection) -> Self {
+        Self::new(RetainedKind::Records, purpose, 1, vec![protection.ground], protection.until)
+    }
+
+    pub fn of_the_trail(protection: Protection) -> Self {
+        Self::new(RetainedKind::Trail, "audit-trail", 0, vec![protection.ground], protection.until)
+    }
+
+    pub fn in_target(name: &str, items: u64, grounds: Vec<Ground>, until: Option<Millis>) -> Self {
+        Self {
+            target: name.into(),
+            ..Self::new(RetainedKind::Target, &format!("target/{name}"), items, grounds, until)
+        }
+    }
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, utoipa::ToSchema)]

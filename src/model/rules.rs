@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{
     error::{Code, Error, Result},
+    ground::{Ground, Protection},
     inactivity::InactivityRule,
     names::SubjectRef,
     policy::{MinimumRetention, Policy},
@@ -14,9 +15,6 @@ use super::{
     target::Target,
     time::{Millis, NEVER},
 };
-
-/// Goes before a hold's name, where it is the ground on which something is kept.
-pub const HOLD_GROUND: &str = "Legal hold ";
 
 /// A legal hold on a subject, on purposes, or on those purposes of that subject.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -80,18 +78,9 @@ impl Hold {
         self.purposes.is_empty() || self.purposes.contains(purpose)
     }
 
-    /// The reason stays out of it, since a certificate goes to the person and holds no free text about them.
     pub fn protection(&self) -> Protection {
-        Protection { ground: format!("{HOLD_GROUND}{}", self.name), until: self.until, held: true }
+        Protection { ground: Ground::Hold { name: self.name.clone() }, until: self.until }
     }
-}
-
-/// Why something may not go yet.
-#[derive(Debug, Clone, PartialEq, Eq)]
-pub struct Protection {
-    pub ground: String,
-    pub until: Option<Millis>,
-    pub held: bool,
 }
 
 #[derive(Debug, Clone, Default)]
@@ -130,8 +119,7 @@ impl Rules {
 
     /// Every purpose that a policy, a target or a table has.
     pub fn purposes(&self) -> BTreeSet<&str> {
-        let tables =
-            self.targets.values().filter_map(|target| target.kind.database()).flat_map(|(_, spec)| &spec.tables);
+        let tables = self.targets.values().flat_map(Target::tables);
         let of_targets = self.targets.values().flat_map(|target| &target.purposes);
         self.policies
             .keys()
@@ -139,6 +127,11 @@ impl Rules {
             .chain(tables.filter_map(|table| table.purpose.as_ref()))
             .map(String::as_str)
             .collect()
+    }
+
+    /// Whether it is a hold that has been released, or has come to its end.
+    pub fn has_ended(&self, ground: &Ground, now: Millis) -> bool {
+        matches!(ground, Ground::Hold { name } if self.holds.get(name).is_some_and(|hold| !hold.in_force(now)))
     }
 
     pub fn has_holds(&self, now: Millis) -> bool {
@@ -169,11 +162,9 @@ impl Rules {
     pub fn protection(&self, record: &Record, now: Millis) -> Result<Option<Protection>> {
         let policy = self.policy(&record.purpose)?;
         let minimum = policy.terms.minimum_retention.as_ref().zip(policy.minimum_ends_at(record));
-        let minimum = minimum.filter(|(_, until)| now < *until).map(|(minimum, until)| Protection {
-            ground: minimum.legal_basis.clone(),
-            until: Some(until),
-            held: false,
-        });
+        let minimum = minimum
+            .filter(|(_, until)| now < *until)
+            .map(|(minimum, until)| Protection::minimum_retention(&minimum.legal_basis, until));
         let holds =
             self.holds_on(&record.id.partition.subject, now).filter(|hold| hold.covers_purpose(&record.purpose));
         Ok(holds.map(Hold::protection).chain(minimum).max_by_key(lasts))

@@ -1,6 +1,9 @@
 //! Other stores that hold data about subjects, and how an erasure fared in each.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::LazyLock,
+};
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
@@ -8,7 +11,7 @@ use serde_json::{Value, json};
 
 use super::{
     brake::Consent,
-    relational::{catalog::Dialect, spec::Database},
+    relational::spec::{Database, TableSpec},
     time::Millis,
 };
 
@@ -23,8 +26,7 @@ pub struct Target {
     /// Empty means all.
     pub purposes: BTreeSet<String>,
     pub kind: TargetKind,
-    /// It is told when a subject's identifiers change. This is stored here and not in `Webhook`, where release 1
-    /// would refuse the field, and with it all of the scope's rules.
+    /// It is told when a subject's identifiers change.
     #[serde(default, skip_serializing_if = "super::is_default")]
     pub updates: bool,
     /// It covers some `expiry_terms`.
@@ -36,6 +38,29 @@ impl Target {
     /// Targets are called in the order of this.
     pub fn rank(&self) -> (bool, i32, &str) {
         (self.goes_last, self.order, &self.name)
+    }
+
+    /// The tables that it declares, and how they are linked. A target that is asked as a whole declares none.
+    pub fn layout(&self) -> &Database {
+        static NO_TABLES: LazyLock<Database> = LazyLock::new(Database::default);
+        match &self.kind {
+            TargetKind::Postgres(spec) | TargetKind::Mysql(spec) => spec,
+            TargetKind::Other { .. } => &NO_TABLES,
+        }
+    }
+
+    pub fn tables(&self) -> &[TableSpec] {
+        &self.layout().tables
+    }
+
+    /// It tells the person's rows apart, so that each can have a fate of its own. Any other is erased or kept as a whole.
+    pub fn has_tables(&self) -> bool {
+        !self.tables().is_empty()
+    }
+
+    /// It has a table that says who is who.
+    pub fn identifies(&self) -> bool {
+        self.layout().identifies()
     }
 }
 
@@ -85,14 +110,6 @@ impl TargetKind {
         }
     }
 
-    pub fn database(&self) -> Option<(Dialect, &Database)> {
-        match self {
-            Self::Postgres(spec) => Some((Dialect::Postgres, spec)),
-            Self::Mysql(spec) => Some((Dialect::Mysql, spec)),
-            Self::Other { .. } => None,
-        }
-    }
-
     /// Its spec, if it is of the kind with this name.
     pub fn spec_of<T: DeserializeOwned>(&self, wanted: &str) -> Option<T> {
         match self {
@@ -100,15 +117,10 @@ impl TargetKind {
             Self::Other { .. } | Self::Postgres(_) | Self::Mysql(_) => None,
         }
     }
-
-    /// It has a table that says who is who.
-    pub fn identifies(&self) -> bool {
-        self.database().is_some_and(|(_, spec)| spec.identifies())
-    }
 }
 
 /// A Secret in the target's own namespace.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct SecretRef {
     /// The Secret's name.
@@ -126,6 +138,30 @@ pub enum TargetState {
     Attested,
 }
 
+/// Why a target, or a part of it, was left out.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, utoipa::ToSchema)]
+#[serde(tag = "type", rename_all = "snake_case")]
+pub enum Skip {
+    /// Efface holds no name of the person.
+    NoName,
+    /// The store says that it cannot search by the names that it was given.
+    CannotSearch,
+    /// It is searched by names of these types, and none is known.
+    LacksNames { types: BTreeSet<String> },
+    /// See the target's `unasked`.
+    Unasked,
+    /// See the target's `left_alone`.
+    LeftAlone,
+    /// It cannot tell the request's purposes from others.
+    MixedPurposes,
+    /// It has been edited, and has none of the request's purposes.
+    OtherPurposes,
+    /// The InactivityPolicy does not include targets.
+    NotForInactivity,
+}
+
+/// A target as the API and the certificate show it.
+// It is made from a `TargetErasure`, and no erasure goes by it.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, utoipa::ToSchema)]
 pub struct TargetOutcome {
     pub name: String,
@@ -153,6 +189,12 @@ pub struct TargetOutcome {
     /// It is a manual step that is due: a person has to do it now, and name it in `attest_targets`.
     #[serde(default, skip_serializing_if = "super::is_default")]
     pub is_open_step: bool,
+    /// Its last attempt has failed, and will be made again.
+    #[serde(default, skip_serializing_if = "super::is_default")]
+    pub has_failed: bool,
+    /// Why it is `Skipped`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub skipped: Option<Skip>,
     /// What the state does not cover, such as the replicas of a bucket.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub warnings: Vec<String>,
@@ -198,33 +240,9 @@ impl TableCounts {
 }
 
 impl TargetOutcome {
-    pub fn pending(name: &str) -> Self {
-        Self {
-            name: name.into(),
-            state: TargetState::Pending,
-            found: None,
-            erased: 0,
-            message: String::new(),
-            until: None,
-            held: false,
-            needs_confirmation: false,
-            may_be_lifted: false,
-            is_open_step: false,
-            warnings: vec![],
-            tables: vec![],
-            uncovered: vec![],
-            unasked: vec![],
-            left_alone: vec![],
-        }
-    }
-
-    /// In a new state, with its counts as they were.
-    pub fn now(&self, state: TargetState, message: &str) -> Self {
-        let mut tables = self.tables.clone();
-        // What staff have erased by hand is no longer kept.
-        tables.iter_mut().filter(|_| state == TargetState::Attested).for_each(|table| table.retained = 0);
-        let (found, erased, uncovered) = (self.found, self.erased, self.uncovered.clone());
-        Self { state, message: message.into(), found, erased, tables, uncovered, ..Self::pending(&self.name) }
+    /// Nothing has stopped it so far, so there is nothing to decide about it.
+    pub fn is_due(&self) -> bool {
+        self.state == TargetState::Pending && self.message.is_empty()
     }
 
     /// It is to be asked again, now or later.
@@ -233,23 +251,10 @@ impl TargetOutcome {
         self.state == TargetState::Pending || self.state == TargetState::Refused && may_end
     }
 
-    /// A database that has erased what it may. From then on it changes only the rows that it has listed.
-    pub fn has_only_kept_rows_left(&self) -> bool {
-        self.erased > 0 && self.tables.iter().any(|table| table.retained > 0)
-    }
-
     /// The request has gone on without an answer from it, or from some of its tables.
     pub fn is_left_out(&self) -> bool {
+        let has_parts_left_out = !self.unasked.is_empty() || !self.left_alone.is_empty();
         matches!(self.state, TargetState::Waived | TargetState::Skipped)
-            || self.state == TargetState::Refused && self.has_tables_left_out()
-    }
-
-    pub fn has_tables_left_out(&self) -> bool {
-        !self.unasked.is_empty() || !self.left_alone.is_empty()
-    }
-
-    /// In a preview: it has given a count, or there is a reason why not.
-    pub fn is_previewed(&self) -> bool {
-        self.found.is_some() || !self.message.is_empty()
+            || self.state == TargetState::Refused && has_parts_left_out
     }
 }

@@ -8,7 +8,7 @@
 use super::{
     life_cycle::Stall,
     request::Outcome,
-    target::{TargetOutcome, TargetState},
+    target_state::{State, TargetErasure},
 };
 
 /// Whom the request found in Efface's own tables.
@@ -51,24 +51,26 @@ struct Answers {
     erased: bool,
 }
 
-fn answers(targets: &[TargetOutcome]) -> Answers {
+fn answers(targets: &[TargetErasure]) -> Answers {
     let mut answers = Answers::default();
     for target in targets {
-        answers.erased |= target.erased > 0;
-        answers.not_asked |= target.has_tables_left_out();
-        match target.state {
-            TargetState::Pending => answers.awaited = true,
-            TargetState::Waived => answers.waived = true,
-            TargetState::Skipped => answers.not_asked = true,
-            TargetState::Refused => answers.kept = true,
-            TargetState::Attested => answers.erased = true,
-            TargetState::Erased => {}
+        answers.erased |= target.counts().erased > 0;
+        answers.not_asked |= target.counts().has_parts_left_out();
+        match target.state() {
+            State::Due | State::Previewed(_) | State::Waiting(_) | State::Asking(_) | State::Step => {
+                answers.awaited = true
+            }
+            State::Waived => answers.waived = true,
+            State::Skipped(_) => answers.not_asked = true,
+            State::Kept(_) => answers.kept = true,
+            State::Attested { .. } => answers.erased = true,
+            State::Erased => {}
         }
     }
     answers
 }
 
-pub fn verdict(whom: Whom, left: Left, targets: &[TargetOutcome]) -> Verdict {
+pub fn verdict(whom: Whom, left: Left, targets: &[TargetErasure]) -> Verdict {
     let answers = answers(targets);
     let protected = match left {
         Left::Scheduled => return Verdict::NotYet,
@@ -98,21 +100,31 @@ pub fn verdict(whom: Whom, left: Left, targets: &[TargetOutcome]) -> Verdict {
         Ok(outcome) => outcome,
         Err(stall) => return Verdict::Stall(stall),
     };
-    Verdict::Certify { outcome, is_final: !protected && !targets.iter().any(TargetOutcome::is_unsettled) }
+    Verdict::Certify { outcome, is_final: !protected && !targets.iter().any(TargetErasure::is_unsettled) }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::model::{
+        ground::{Ground, Protection},
+        report::TargetCounts,
+        target::Skip,
+        target_state::Kept,
+    };
 
     const WHOM: [Whom; 5] = [Whom::Covered, Whom::ErasedEarlier, Whom::NobodyAsAllowed, Whom::Nobody, Whom::TakenSince];
 
-    fn target(state: TargetState, erased: u64) -> TargetOutcome {
-        TargetOutcome { state, erased, ..TargetOutcome::pending("crm") }
+    fn target(state: &State, erased: u64) -> TargetErasure {
+        TargetErasure::restored("crm", state.clone(), TargetCounts { erased, ..TargetCounts::default() })
+    }
+
+    fn kept(ground: Ground, until: Option<i64>) -> State {
+        State::Kept(Kept { protections: vec![Protection { ground, until }], first_end: until })
     }
 
     /// A `+` marks a certificate that is not final.
-    fn row(left: Left, targets: &[TargetOutcome]) -> Vec<String> {
+    fn row(left: Left, targets: &[TargetErasure]) -> Vec<String> {
         let label = |whom| match verdict(whom, left, targets) {
             Verdict::NotYet => "wait".into(),
             Verdict::Stall(Stall::SubjectNotFound) => "not-found".into(),
@@ -134,25 +146,28 @@ mod tests {
 
     #[test]
     fn every_state_of_a_target_gives_the_verdict_in_the_table() {
-        use TargetState::{Attested, Erased, Pending, Refused, Skipped, Waived};
-        let held = TargetOutcome { held: true, ..target(Refused, 0) };
-        let refused_for_a_time = TargetOutcome { until: Some(1), ..target(Refused, 0) };
+        let refusal = Ground::Refusal { words: "Tax law".into() };
+        let [erased, pending, waived] = &[State::Erased, State::Due, State::Waived];
+        let (attested, skipped) = (&State::Attested { note: String::new() }, &State::Skipped(Skip::NoName));
+        let refused = &kept(refusal.clone(), None);
+        let held = target(&kept(Ground::Hold { name: "case".into() }, None), 0);
+        let refused_for_a_time = target(&kept(refusal, Some(1)), 0);
         #[rustfmt::skip]
         let table = [
             // With nothing left in Efface:              Covered  Earlier  Allowed  Nobody    TakenSince  If protected
             (vec![],                                     "erased   already  nothing  not-found recreated", "except+"),
-            (vec![target(Erased, 0)],                    "erased   already  nothing  not-found recreated", "except+"),
-            (vec![target(Erased, 2)],                    "erased   erased   erased   erased    erased",    "except+"),
-            (vec![target(Attested, 0)],                  "erased   erased   erased   erased    erased",    "except+"),
-            (vec![target(Pending, 0)],                   "wait     wait     wait     wait      wait",      "wait"),
-            (vec![target(Refused, 0)],                   "except   except   except   except    except",    "except+"),
+            (vec![target(erased, 0)],                    "erased   already  nothing  not-found recreated", "except+"),
+            (vec![target(erased, 2)],                    "erased   erased   erased   erased    erased",    "except+"),
+            (vec![target(attested, 0)],                  "erased   erased   erased   erased    erased",    "except+"),
+            (vec![target(pending, 0)],                   "wait     wait     wait     wait      wait",      "wait"),
+            (vec![target(refused, 0)],                   "except   except   except   except    except",    "except+"),
             (vec![held.clone()],                         "except+  except+  except+  except+   except+",   "except+"),
             (vec![refused_for_a_time],                   "except+  except+  except+  except+   except+",   "except+"),
-            (vec![target(Waived, 0)],                    "partial  partial  partial  partial   partial",   "partial+"),
-            (vec![target(Skipped, 0)],                   "partial  partial  partial  not-found recreated", "partial+"),
-            (vec![target(Erased, 2), target(Skipped, 0)], "partial partial  partial  partial   partial",   "partial+"),
-            (vec![held, target(Waived, 0)],              "partial+ partial+ partial+ partial+  partial+",  "partial+"),
-            (vec![target(Waived, 0), target(Pending, 0)], "wait    wait     wait     wait      wait",      "wait"),
+            (vec![target(waived, 0)],                    "partial  partial  partial  partial   partial",   "partial+"),
+            (vec![target(skipped, 0)],                   "partial  partial  partial  not-found recreated", "partial+"),
+            (vec![target(erased, 2), target(skipped, 0)], "partial partial  partial  partial   partial",   "partial+"),
+            (vec![held, target(waived, 0)],              "partial+ partial+ partial+ partial+  partial+",  "partial+"),
+            (vec![target(waived, 0), target(pending, 0)], "wait    wait     wait     wait      wait",      "wait"),
         ];
         for (targets, with_nothing_left, if_protected) in table {
             assert_eq!(

@@ -127,7 +127,7 @@ impl Reconciler {
     /// whether they have answered. The hold is stored before this, so that a database which is down cannot delay it.
     async fn add_identifiers(&self, object: &Object, spec: &LegalHoldSpec, hold: &mut Hold) -> Result<bool> {
         let (engine, scope, now) = (&self.engine, &object.scope, self.engine.now());
-        let tables = engine.rules(scope).await?.targets.values().filter(|target| target.kind.identifies()).count();
+        let tables = engine.rules(scope).await?.targets.values().filter(|target| target.identifies()).count();
         let look = format!("hold {scope} {} {:?} {tables} {}", hold.name, hold.subject_ref, now / LOOK_EVERY);
         let can_learn = hold.subject_ref.is_some() && hold.in_force(now) && hold.shown_refs.len() < MOST_SHOWN;
         if tables == 0 || !can_learn || self.first_seen().contains_key(&look) {

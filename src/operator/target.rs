@@ -13,6 +13,7 @@ use super::{
 use crate::{
     engine::{lock, rules::SETTLES_IN},
     expiry::{self, Standing},
+    identity::site::Site,
     model::{
         brake::Consent,
         condition::{Cause, Condition, ConditionKind, Truth},
@@ -23,8 +24,8 @@ use crate::{
         words,
     },
     recheck::findings::Recheck,
-    retention::{self, origins::RuleName},
-    targets::{self, Checked, Site, coverage, kinds::manual::Manual},
+    retention::{self, coverage, origins::RuleName},
+    targets::{Checked, kinds::manual::Manual},
 };
 
 const CHECK_EVERY: Duration = RESYNC.saturating_mul(10);
@@ -65,7 +66,7 @@ impl Reconciler {
         }
         let checked = async {
             let rules = self.engine.current_rules(scope).await?;
-            targets::check(Site { engine: &self.engine, scope, target, rules: &rules }).await
+            Site { engine: &self.engine, scope, target, rules: &rules }.env().check().await
         };
         let checked = checked.await;
         let uncovered = checked.as_ref().ok().map(|checked| checked.uncovered.as_slice());

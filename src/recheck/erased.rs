@@ -10,7 +10,7 @@ use crate::{
         erasure::Erasure,
         error::Result,
         names::SubjectRef,
-        target::{TargetOutcome, TargetState},
+        target_state::{State, TargetErasure},
         time::Millis,
     },
     store::paged,
@@ -85,16 +85,22 @@ impl Last {
 }
 
 /// None if it is erased.
-fn left_in(target: &TargetOutcome) -> Option<Left> {
+fn left_in(target: &TargetErasure) -> Option<Left> {
+    let counts = target.counts();
     let kept =
-        target.tables.iter().filter(|table| table.retained > 0).map(|table| (table.name.clone(), table.retained));
-    let tables = Vec::from_iter(kept.chain(target.unasked.iter().map(|table| (table.clone(), u64::MAX))));
-    match target.state {
-        TargetState::Erased | TargetState::Attested => None,
-        TargetState::Refused | TargetState::Skipped if !tables.is_empty() => Some(Left::Rows(tables)),
-        TargetState::Refused | TargetState::Skipped | TargetState::Pending | TargetState::Waived => {
-            Some(Left::Anything)
-        }
+        counts.tables.iter().filter(|table| table.retained > 0).map(|table| (table.name.clone(), table.retained));
+    let tables = Vec::from_iter(kept.chain(counts.unasked.iter().map(|table| (table.clone(), u64::MAX))));
+    match target.state() {
+        State::Erased | State::Attested { .. } => None,
+        State::Kept(_) | State::Skipped(_) if !tables.is_empty() => Some(Left::Rows(tables)),
+        State::Kept(_)
+        | State::Skipped(_)
+        | State::Waived
+        | State::Due
+        | State::Previewed(_)
+        | State::Waiting(_)
+        | State::Asking(_)
+        | State::Step => Some(Left::Anything),
     }
 }
 

@@ -9,6 +9,7 @@ use super::{Erased, Look, look};
 use crate::{
     engine::Engine,
     erasure,
+    identity::site::Site,
     model::{
         erasure::Erasure,
         error::Result,
@@ -19,7 +20,6 @@ use crate::{
         control::{Doc, Document},
         paged,
     },
-    targets::Site,
 };
 
 /// However long the interval, a target is looked at again so soon while it has findings, and after a failure.
@@ -144,7 +144,7 @@ impl Recheck {
 pub async fn keep_up(engine: &Engine, scope: &str) -> Result<()> {
     engine.check_running()?;
     let (rules, mut known, mut erased) = (engine.rules(scope).await?, rechecks(engine, scope).await?, None);
-    for target in Vec::from_iter(rules.targets.values().filter(|target| target.kind.database().is_some())) {
+    for target in Vec::from_iter(rules.targets.values().filter(|target| target.has_tables())) {
         let before = known.remove(&target.name).unwrap_or_default();
         let ended = ended(engine, scope, &target.name, &before).await?;
         if ended.is_empty() && !before.is_due(engine.settings.recheck_interval, engine.now()) {

@@ -4,14 +4,14 @@ use super::{Erased, findings, look, look::Back};
 use crate::{
     engine::Engine,
     erasure,
+    identity::site::Site,
     model::{
         caller::Caller,
+        erasure::Warning,
         error::{Code, Result},
         identifier::Identifier,
-        words::recheck::MAY_BE_ANOTHER,
     },
     requests::{self, DeleteRequest},
-    targets::Site,
 };
 
 /// Gives the id of a preview, which a person then confirms. None if the rows have gone meanwhile.
@@ -35,7 +35,7 @@ pub async fn follow_up(engine: &Engine, caller: &Caller, target: &str, request: 
         reference: earlier.reference,
         ..DeleteRequest::preview_of(name)
     };
-    let warning = may_be_another.then_some(MAY_BE_ANOTHER);
+    let warning = may_be_another.then_some(Warning::MayBeAnother);
     let preview = requests::erase_by_more_names(engine, caller, ask, names, warning).await?;
     findings::note_follow_up(engine, scope, &finding.body, &preview.id).await.map(|()| Some(preview.id))
 }

@@ -7,6 +7,7 @@ use futures::{StreamExt, TryStreamExt, stream};
 use super::erased::{Erased, Last};
 use crate::{
     engine::Engine,
+    identity::site::Site,
     identity::{self, former},
     model::{
         error::Result,
@@ -22,7 +23,6 @@ use crate::{
         subject::Profile,
         target::Target,
     },
-    targets::Site,
 };
 
 const CHECKS_AT_ONCE: usize = 16;
@@ -158,7 +158,7 @@ impl Search<'_> {
 
 /// The tables that are found only `through` others. They have no name to compare, so a recheck does not read them.
 pub fn unread_tables(target: &Target) -> Vec<String> {
-    let tables = Vec::from_iter(target.kind.database().into_iter().flat_map(|(_, spec)| &spec.tables));
+    let tables = target.tables();
     let is_read = |table| tables.iter().any(|entry| entry.is_same_table(table) && entry.searches_by_name());
     BTreeSet::from_iter(tables.iter().filter(|table| !is_read(table)).map(|table| table.label())).into_iter().collect()
 }
@@ -172,7 +172,7 @@ pub async fn look(site: Site<'_>, erased: &Erased) -> Result<Look> {
     let (search, target) = (Search { engine: site.engine, scope: site.scope, erased }, &site.target.name);
     let last_of = |hit: &Hit| erased.with_ref(&SubjectRef::from_bytes(hit.subject_ref));
     let (mut hits, mut labels) = (BTreeMap::<Hit, Vec<(TableId, u64)>>::new(), BTreeMap::new());
-    let read = site.read_names(has_names, |plan, row| {
+    let mut visit = |plan: &Plan, row: Sighting| {
         let Some(hit) = search.hit(plan, row) else { return };
         let table = row.reading.table;
         let label = labels.entry(table).or_insert_with(|| plan.label(table));
@@ -183,8 +183,9 @@ pub async fn look(site: Site<'_>, erased: &Erased) -> Result<Look> {
                 None => tables.push((table, 1)),
             }
         }
-    });
-    let mut look = Look { people_sought, rows_read: read.await?, ..Look::default() };
+    };
+    let rows_read = site.env().read_through(&has_names, &mut visit).await?;
+    let mut look = Look { people_sought, rows_read, ..Look::default() };
     // Rows that were kept are left out first, so that they cost no call to the store.
     let mut totals = BTreeMap::<([u8; 16], TableId), u64>::new();
     for (hit, (table, rows)) in hits.iter().flat_map(|(hit, tables)| tables.iter().map(move |table| (hit, table))) {

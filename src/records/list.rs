@@ -169,7 +169,7 @@ pub async fn retained(
                 let record = found(&mut opener, subject_id, record)?;
                 let size = size(&record.value);
                 Ok(Some((
-                    RetainedRecord { record, ground: protection.ground, until: protection.until, replaced },
+                    RetainedRecord { record, ground: protection.ground.to_string(), until: protection.until, replaced },
                     size,
                 )))
             };

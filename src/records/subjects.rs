@@ -6,6 +6,7 @@ use serde_json::json;
 use super::{Versions, active, no_subject, op, restrictions};
 use crate::{
     engine::{Engine, Tx},
+    identity::updates,
     identity::{former, lookups},
     keys::random_id,
     model::{
@@ -16,7 +17,6 @@ use crate::{
         names::{SubjectRef, check_text},
         subject::{Flags, Generation, LifeStage, Profile, Subject, UNKNOWN_RESIDENCY},
     },
-    targets::updates,
 };
 
 #[derive(Debug, Clone, Default, Deserialize, utoipa::ToSchema)]

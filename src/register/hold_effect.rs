@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use futures::{StreamExt, TryStreamExt, stream::BoxStream};
 use serde_json::json;
 
-use super::{lines, load, upkeep};
+use super::{lines, load};
 use crate::{
     engine::{Engine, Op},
     erasure,
@@ -14,6 +14,7 @@ use crate::{
         caller::Caller,
         erasure::Erasure,
         error::Result,
+        guard::covers_a_purpose,
         life_cycle::State,
         record::{Partition, Record},
         register::{Entry, Filter, List},
@@ -24,6 +25,7 @@ use crate::{
     },
     requests::Found,
     store::{Segment, paged},
+    stored::register::ensure_listed,
 };
 
 /// A page must not take long, so it stops counting here, and says so.
@@ -54,11 +56,11 @@ pub struct Effect {
 fn targets(hold: &Hold, rules: &Rules) -> BTreeMap<String, Vec<String>> {
     let mut bound = BTreeMap::new();
     for target in rules.targets.values() {
-        if let Some((_, database)) = target.kind.database() {
-            let tables = database.tables.iter().filter(|table| covers_table(hold, target, table));
+        if target.has_tables() {
+            let tables = target.tables().iter().filter(|table| covers_table(hold, target, table));
             let names = BTreeSet::from_iter(tables.map(|table| table.name.clone()));
             bound.extend((!names.is_empty()).then(|| (target.name.clone(), names.into_iter().collect())));
-        } else if target.purposes.is_empty() || target.purposes.iter().any(|purpose| hold.covers_purpose(purpose)) {
+        } else if covers_a_purpose(hold, target) {
             bound.insert(target.name.clone(), vec![]);
         }
     }
@@ -80,13 +82,13 @@ fn records_of<'a>(engine: &'a Engine, subject: &Subject) -> BoxStream<'a, Result
 /// Whether the certificate or a target gives the hold as a ground. It may bind a request for another of the names.
 fn names_the_hold(erasure: &Erasure, hold: &Hold) -> bool {
     let ground = hold.protection().ground;
-    let grounds = erasure.retained().into_iter().map(|kept| kept.ground);
-    let mut grounds = grounds.chain(erasure.targets.iter().map(|target| target.message.clone()));
-    grounds.any(|given| given.split("; ").any(|part| part == ground))
+    let is_certified = erasure.retained().iter().any(|kept| kept.grounds.contains(&ground));
+    is_certified
+        || erasure.targets.iter().filter_map(|target| target.kept()).any(|kept| kept.grounds().contains(&ground))
 }
 
 async fn add_erasures(engine: &Engine, scope: &str, hold: &Hold, effect: &mut Effect) -> Result<()> {
-    upkeep::ensure_listed(engine, scope).await?;
+    ensure_listed(engine, scope).await?;
     let everything = Filter::default();
     let mut entries = Vec::new();
     for list in [List::UnderWay, List::Open] {

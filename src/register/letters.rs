@@ -8,7 +8,7 @@ use crate::{
         evidence::Certificate,
         name_of,
         request::Reason,
-        rules::{HOLD_GROUND, Rules},
+        rules::Rules,
         time::Millis,
         words::letters::{self, Facts, Letter, LetterKind},
     },
@@ -17,11 +17,9 @@ use crate::{
 
 /// After a hold has ended, the next certificate can be weeks away, and the last says that all of its data is kept.
 fn is_still_so(certificate: &Certificate, erasure: &Erasure, rules: &Rules, now: Millis) -> bool {
-    let has_ended = |ground: &str| {
-        ground.strip_prefix(HOLD_GROUND).and_then(|name| rules.holds.get(name)).is_some_and(|hold| !hold.in_force(now))
-    };
-    let mut grounds = certificate.retained.iter().flat_map(|kept| kept.ground.split("; "));
-    certificate.is_final || certificate.retained == erasure.retained() && !grounds.any(has_ended)
+    let mut grounds = certificate.retained.iter().flat_map(|kept| &kept.grounds);
+    certificate.is_final
+        || certificate.retained == erasure.retained() && !grounds.any(|ground| rules.has_ended(ground, now))
 }
 
 pub async fn all(engine: &Engine, scope: &str, request: &Found) -> Result<Vec<(LetterKind, Letter)>> {

@@ -33,6 +33,7 @@ use crate::{
         paged,
         register::position,
     },
+    stored::register::ensure_listed,
 };
 
 /// A page ends early once this many lines have been passed over.
@@ -151,7 +152,7 @@ async fn page_from(
 
 /// By time of receipt, newest first, and previews after the others.
 pub async fn page(engine: &Engine, scope: &str, filter: &Filter, paging: &Paging) -> Result<Listing<Found>> {
-    upkeep::ensure_listed(engine, scope).await?;
+    ensure_listed(engine, scope).await?;
     let name = ["register", scope];
     let from = engine.open_cursor(&name, paging.cursor.as_deref())?.unwrap_or_default();
     let Page { items, next } = page_from(engine, scope, filter, from, paging.limit()?).await?;
@@ -164,7 +165,7 @@ pub async fn all(
     scope: &str,
     filter: Filter,
 ) -> Result<impl Stream<Item = Result<Found>> + Send + Unpin + use<>> {
-    upkeep::ensure_listed(engine, scope).await?;
+    ensure_listed(engine, scope).await?;
     let shared = std::sync::Arc::new((engine.clone(), scope.to_owned(), filter));
     Ok(paged(move |from: Option<Place>| {
         let shared = shared.clone();

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use futures::TryStreamExt;
 use serde::{Deserialize, Serialize};
 
-use super::{lines, upkeep};
+use super::lines;
 use crate::{
     engine::Engine,
     model::{
@@ -14,6 +14,7 @@ use crate::{
         time::{MINUTE, Millis, month_of},
     },
     store::control::{Doc, Document},
+    stored::register::ensure_listed,
 };
 
 const MONTHS: i32 = 12;
@@ -67,7 +68,7 @@ pub async fn last_year(engine: &Engine, scope: &str) -> Result<Year> {
     if let Some(kept) = kept.filter(|kept| (0..COUNT_LASTS).contains(&(now - kept.counted_at))) {
         return Ok(kept);
     }
-    upkeep::ensure_listed(engine, scope).await?;
+    ensure_listed(engine, scope).await?;
     let mut months = BTreeMap::from_iter((0..MONTHS).map(|back| (month_of(now, -back), Totals::default())));
     let filter = Filter { received_from: Some(month_of(now, 1 - MONTHS)), ..Filter::default() };
     let mut entries = lines(engine, scope, &List::All, &filter);

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use futures::{TryStreamExt, future::try_join_all};
 use serde::{Deserialize, Serialize};
 
-use super::{lines, load, upkeep};
+use super::{lines, load};
 use crate::{
     engine::Engine,
     erasure::{self, RequestView},
@@ -19,6 +19,7 @@ use crate::{
         register::{Entry, Filter, List, Stage},
     },
     requests::{Found, Viewer},
+    stored::register::ensure_listed,
 };
 
 const MOST_NAMES: usize = 20;
@@ -29,7 +30,7 @@ pub async fn access_requests(engine: &Engine, scope: &str, subject: &SubjectRef)
 
 /// Newest first, and without previews.
 pub async fn requests_of(engine: &Engine, scope: &str, subjects: &BTreeSet<SubjectRef>) -> Result<Vec<Found>> {
-    upkeep::ensure_listed(engine, scope).await?;
+    ensure_listed(engine, scope).await?;
     let of_one = async |subject: &SubjectRef| {
         let (erasures, access) =
             futures::try_join!(erasure::of_subject(engine, scope, subject), access_requests(engine, scope, subject))?;

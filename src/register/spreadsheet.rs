@@ -41,7 +41,9 @@ pub fn heading() -> Vec<u8> {
 pub fn outcome(found: &Found) -> String {
     match found {
         Found::Erasure(erasure) if erasure.is_cancelled() => "Cancelled".into(),
-        Found::Erasure(erasure) => name_of(&erasure.outcome.map(|signed| outcome_as_told(signed, &erasure.targets))),
+        Found::Erasure(erasure) => {
+            name_of(&erasure.outcome.map(|signed| outcome_as_told(signed, &erasure.shown_targets())))
+        }
         Found::Export(export) => match &export.answer {
             Some(answer) if answer.note.is_some() => "ClosedByHand".into(),
             Some(_) => "Downloaded".into(),

@@ -7,7 +7,11 @@ use serde::{Deserialize, Serialize};
 use super::{declare_hold, filed};
 use crate::{
     engine::Engine,
-    identity::{self, elsewhere, former, remembered},
+    identity::{
+        self,
+        elsewhere::{self, Resolution},
+        former, remembered,
+    },
     model::{
         caller::Caller,
         error::{Code, Error, Result, to_json},
@@ -51,14 +55,15 @@ async fn owner(engine: &Engine, scope: &str, hold: &Hold, identifier: &Identifie
     if let Some(stored) = stored.filter(|stored| !stored.awaits_its_subject() || !hold.in_force(engine.now())) {
         return Ok(stored.subject_ref.clone());
     }
-    match elsewhere::resolve(engine, scope, identifier, &[]).await {
-        Err(error) if error.message.starts_with(elsewhere::CANNOT_ASK) => Ok(None),
-        Err(error) => Err(error),
-        Ok(named) if matches!(named.whom.meant, Meant::Several | Meant::SeveralErased) => {
+    let Resolution::Named(named) = elsewhere::try_to_resolve(engine, scope, identifier, &[]).await? else {
+        return Ok(None);
+    };
+    match named.whom.meant {
+        Meant::Several | Meant::SeveralErased => {
             Err(Error::invalid("the identifier leads to more than one person: hold each by their subject id"))
         }
-        Ok(named) if named.whom.meant == Meant::Nobody => passing_owner(engine, scope, hold, identifier).await,
-        Ok(named) => Ok(Some(named.whom.subject_ref)),
+        Meant::Nobody => passing_owner(engine, scope, hold, identifier).await,
+        _ => Ok(Some(named.whom.subject_ref)),
     }
 }
 

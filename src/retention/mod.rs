@@ -1,5 +1,6 @@
 //! What a scope declares, and the sweeper that enforces it.
 
+pub mod coverage;
 mod declare;
 pub mod filed;
 pub mod holds;

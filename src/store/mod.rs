@@ -10,6 +10,7 @@ mod embedded_file;
 mod embedded_scan;
 pub mod glance;
 mod item;
+pub mod journals;
 pub mod outside;
 pub mod policies;
 mod read;

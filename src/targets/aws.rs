@@ -6,21 +6,27 @@ use aws_sdk_dynamodb::{
     config::{
         ConfigBag, Credentials, Intercept, RuntimeComponents, SharedCredentialsProvider,
         endpoint::{DefaultResolver, Params, ResolveEndpoint},
-        interceptors::BeforeDeserializationInterceptorContextMut,
+        interceptors::{
+            BeforeDeserializationInterceptorContextMut, BeforeSerializationInterceptorContextRef,
+            BeforeTransmitInterceptorContextRef,
+        },
     },
     error::{BoxError, ProvideErrorMetadata, SdkError},
 };
 use aws_smithy_runtime_api::client::orchestrator::Metadata;
-use aws_smithy_types::body::SdkBody;
+use aws_smithy_types::{
+    body::SdkBody,
+    config_bag::{Storable, StoreReplace},
+};
 
 use super::{
-    CALL_TIMEOUT, hosts, secret, secret_key,
+    CALL_TIMEOUT, Env, hosts, secret_key,
     trace::{self, Event},
 };
 use crate::{
-    engine::Engine,
     model::{
         error::{Error, Result, chain},
+        guard::Renewal,
         target::SecretRef,
         text::clip,
     },
@@ -47,7 +53,8 @@ async fn default_endpoint(service: &str, region: &str) -> Result<String> {
     Ok(format!("https://{service}.{domain}"))
 }
 
-pub(super) async fn config(engine: &Engine, scope: &str, access: Access<'_>) -> Result<SdkConfig> {
+pub(super) async fn config(env: Env<'_>, access: Access<'_>) -> Result<SdkConfig> {
+    let Env { installation, scope, .. } = env;
     let Access { service, region, .. } = access;
     if region.is_empty() || !region.bytes().all(|b| b.is_ascii_lowercase() || b.is_ascii_digit() || b == b'-') {
         return Err(Error::invalid("region must be the name of an AWS region, such as eu-west-1"));
@@ -56,18 +63,16 @@ pub(super) async fn config(engine: &Engine, scope: &str, access: Access<'_>) -> 
         Some(endpoint) => endpoint.to_owned(),
         None => default_endpoint(service, region).await?,
     };
-    let endpoint = hosts::checked_url(&engine.settings.target_hosts, &endpoint)?;
+    let endpoint = hosts::checked_url(installation.allowed_hosts(), &endpoint)?;
     let credentials = match (access.secret_ref, access.role_arn) {
         (Some(reference), None) => {
-            let secret = secret(engine, scope, reference).await?;
+            let secret = env.secret(reference).await?;
             let [id, key, token] =
                 ["accessKeyId", "secretAccessKey", "sessionToken"].map(|key| secret_key(&secret, reference, key));
             SharedCredentialsProvider::new(Credentials::new(id?, key?, token.ok(), None, "target"))
         }
         (None, Some(role)) => {
-            let allowed =
-                engine.settings.target_roles.iter().any(|(allowed_in, allowed)| allowed_in == scope && allowed == role);
-            let own = engine.settings.aws.as_ref().filter(|_| allowed).ok_or_else(|| {
+            let own = installation.identity_to_assume(scope, role).ok_or_else(|| {
                 Error::invalid(format!(
                     "the installation does not allow this role here: add --allow-target-role {scope}={role}"
                 ))
@@ -91,13 +96,57 @@ pub(super) async fn config(engine: &Engine, scope: &str, access: Access<'_>) -> 
         .build())
 }
 
-/// Notes each reply for a trace, and limits its size: the SDK would read one of any size into memory.
+/// A call has to be given this to do anything but read.
 #[derive(Debug)]
-pub(super) struct WatchReplies;
+pub(super) struct Permitted(());
 
-impl Intercept for WatchReplies {
+impl From<Renewal> for Permitted {
+    fn from(_: Renewal) -> Self {
+        Self(())
+    }
+}
+
+impl Storable for Permitted {
+    type Storer = StoreReplace<Self>;
+}
+
+impl Intercept for Permitted {
     fn name(&self) -> &'static str {
-        "WatchReplies"
+        "Permitted"
+    }
+
+    fn read_before_execution(
+        &self,
+        _: &BeforeSerializationInterceptorContextRef<'_>,
+        config: &mut ConfigBag,
+    ) -> Result<(), BoxError> {
+        config.interceptor_state().store_put(Self(()));
+        Ok(())
+    }
+}
+
+fn only_reads(operation: &str) -> bool {
+    ["Describe", "Get", "Head", "List", "Query"].iter().any(|verb| operation.starts_with(verb))
+}
+
+/// Every client of a target has this. It sends no change that is not `Permitted`, notes each reply for a trace, and limits
+/// its size: the SDK would read one of any size into memory.
+#[derive(Debug)]
+pub(super) struct WatchCalls;
+
+impl Intercept for WatchCalls {
+    fn name(&self) -> &'static str {
+        "WatchCalls"
+    }
+
+    fn read_before_transmit(
+        &self,
+        _: &BeforeTransmitInterceptorContextRef<'_>,
+        _: &RuntimeComponents,
+        config: &mut ConfigBag,
+    ) -> Result<(), BoxError> {
+        let is_a_read = config.load::<Metadata>().is_some_and(|operation| only_reads(operation.name()));
+        if is_a_read || config.load::<Permitted>().is_some() { Ok(()) } else { Err("the call has no permit".into()) }
     }
 
     fn modify_before_deserialization(

@@ -1,158 +1,178 @@
-//! What a kind of target implements, what it is told, and what it can answer.
+//! The contract: what every kind of target does, and what it is told.
 
-use std::{collections::BTreeSet, sync::Arc};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+};
 
 use async_trait::async_trait;
+use serde::de::DeserializeOwned;
 use serde_json::Value;
 use tokio::sync::mpsc;
 
-use super::Site;
+use super::relational::Expirer;
 use crate::model::{
     error::{Error, Result},
-    guard::RowDoubt,
-    identifier::Identifier,
+    ground::Protection,
+    guard::{Permit, RowDoubt},
+    journal::Journal,
     names::SubjectRef,
-    phone::Region,
+    relational::{
+        identified::{Known, Listed},
+        plan::{Entry, Plan},
+        sightings::Sighting,
+    },
+    report::{Halt, Report, TargetCounts},
     request::Mode,
-    rules::Protection,
-    searches::Searches,
-    spelling::Spelt,
     subject::Profile,
-    time::Millis,
 };
 
-/// The spec of one kind of target.
-#[async_trait]
-pub trait Kind: Send + Sync {
-    /// What can be told to be wrong without calling anything. A message starts with the field that it is about.
-    fn validate(&self) -> Result<(), String>;
-
-    /// It is asked only of a spec that is valid.
-    fn searches(&self) -> Searches;
-
-    /// Other targets can fill it again, so unless it has an order it goes after them.
-    fn is_a_cache(&self) -> bool {
-        false
-    }
-
-    /// Every host has to pass `hosts::check` before it is connected to.
-    async fn connect<'a>(&'a self, site: Site<'a>) -> Result<Box<dyn Connector + 'a>>;
+fn cannot<T>(what: &str) -> Result<T> {
+    Err(Error::internal(format!("a target of this kind cannot {what}")))
 }
 
-/// One attempt's access to a target. It is asked about a person only if their names can fill one of its searches.
+/// Access to one target. Every host has to pass `hosts::check` before it is connected to.
 #[async_trait]
 pub trait Connector: Send + Sync {
-    /// Whether it can be reached and is as declared. Gives warnings.
-    async fn check(&mut self) -> Result<Vec<String>>;
-    async fn preview(&mut self, context: &CallContext) -> Result<Answer>;
-    async fn export(&mut self, context: &CallContext, items: &Items) -> Result<()>;
-    async fn erase(&mut self, context: &CallContext) -> Result<Answer>;
+    /// Whether it can be reached and is as declared.
+    async fn check(&self) -> Result<Checked>;
 
-    /// Counts what is left after an erasure.
-    async fn verify(&mut self, context: &CallContext) -> Result<Answer> {
-        self.preview(context).await
+    /// What an erasure would meet. It changes nothing in the store.
+    async fn look(&self, case: &mut Case<'_>) -> Result<Report>;
+
+    /// Erases what may go of each person, and looks again. One person's failure is theirs alone.
+    ///
+    /// It stores a case's intent before it acts on it. Each destructive call or commit takes a `Renewal` of the permit.
+    async fn erase(&self, cases: &mut [Case<'_>], permit: &Permit) -> Vec<Result<Report>>;
+
+    async fn export(&self, case: &Case<'_>, out: &Items) -> Result<()>;
+
+    /// Whether it has anything of the person's. A kind may know a way that works while an erasure would not.
+    async fn holds_anything(&self, case: &mut Case<'_>) -> Result<bool> {
+        let report = self.look(case).await?;
+        Ok(report.left.is_some_and(|left| left > 0) || !report.kept.is_empty() || report.halt == Some(Halt::Working))
     }
 
-    /// What the answers so far do not cover. These go into the certificate, so they name nobody.
-    fn warnings(&self) -> Vec<String> {
-        vec![]
+    // The rest are capabilities, which a target declares with its tables.
+
+    /// What the identifying tables have under these names. It works even while the rest of the spec is at fault.
+    async fn identify(&self, _names: &Profile) -> Result<Listed> {
+        cannot("say who a person is")
     }
 
-    /// The count of an erasure takes in the request's earlier attempts, also those that were cut short.
-    fn counts_every_attempt(&self) -> bool {
-        false
+    /// Visits each row of the tables that have a `wanted` entry, and gives how many there were.
+    async fn read_through(&self, _wanted: &Wanted<'_>, _visit: &mut Visit<'_>) -> Result<u64> {
+        cannot("be read through")
+    }
+
+    /// A digest of the store that its Secret names, by which expiry notices another.
+    async fn place(&self) -> Result<String> {
+        cannot("expire")
+    }
+
+    async fn expirer<'a>(self: Box<Self>) -> Result<Box<dyn Expirer + 'a>>
+    where
+        Self: 'a,
+    {
+        cannot("expire")
     }
 }
 
-/// Whom a call is about, and for which request.
-#[derive(Clone, Copy)]
-pub struct CallContext<'a> {
+pub type Wanted<'a> = dyn Fn(&Entry) -> bool + Send + Sync + 'a;
+pub type Visit<'a> = dyn FnMut(&Plan, Sighting) + Send + 'a;
+
+/// What a check of a target has shown.
+#[derive(Default, Clone)]
+pub struct Checked {
+    pub warnings: Vec<String>,
+    pub uncovered: Vec<String>,
+    /// Why an erasure would fail, or do harm.
+    pub fault: Option<Error>,
+}
+
+/// One person, as one request has them in one target.
+pub struct Case<'a> {
     pub request_id: &'a str,
     pub subject_ref: &'a SubjectRef,
-    pub profile: &'a Profile,
-    /// Other ways in which the profile's identifiers have been written.
-    pub spellings: &'a [Identifier],
+    pub known: &'a Known,
+    /// No erasure follows the look, so nothing is asked by a name that someone else has too.
+    pub is_a_preview: bool,
     pub mode: Option<Mode>,
-    /// Those of an erasure that is not of the whole person.
-    pub purposes: Option<&'a BTreeSet<String>>,
-    /// The profile has identifiers that an earlier call for the same request left out.
-    pub is_widened: bool,
+    /// Only these are erased. Empty means the whole person.
+    pub purposes: BTreeSet<String>,
     /// The doubts despite which a person has said to erase.
-    pub confirmed: &'a BTreeSet<RowDoubt>,
+    pub confirmed: BTreeSet<RowDoubt>,
+    /// Those to whom the names lead. A hold on any of them binds the person's rows.
+    pub subjects: BTreeSet<SubjectRef>,
+    /// The request's other targets that still have to deal with their rows, and what each waits for.
+    pub unsettled: BTreeMap<String, Protection>,
+    /// As of the request's last turn.
+    pub counts: TargetCounts,
+    /// The connector leaves it settled, and the executor stores it with the report.
+    pub journal: Journal,
+    /// A memo to be stored with the report too. Null destroys the one that there is.
+    pub next_memo: Option<Value>,
+    pub notebook: &'a dyn Notebook,
 }
 
-impl<'a> CallContext<'a> {
-    pub fn new(request_id: &'a str, subject_ref: &'a SubjectRef, profile: &'a Profile) -> Self {
-        static NO_DOUBTS: BTreeSet<RowDoubt> = BTreeSet::new();
-        let (mode, purposes) = (None, None);
+impl<'a> Case<'a> {
+    /// For reading alone, with no doubt confirmed and nothing remembered.
+    pub fn to_read(request_id: &'a str, subject_ref: &'a SubjectRef, known: &'a Known) -> Self {
         Self {
             request_id,
             subject_ref,
-            profile,
-            spellings: &[],
-            mode,
-            purposes,
-            is_widened: false,
-            confirmed: &NO_DOUBTS,
+            known,
+            is_a_preview: true,
+            mode: None,
+            purposes: BTreeSet::new(),
+            confirmed: BTreeSet::new(),
+            subjects: BTreeSet::new(),
+            unsettled: BTreeMap::new(),
+            counts: TargetCounts::default(),
+            journal: Journal::default(),
+            next_memo: None,
+            notebook: &Blank,
         }
     }
 
-    pub fn spelt(&self, region: Option<Region>) -> Spelt<'a> {
-        Spelt { names: self.profile, also: self.spellings, region }
+    pub async fn store_intent(&self) -> Result<()> {
+        self.notebook.store_journal(&self.journal).await
     }
 }
 
-#[derive(Debug, Clone, PartialEq, Eq)]
-pub enum Answer {
-    /// With the number of items found or erased.
-    Done(u64),
-    /// Ask again after this long.
-    Later(Millis),
-    Refused {
-        ground: String,
-        end: End,
-        erased: u64,
-    },
-    /// What it has found may be someone else's, so it erases nothing until a person has confirmed that.
-    InDoubt {
-        found: u64,
-        doubts: BTreeSet<RowDoubt>,
-    },
-    /// What is left names someone else too, who is under this hold.
-    Held {
-        hold: Protection,
-        erased: u64,
-    },
-    /// It has answered that it is done, and a second look has found more. At least `erased` have gone.
-    Remains {
-        left: u64,
-        erased: u64,
-    },
-    /// It cannot search by the names that it was given.
-    CannotSearch,
-    /// Only a person can search it and erase from it.
-    ByHand,
+/// What outlasts one attempt of a request in a target. A memo is the connector's own. It is sealed, so it may hold names.
+#[async_trait]
+pub trait Notebook: Sync {
+    async fn store_journal(&self, journal: &Journal) -> Result<()>;
+    async fn memo(&self) -> Result<Option<Value>>;
+    /// Those of the subject's other requests that are still at work in this target.
+    async fn others_memos(&self) -> Result<Vec<Value>>;
+    async fn store_memo(&self, memo: &Value) -> Result<()>;
 }
 
-/// When a refusal ends.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum End {
-    At(Millis),
-    /// Whenever someone lifts it, so the target is asked again.
-    Unknown,
-    Never,
+pub fn read_memo<T: DeserializeOwned>(memo: Value) -> Result<T> {
+    serde_json::from_value(memo).map_err(|_| Error::internal("what an earlier attempt noted cannot be read"))
 }
 
-/// An answer, with what its connector has to add.
-pub struct Answered {
-    pub answer: Answer,
-    pub warnings: Vec<String>,
-    pub counts_every_attempt: bool,
-}
+/// For a call that is of no erasure.
+pub(super) struct Blank;
 
-impl Answered {
-    pub(super) fn by(connector: &dyn Connector, answer: Answer) -> Self {
-        Self { answer, warnings: connector.warnings(), counts_every_attempt: connector.counts_every_attempt() }
+#[async_trait]
+impl Notebook for Blank {
+    async fn store_journal(&self, _: &Journal) -> Result<()> {
+        Err(Error::internal("only an erasure has a journal"))
+    }
+
+    async fn memo(&self) -> Result<Option<Value>> {
+        Ok(None)
+    }
+
+    async fn others_memos(&self) -> Result<Vec<Value>> {
+        Ok(vec![])
+    }
+
+    async fn store_memo(&self, _: &Value) -> Result<()> {
+        Err(Error::internal("only an erasure has a memo"))
     }
 }
 

@@ -1,76 +1,50 @@
-//! Other stores that hold data about subjects, behind one small interface (`connector`). `kinds` lists them.
+//! Other stores that hold data about subjects. Each is reached through one `Connector`, which is given an `Env` and
+//! knows nothing else of Efface.
 //!
-//! A database has an interface of its own, in `relational`, since its rows do not all share one fate.
+//! `relational` is the connector of the databases. `by_name` is that of all other `kinds`, each of which is a `Service`.
 //!
 //! An error from here goes into a status, so it carries codes and never a store's own words, which may quote data.
 
 mod aws;
+mod by_name;
 mod connector;
-pub mod coverage;
+mod env;
 mod hosts;
 pub mod kinds;
-pub mod memo;
 mod neighbours;
 pub mod relational;
+mod service;
 pub mod trace;
-pub mod updates;
 mod web;
 
 use std::{collections::BTreeMap, time::Duration};
 
-use futures::future::BoxFuture;
-
-pub use self::connector::{Answer, Answered, CallContext, End, Item, Items, TableRow};
-use self::connector::{Connector, Kind};
-use crate::{
-    engine::Engine,
-    model::{
-        error::{Error, Result},
-        guard::Permit,
-        rules::Rules,
-        searches::Searches,
-        target::{SecretRef, Target, TargetKind},
-    },
+#[cfg(test)]
+pub use self::connector::read_memo;
+use self::{
+    by_name::ByName,
+    relational::{Expirer, Relational},
+    service::{Answer, Kind, Service},
+};
+pub use self::{
+    connector::{Case, Checked, Connector, Item, Items, Notebook, TableRow, Visit, Wanted},
+    env::{Env, Installation, People},
+    service::CallContext,
+};
+use crate::model::{
+    error::{Error, Result},
+    guard::Permit,
+    relational::{catalog::Dialect, identified::Listed},
+    report::Report,
+    searches::Searches,
+    subject::Profile,
+    target::{SecretRef, Target, TargetKind},
 };
 
 /// For one call to a target.
 const CALL_TIMEOUT: Duration = Duration::from_secs(10);
 /// For all the calls of one attempt. What was erased by then stays erased, and the next attempt goes on.
 const ATTEMPT_TIMEOUT: Duration = Duration::from_secs(600);
-
-/// A target in its scope.
-#[derive(Clone, Copy)]
-pub struct Site<'a> {
-    pub engine: &'a Engine,
-    pub scope: &'a str,
-    pub target: &'a Target,
-    pub rules: &'a Rules,
-}
-
-impl Site<'_> {
-    /// For a destructive call that comes long after the guard decided, since a hold may have arrived meanwhile.
-    pub async fn check_rules_are_unchanged(self) -> Result<()> {
-        if self.engine.current_rules(self.scope).await?.version == self.rules.version {
-            return Ok(());
-        }
-        Err(Error::unavailable("the scope's rules changed meanwhile, so it stopped"))
-    }
-}
-
-/// What a look at a target has shown.
-#[derive(Default, Clone)]
-pub struct Checked {
-    pub warnings: Vec<String>,
-    pub uncovered: Vec<String>,
-    /// Why an erasure would fail, or do harm.
-    pub fault: Option<Error>,
-}
-
-async fn secret(engine: &Engine, scope: &str, reference: &SecretRef) -> Result<BTreeMap<String, String>> {
-    let source =
-        engine.settings.secrets.as_ref().ok_or_else(|| Error::unavailable("this process has no source of Secrets"))?;
-    source.secret(scope, &reference.name).await
-}
 
 fn secret_key(secret: &BTreeMap<String, String>, reference: &SecretRef, key: &str) -> Result<String> {
     let value = secret.get(key).map(|value| value.trim().to_owned()).filter(|value| !value.is_empty());
@@ -83,78 +57,93 @@ async fn bounded<T>(limit: Duration, work: impl Future<Output = Result<T>>) -> R
         .unwrap_or_else(|_| Err(Error::unavailable("it did not answer in time")))
 }
 
-pub fn attempt<'a, T: 'a>(work: impl Future<Output = Result<T>> + Send + 'a) -> BoxFuture<'a, Result<T>> {
-    Box::pin(bounded(ATTEMPT_TIMEOUT, work))
-}
-
-/// For an export, whose reader sets its pace.
-pub fn at_leisure<'a, T: 'a>(work: impl Future<Output = Result<T>> + Send + 'a) -> BoxFuture<'a, Result<T>> {
-    Box::pin(bounded(6 * ATTEMPT_TIMEOUT, work))
-}
-
 /// What can be told to be wrong without calling anything.
 pub fn validate(kind: &TargetKind) -> Result<()> {
-    match kind.database() {
-        Some((_, spec)) => spec.validate(&format!("spec.{}", kind.name())),
-        None => kinds::spec(kind).map(drop),
+    match kind {
+        TargetKind::Postgres(spec) | TargetKind::Mysql(spec) => spec.validate(&format!("spec.{}", kind.name())),
+        TargetKind::Other { name, spec } => kinds::spec(name, spec).map(drop),
+    }
+}
+
+fn service_spec(kind: &TargetKind) -> Option<Box<dyn Kind>> {
+    match kind {
+        TargetKind::Postgres(_) | TargetKind::Mysql(_) => None,
+        TargetKind::Other { name, spec } => kinds::spec(name, spec).ok(),
     }
 }
 
 pub fn is_a_cache(kind: &TargetKind) -> bool {
-    kinds::spec(kind).is_ok_and(|spec| spec.is_a_cache())
+    service_spec(kind).is_some_and(|spec| spec.is_a_cache())
 }
 
-/// For a target that is no database. One whose spec cannot be read is asked all the same, and so says what is wrong.
+/// A database says itself which tables it can search, and one whose spec cannot be read says what is wrong.
 pub fn searches(target: &Target) -> Searches {
-    kinds::spec(&target.kind).map_or(Searches::ByAnyName, |spec| spec.searches())
+    service_spec(&target.kind).map_or(Searches::ByAnyName, |spec| spec.searches())
 }
 
 /// The others go by the subject id alone.
 pub fn goes_by_identifiers(target: &Target) -> bool {
-    match target.kind.database() {
-        Some((_, spec)) => spec.tables.iter().any(|table| !table.identifier_columns.is_empty()),
-        None => searches(target).go_by_identifiers(),
+    match target.tables() {
+        [] => searches(target).go_by_identifiers(),
+        tables => tables.iter().any(|table| !table.identifier_columns.is_empty()),
     }
 }
 
-pub async fn check(site: Site<'_>) -> Result<Checked> {
-    if site.target.kind.database().is_some() {
-        return bounded(6 * CALL_TIMEOUT, site.check()).await;
+/// It has not connected to anything yet.
+fn connector(env: Env<'_>) -> Result<Box<dyn Connector + '_>> {
+    #[cfg(test)]
+    if let Some(stand_in) = env.installation.services().and_then(|services| services.stand_in(env)) {
+        return Ok(stand_in);
     }
-    let spec = kinds::spec(&site.target.kind)?;
-    let warnings = bounded(2 * CALL_TIMEOUT, async { spec.connect(site).await?.check().await }).await?;
-    Ok(Checked { warnings, ..Checked::default() })
+    Ok(match &env.target.kind {
+        TargetKind::Postgres(spec) => Box::new(Relational { env, dialect: Dialect::Postgres, spec }),
+        TargetKind::Mysql(spec) => Box::new(Relational { env, dialect: Dialect::Mysql, spec }),
+        TargetKind::Other { name, spec } => Box::new(ByName { env, spec: kinds::spec(name, spec)? }),
+    })
 }
 
-pub async fn preview(site: Site<'_>, context: &CallContext<'_>) -> Result<Answered> {
-    let spec = kinds::spec(&site.target.kind)?;
-    let work = async {
-        let mut connector = spec.connect(site).await?;
-        let answer = connector.preview(context).await?;
-        Ok(Answered::by(&*connector, answer))
-    };
-    attempt(work).await
-}
+/// The calls of the contract, each within its time.
+impl<'a> Env<'a> {
+    pub async fn check(self) -> Result<Checked> {
+        let calls = if self.target.has_tables() { 6 } else { 2 };
+        bounded(calls * CALL_TIMEOUT, connector(self)?.check()).await
+    }
 
-pub async fn export(site: Site<'_>, context: &CallContext<'_>, items: &Items) -> Result<()> {
-    let spec = kinds::spec(&site.target.kind)?;
-    at_leisure(async { spec.connect(site).await?.export(context, items).await }).await
-}
+    pub async fn look(self, case: &mut Case<'_>) -> Result<Report> {
+        bounded(ATTEMPT_TIMEOUT, connector(self)?.look(case)).await
+    }
 
-/// The one destructive call, which needs the guard's permit. It is done only if a second look finds nothing.
-pub async fn erase(site: Site<'_>, context: &CallContext<'_>, _: Permit) -> Result<Answered> {
-    let spec = kinds::spec(&site.target.kind)?;
-    let work = async {
-        let mut connector = spec.connect(site).await?;
-        let mut answer = connector.erase(context).await?;
-        if matches!(answer, Answer::Done(_)) {
-            match connector.verify(context).await? {
-                Answer::Done(0) => {}
-                Answer::Done(left) => answer = Answer::Remains { left, erased: 0 },
-                other => answer = other,
-            }
+    pub async fn holds_anything(self, case: &mut Case<'_>) -> Result<bool> {
+        bounded(ATTEMPT_TIMEOUT, connector(self)?.holds_anything(case)).await
+    }
+
+    /// Gives a result for each case.
+    pub async fn erase(self, cases: &mut [Case<'_>], permit: &Permit) -> Result<Vec<Result<Report>>> {
+        if !cases.iter().all(|case| permit.covers(case.subject_ref)) {
+            return Err(Error::internal("the permit is for someone else"));
         }
-        Ok(Answered::by(&*connector, answer))
-    };
-    attempt(work).await
+        let connector = connector(self)?;
+        bounded(ATTEMPT_TIMEOUT, async { Ok(connector.erase(cases, permit).await) }).await
+    }
+
+    /// Its reader sets its pace.
+    pub async fn export(self, case: &Case<'_>, out: &Items) -> Result<()> {
+        bounded(6 * ATTEMPT_TIMEOUT, connector(self)?.export(case, out)).await
+    }
+
+    pub async fn identify(self, names: &Profile) -> Result<Listed> {
+        bounded(ATTEMPT_TIMEOUT, connector(self)?.identify(names)).await
+    }
+
+    pub async fn read_through(self, wanted: &Wanted<'_>, visit: &mut Visit<'_>) -> Result<u64> {
+        connector(self)?.read_through(wanted, visit).await
+    }
+
+    pub async fn place(self) -> Result<String> {
+        connector(self)?.place().await
+    }
+
+    pub async fn expirer(self) -> Result<Box<dyn Expirer + 'a>> {
+        connector(self)?.expirer().await
+    }
 }

@@ -10,7 +10,6 @@ use crate::{
     engine::lock,
     keys::Root,
     model::{
-        release_1,
         request::Outcome,
         time::{Clock, DAY, Millis, parse_rfc3339},
     },
@@ -126,8 +125,9 @@ async fn release_1_cannot_read_a_request_that_this_release_has_stored() {
     let world = world_of(1).await;
     let readable = || {
         let requests = world.rows("control").into_iter().filter(|row| row["pk"]["S"] == "request#default");
-        let is_readable =
-            |row: &Value| serde_json::from_str::<release_1::Request>(row["body"]["S"].as_str().unwrap()).is_ok();
+        let is_readable = |row: &Value| {
+            serde_json::from_str::<crate::stored::release_1::Request>(row["body"]["S"].as_str().unwrap()).is_ok()
+        };
         requests
             .filter(is_readable)
             .map(|row| format!("/data-requests/{}", row["sk"]["S"].as_str().unwrap()))
@@ -159,7 +159,7 @@ async fn what_release_1_hashed_is_found_in_every_spelling_and_stays_taken() {
 #[tokio::test(start_paused = true)]
 async fn whoever_release_1_was_still_erasing_gets_a_marker_before_their_address_is_taken() {
     let world = world_of(1).await;
-    crate::erasure::leave_markers_for_release_1(&world.engine).await.unwrap();
+    crate::stored::upgrade(&world.engine).await.unwrap();
     let received_at = world.now();
     world.pass(DAY);
     world.person("newcomer", &[]).await;

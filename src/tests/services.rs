@@ -1,6 +1,9 @@
 //! Webhook targets that answer in process, each from rows of its own. They need no socket, so time can stay paused.
 
-use std::{collections::BTreeMap, sync::Mutex};
+use std::{
+    collections::BTreeMap,
+    sync::{Arc, Mutex},
+};
 
 use async_trait::async_trait;
 use serde_json::{Value, json};
@@ -8,6 +11,7 @@ use serde_json::{Value, json};
 use crate::{
     engine::{SecretSource, lock},
     model::error::{Error, Result},
+    targets::{Connector, Env},
 };
 
 /// What a service can search by.
@@ -98,11 +102,27 @@ impl Service {
 }
 
 #[derive(Debug, Default)]
-pub struct Services(Mutex<BTreeMap<String, Service>>);
+pub struct Services {
+    services: Mutex<BTreeMap<String, Service>>,
+    stand_ins: Mutex<BTreeMap<String, Arc<dyn StandIn>>>,
+}
+
+/// A store in memory that takes the place of a target's own connector, so that a target with tables needs no server.
+pub trait StandIn: std::fmt::Debug + Send + Sync {
+    fn connector<'a>(self: Arc<Self>, env: Env<'a>) -> Box<dyn Connector + 'a>;
+}
 
 impl Services {
     pub fn with<T>(&self, name: &str, then: impl FnOnce(&mut Service) -> T) -> T {
-        then(lock(&self.0).entry(name.into()).or_default())
+        then(lock(&self.services).entry(name.into()).or_default())
+    }
+
+    pub fn put_in_place_of(&self, target: &str, stand_in: Arc<dyn StandIn>) {
+        lock(&self.stand_ins).insert(target.into(), stand_in);
+    }
+
+    pub fn stand_in<'a>(&self, env: Env<'a>) -> Option<Box<dyn Connector + 'a>> {
+        lock(&self.stand_ins).get(&env.target.name).cloned().map(|stand_in| stand_in.connector(env))
     }
 
     /// Gives the row's number.

@@ -29,6 +29,7 @@ use crate::{
     auth::{Auth, api_keys::ApiKeys},
     engine::{Engine, Settings, lock, scans::SegmentJob},
     erasure::TargetCalls,
+    identity::updates::Update,
     inactivity,
     keys::{Key, Root},
     model::{
@@ -44,7 +45,6 @@ use crate::{
     records::restrictions::Restriction,
     retention::{self, PolicyPass, PolicyScan, PolicyState, RulesChanged, origins::RuleName},
     store::{Store, embedded::config_for, outside::ObjectStore},
-    targets::updates::Update,
 };
 
 /// 2026-01-31T09:00:00Z.

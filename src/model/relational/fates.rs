@@ -15,7 +15,7 @@ use super::{
     rows::{Edge, Ground, RowId, Rows, Stay},
     spec::ColumnFate,
 };
-use crate::model::{guard::RowDoubt, rules::Protection, target::TableCounts};
+use crate::model::{ground::Protection, guard::RowDoubt, target::TableCounts};
 
 /// The statements of an erasure, in order, and what they come to.
 #[derive(Debug, Default)]

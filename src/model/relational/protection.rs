@@ -4,10 +4,11 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use super::spec::{Database, TableSpec};
 use crate::model::{
+    ground::Protection,
     identifier::Identifier,
     names::SubjectRef,
     policy::MinimumRetention,
-    rules::{Hold, Protection, Rules},
+    rules::{Hold, Rules},
     target::Target,
     time::{Millis, NEVER},
 };
@@ -15,8 +16,7 @@ use crate::model::{
 /// An entry with no purpose has those of its target. If the target has none either, it has every purpose that no entry
 /// names.
 pub fn covers_table(hold: &Hold, target: &Target, table: &TableSpec) -> bool {
-    let is_named =
-        |held: &String| target.kind.database().is_some_and(|(_, spec)| spec.purposes().any(|own| own == held));
+    let is_named = |held: &String| target.layout().purposes().any(|own| own == held);
     let covers = |held: &String| match &table.purpose {
         Some(own) => own == held,
         None => target.purposes.contains(held) || target.purposes.is_empty() && !is_named(held),
@@ -27,7 +27,7 @@ pub fn covers_table(hold: &Hold, target: &Target, table: &TableSpec) -> bool {
 /// Whether the purpose's minimum retention binds some of the target's rows.
 pub fn has_dated_rows(target: &Target, purpose: &str) -> bool {
     let is_bound = |table: &TableSpec| table.time_column.is_some() && table.purpose.as_deref() == Some(purpose);
-    target.kind.database().is_some_and(|(_, spec)| spec.tables.iter().any(is_bound))
+    target.tables().iter().any(is_bound)
 }
 
 /// With no policy, nobody can tell whether the rows have to be kept.

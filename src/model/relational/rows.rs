@@ -15,8 +15,8 @@ use super::{
 };
 use crate::model::{
     error::{Error, Result},
+    ground::Protection,
     guard::RowDoubt,
-    rules::Protection,
     time::{Millis, NEVER},
 };
 
@@ -210,7 +210,7 @@ impl Rows {
     pub fn stay_for(&mut self, protection: Protection) -> Stay {
         self.first_end = self.first_end.into_iter().chain(protection.until).min();
         let minutes = protection.until.unwrap_or(NEVER) / 60_000 + 1;
-        let (until, is_held) = (u32::try_from(minutes).unwrap_or(u32::MAX), protection.held);
+        let (until, is_held) = (u32::try_from(minutes).unwrap_or(u32::MAX), protection.is_a_hold());
         for (position, known) in self.grounds.iter_mut().enumerate() {
             if let Ground::Protection(known) = known
                 && known.ground == protection.ground

@@ -12,7 +12,7 @@ use super::{
     times::is_a_placeholder,
 };
 use crate::model::{
-    error::Result, guard::RowDoubt, identifier::Identifier, names::SubjectRef, phone::Region, rules::Protection,
+    error::Result, ground::Protection, guard::RowDoubt, identifier::Identifier, names::SubjectRef, phone::Region,
     time::Millis,
 };
 
@@ -252,7 +252,7 @@ impl<'a> Sightings<'a> {
             let time = seen.time(plan, entry).filter(|time| !is_a_placeholder(*time));
             match time.map(|time| minimum.period.after(time)) {
                 Some(until) if protections.now < until => {
-                    grounds.push(Protection { ground: minimum.legal_basis.clone(), until: Some(until), held: false });
+                    grounds.push(Protection::minimum_retention(&minimum.legal_basis, until));
                 }
                 None if !self.seeking.confirmed.contains(&RowDoubt::Undated) => {
                     stay = self.rows.stay_in_doubt(RowDoubt::Undated);

@@ -23,7 +23,7 @@ const MOST_EXPIRING: usize = 200;
 const MOST_BYTES: usize = 300 << 10;
 
 /// Tables in a relational database, erased in one transaction.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
 pub struct Database {
     /// The Secret whose key `url` holds the database's URL, and whose key `ca.crt` may hold its certificate authority.

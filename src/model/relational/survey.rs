@@ -11,7 +11,12 @@ use super::{
     rows::{RowId, Rows},
     seeking::Seeking,
 };
-use crate::model::{guard::RowDoubt, rules::Protection, target::TableCounts, time::Millis};
+use crate::model::{
+    ground::{Ground, Protection},
+    guard::RowDoubt,
+    target::TableCounts,
+    time::Millis,
+};
 
 /// The result of a search.
 pub struct Found {
@@ -58,8 +63,8 @@ pub struct Survey {
 }
 
 /// It is only another target that has yet to take its turn.
-pub fn is_a_turn(ground: &Protection) -> bool {
-    ground.until.is_none() && !ground.held
+fn is_a_turn(ground: &Protection) -> bool {
+    matches!(ground.ground, Ground::Turn { .. })
 }
 
 impl Tally {

@@ -4,21 +4,19 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 
-use super::{
-    certificate as told, outcome, outcome_as_told,
-    targets::{MIXED_PURPOSES, NOT_FOR_INACTIVITY},
-};
+use super::{certificate as told, outcome, outcome_as_told};
 use crate::model::{
     count,
     error::{Code, Error},
     event::sha256,
     evidence::Certificate,
     export::Export,
+    ground::Ground,
     identity::REDACTED,
     register::{Entry, Extension},
-    request::{Outcome, Reason, RequestKind, Retained, TrailFate},
-    rules::{HOLD_GROUND, Rules},
-    target::{TargetOutcome, TargetState},
+    request::{Outcome, Reason, RequestKind, Retained, RetainedKind, TrailFate},
+    rules::Rules,
+    target::{Skip, TargetOutcome, TargetState},
     time::{Millis, long_date},
 };
 
@@ -198,12 +196,10 @@ impl<'a> Facts<'a> {
     }
 
     fn kept_thing(&self, kept: &Retained) -> String {
-        let thing = match kept.purpose.strip_prefix(Retained::TARGET) {
-            Some(target) => format!("Your data in another system: {}", self.store(target)),
-            None if kept.purpose == Retained::TRAIL => {
-                return "The log of how your data was used, which shows your id".into();
-            }
-            None => self.purpose(&kept.purpose),
+        let thing = match kept.kind {
+            RetainedKind::Target => format!("Your data in another system: {}", self.store(&kept.target)),
+            RetainedKind::Trail => return "The log of how your data was used, which shows your id".into(),
+            RetainedKind::Records => self.purpose(&kept.purpose),
         };
         if kept.records == 0 { thing } else { format!("{thing} ({})", count(kept.records, "record")) }
     }
@@ -264,10 +260,12 @@ fn erased(facts: &Facts, certificate: &Certificate) -> Option<Paragraph> {
 }
 
 /// A hold's name is for staff.
-fn ground(ground: &str) -> String {
-    let plain =
-        |part: &str| if part.starts_with(HOLD_GROUND) { "it is needed for a legal matter".into() } else { part.into() };
-    let mut parts: Vec<String> = ground.split("; ").map(plain).collect();
+fn reason(grounds: &[Ground]) -> String {
+    let plain = |ground: &Ground| match ground {
+        Ground::Hold { .. } => "it is needed for a legal matter".into(),
+        other => other.to_string(),
+    };
+    let mut parts: Vec<String> = grounds.iter().map(plain).collect();
     parts.dedup();
     parts.join("; ").trim_end_matches('.').into()
 }
@@ -275,8 +273,8 @@ fn ground(ground: &str) -> String {
 fn why_left_out(target: &TargetOutcome) -> &'static str {
     match target.state {
         TargetState::Waived => "Not erased",
-        _ if target.message == NOT_FOR_INACTIVITY => "Not erased",
-        _ if target.message == MIXED_PURPOSES || !target.left_alone.is_empty() => {
+        _ if target.skipped == Some(Skip::NotForInactivity) => "Not erased",
+        _ if target.skipped == Some(Skip::MixedPurposes) || !target.left_alone.is_empty() => {
             "Not all was erased, since it does not keep data apart by purpose"
         }
         _ if target.erased == 0 => "Not erased, since we could not search it",
@@ -287,7 +285,7 @@ fn why_left_out(target: &TargetOutcome) -> &'static str {
 fn kept(facts: &Facts, certificate: &Certificate) -> Vec<Paragraph> {
     let mut by_ground: BTreeMap<(String, Option<Millis>), Vec<String>> = BTreeMap::new();
     for kept in &certificate.retained {
-        by_ground.entry((ground(&kept.ground), kept.until)).or_default().push(facts.kept_thing(kept));
+        by_ground.entry((reason(&kept.grounds), kept.until)).or_default().push(facts.kept_thing(kept));
     }
     let point = |((ground, until), things): ((String, Option<Millis>), Vec<String>)| {
         let until = until.map_or("until further notice".into(), |until| format!("until {}", long_date(until)));

@@ -14,7 +14,7 @@ use std::collections::BTreeSet;
 
 use super::{
     count,
-    request::{Outcome, ProfileCounts, Retained},
+    request::{Outcome, ProfileCounts, Retained, RetainedKind},
     target::TargetOutcome,
     time::date,
 };
@@ -68,19 +68,18 @@ pub fn profile(counts: ProfileCounts) -> String {
 
 /// What is kept, for someone who does not know Efface's terms.
 pub fn kept_thing(kept: &Retained) -> String {
-    match kept.purpose.strip_prefix(Retained::TARGET) {
-        Some(target) => format!("Data in {target}"),
-        None if kept.purpose == Retained::TRAIL => "The log of how the data was used".into(),
-        None => kept.purpose.clone(),
+    match kept.kind {
+        RetainedKind::Target => format!("Data in {}", kept.target),
+        RetainedKind::Trail => "The log of how the data was used".into(),
+        RetainedKind::Records => kept.purpose.clone(),
     }
 }
 
 /// Efface hides its own records, and nothing in a target or the trail.
 pub fn how_kept(kept: &Retained) -> &'static str {
-    if kept.purpose.starts_with(Retained::TARGET) || kept.purpose == Retained::TRAIL {
-        "Kept"
-    } else {
-        "Hidden, and kept"
+    match kept.kind {
+        RetainedKind::Target | RetainedKind::Trail => "Kept",
+        RetainedKind::Records => "Hidden, and kept",
     }
 }
 

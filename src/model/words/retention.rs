@@ -73,7 +73,7 @@ pub fn stuck(name: &str, table: &TableTally) -> Vec<String> {
 
 /// For the entries that ask for expiry, and that no policy gives a period.
 pub fn without_a_period(target: &Target, rules: &Rules) -> Vec<String> {
-    let tables = target.kind.database().into_iter().flat_map(|(_, spec)| &spec.tables);
+    let tables = target.tables().iter();
     let idle = tables.filter(|table| table.expire && Lifetime::of(table, rules).is_none());
     let described = idle.map(|table| {
         let purpose = table.purpose.as_deref().unwrap_or_default();

@@ -1,31 +1,40 @@
 //! Where a request stands: its conditions and its warnings.
 
-use super::{
-    outcome_as_told, outcome_for, profile, purposes,
-    targets::{NO_NAME, listed},
-};
+use super::{outcome_as_told, outcome_for, profile, purposes, recheck, targets::listed};
 use crate::model::{
     condition::{Cause, Condition, ConditionKind},
     count,
-    erasure::Erasure,
+    erasure::{Erasure, Warning},
     life_cycle::{Stall, State, Wait},
-    request::{Outcome, Retained},
-    target::{TargetOutcome, TargetState},
+    request::{Outcome, RetainedKind},
+    target_state::TargetErasure,
     time::{DAY, Millis, date, rfc3339},
 };
-
-pub const NOBODY_KNOWN: &str = "No subject is known by this";
 
 pub const HOW_TO_DECIDE: &str = "To erase all that it holds under these names, add it to confirmTargets. If you erased \
     this person's data there by hand, add it to attestTargets. To give up on it, add it to waiveTargets.";
 pub const NO_MAIL: &str = "No mail will be sent: this installation has no mail server.";
-pub const NAMES_DROPPED: &str = "Another request has erased this person, so this one has dropped their names and any \
+const NAMES_DROPPED: &str = "Another request has erased this person, so this one has dropped their names and any \
     address for its notice. To ask the targets again, make a new request.";
 pub const ASKED_BEFORE: &str = "This person was asked for before, in the same batch or with the same key, and whoever has \
     taken the name since is not erased. To ask afresh, or with other options, use a new batch or key.";
 
-pub fn unknown_identifier(kind: &str) -> String {
-    format!("{NOBODY_KNOWN} `{kind}`. Someone who was erased before Efface kept markers is found only by subject id.")
+pub fn warning(warning: &Warning) -> String {
+    match warning {
+        Warning::NoMail => NO_MAIL.into(),
+        Warning::NamesDropped => NAMES_DROPPED.into(),
+        Warning::UnknownIdentifier(kind) => format!(
+            "No subject is known by this `{kind}`. Someone who was erased before Efface kept markers is found only by subject id."
+        ),
+        Warning::MayBeAnother => recheck::MAY_BE_ANOTHER.into(),
+        Warning::Stated(words) => words.clone(),
+    }
+}
+
+pub fn attested_in_vain(name: &str) -> String {
+    format!(
+        "{name}: Staff have attested it, but that counts only once Efface sees that the rows which it has kept are gone."
+    )
 }
 
 pub fn unknown_target(name: &str) -> String {
@@ -86,7 +95,7 @@ fn of_purposes(erasure: &Erasure) -> String {
 }
 
 fn stalled(erasure: &Erasure, stall: Stall) -> Vec<Condition> {
-    let is_nameless = erasure.targets.iter().any(|target| target.message == NO_NAME);
+    let is_nameless = erasure.targets.iter().any(TargetErasure::is_nameless);
     let message = match stall {
         Stall::SubjectNotFound if is_nameless && erasure.replayed_at.is_some() => "A restore has lost the name that \
             this request was for, so its targets cannot be asked. Make the request again, and cancel this one."
@@ -95,7 +104,7 @@ fn stalled(erasure: &Erasure, stall: Stall) -> Vec<Condition> {
             has no name for this ref, so its targets cannot be asked: a manifest's names are kept for 30 days. Make the \
             manifest again; or allow a missing subject, for a partial certificate."
             .into(),
-        Stall::SubjectNotFound if erasure.targets.iter().any(TargetOutcome::is_left_out) => format!(
+        Stall::SubjectNotFound if erasure.targets.iter().any(TargetErasure::is_left_out) => format!(
             "No such subject is held in this scope, and nothing was erased.{} Ask again by subject id; or allow a missing subject, for a partial certificate.",
             left_out(erasure)
         ),
@@ -113,13 +122,13 @@ fn stalled(erasure: &Erasure, stall: Stall) -> Vec<Condition> {
 }
 
 /// A sentence that starts with a space, or nothing if no target is `wanted`.
-fn about_targets(erasure: &Erasure, label: &str, wanted: impl Fn(&TargetOutcome) -> bool) -> String {
+fn about_targets(erasure: &Erasure, label: &str, wanted: impl Fn(&TargetErasure) -> bool) -> String {
     let targets = listed(erasure.targets.iter().filter(|target| wanted(target)));
     if targets.is_empty() { targets } else { format!(" {label}: {targets}.") }
 }
 
 fn left_out(erasure: &Erasure) -> String {
-    about_targets(erasure, "Targets not erased", TargetOutcome::is_left_out)
+    about_targets(erasure, "Targets not erased", TargetErasure::is_left_out)
 }
 
 fn previewed(erasure: &Erasure) -> Vec<Condition> {
@@ -130,7 +139,7 @@ fn previewed(erasure: &Erasure) -> Vec<Condition> {
     }
     // Neither Efface nor any target knows the subject, so confirming would stall.
     let unknown = erasure.found_nobody() && !erasure.options.allow_missing;
-    if unknown && targets.iter().all(|target| target.found == Some(0) || target.state == TargetState::Skipped) {
+    if unknown && targets.iter().all(|target| target.counts().found.map_or(target.is_left_out(), |found| found == 0)) {
         return stalled(erasure, Stall::SubjectNotFound);
     }
     let counts = erasure.counts();
@@ -139,23 +148,23 @@ fn previewed(erasure: &Erasure) -> Vec<Condition> {
     if let Some(counts) = erasure.profile {
         message += &format!(" It would also erase the profile: {}.", profile(counts));
     }
-    message += &about_targets(erasure, "Not counted", |target| target.found.is_none());
-    let elsewhere: u64 = targets.iter().filter_map(|target| target.found).sum();
+    message += &about_targets(erasure, "Not counted", |target| target.counts().found.is_none());
+    let elsewhere: u64 = targets.iter().filter_map(|target| target.counts().found).sum();
     if elsewhere > 0 {
         message += &format!(" Other stores hold {}.", count(elsewhere, "item"));
     }
-    let is_decided = |target: &TargetOutcome| erasure.decisions.leave_out(&target.name);
+    let is_decided = |target: &TargetErasure| erasure.decisions.leave_out(&target.name);
     message += &about_targets(erasure, "These are waived or attested, and would be left as they are", is_decided);
     Condition::ready(Cause::Previewed, &message)
 }
 
 fn awaited_targets(erasure: &Erasure) -> Option<Vec<Condition>> {
-    let in_doubt = listed(erasure.targets.iter().filter(|target| target.needs_confirmation));
+    let in_doubt = listed(erasure.targets.iter().filter(|target| target.needs_confirmation()));
     if !in_doubt.is_empty() {
         let message = format!("A person has to look at {in_doubt}. {HOW_TO_DECIDE}");
         return Some(Condition::stalled(Cause::ConfirmationNeeded, &message));
     }
-    let pending = listed(erasure.targets.iter().filter(|target| target.state == TargetState::Pending));
+    let pending = listed(erasure.targets.iter().filter(|target| target.is_pending()));
     (!pending.is_empty()).then(|| Condition::reconciling(Cause::TargetsPending, &format!("Waiting for {pending}.")))
 }
 
@@ -175,7 +184,7 @@ fn purging(erasure: &Erasure, now: Millis) -> Vec<Condition> {
 /// What the newest certificate says.
 fn result(erasure: &Erasure, signed: Outcome) -> String {
     let (mut sentences, only) = (Vec::new(), &erasure.options.purposes);
-    match outcome_as_told(signed, &erasure.targets) {
+    match outcome_as_told(signed, &erasure.shown_targets()) {
         told @ (Outcome::NothingHeld | Outcome::AlreadyErased) => return outcome_for(told, only),
         Outcome::Partial => sentences.push(outcome_for(Outcome::Partial, only)),
         Outcome::Erased | Outcome::ErasedExceptRetained => {}
@@ -195,17 +204,17 @@ fn result(erasure: &Erasure, signed: Outcome) -> String {
         sentences.push(format!("Erased {}{keys}.", count(erasure.counts().purged, "record")));
     }
     sentences.extend(erasure.profile.map(|counts| format!("Erased the profile: {}.", profile(counts))));
-    let elsewhere: u64 = erasure.targets.iter().map(|target| target.erased).sum();
+    let elsewhere: u64 = erasure.targets.iter().map(|target| target.counts().erased).sum();
     if elsewhere > 0 {
         sentences.push(format!("Erased {} in other stores.", count(elsewhere, "item")));
     }
     if !kept.is_empty() {
         sentences.push(format!("Kept, with its ground listed: {}.", kept.join(", ")));
     }
-    if erasure.profile.is_some() && erasure.also_retained.iter().any(|kept| kept.purpose == Retained::TRAIL) {
+    if erasure.profile.is_some() && erasure.also_retained.iter().any(|kept| kept.kind == RetainedKind::Trail) {
         sentences.push("The trail still shows the subject id.".into());
     }
-    let attested = |target: &TargetOutcome| target.state == TargetState::Attested;
+    let attested = TargetErasure::is_attested;
     sentences.join(" ") + &about_targets(erasure, "Erased by hand, as staff attest", attested) + &left_out(erasure)
 }
 
@@ -226,6 +235,20 @@ pub fn completion(erasure: &Erasure, since: Since) -> Condition {
         return Condition::holds(ConditionKind::Complete, Cause::SubjectRecreated, message);
     }
     Condition::holds(ConditionKind::Complete, outcome.into(), &result(erasure, outcome))
+}
+
+/// What a script should wait for: there is a certificate, and no store was left out of it.
+pub fn erased(erasure: &Erasure) -> Condition {
+    let Some(signed) = erasure.outcome else {
+        return Condition::fails(ConditionKind::Erased, Cause::NoCertificate, "No certificate has been issued.");
+    };
+    let told = outcome_as_told(signed, &erasure.shown_targets());
+    let message = outcome_for(told, &erasure.options.purposes);
+    if told == Outcome::Partial {
+        Condition::fails(ConditionKind::Erased, told.into(), &message)
+    } else {
+        Condition::holds(ConditionKind::Erased, told.into(), &message)
+    }
 }
 
 pub fn deadline_risk(erasure: &Erasure, now: Millis) -> Option<Condition> {

@@ -1,31 +1,20 @@
 //! How an erasure has fared in a target.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 
 use crate::model::{
     count,
+    ground::Ground,
     guard::{Doubt, RowDoubt},
     identifier::Identifier,
-    relational::survey::Tally,
-    rules::Protection,
-    target::{TableCounts, TargetOutcome, TargetState},
+    report::{Question, TargetCounts},
+    target::{Skip, TableCounts, TargetOutcome, TargetState},
+    target_state::{Forecast, Kept, State, TargetErasure, Wait},
 };
 
-pub const REMOVED: &str = "Its DataTarget was removed: apply it again, or waive it";
-pub const NO_NAME: &str = "Not asked: Efface holds no id or identifier of this person to ask it by";
-const NO_SUBJECT_ID: &str = "Not asked: it needs the subject id, which Efface does not hold";
-pub const CANNOT_SEARCH: &str = "It cannot search by the names that Efface holds";
-pub const MIXED_PURPOSES: &str = "Left alone: it cannot tell these purposes from others";
-pub const OTHER_PURPOSES: &str = "Left alone: its DataTarget has been changed, and gives it other purposes now";
-pub const NOT_FOR_INACTIVITY: &str = "Left alone: the InactivityPolicy does not include targets";
-pub const SHARED: &str = "It holds more under an identifier that someone else has too";
-pub const WORKING: &str = "It has accepted the erasure, and is working on it";
-pub const STEP: &str = "A person has to do this by hand, and then attest it";
-pub const STEP_IN_A_PREVIEW: &str = "Not searched: it is a manual step, which a person would have to do and attest";
 pub const STEP_IN_AN_EXPORT: &str =
     "Not searched: only a person can search this store. Ask the organisation to look there by hand.";
-pub const NO_COUNT: &str = "It gave no count";
-pub const WAIVED: &str = "Waived, and not erased";
+
 pub const NOT_EXPORTED: &str = "Not included: this store may hold someone else's data under an identifier of yours. Ask \
     the organisation to look there by hand.";
 pub const NOT_ALL_EXPORTED: &str = "Not all may be included: what could be someone else's, such as that under a phone number \
@@ -33,10 +22,105 @@ pub const NOT_ALL_EXPORTED: &str = "Not all may be included: what could be someo
 pub const TOO_MANY_TO_EXPORT: &str = "Not included: this store has more under your name than one person is expected to, so some \
     of it may be someone else's. Ask the organisation to look there by hand.";
 const NOT_ASKED_FOR_EXPORT: &str = "Not included: this store can only be searched by an id, and none is known for you.";
-const UNRECOGNISED: &str = "An identifying table has this id with other identifiers than the person's. They may have changed \
-    them, or the id may be someone else's there, so nothing was changed";
 /// How many tables or faults a message names.
 const MOST_NAMED: usize = 8;
+
+/// A target as the API and the certificate show it.
+pub fn shown(target: &TargetErasure) -> TargetOutcome {
+    let (state, message) = match target.state() {
+        State::Due => (TargetState::Pending, String::new()),
+        State::Previewed(forecast) => (TargetState::Pending, previewed(forecast, target.counts())),
+        State::Waiting(wait) => (TargetState::Pending, waiting(wait)),
+        State::Asking(questions) => (TargetState::Pending, asking(questions, target.counts())),
+        State::Step => (TargetState::Pending, "A person has to do this by hand, and then attest it".into()),
+        State::Kept(kept) => (TargetState::Refused, grounds(&kept.grounds())),
+        State::Skipped(why) => (TargetState::Skipped, skipped(why, target.counts())),
+        State::Waived => (TargetState::Waived, "Waived, and not erased".into()),
+        State::Attested { note } => (TargetState::Attested, note.clone()),
+        State::Erased => (TargetState::Erased, String::new()),
+    };
+    let TargetCounts { found, erased, tables, uncovered, unasked, left_alone, warnings } = target.counts().clone();
+    TargetOutcome {
+        name: target.name.clone(),
+        state,
+        found,
+        erased,
+        message,
+        until: target.kept().and_then(Kept::until),
+        held: target.kept().is_some_and(Kept::is_held),
+        needs_confirmation: target.needs_confirmation(),
+        may_be_lifted: target.kept().is_some_and(Kept::may_be_lifted),
+        is_open_step: target.is_open_step(),
+        has_failed: matches!(target.state(), State::Waiting(Wait::Failure(_) | Wait::Removal | Wait::StillFound(_))),
+        skipped: if let State::Skipped(why) = target.state() { Some(why.clone()) } else { None },
+        warnings,
+        tables,
+        uncovered,
+        unasked,
+        left_alone,
+    }
+}
+
+fn waiting(wait: &Wait) -> String {
+    match wait {
+        Wait::Failure(message) => message.clone(),
+        Wait::Removal => "Its DataTarget was removed: apply it again, or waive it".into(),
+        Wait::GracePeriod { .. } => "Grace period".into(),
+        Wait::Update => "It has yet to be told that someone else gave up one of these identifiers".into(),
+        Wait::Refill(target) => format!("It goes after the target {target}, which could fill it again"),
+        Wait::Turn(target) => Ground::Turn { target: target.clone() }.to_string(),
+        Wait::Working => "It has accepted the erasure, and is working on it".into(),
+        Wait::StillFound(left) => format!("a second look still found {}", count(*left, "item")),
+    }
+}
+
+fn skipped(why: &Skip, counts: &TargetCounts) -> String {
+    match why {
+        Skip::NoName => "Not asked: Efface holds no id or identifier of this person to ask it by".into(),
+        Skip::CannotSearch => "It cannot search by the names that Efface holds".into(),
+        Skip::LacksNames { types } if types.contains(Identifier::SUBJECT_ID) => {
+            "Not asked: it needs the subject id, which Efface does not hold".into()
+        }
+        Skip::LacksNames { types } => {
+            format!("Not asked: it is searched by {}, and none is known for this person", some_of(types, " and "))
+        }
+        Skip::Unasked => unasked(&counts.unasked),
+        Skip::LeftAlone => left_alone(&counts.left_alone),
+        Skip::MixedPurposes => "Left alone: it cannot tell these purposes from others".into(),
+        Skip::OtherPurposes => "Left alone: its DataTarget has been changed, and gives it other purposes now".into(),
+        Skip::NotForInactivity => "Left alone: the InactivityPolicy does not include targets".into(),
+    }
+}
+
+/// What would keep a target from being erased at once.
+fn previewed(forecast: &Forecast, counts: &TargetCounts) -> String {
+    let Forecast { questions: asked, kept, wait, is_a_step } = forecast;
+    let mut sentences = Vec::new();
+    if !asked.is_empty() {
+        sentences.push(format!("Would ask: {}", questions(asked, counts, "")));
+    }
+    let kept = kept.iter().map(|protection| protection.ground.clone());
+    let (refusals, others): (Vec<_>, Vec<_>) = kept.partition(|ground| matches!(ground, Ground::Refusal { .. }));
+    if !refusals.is_empty() {
+        sentences.push(format!("Would refuse: {}", grounds(&refusals)));
+    }
+    if !others.is_empty() {
+        sentences.push(format!("Would be kept: {}", grounds(&others)));
+    }
+    if let Some(wait) = wait {
+        sentences.push(format!("Would wait: {}", waiting(wait)));
+    }
+    if !counts.unasked.is_empty() {
+        sentences.push(unasked(&counts.unasked));
+    }
+    if !sentences.is_empty() || counts.found.is_some() {
+        sentences.join(". ")
+    } else if *is_a_step {
+        "Not searched: it is a manual step, which a person would have to do and attest".into()
+    } else {
+        "It gave no count".into()
+    }
+}
 
 pub fn state(state: TargetState) -> &'static str {
     match state {
@@ -58,13 +142,13 @@ pub fn state_of(target: &TargetOutcome) -> &'static str {
         }
         TargetState::Refused if !target.unasked.is_empty() => "Kept in part, and some tables could not be asked",
         TargetState::Refused if !target.left_alone.is_empty() => "Kept in part, and some tables were left alone",
-        TargetState::Skipped if target.message == NOT_FOR_INACTIVITY => {
+        TargetState::Skipped if target.skipped == Some(Skip::NotForInactivity) => {
             "Not erased: the policy leaves other stores alone"
         }
         TargetState::Skipped if target.erased > 0 && !target.left_alone.is_empty() => {
             "Erased in part: some tables cannot tell purposes apart"
         }
-        TargetState::Skipped if target.message == MIXED_PURPOSES || !target.left_alone.is_empty() => {
+        TargetState::Skipped if target.skipped == Some(Skip::MixedPurposes) || !target.left_alone.is_empty() => {
             "Not erased: it cannot tell purposes apart"
         }
         TargetState::Refused if target.erased > 0 && !target.tables.is_empty() => "Erased, except for what is kept",
@@ -84,14 +168,6 @@ pub fn table(counts: &TableCounts) -> String {
     Vec::from_iter(parts).join(", ")
 }
 
-/// Why a target that needs names of these types was not asked.
-pub fn lacks_names(types: &BTreeSet<String>) -> String {
-    if types.contains(Identifier::SUBJECT_ID) {
-        return NO_SUBJECT_ID.into();
-    }
-    format!("Not asked: it is searched by {}, and none is known for this person", some_of(types, " and "))
-}
-
 /// For an export, of a store that needs names of these types.
 pub fn not_asked_for_export(types: &BTreeSet<String>) -> String {
     if types.contains(Identifier::SUBJECT_ID) {
@@ -104,10 +180,6 @@ pub fn not_asked_for_export(types: &BTreeSet<String>) -> String {
 pub fn partly_asked_for_export(types: &BTreeSet<String>) -> String {
     let types = some_of(types, " and ");
     format!("Not all may be included: a part of this store is searched by {types}, and none is known for you.")
-}
-
-pub fn goes_after(target: &str) -> String {
-    format!("It goes after the target {target}, which could fill it again")
 }
 
 /// A line for each table in which anything was found, and for those that were not searched.
@@ -156,75 +228,82 @@ pub fn not_found_again(table: &str) -> String {
     format!("rows of {table} were found, and could not be read again by their keys")
 }
 
-pub fn waits_for(target: &str) -> String {
-    format!("Some rows wait until the target {target} has dealt with those that refer to them")
+pub fn grounds(grounds: &[Ground]) -> String {
+    some_of(&BTreeSet::from_iter(grounds.iter().map(Ground::to_string)), "; ")
 }
 
-pub fn grounds(grounds: &[Protection]) -> String {
-    some_of(grounds.iter().map(|ground| &ground.ground).collect::<BTreeSet<_>>(), "; ")
+fn asking(asked: &[Question], counts: &TargetCounts) -> String {
+    questions(asked, counts, ", so nothing was changed")
 }
 
-pub fn row_doubts(doubts: &BTreeMap<RowDoubt, BTreeSet<String>>) -> String {
-    let described = |(doubt, tables): (&RowDoubt, &BTreeSet<String>)| {
-        let rows = if tables.is_empty() { "Rows".into() } else { format!("Rows in {}", some_of(tables, ", ")) };
-        match doubt {
-            RowDoubt::AnotherId => {
-                "The id and the identifiers seem to be of different people here, so nothing was changed".into()
-            }
-            RowDoubt::Unrecognised => UNRECOGNISED.into(),
-            RowDoubt::ManyMatches(matches) => {
-                format!("Its search matches {matches} items, which is more than its maxMatches")
-            }
-            RowDoubt::PartialMatches => {
-                "Some items have someone else's name as well as the person's, so they may not be theirs alone".into()
-            }
-            RowDoubt::OthersRows(_) => {
-                format!(
-                    "{rows} that may be other people's depend on this person's, and would go or be unlinked with them, so nothing was changed"
-                )
-            }
-            RowDoubt::SharedIdentifier => {
-                format!("{rows} are found only by an identifier that someone else seems to have too")
-            }
-            RowDoubt::Undated => format!("{rows} have no time from which to count their minimum retention"),
-            RowDoubt::NewerRows(_) => {
-                format!(
-                    "{rows} wait, since some are not among those that the request listed as kept, and may be someone else's"
-                )
-            }
-            RowDoubt::StrayedRows(_) => {
-                format!(
-                    "{rows} were kept as this person's, but their names no longer lead to them. Confirming erases them"
-                )
-            }
-            RowDoubt::LostRows(_) => {
-                format!(
-                    "{rows} were kept as this person's, and can no longer be followed: they may be someone else's now, or the table's name or key has changed. Confirming erases only those that the person's names lead to, so first remove whatever the others still have of this person"
-                )
-            }
-        }
+/// `so_far` ends the sentence of a doubt that stops everything. Of the doubts about who has a name, the first says enough.
+fn questions(asked: &[Question], counts: &TargetCounts, so_far: &str) -> String {
+    let (of_rows, of_names): (Vec<&Question>, Vec<&Question>) =
+        asked.iter().partition(|one| one.doubt.about_rows().is_some());
+    let rank = |question: &&Question| match question.doubt {
+        Doubt::AnotherLife(_) => 0,
+        Doubt::WrittenAgain => 1,
+        Doubt::FoundNobodyAtFirst => 2,
+        Doubt::Restored(_) | Doubt::Rows(_) => 3,
     };
-    Vec::from_iter(doubts.iter().map(described)).join(". ")
+    let told = of_names.into_iter().min_by_key(rank).into_iter().chain(of_rows);
+    Vec::from_iter(told.map(|one| question(one, counts, so_far))).join(". ")
 }
 
-pub fn still_found(left: u64) -> String {
-    format!("a second look still found {}", count(left, "item"))
-}
-
-/// Why a store that is no database was not erased.
-pub fn item_doubts(doubts: &BTreeSet<RowDoubt>) -> String {
-    row_doubts(&doubts.iter().map(|doubt| (*doubt, BTreeSet::new())).collect())
-}
-
-/// What would keep a database from being erased at once.
-pub fn previewed(tally: &Tally) -> String {
-    let mut sentences = Vec::new();
-    if !tally.doubts.is_empty() {
-        sentences.push(format!("Would ask: {}", row_doubts(&tally.doubts).replace(", so nothing was changed", "")));
+fn question(Question { doubt, tables }: &Question, counts: &TargetCounts, so_far: &str) -> String {
+    let doubt = match doubt {
+        Doubt::AnotherLife(_) => {
+            return "Someone has signed up with this person's id or identifiers since, and erasing could take their data too".into();
+        }
+        Doubt::WrittenAgain => {
+            return "The person has had new records for these purposes since, and erasing could take what they have agreed to again".into();
+        }
+        Doubt::FoundNobodyAtFirst => {
+            return "Nobody was found at first, so what it holds under this name now may be of someone who has come since".into();
+        }
+        Doubt::Restored(_) => {
+            return "Efface's tables were restored, so what it holds under these names may be of someone who has signed up since".into();
+        }
+        Doubt::Rows(doubt) => doubt,
+    };
+    let rows = if tables.is_empty() { "Rows".into() } else { format!("Rows in {}", some_of(tables, ", ")) };
+    match doubt {
+        RowDoubt::AnotherId => format!("The id and the identifiers seem to be of different people here{so_far}"),
+        RowDoubt::Unrecognised => format!(
+            "An identifying table has this id with other identifiers than the person's. They may have changed them, or the id may be someone else's there{so_far}"
+        ),
+        RowDoubt::ManyMatches(matches) => {
+            format!("Its search matches {matches} items, which is more than its maxMatches")
+        }
+        RowDoubt::PartialMatches => {
+            "Some items have someone else's name as well as the person's, so they may not be theirs alone".into()
+        }
+        RowDoubt::OthersRows(_) => {
+            format!(
+                "{rows} that may be other people's depend on this person's, and would go or be unlinked with them{so_far}"
+            )
+        }
+        RowDoubt::SharedIdentifier if tables.is_empty() && counts.tables.is_empty() => {
+            "It holds more under an identifier that someone else has too".into()
+        }
+        RowDoubt::SharedIdentifier => {
+            format!("{rows} are found only by an identifier that someone else seems to have too")
+        }
+        RowDoubt::Undated => format!("{rows} have no time from which to count their minimum retention"),
+        RowDoubt::NewerRows(_) => {
+            format!(
+                "{rows} wait, since some are not among those that the request listed as kept, and may be someone else's"
+            )
+        }
+        RowDoubt::StrayedRows(_) => {
+            format!("{rows} were kept as this person's, but their names no longer lead to them. Confirming erases them")
+        }
+        RowDoubt::LostRows(_) => {
+            format!(
+                "{rows} were kept as this person's, and can no longer be followed: they may be someone else's now, or the table's name or key has changed. Confirming erases only those that the person's names lead to, so first remove whatever the others still have of this person"
+            )
+        }
     }
-    sentences.extend((!tally.grounds.is_empty()).then(|| format!("Would be kept: {}", grounds(&tally.grounds))));
-    sentences.extend((!tally.unasked.is_empty()).then(|| unasked(&tally.unasked)));
-    sentences.join(". ")
 }
 
 /// What became of a target that has had its turn: "Erased (2 items)".
@@ -240,30 +319,15 @@ pub fn result(target: &TargetOutcome) -> String {
     }
 }
 
-/// Why Efface does not erase a target unasked.
-pub fn doubts(doubts: &BTreeSet<Doubt>) -> &'static str {
-    if doubts.iter().any(|doubt| matches!(doubt, Doubt::AnotherLife(_))) {
-        "Someone has signed up with this person's id or identifiers since, and erasing could take their data too"
-    } else if doubts.contains(&Doubt::Rows(RowDoubt::Unrecognised)) {
-        UNRECOGNISED
-    } else if doubts.contains(&Doubt::WrittenAgain) {
-        "The person has had new records for these purposes since, and erasing could take what they have agreed to again"
-    } else if doubts.contains(&Doubt::FoundNobodyAtFirst) {
-        "Nobody was found at first, so what it holds under this name now may be of someone who has come since"
-    } else {
-        "Efface's tables were restored, so what it holds under these names may be of someone who has signed up since"
-    }
-}
-
 /// The first few by name, each with its message.
-pub fn listed<'a>(targets: impl Iterator<Item = &'a TargetOutcome>) -> String {
+pub fn listed<'a>(targets: impl Iterator<Item = &'a TargetErasure>) -> String {
     const MOST: usize = 3;
-    let described = |target: &&TargetOutcome| match target.message.as_str() {
-        "" => target.name.clone(),
+    let described = |target: &&TargetErasure| match shown(target).message {
+        message if message.is_empty() => target.name.clone(),
         message => format!("{} ({message})", target.name),
     };
-    let mut all: Vec<&TargetOutcome> = targets.collect();
-    all.sort_by_key(|target| target.message.is_empty());
+    let mut all: Vec<&TargetErasure> = targets.collect();
+    all.sort_by_key(|target| *target.state() == State::Due);
     let more = if all.len() > MOST { format!(" and {} more", all.len() - MOST) } else { String::new() };
     all.iter().take(MOST).map(described).collect::<Vec<_>>().join(", ") + &more
 }

@@ -20,8 +20,7 @@ use crate::{
         evidence::{Receipt, ReceiptState},
         names::SubjectRef,
         subject::Subject,
-        target::TargetOutcome,
-        words::targets::NO_NAME,
+        target_state::TargetErasure,
     },
     restore::{Receipts, replay},
     store::trail::TrailRow,
@@ -40,7 +39,7 @@ impl Doctor<'_> {
         let mut requests = std::pin::pin!(erasure::within_retention(engine));
         while let Some(request) = requests.try_next().await? {
             request.receipt.iter().for_each(|receipt| receipts.add(engine, &request.id, receipt));
-            in_doubt += u64::from(request.targets.iter().any(|target| target.needs_confirmation));
+            in_doubt += u64::from(request.targets.iter().any(TargetErasure::needs_confirmation));
             if has_lost_its_names(engine, &request).await? {
                 let message = format!(
                     "the restore lost the names by which request {} asks its targets: ask again by their subject id, and by their address",
@@ -161,7 +160,7 @@ impl Doctor<'_> {
 async fn has_lost_its_names(engine: &Engine, request: &Erasure) -> Result<bool> {
     let Some(replayed_at) = request.replayed_at.filter(|_| !request.is_cancelled()) else { return Ok(false) };
     let is_nameless = !request.keeps_names && request.generations.is_empty();
-    let is_unasked = |target: &TargetOutcome| target.message == NO_NAME || is_nameless && target.is_unsettled();
+    let is_unasked = |target: &TargetErasure| target.is_nameless() || is_nameless && target.is_unsettled();
     if !request.targets.iter().any(is_unasked) {
         return Ok(false);
     }

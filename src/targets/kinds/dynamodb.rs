@@ -19,15 +19,15 @@ use serde_json::Value;
 use crate::{
     model::{
         error::{Error, Result},
-        phone::Region,
+        guard::Permit,
         searches::{Search, Searches},
         target::SecretRef,
         template::Template,
     },
     store::{Backoff, Page, paged},
     targets::{
-        Answer, CallContext, Connector, Items, Kind, Site,
-        aws::{self, Access, WatchReplies, failed, unbuildable},
+        Answer, CallContext, Env, Items, Kind, Service,
+        aws::{self, Access, Permitted, WatchCalls, failed, unbuildable},
     },
 };
 
@@ -63,8 +63,8 @@ impl Kind for Dynamodb {
         Searches::These(Template::key(&self.key).iter().map(|key| Search::by(&self.key, key.kind)).collect())
     }
 
-    async fn connect<'a>(&'a self, site: Site<'a>) -> Result<Box<dyn Connector + 'a>> {
-        Ok(Box::new(Table::connect(site, self).await?))
+    async fn connect<'a>(&'a self, env: Env<'a>) -> Result<Box<dyn Service + 'a>> {
+        Ok(Box::new(Table::connect(env, self).await?))
     }
 }
 
@@ -72,14 +72,14 @@ struct Table<'a> {
     client: Client,
     spec: &'a Dynamodb,
     template: Template<'a>,
-    region: Option<Region>,
+    env: Env<'a>,
     /// The attribute that the template fills, and whether it is a number.
     partition: (String, bool),
     keys: Vec<String>,
 }
 
 impl<'s> Table<'s> {
-    async fn connect(Site { engine, scope, .. }: Site<'_>, spec: &'s Dynamodb) -> Result<Self> {
+    async fn connect(env: Env<'s>, spec: &'s Dynamodb) -> Result<Self> {
         let template = Template::key(&spec.key).map_err(Error::invalid)?;
         let Dynamodb { region, endpoint, secret_ref, role_arn, .. } = spec;
         let access = Access {
@@ -89,8 +89,8 @@ impl<'s> Table<'s> {
             secret_ref: secret_ref.as_ref(),
             role_arn: role_arn.as_deref(),
         };
-        let config = aws_sdk_dynamodb::config::Builder::from(&aws::config(engine, scope, access).await?);
-        let client = Client::from_conf(config.interceptor(WatchReplies).build());
+        let config = aws_sdk_dynamodb::config::Builder::from(&aws::config(env, access).await?);
+        let client = Client::from_conf(config.interceptor(WatchCalls).build());
         let table =
             client.describe_table().table_name(&spec.table).send().await.map_err(failed("DescribeTable"))?.table;
         let table = table.ok_or_else(|| Error::unavailable("DescribeTable described nothing"))?;
@@ -121,12 +121,12 @@ impl<'s> Table<'s> {
             }
         };
         let keys = table.key_schema().iter().map(|key| key.attribute_name.clone()).collect();
-        Ok(Self { client, spec, template, region: engine.settings.phone_region, partition: (partition, numeric), keys })
+        Ok(Self { client, spec, template, env, partition: (partition, numeric), keys })
     }
 
     /// The person's items, under every spelling of their names.
     fn items<'a>(&'a self, context: &CallContext) -> BoxStream<'a, Result<Item>> {
-        let spellings = context.spelt(self.region).spellings(self.template.kind);
+        let spellings = context.spelt(self.env.installation.phone_region()).spellings(self.template.kind);
         stream::iter(spellings).flat_map(|name| self.items_of(self.template.render_key(&name))).boxed()
     }
 
@@ -173,7 +173,7 @@ impl<'s> Table<'s> {
             .filter(|item| item.get(&self.partition.0) == owner.as_ref()))
     }
 
-    async fn delete(&self, items: Vec<Item>) -> Result<()> {
+    async fn delete(&self, items: Vec<Item>, permit: &Permit) -> Result<()> {
         let request = |item| {
             Ok(WriteRequest::builder()
                 .delete_request(DeleteRequest::builder().set_key(Some(self.key_of(item))).build()?)
@@ -189,6 +189,8 @@ impl<'s> Table<'s> {
                 .client
                 .batch_write_item()
                 .request_items(&self.spec.table, left)
+                .customize()
+                .interceptor(Permitted::from(self.env.renew(permit).await?))
                 .send()
                 .await
                 .map_err(failed("BatchWriteItem"))?;
@@ -227,7 +229,7 @@ fn plain(value: AttributeValue) -> Value {
 }
 
 #[async_trait]
-impl Connector for Table<'_> {
+impl Service for Table<'_> {
     async fn check(&mut self) -> Result<Vec<String>> {
         self.page(self.template.render_key("0"), None).await?;
         let lag = "An index can lag, so an item written moments before an erasure may be missed.";
@@ -252,17 +254,17 @@ impl Connector for Table<'_> {
         Ok(())
     }
 
-    async fn erase(&mut self, context: &CallContext) -> Result<Answer> {
+    async fn erase(&mut self, context: &CallContext, permit: &Permit) -> Result<Answer> {
         let (mut erased, mut batch, mut items) = (0, Vec::new(), self.items(context));
         while let Some(item) = items.try_next().await? {
             let Some(item) = self.current(item).await? else { continue };
             erased += 1;
             batch.push(item);
             if batch.len() == 25 {
-                self.delete(std::mem::take(&mut batch)).await?;
+                self.delete(std::mem::take(&mut batch), permit).await?;
             }
         }
-        self.delete(batch).await?;
+        self.delete(batch, permit).await?;
         Ok(Answer::Done(erased))
     }
 }

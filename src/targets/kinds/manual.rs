@@ -5,9 +5,8 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    model::{error::Result, searches::Searches, target::Target, words::targets::STEP_IN_AN_EXPORT},
-    notices,
-    targets::{Answer, CallContext, Connector, Items, Kind, Site},
+    model::{error::Result, guard::Permit, searches::Searches, target::Target, words::targets::STEP_IN_AN_EXPORT},
+    targets::{Answer, CallContext, Env, Items, Kind, Service},
 };
 
 const LONGEST_INSTRUCTIONS: usize = 4000;
@@ -30,7 +29,7 @@ impl Manual {
 
     /// None if the owner is no email address.
     pub fn address(&self) -> Option<&str> {
-        Some(self.owner.trim()).filter(|owner| notices::check_address(owner).is_ok())
+        Some(self.owner.trim()).filter(|owner| owner.parse::<lettre::Address>().is_ok())
     }
 }
 
@@ -54,25 +53,25 @@ impl Kind for Manual {
         Searches::ByAnyName
     }
 
-    async fn connect<'a>(&'a self, site: Site<'a>) -> Result<Box<dyn Connector + 'a>> {
-        Ok(Box::new(Step { spec: self, site }))
+    async fn connect<'a>(&'a self, env: Env<'a>) -> Result<Box<dyn Service + 'a>> {
+        Ok(Box::new(Step { spec: self, env }))
     }
 }
 
 struct Step<'a> {
     spec: &'a Manual,
-    site: Site<'a>,
+    env: Env<'a>,
 }
 
 #[async_trait]
-impl Connector for Step<'_> {
+impl Service for Step<'_> {
     async fn check(&mut self) -> Result<Vec<String>> {
-        let settings = &self.site.engine.settings;
-        let warning = if settings.mail.is_none() {
+        let installation = self.env.installation;
+        let warning = if !installation.sends_mail() {
             "This installation sends no mail, so its owner has to look at the console's page Steps."
         } else if self.spec.address().is_none() {
             "Its owner is no email address, so they have to look at the console's page Steps."
-        } else if settings.public_url.is_none() {
+        } else if !installation.has_a_public_url() {
             "The link in its owner's mail has no host: set --public-url."
         } else {
             return Ok(vec![]);
@@ -88,7 +87,7 @@ impl Connector for Step<'_> {
         out.note(STEP_IN_AN_EXPORT.into()).await
     }
 
-    async fn erase(&mut self, _: &CallContext) -> Result<Answer> {
+    async fn erase(&mut self, _: &CallContext, _: &Permit) -> Result<Answer> {
         Ok(Answer::ByHand)
     }
 }

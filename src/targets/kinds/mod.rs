@@ -12,7 +12,6 @@ pub mod webhook;
 use super::Kind;
 use crate::model::{
     error::{Error, Result},
-    target::TargetKind,
     text,
 };
 
@@ -49,9 +48,8 @@ macro_rules! read_by_name {
 }
 list!(read_by_name);
 
-/// The spec of a target that is no database, if it is valid.
-pub(super) fn spec(kind: &TargetKind) -> Result<Box<dyn Kind>> {
-    let TargetKind::Other { name, spec } = kind else { return Err(Error::internal("a database has no connector")) };
+/// The spec of a target of the kind with this name, if it is valid.
+pub(super) fn spec(name: &str, spec: &serde_json::Value) -> Result<Box<dyn Kind>> {
     let spec = read(name, spec).map_err(|why| Error::invalid(format!("spec.{why}")))?;
     spec.validate().map_err(|why| Error::invalid(format!("spec.{name}.{why}")))?;
     Ok(spec)

@@ -10,6 +10,8 @@ use crate::{
     keys::{hmac_sha256, random_id},
     model::{
         error::{Error, Result, to_json},
+        ground::{Ground, Protection},
+        guard::{Permit, Renewal},
         identifier::Identifier,
         searches::Searches,
         target::{SecretRef, Target},
@@ -17,7 +19,7 @@ use crate::{
         time::{DAY, Millis, SECOND, parse_rfc3339, rfc3339},
     },
     targets::{
-        Answer, CallContext, Connector, End, Items, Kind, Site, hosts, secret, secret_key,
+        Answer, CallContext, Env, Items, Kind, Service, hosts, secret_key,
         trace::{self, Event},
         web,
     },
@@ -54,24 +56,24 @@ impl Kind for Webhook {
         Searches::ByAnyName
     }
 
-    async fn connect<'a>(&'a self, site: Site<'a>) -> Result<Box<dyn Connector + 'a>> {
-        Ok(Box::new(Hook::connect(site, self).await?))
+    async fn connect<'a>(&'a self, env: Env<'a>) -> Result<Box<dyn Service + 'a>> {
+        Ok(Box::new(Hook::connect(env, self).await?))
     }
 }
 
 /// Tells it that the subject is restricted, or that this has ended. Other kinds of target are not told.
-pub async fn restrict(site: Site<'_>, context: &CallContext<'_>, blocked: bool) -> Result<()> {
-    let Some(spec) = Webhook::of(site.target) else { return Ok(()) };
+pub async fn restrict(env: Env<'_>, context: &CallContext<'_>, blocked: bool) -> Result<()> {
+    let Some(spec) = Webhook::of(env.target) else { return Ok(()) };
     let kind = if blocked { "subject.restricted" } else { "subject.unrestricted" };
-    Hook::connect(site, &spec).await?.about(kind, context, "", None).await.map(drop)
+    Hook::connect(env, &spec).await?.about(kind, context, "", None).await.map(drop)
 }
 
 /// Tells it that the subject has given up the `former` identifiers.
-pub async fn announce_update(site: Site<'_>, context: &CallContext<'_>, former: &[Identifier]) -> Result<()> {
-    let Some(spec) = Webhook::of(site.target) else { return Ok(()) };
+pub async fn announce_update(env: Env<'_>, context: &CallContext<'_>, former: &[Identifier]) -> Result<()> {
+    let Some(spec) = Webhook::of(env.target) else { return Ok(()) };
     let mut data = data_about(context, None);
     data["former_identifiers"] = json!(former);
-    Hook::connect(site, &spec).await?.send("subject.updated", &[context.request_id], data).await.map(drop)
+    Hook::connect(env, &spec).await?.send("subject.updated", &[context.request_id], data).await.map(drop)
 }
 
 /// A secret is `whsec_` and base64, as the specification has it. Any other text is used as it stands.
@@ -112,30 +114,30 @@ enum Reply {
 }
 
 struct Hook<'a> {
-    site: Site<'a>,
+    env: Env<'a>,
     url: String,
     secret: String,
 }
 
 impl<'a> Hook<'a> {
-    async fn connect(site: Site<'a>, spec: &Webhook) -> Result<Self> {
-        let url = hosts::checked_url(&site.engine.settings.target_hosts, &spec.url)?.into();
-        let secret = secret_key(&secret(site.engine, site.scope, &spec.secret_ref).await?, &spec.secret_ref, "secret")?;
+    async fn connect(env: Env<'a>, spec: &Webhook) -> Result<Self> {
+        let url = hosts::checked_url(env.installation.allowed_hosts(), &spec.url)?.into();
+        let secret = secret_key(&env.secret(&spec.secret_ref).await?, &spec.secret_ref, "secret")?;
         signing_key(&secret)?;
-        Ok(Self { site, url, secret })
+        Ok(Self { env, url, secret })
     }
 
     /// Calls with the same `identity` have the same id, so a service can tell a retry from something new.
     async fn send(&self, kind: &str, identity: &[&str], mut data: Value) -> Result<Vec<u8>> {
-        let Site { engine, scope, target, .. } = self.site;
-        let (now, parts) = (engine.now(), [&["webhook", scope, &target.name, kind], identity].concat());
+        let Env { installation, scope, target, .. } = self.env;
+        let (now, parts) = (self.env.now(), [&["webhook", scope, &target.name, kind], identity].concat());
         (data["scope"], data["target"]) = (scope.into(), target.name.as_str().into());
         let event = json!({ "type": kind, "timestamp": rfc3339(now), "data": data });
         #[cfg(test)]
-        if let Some(services) = &engine.settings.services {
+        if let Some(services) = installation.services() {
             return services.post(&event);
         }
-        post(&self.url, &self.secret, &format!("msg_{}", engine.keys.pseudonym(&parts)), &event, now).await
+        post(&self.url, &self.secret, &format!("msg_{}", installation.pseudonym(&parts)), &event, now).await
     }
 
     async fn about(
@@ -150,8 +152,12 @@ impl<'a> Hook<'a> {
 
     /// Only the service knows how old its data is, so it is told what has to be kept, and applies that itself.
     fn minimum_retention(&self) -> Value {
-        let minimums = self.site.rules.minimum_retentions(&self.site.target.purposes);
+        let minimums = self.env.rules.minimum_retentions(&self.env.target.purposes);
         minimums.map(|(purpose, minimum)| json!({ "purpose": purpose, "period": minimum.period, "legal_basis": minimum.legal_basis })).collect()
+    }
+
+    async fn ask_to_erase(&self, context: &CallContext<'_>, _: Renewal) -> Result<Answer> {
+        self.ask("subject.erase", context, if context.is_widened { "widened" } else { "" }).await
     }
 
     async fn ask(&self, kind: &str, context: &CallContext<'_>, identity: &str) -> Result<Answer> {
@@ -171,7 +177,7 @@ impl<'a> Hook<'a> {
                 let until = until.map_err(|error| Error::unavailable(format!("its `until` is not a time: {error}")))?;
                 // A ground goes into the certificate, which must name nobody.
                 let ground = clip(&context.profile.redact(clip(&ground, 2000)), 200).to_owned();
-                Answer::Refused { ground, end: until.map_or(End::Never, End::At), erased: 0 }
+                Answer::Kept { protection: Protection { ground: Ground::Refusal { words: ground }, until }, erased: 0 }
             }
             Reply::Skipped => Answer::CannotSearch,
         })
@@ -193,7 +199,7 @@ fn parse(reply: &[u8]) -> Result<Reply> {
 }
 
 #[async_trait]
-impl Connector for Hook<'_> {
+impl Service for Hook<'_> {
     async fn check(&mut self) -> Result<Vec<String>> {
         self.send("ping", &[&random_id()], json!({})).await?;
         Ok(self
@@ -208,8 +214,8 @@ impl Connector for Hook<'_> {
         self.ask("subject.preview", context, &random_id()).await
     }
 
-    async fn erase(&mut self, context: &CallContext) -> Result<Answer> {
-        self.ask("subject.erase", context, if context.is_widened { "widened" } else { "" }).await
+    async fn erase(&mut self, context: &CallContext, permit: &Permit) -> Result<Answer> {
+        self.ask_to_erase(context, self.env.renew(permit).await?).await
     }
 
     async fn verify(&mut self, context: &CallContext) -> Result<Answer> {

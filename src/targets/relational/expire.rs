@@ -2,10 +2,11 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use async_trait::async_trait;
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Database, Site,
+    Database, Relational,
     change::Changer,
     due::Due,
     find::Finder,
@@ -15,11 +16,11 @@ use super::{
     walk::{Place, Stretch, WINDOW, key_to_walk_by},
 };
 use crate::{
-    identity,
     model::{
         error::{Error, Result, to_json},
         event::sha256,
         expiry::ExpiryTally,
+        guard::Renewal,
         identifier::Identifier,
         relational::{
             catalog::Dialect,
@@ -34,17 +35,41 @@ use crate::{
         },
         rules::Rules,
     },
+    targets::Env,
 };
 
-/// One connection, and the plan that was made on it. No transaction is open between its calls, but after `change`.
-pub struct Expirer<'a> {
+/// The capability to expire rows. No transaction is open between its calls, but after `change`.
+#[async_trait]
+pub trait Expirer: Send {
+    /// All of a table's rows that are due, if an index finds them and they are no more than a window.
+    async fn few(&mut self, due: Due<'_>, wants_identifiers: bool) -> Result<Option<Window>>;
+
+    /// The rows that are due in the next stretch of a table.
+    async fn window(&mut self, due: Due<'_>, after: Option<&Place>, wants_identifiers: bool) -> Result<Window>;
+
+    /// What would become of these rows of the window. `rules` have every name of those who are held.
+    async fn count(&mut self, due: Due<'_>, window: &Window, ids: &[RowId], rules: &Rules) -> Result<Batch>;
+
+    /// Makes the changes, and leaves them to be committed.
+    async fn change(&mut self, due: Due<'_>, window: &Window, ids: &[RowId], rules: &Rules) -> Result<Batch>;
+
+    async fn commit(&mut self, renewal: Renewal) -> Result<()>;
+
+    async fn roll_back(&mut self) -> Result<()>;
+
+    /// If so, the transaction that this row is the witness of was not committed.
+    async fn is_still_due(&mut self, due: Due<'_>, witness: &Witness) -> Result<bool>;
+}
+
+/// One connection, and the plan that was made on it.
+pub(super) struct RowExpirer<'a> {
     database: Database<'a>,
     access: Access,
 }
 
 /// The rows that are due in one stretch of a table.
 pub struct Window {
-    keys: Rows,
+    pub keys: Rows,
     /// The identifiers in them, if they were asked for.
     pub identifiers: BTreeSet<Identifier>,
     pub undated: u64,
@@ -70,11 +95,11 @@ pub struct Batch {
 
 #[derive(Serialize, Deserialize)]
 pub struct Witness {
-    table: String,
+    pub table: String,
     /// It can be a name.
-    key: Vec<Option<String>>,
+    pub key: Vec<Option<String>>,
     /// The bits of the entries that mask it. None if it is deleted.
-    masked_by: Option<u32>,
+    pub masked_by: Option<u32>,
 }
 
 impl Witness {
@@ -87,15 +112,14 @@ impl Witness {
     }
 }
 
-impl<'a> Site<'a> {
-    /// A digest of the servers and the database that its Secret names.
-    pub async fn place(self) -> Result<String> {
-        let (dialect, spec) = self.spec()?;
-        let address = self.address(dialect, spec).await?;
+impl<'a> Relational<'a> {
+    /// Of the servers and the database that its Secret names.
+    pub(super) async fn digest_of_the_address(self) -> Result<String> {
+        let address = self.address(self.spec).await?;
         Ok(sha256(to_json(&(BTreeSet::from_iter(address.hosts()?), address.database())).as_bytes()))
     }
 
-    pub async fn open_to_expire(self) -> Result<Expirer<'a>> {
+    pub(super) async fn open_to_expire(self) -> Result<RowExpirer<'a>> {
         let mut database = self.open_to_erase(Access::Read, &BTreeSet::new()).await?;
         database.session.run("COMMIT").await?;
         let unlisted = Vec::from_iter(database.plan.unlisted_cascades(database.spec)).join(", ");
@@ -105,17 +129,13 @@ impl<'a> Site<'a> {
                  them, or put them in ignoreTables"
             )));
         }
-        Ok(Expirer { access: super::access_to_change(&database.plan), database })
+        Ok(RowExpirer { access: super::access_to_change(&database.plan), database })
     }
 }
 
-impl Expirer<'_> {
-    fn reader(&mut self, locks: bool) -> Reader<'_> {
-        Reader { session: self.database.session.as_mut(), plan: &self.database.plan, locks }
-    }
-
-    /// All of a table's rows that are due, if an index finds them and they are no more than a window.
-    pub async fn few(&mut self, due: Due<'_>, wants_identifiers: bool) -> Result<Option<Window>> {
+#[async_trait]
+impl Expirer for RowExpirer<'_> {
+    async fn few(&mut self, due: Due<'_>, wants_identifiers: bool) -> Result<Option<Window>> {
         let (plan, entry) = (&self.database.plan, due.entry(&self.database.plan));
         let indexes = plan.catalog.tables[entry.table].indexes.iter();
         // Masked rows stay in the index, however old they are.
@@ -127,11 +147,11 @@ impl Expirer<'_> {
         self.database.session.begin(Access::Read).await?;
         let everything = Stretch { columns: &[], after: None, until: None };
         let (window, read) = self.read_window(due, everything, &format!(" LIMIT {WINDOW}"), wants_identifiers).await?;
-        self.commit().await.map(|()| (read < WINDOW).then_some(window))
+        self.roll_back().await.map(|()| (read < WINDOW).then_some(window))
     }
 
     /// A table with no key is walked by its times.
-    pub async fn window(&mut self, due: Due<'_>, after: Option<&Place>, wants_identifiers: bool) -> Result<Window> {
+    async fn window(&mut self, due: Due<'_>, after: Option<&Place>, wants_identifiers: bool) -> Result<Window> {
         let entry = due.entry(&self.database.plan);
         let table = entry.table;
         let columns = key_to_walk_by(&self.database.plan, table).unwrap_or(Vec::from_iter(entry.time));
@@ -141,7 +161,59 @@ impl Expirer<'_> {
         let stretch = Stretch { columns: &columns, after, until: end.as_ref() };
         let (window, _) = self.read_window(due, stretch, "", wants_identifiers).await?;
         let size = if end.is_some() { WINDOW as u64 } else { self.reader(false).count_in(table, stretch).await? };
-        self.commit().await.map(|()| Window { end, size: Some(size), ..window })
+        self.roll_back().await.map(|()| Window { end, size: Some(size), ..window })
+    }
+
+    async fn count(&mut self, due: Due<'_>, window: &Window, ids: &[RowId], rules: &Rules) -> Result<Batch> {
+        self.database.session.begin(Access::Read).await?;
+        let (batch, ..) = self.decide(due, window, ids, rules, false).await?;
+        self.roll_back().await.map(|()| batch)
+    }
+
+    /// A row that an application has locked is not waited for long.
+    async fn change(&mut self, due: Due<'_>, window: &Window, ids: &[RowId], rules: &Rules) -> Result<Batch> {
+        self.database.session.begin(self.access).await?;
+        let impatient = match self.database.plan.catalog.dialect {
+            Dialect::Postgres => "SET LOCAL lock_timeout = '500ms'",
+            Dialect::Mysql => "SET SESSION innodb_lock_wait_timeout = 1",
+        };
+        self.database.session.run(impatient).await?;
+        let (batch, rows, changes) = self.decide(due, window, ids, rules, true).await?;
+        let hash_key = self.database.hash_key();
+        let mut changer = Changer { reader: &mut self.reader(false), rows: &rows, hash_key: &hash_key };
+        changer.apply(&changes).await?;
+        changer.look_again(&changes).await.map(|()| batch)
+    }
+
+    async fn commit(&mut self, renewal: Renewal) -> Result<()> {
+        self.database.commit(renewal).await
+    }
+
+    async fn roll_back(&mut self) -> Result<()> {
+        self.database.roll_back().await
+    }
+
+    async fn is_still_due(&mut self, due: Due<'_>, witness: &Witness) -> Result<bool> {
+        let plan = &self.database.plan;
+        let Some(table) = plan.listed().find(|table| plan.label(*table) == witness.table) else { return Ok(false) };
+        self.database.session.begin(Access::Read).await?;
+        let (mut reader, mut is_due) = (self.reader(false), false);
+        let (plan, mut keys) = (reader.plan, Rows::new(reader.plan));
+        let id = keys.add(table, &witness.key, Row::default())?;
+        let visited = reader.each(reader.by_key(table, &keys, &[id]), |_, row| {
+            // A new row may have taken the key of one that was deleted.
+            let is_new = table == due.entry(plan).table && !due.is_past_its_time(plan, row);
+            is_due |= !is_new && witness.masked_by.is_none_or(|bits| row.unmasked(plan) & bits != 0);
+            Ok(())
+        });
+        visited.await?;
+        self.roll_back().await.map(|()| is_due)
+    }
+}
+
+impl RowExpirer<'_> {
+    fn reader(&mut self, locks: bool) -> Reader<'_> {
+        Reader { session: self.database.session.as_mut(), plan: &self.database.plan, locks }
     }
 
     /// Also gives how many rows the server has sent.
@@ -179,53 +251,6 @@ impl Expirer<'_> {
         Ok((window, read))
     }
 
-    /// What would become of these rows of the window. `rules` have every name of those who are held.
-    pub async fn count(&mut self, due: Due<'_>, window: &Window, ids: &[RowId], rules: &Rules) -> Result<Batch> {
-        self.database.session.begin(Access::Read).await?;
-        let (batch, ..) = self.decide(due, window, ids, rules, false).await?;
-        self.commit().await.map(|()| batch)
-    }
-
-    /// Makes the changes, and leaves them to be committed. A row that an application has locked is not waited for long.
-    pub async fn change(&mut self, due: Due<'_>, window: &Window, ids: &[RowId], rules: &Rules) -> Result<Batch> {
-        self.database.session.begin(self.access).await?;
-        let impatient = match self.database.plan.catalog.dialect {
-            Dialect::Postgres => "SET LOCAL lock_timeout = '500ms'",
-            Dialect::Mysql => "SET SESSION innodb_lock_wait_timeout = 1",
-        };
-        self.database.session.run(impatient).await?;
-        let (batch, rows, changes) = self.decide(due, window, ids, rules, true).await?;
-        let hash_key = self.database.site.hash_key();
-        let mut changer = Changer { reader: &mut self.reader(false), rows: &rows, hash_key: &hash_key };
-        changer.apply(&changes).await?;
-        changer.look_again(&changes).await.map(|()| batch)
-    }
-
-    pub async fn commit(&mut self) -> Result<()> {
-        self.database.session.run("COMMIT").await
-    }
-
-    pub async fn roll_back(&mut self) -> Result<()> {
-        self.database.session.run("ROLLBACK").await
-    }
-
-    pub async fn is_still_due(&mut self, due: Due<'_>, witness: &Witness) -> Result<bool> {
-        let plan = &self.database.plan;
-        let Some(table) = plan.listed().find(|table| plan.label(*table) == witness.table) else { return Ok(false) };
-        self.database.session.begin(Access::Read).await?;
-        let (mut reader, mut is_due) = (self.reader(false), false);
-        let (plan, mut keys) = (reader.plan, Rows::new(reader.plan));
-        let id = keys.add(table, &witness.key, Row::default())?;
-        let visited = reader.each(reader.by_key(table, &keys, &[id]), |_, row| {
-            // A new row may have taken the key of one that was deleted.
-            let is_new = table == due.entry(plan).table && !due.is_past_its_time(plan, row);
-            is_due |= !is_new && witness.masked_by.is_none_or(|bits| row.unmasked(plan) & bits != 0);
-            Ok(())
-        });
-        visited.await?;
-        self.commit().await.map(|()| is_due)
-    }
-
     /// Searches from these rows, and again without those that have to stay, until none does.
     async fn decide(
         &mut self,
@@ -235,11 +260,11 @@ impl Expirer<'_> {
         rules: &Rules,
         locks: bool,
     ) -> Result<(Batch, Rows, fates::Changes)> {
-        let Site { engine, scope, target, .. } = self.database.site;
-        let refs_of = |name: &Identifier| identity::refs_of_name(engine, scope, name);
+        let env @ Env { target, .. } = self.database.env;
+        let refs_of = |name: &Identifier| env.refs_of(name);
         let (subjects, unsettled) = Default::default();
-        let protections = Protections { target, rules, now: engine.now(), subjects, refs_of: &refs_of, unsettled };
-        let nobody = Seeking::new(&target.name, &Default::default(), BTreeSet::new(), engine.settings.phone_region);
+        let protections = Protections { target, rules, now: env.now(), subjects, refs_of: &refs_of, unsettled };
+        let nobody = Seeking::new(&target.name, &Default::default(), BTreeSet::new(), env.installation.phone_region());
         let (spec, may_be_protected) = (self.database.spec, protections.may_bind(self.database.spec));
         let (mut reader, mut batch, mut wanted) = (self.reader(locks), Batch::default(), ids.to_vec());
         let plan = reader.plan;

@@ -1,31 +1,23 @@
 //! Reading the columns with people's names in them, for every row. It changes nothing and locks nothing.
 
 use super::{
-    Database, Site,
+    Database, Relational,
     reader::Reader,
     session::Access,
     sql::Parameters,
     walk::{Stretch, key_to_walk_by},
 };
-use crate::model::{
-    error::Result,
-    relational::{
-        plan::{Entry, Plan},
-        sightings::Sighting,
-    },
+use crate::{
+    model::error::Result,
+    targets::{Visit, Wanted},
 };
 
-impl Site<'_> {
-    /// Visits each row of the tables that have a `wanted` entry, and gives how many there were.
-    pub async fn read_names(
-        self,
-        wanted: impl Fn(&Entry) -> bool + Send,
-        mut visit: impl FnMut(&Plan, Sighting) + Send,
-    ) -> Result<u64> {
+impl Relational<'_> {
+    pub(super) async fn read_names(self, wanted: &Wanted<'_>, visit: &mut Visit<'_>) -> Result<u64> {
         let Database { mut session, plan, .. } = self.open(Access::Read).await?;
         session.run("COMMIT").await?;
         let (mut reader, mut rows) = (Reader { session: session.as_mut(), plan: &plan, locks: false }, 0);
-        for table in Vec::from_iter(plan.listed().filter(|table| plan.entries_of(*table).any(&wanted))) {
+        for table in Vec::from_iter(plan.listed().filter(|table| plan.entries_of(*table).any(wanted))) {
             let (columns, mut after) = (key_to_walk_by(&plan, table).unwrap_or_default(), None);
             loop {
                 // A table with no key is read in one piece.

@@ -10,8 +10,8 @@ use reqwest::{
 use serde_json::Value;
 
 use super::{
+    client::not_before,
     request::{encoded, text_of},
-    service::not_before,
     spec::{Auth, Http, Oauth2},
 };
 use crate::{
@@ -21,7 +21,7 @@ use crate::{
         time::{HOUR, Millis, SECOND},
     },
     targets::{
-        Site, hosts, secret, secret_key,
+        Env, hosts, secret_key,
         trace::{self, Event},
         web::{self, Reply},
     },
@@ -83,14 +83,14 @@ fn basic(user: &str, password: &str) -> Result<HeaderValue> {
 }
 
 impl<'a> Credential<'a> {
-    pub async fn of(site: Site<'_>, spec: &'a Http) -> Result<Self> {
+    pub async fn of(env: Env<'_>, spec: &'a Http) -> Result<Self> {
         let (Some(auth), Some(reference)) = (&spec.auth, &spec.secret_ref) else { return Ok(Self::None) };
-        let secret = secret(site.engine, site.scope, reference).await?;
+        let secret = env.secret(reference).await?;
         let value = |key| secret_key(&secret, reference, key);
         if let Some(spec) = &auth.oauth2 {
-            let url = hosts::checked_url(&site.engine.settings.target_hosts, &spec.token_url)?;
+            let url = hosts::checked_url(env.installation.allowed_hosts(), &spec.token_url)?;
             let (id, secret) = (value("clientId")?, value("clientSecret")?);
-            let key = site.engine.keys.pseudonym(&["token", site.scope, &to_json(spec), &id, &secret]);
+            let key = env.installation.pseudonym(&["token", env.scope, &to_json(spec), &id, &secret]);
             return Ok(Self::Client(Client { spec, url, id, secret, key }));
         }
         if let Some(header) = &auth.header {

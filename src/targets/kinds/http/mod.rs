@@ -4,6 +4,7 @@
 //! fault, and never means that nobody was found.
 
 mod auth;
+mod client;
 mod others;
 mod paging;
 mod path;
@@ -11,7 +12,6 @@ mod plan;
 mod removal;
 mod request;
 mod search;
-mod service;
 mod signs;
 mod spec;
 
@@ -23,21 +23,21 @@ use reqwest::StatusCode;
 pub use self::spec::Http;
 use self::{
     auth::Credential,
+    client::{Client, Purpose},
     plan::{Plan, made_up},
     removal::{Memo, Removal},
     search::{Matches, Search, read_page},
-    service::{Purpose, Service},
 };
 use crate::{
     model::{
         count,
         error::{Error, Result},
-        guard::RowDoubt,
-        rules::Protection,
+        ground::Protection,
+        guard::{Permit, RowDoubt},
         searches::{self, Searches},
         words::targets::{NOT_ALL_EXPORTED, TOO_MANY_TO_EXPORT},
     },
-    targets::{Answer, CallContext, Connector, Items, Kind, Site, hosts, memo},
+    targets::{Answer, CallContext, Env, Items, Kind, Service, hosts},
 };
 
 const ONLY_ACCEPTED: &str =
@@ -55,42 +55,45 @@ impl Kind for Http {
         Searches::These(Plan::new(self).map(search).into_iter().collect())
     }
 
-    async fn connect<'a>(&'a self, site: Site<'a>) -> Result<Box<dyn Connector + 'a>> {
+    async fn connect<'a>(&'a self, env: Env<'a>) -> Result<Box<dyn Service + 'a>> {
         let (plan, mut has_tls) = (Plan::new(self).map_err(Error::invalid)?, true);
         for call in plan.calls() {
             let sample = call.fill(&made_up(call.placeholders())).map_err(Error::invalid)?;
-            has_tls &= hosts::checked_url(&site.engine.settings.target_hosts, sample.url.as_str())?.scheme() == "https";
+            has_tls &= hosts::checked_url(env.installation.allowed_hosts(), sample.url.as_str())?.scheme() == "https";
         }
-        let credential = Credential::of(site, self).await?;
+        let credential = Credential::of(env, self).await?;
         has_tls &= credential.token_url().is_none_or(|url| url.scheme() == "https");
         Ok(Box::new(Api {
-            site,
+            env,
             plan,
-            service: Service::new(site, credential),
+            client: Client::new(env, credential),
             has_tls,
             held: 0,
+            erased: 0,
             was_only_accepted: false,
         }))
     }
 }
 
 struct Api<'a> {
-    site: Site<'a>,
+    env: Env<'a>,
     plan: Plan,
-    service: Service<'a>,
+    client: Client<'a>,
     has_tls: bool,
     /// Items of the last search that name someone else who is under a hold.
     held: u64,
+    /// Items that the request has taken, and that the last search has not found.
+    erased: u64,
     was_only_accepted: bool,
 }
 
 impl Api<'_> {
     /// Also gives the hold that keeps some of them.
     async fn search(&mut self, context: &CallContext<'_>) -> Result<(Matches, Option<Protection>)> {
-        let person = context.spelt(self.site.engine.settings.phone_region);
-        let mut matches = Search::run(&self.plan, &mut self.service, person).await?;
-        others::mark_partial(self.site, &mut matches).await?;
-        let hold = others::mark_held(self.site, &mut matches).await?;
+        let person = context.spelt(self.env.installation.phone_region());
+        let mut matches = Search::run(&self.plan, &mut self.client, person).await?;
+        others::mark_partial(self.env, &mut matches).await?;
+        let hold = others::mark_held(self.env, &mut matches).await?;
         if hold.is_some() && !self.plan.erases_by_id() {
             matches.values_mut().for_each(|one| one.is_held = true);
         }
@@ -116,10 +119,10 @@ impl Api<'_> {
 }
 
 #[async_trait]
-impl Connector for Api<'_> {
+impl Service for Api<'_> {
     async fn check(&mut self) -> Result<Vec<String>> {
         let request = self.plan.find.fill(&made_up(self.plan.find.placeholders())).map_err(Error::invalid)?;
-        let reply = self.service.send(&request, Purpose::Search).await?;
+        let reply = self.client.send(&request, Purpose::Search).await?;
         let mut warnings =
             Vec::from_iter((!self.has_tls).then(|| "Names and credentials are sent to it without TLS.".to_owned()));
         if matches!(reply.status, StatusCode::BAD_REQUEST | StatusCode::UNPROCESSABLE_ENTITY) {
@@ -134,10 +137,9 @@ impl Connector for Api<'_> {
 
     async fn preview(&mut self, context: &CallContext) -> Result<Answer> {
         let (matches, _) = self.search(context).await?;
-        let mut found = matches.len();
-        if !self.plan.after_erase.is_empty() {
-            found += memo::read::<Memo>(self.site, context.request_id).await?.unseen(&matches).len();
-        }
+        let memo = Memo::read(context.notebook).await?;
+        self.erased = memo.gone(&matches);
+        let found = matches.len() + memo.unseen(&matches).len();
         Ok(self.in_doubt(&matches, context).unwrap_or(Answer::Done(found as u64)))
     }
 
@@ -157,24 +159,24 @@ impl Connector for Api<'_> {
         Ok(())
     }
 
-    async fn erase(&mut self, context: &CallContext) -> Result<Answer> {
+    async fn erase(&mut self, context: &CallContext, permit: &Permit) -> Result<Answer> {
         let (matches, _) = self.search(context).await?;
         if let Some(doubt) = self.in_doubt(&matches, context) {
             return Ok(doubt);
         }
-        Removal::start(self.site, context.request_id, &self.plan, &mut self.service).await?.of(&matches).await
+        Removal::start(self.env, context.notebook, permit, &self.plan, &mut self.client).await?.of(&matches).await
     }
 
     async fn verify(&mut self, context: &CallContext) -> Result<Answer> {
         let (matches, hold) = self.search(context).await?;
-        let memo: Memo = memo::read(self.site, context.request_id).await?;
+        let memo = Memo::read(context.notebook).await?;
         let left = (matches.len() + memo.unseen(&matches).len()) as u64 - self.held;
-        let erased = memo.gone(&matches);
+        self.erased = memo.gone(&matches);
         self.was_only_accepted = memo.was_only_accepted;
         Ok(match (left, hold) {
             (0, None) => Answer::Done(0),
-            (0, Some(hold)) => Answer::Held { hold, erased },
-            _ => self.in_doubt(&matches, context).unwrap_or(Answer::Remains { left, erased }),
+            (0, Some(protection)) => Answer::Kept { protection, erased: 0 },
+            _ => self.in_doubt(&matches, context).unwrap_or(Answer::Done(left)),
         })
     }
 
@@ -184,7 +186,7 @@ impl Connector for Api<'_> {
         held.into_iter().chain(self.was_only_accepted.then(|| ONLY_ACCEPTED.into())).collect()
     }
 
-    fn counts_every_attempt(&self) -> bool {
-        true
+    fn erased_in_all(&self) -> Option<u64> {
+        Some(self.erased)
     }
 }

@@ -10,19 +10,20 @@ use reqwest::StatusCode;
 use serde::{Deserialize, Serialize};
 
 use super::{
+    client::{Client, Purpose, not_before},
     plan::Plan,
     request::{ID, Request, Values},
     search::{Matches, json_of},
-    service::{Purpose, Service, not_before},
     signs,
 };
 use crate::{
     model::{
         error::{Error, Result},
         event::sha256,
+        guard::Permit,
         time::Millis,
     },
-    targets::{Answer, Site, memo, web::Reply},
+    targets::{Answer, Env, Notebook, connector::read_memo, web::Reply},
 };
 
 #[derive(Default, Clone, PartialEq, Serialize, Deserialize)]
@@ -44,6 +45,10 @@ struct Unfinished {
 }
 
 impl Memo {
+    pub async fn read(notebook: &dyn Notebook) -> Result<Self> {
+        notebook.memo().await?.map_or(Ok(Self::default()), read_memo)
+    }
+
     /// The ids of the items that no search finds, and that still need a call.
     pub fn unseen(&self, matches: &Matches) -> Vec<String> {
         self.unfinished.keys().filter(|id| !matches.contains_key(*id)).cloned().collect()
@@ -57,10 +62,11 @@ impl Memo {
 }
 
 pub struct Removal<'a, 'b> {
-    site: Site<'a>,
-    request_id: &'a str,
+    env: Env<'a>,
+    notebook: &'a dyn Notebook,
+    permit: &'a Permit,
     plan: &'a Plan,
-    service: &'a mut Service<'b>,
+    client: &'a mut Client<'b>,
     memo: Memo,
     /// As the store has it.
     stored: Memo,
@@ -87,14 +93,15 @@ fn check(reply: &Reply, field: &str, may_have_gone: bool) -> Result<()> {
 
 impl<'a, 'b> Removal<'a, 'b> {
     pub async fn start(
-        site: Site<'a>,
-        request_id: &'a str,
+        env: Env<'a>,
+        notebook: &'a dyn Notebook,
+        permit: &'a Permit,
         plan: &'a Plan,
-        service: &'a mut Service<'b>,
+        client: &'a mut Client<'b>,
     ) -> Result<Self> {
-        let memo: Memo = memo::read(site, request_id).await?;
+        let memo = Memo::read(notebook).await?;
         let (stored, untouched) = (memo.clone(), BTreeSet::new());
-        Ok(Self { site, request_id, plan, service, memo, stored, untouched, accepted_until: None })
+        Ok(Self { env, notebook, permit, plan, client, memo, stored, untouched, accepted_until: None })
     }
 
     pub async fn of(mut self, matches: &Matches) -> Result<Answer> {
@@ -106,14 +113,14 @@ impl<'a, 'b> Removal<'a, 'b> {
         self.memo.taken = &self.memo.taken - &self.untouched;
         self.save().await.and(removed)?;
         Ok(match self.accepted_until {
-            Some(time) => Answer::Later((time - self.site.engine.now()).max(0)),
+            Some(time) => Answer::Later((time - self.env.now()).max(0)),
             None => Answer::Done(self.memo.taken.len() as u64),
         })
     }
 
     async fn save(&mut self) -> Result<()> {
         if self.memo != self.stored {
-            memo::write(self.site, self.request_id, &self.memo).await?;
+            self.notebook.store_memo(&serde_json::json!(self.memo)).await?;
             self.stored = self.memo.clone();
         }
         Ok(())
@@ -131,7 +138,7 @@ impl<'a, 'b> Removal<'a, 'b> {
             let was_untouched = self.untouched.remove(&short_hash(id));
             let reply = match answered.iter().find(|(earlier, _)| *earlier == erase) {
                 Some((_, reply)) => reply.clone(),
-                None => self.service.send(&erase, Purpose::Erasure).await?,
+                None => self.client.send(&erase, Purpose::Erasure(self.permit)).await?,
             };
             if was_untouched && reply.status.is_client_error() {
                 self.untouched.insert(short_hash(id));
@@ -142,7 +149,7 @@ impl<'a, 'b> Removal<'a, 'b> {
                 self.set_sent(id, self.plan.after_erase.len());
             }
             if reply.status == StatusCode::ACCEPTED {
-                let now = self.site.engine.now();
+                let now = self.env.now();
                 self.accepted_until = self.accepted_until.max(not_before(&reply, now).or(Some(now)));
             } else {
                 self.finish(id).await?;
@@ -173,7 +180,7 @@ impl<'a, 'b> Removal<'a, 'b> {
             let (request, is_a_repeat) = (call.fill(&values).map_err(Error::unavailable)?, number < sent);
             self.set_sent(id, sent.max(number + 1));
             self.save().await?;
-            let reply = self.service.send(&request, Purpose::Erasure).await?;
+            let reply = self.client.send(&request, Purpose::Erasure(self.permit)).await?;
             if reply.status.is_client_error() || reply.status == StatusCode::SERVICE_UNAVAILABLE {
                 self.set_sent(id, sent.max(number));
             }

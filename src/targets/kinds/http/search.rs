@@ -6,11 +6,11 @@ use reqwest::StatusCode;
 use serde_json::Value;
 
 use super::{
+    client::{Client, Purpose},
     paging::Position,
     path::{Lack, flattened},
     plan::{MOST_MATCHES, Plan},
     request::{ID, Request, Values, text_of},
-    service::{Purpose, Service},
     signs::{self, More},
 };
 use crate::{
@@ -170,10 +170,10 @@ pub struct Search<'a> {
 
 impl<'a> Search<'a> {
     /// All pages are read before anything is erased, since deleting shifts them.
-    pub async fn run(plan: &'a Plan, service: &mut Service<'_>, person: Spelt<'a>) -> Result<Matches> {
+    pub async fn run(plan: &'a Plan, client: &mut Client<'_>, person: Spelt<'a>) -> Result<Matches> {
         let mut search = Self { plan, person, matches: Matches::new(), others: BTreeSet::new() };
         for values in fillings(plan, person)? {
-            search.read_pages(service, plan.find.fill(&values).map_err(fault)?, &values).await?;
+            search.read_pages(client, plan.find.fill(&values).map_err(fault)?, &values).await?;
         }
         if search.matches.keys().any(|id| search.others.contains(id)) {
             return Err(fault(format!(
@@ -184,10 +184,10 @@ impl<'a> Search<'a> {
         Ok(search.matches)
     }
 
-    async fn read_pages(&mut self, service: &mut Service<'_>, mut request: Request, values: &Values) -> Result<()> {
+    async fn read_pages(&mut self, client: &mut Client<'_>, mut request: Request, values: &Values) -> Result<()> {
         let mut seen = HashSet::new();
         for pages in 1..=MOST_PAGES {
-            let reply = service.send(&request, Purpose::Search).await?;
+            let reply = client.send(&request, Purpose::Search).await?;
             let page = match read_page(self.plan, &reply)? {
                 Some(page) => page,
                 None if pages == 1 || !self.plan.paging.announces_pages() => return Ok(()),

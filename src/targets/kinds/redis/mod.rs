@@ -9,7 +9,7 @@ mod values;
 use std::collections::BTreeMap;
 
 use async_trait::async_trait;
-use redis::{cmd, pipe};
+use redis::cmd;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
@@ -23,13 +23,14 @@ use crate::{
     model::{
         count,
         error::{Error, Result},
+        guard::Permit,
         identifier::Identifier,
         searches::{Search, Searches},
         target::SecretRef,
         words::targets::NOT_ALL_EXPORTED,
     },
     targets::{
-        Answer, CallContext, Connector, Items, Kind, Site, neighbours, secret, secret_key,
+        Answer, CallContext, Env, Items, Kind, Service, neighbours, secret_key,
         trace::{self, Event},
     },
 };
@@ -86,14 +87,14 @@ impl Kind for Redis {
         true
     }
 
-    async fn connect<'a>(&'a self, site: Site<'a>) -> Result<Box<dyn Connector + 'a>> {
-        let secret = secret(site.engine, site.scope, &self.secret_ref).await?;
+    async fn connect<'a>(&'a self, env: Env<'a>) -> Result<Box<dyn Service + 'a>> {
+        let secret = env.secret(&self.secret_ref).await?;
         let authority = secret_key(&secret, &self.secret_ref, "ca.crt").ok();
         let address = Address::parse(&secret_key(&secret, &self.secret_ref, "url")?, authority.as_deref())?;
-        let servers = Servers::connect(address, &site.engine.settings.target_hosts).await?;
+        let servers = Servers::connect(address, env.installation.allowed_hosts()).await?;
         let patterns = self.patterns().map_err(Error::invalid)?;
         Ok(Box::new(Cache {
-            site,
+            env,
             spec: self,
             patterns,
             servers,
@@ -105,7 +106,7 @@ impl Kind for Redis {
 }
 
 struct Cache<'a> {
-    site: Site<'a>,
+    env: Env<'a>,
     spec: &'a Redis,
     patterns: Vec<Pattern>,
     servers: Servers<'a>,
@@ -163,7 +164,7 @@ async fn scan(servers: &mut Servers<'_>, pattern: &str) -> Result<Vec<(Vec<u8>, 
 
 impl Cache<'_> {
     async fn search(&mut self, context: &CallContext<'_>) -> Result<Keys> {
-        let (person, mut keys) = (context.spelt(self.site.engine.settings.phone_region), Keys::new());
+        let (person, mut keys) = (context.spelt(self.env.installation.phone_region()), Keys::new());
         for pattern in &self.patterns {
             let is_secret = self.spec.secret_keys.contains(&pattern.text);
             for name in person.spellings(&pattern.kind) {
@@ -182,7 +183,7 @@ impl Cache<'_> {
         self.servers.check_at_rest().await?;
 
         let (Rivals { longer, shorter, apart }, fitting) = (rivals::of(&keys, &self.patterns, person), keys.len());
-        let mut owners = neighbours::known(self.site, longer.keys().cloned().collect()).await?;
+        let mut owners = self.env.known(longer.keys().cloned().collect()).await?;
         for name in longer.keys() {
             if !owners.contains(name) && self.has_a_key_of_its_own(name, &keys).await? {
                 owners.insert(name.clone());
@@ -212,7 +213,7 @@ impl Cache<'_> {
 
     async fn of_known_people(&self, mut rivals: ByName, keys: &Keys) -> Result<ByName> {
         rivals.retain(|_, theirs| theirs.iter().any(|key| keys.contains_key(key)));
-        let known = neighbours::known(self.site, rivals.keys().cloned().collect()).await?;
+        let known = self.env.known(rivals.keys().cloned().collect()).await?;
         rivals.retain(|name, _| known.contains(name));
         Ok(rivals)
     }
@@ -222,7 +223,7 @@ impl Cache<'_> {
         let has_a_key_alone = keys.keys().any(|key| !shorter.values().any(|theirs| theirs.contains(key)));
         let id = Identifier::new(Identifier::SUBJECT_ID, &context.profile.subject_id);
         let names = Vec::from_iter(context.profile.identifiers.iter().cloned().chain([id]));
-        Ok(has_a_key_alone || !neighbours::known(self.site, names).await?.is_empty())
+        Ok(has_a_key_alone || !self.env.known(names).await?.is_empty())
     }
 
     /// For a name that Efface does not know: a key that cannot be the person's shows that someone has it.
@@ -238,15 +239,13 @@ impl Cache<'_> {
         Ok(false)
     }
 
-    /// One key to a command, since a cluster takes none that spans slots. Gives how many were there.
-    async fn unlink(&mut self, keys: &Keys) -> Result<u64> {
+    /// Gives how many were there.
+    async fn unlink(&mut self, keys: &Keys, permit: &Permit) -> Result<u64> {
         let mut erased = 0;
         for (position, node) in self.servers.nodes.iter_mut().enumerate() {
             let own = Vec::from_iter(keys.iter().filter(|(_, found)| found.node == position).map(|(key, _)| key));
             for some in own.chunks(KEYS_IN_A_CALL) {
-                let mut commands = pipe();
-                some.iter().for_each(|key| _ = commands.cmd("UNLINK").arg(key));
-                erased += node.run_all::<Vec<u64>>("UNLINK", &commands).await?.iter().sum::<u64>();
+                erased += node.unlink(some, self.env.renew(permit).await?).await?;
             }
         }
         Ok(erased)
@@ -254,7 +253,7 @@ impl Cache<'_> {
 }
 
 #[async_trait]
-impl Connector for Cache<'_> {
+impl Service for Cache<'_> {
     async fn check(&mut self) -> Result<Vec<String>> {
         for node in &mut self.servers.nodes {
             node.run::<redis::Value>("SCAN", cmd("SCAN").arg(0).arg("COUNT").arg(1)).await?;
@@ -266,7 +265,8 @@ impl Connector for Cache<'_> {
 
     async fn preview(&mut self, context: &CallContext) -> Result<Answer> {
         let found = self.search(context).await?.len() as u64;
-        Ok(neighbours::doubt(&Vec::from_iter(self.contested.keys()), context, found).unwrap_or(Answer::Done(found)))
+        Ok(neighbours::doubt(&Vec::from_iter(self.contested.keys().cloned()), context, found)
+            .unwrap_or(Answer::Done(found)))
     }
 
     async fn export(&mut self, context: &CallContext, out: &Items) -> Result<()> {
@@ -294,7 +294,7 @@ impl Connector for Cache<'_> {
         Ok(())
     }
 
-    async fn erase(&mut self, context: &CallContext) -> Result<Answer> {
+    async fn erase(&mut self, context: &CallContext, permit: &Permit) -> Result<Answer> {
         let mut erased = 0;
         for _ in 0..MOST_ROUNDS {
             let keys = self.search(context).await?;
@@ -302,12 +302,11 @@ impl Connector for Cache<'_> {
                 self.is_empty = true;
                 break;
             }
-            let others = Vec::from_iter(self.contested.keys());
-            if let Some(objection) = neighbours::objection(self.site, &others, context, keys.len() as u64).await? {
+            let others = Vec::from_iter(self.contested.keys().cloned());
+            if let Some(objection) = neighbours::objection(self.env, &others, context, keys.len() as u64).await? {
                 return Ok(objection);
             }
-            self.site.check_rules_are_unchanged().await?;
-            erased += self.unlink(&keys).await?;
+            erased += self.unlink(&keys, permit).await?;
         }
         Ok(Answer::Done(erased))
     }

@@ -27,6 +27,7 @@ use crate::{
     engine::jobs::Aborting,
     model::{
         error::{Error, Result},
+        guard::Renewal,
         text::clip,
     },
     targets::{
@@ -170,6 +171,16 @@ impl Node {
         };
         let (connection, driver) = bounded(CALL_TIMEOUT, signed_in).await?;
         Ok(Self { host: host.into(), port, connection, read, _driver: Aborting(tokio::spawn(driver)) })
+    }
+
+    /// The one command that changes anything. It has one key, since a cluster takes none that spans slots. Gives how many
+    /// were there.
+    pub async fn unlink(&mut self, keys: &[&Vec<u8>], _: Renewal) -> Result<u64> {
+        let mut commands = redis::pipe();
+        for key in keys {
+            commands.cmd("UNLINK").arg(key);
+        }
+        Ok(self.run_all::<Vec<u64>>("UNLINK", &commands).await?.iter().sum())
     }
 
     /// The connection has been broken for a reply that was too large.

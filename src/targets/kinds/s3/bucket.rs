@@ -17,22 +17,23 @@ use super::{S3, minio::SpotMinio};
 use crate::{
     model::{
         error::{Error, Result},
+        guard::Permit,
         text::clip,
-        time::Clock,
+        time::Millis,
     },
     store::{Page, paged},
     targets::{
-        End, Site,
-        aws::{self, Access, WatchReplies, failed, unbuildable},
+        Env,
+        aws::{self, Access, Permitted, WatchCalls, failed, unbuildable},
     },
 };
 
 const MOST_IN_A_DELETE: usize = 1000;
 
-pub struct Bucket {
+pub struct Bucket<'a> {
     client: Client,
     name: String,
-    clock: Clock,
+    env: Env<'a>,
     is_on_aws: bool,
     pub minio: SpotMinio,
 }
@@ -50,7 +51,8 @@ pub struct Version {
 /// A version that Object Lock has kept.
 pub struct Locked {
     pub version: Version,
-    pub end: End,
+    /// None under a legal hold of S3's own, which lasts until someone lifts it.
+    pub until: Option<Millis>,
 }
 
 pub enum Content {
@@ -83,8 +85,8 @@ fn fits_in_xml(key: &str) -> bool {
     !key.contains(|c: char| c.is_control() || matches!(c, '\u{2028}' | '\u{fffe}' | '\u{ffff}'))
 }
 
-impl Bucket {
-    pub async fn connect(Site { engine, scope, .. }: Site<'_>, spec: &S3) -> Result<Self> {
+impl<'e> Bucket<'e> {
+    pub async fn connect(env: Env<'e>, spec: &S3) -> Result<Self> {
         let S3 { bucket, region, endpoint, secret_ref, role_arn, .. } = spec;
         if bucket.is_empty() || !bucket.bytes().all(|b| b.is_ascii_alphanumeric() || b".-_".contains(&b)) {
             return Err(Error::invalid("bucket must be a bucket's name"));
@@ -97,11 +99,10 @@ impl Bucket {
             role_arn: role_arn.as_deref(),
         };
         // With the bucket in the path, calls go to the very host that was allowed.
-        let config =
-            aws_sdk_s3::config::Builder::from(&aws::config(engine, scope, access).await?).force_path_style(true);
+        let config = aws_sdk_s3::config::Builder::from(&aws::config(env, access).await?).force_path_style(true);
         let minio = SpotMinio::default();
-        let client = Client::from_conf(config.interceptor(WatchReplies).interceptor(minio.clone()).build());
-        Ok(Self { client, name: bucket.clone(), clock: engine.clock.clone(), is_on_aws: endpoint.is_none(), minio })
+        let client = Client::from_conf(config.interceptor(WatchCalls).interceptor(minio.clone()).build());
+        Ok(Self { client, name: bucket.clone(), env, is_on_aws: endpoint.is_none(), minio })
     }
 
     pub async fn page(&self, prefix: &str, from: Option<Markers>) -> Result<Page<Version, Markers>> {
@@ -197,26 +198,33 @@ impl Bucket {
     }
 
     /// None if it is not locked.
-    pub async fn lock(&self, version: &Version) -> Result<Option<End>> {
+    pub async fn lock(&self, version: &Version) -> Result<Option<Locked>> {
         let head = self.client.head_object().bucket(&self.name).key(&version.key).set_version_id(version.id.clone());
         let head = head.send().await.map_err(failed("HeadObject"))?;
         if head.object_lock_legal_hold_status == Some(ObjectLockLegalHoldStatus::On) {
-            return Ok(Some(End::Unknown));
+            return Ok(Some(Locked { version: version.clone(), until: None }));
         }
         let until = head.object_lock_retain_until_date.and_then(|until| until.to_millis().ok());
-        Ok(until.filter(|until| *until > self.clock.now()).map(End::At))
+        Ok(until
+            .filter(|until| *until > self.env.now())
+            .map(|until| Locked { version: version.clone(), until: Some(until) }))
+    }
+
+    async fn permitted(&self, permit: &Permit) -> Result<Permitted> {
+        self.env.renew(permit).await.map(Permitted::from)
     }
 
     /// Gives those that are locked. Any other refusal is a failure.
-    pub async fn delete(&self, versions: Vec<Version>) -> Result<Vec<Locked>> {
+    pub async fn delete(&self, versions: Vec<Version>, permit: &Permit) -> Result<Vec<Locked>> {
         let (plain, odd): (Vec<_>, Vec<_>) = versions.into_iter().partition(|version| fits_in_xml(&version.key));
         let mut refused = Vec::new();
         for some in plain.chunks(MOST_IN_A_DELETE) {
-            refused.extend(self.delete_together(some).await?);
+            refused.extend(self.delete_together(some, permit).await?);
         }
         for version in odd {
             let delete = self.client.delete_object().bucket(&self.name).key(&version.key);
-            match delete.set_version_id(version.id.clone()).send().await {
+            let delete = delete.set_version_id(version.id.clone()).customize();
+            match delete.interceptor(self.permitted(permit).await?).send().await {
                 Ok(_) => {}
                 Err(error) if error.code().is_none() => return Err(failed("DeleteObject")(error)),
                 Err(error) => refused.push((version, error.code().unwrap_or_default().to_owned())),
@@ -225,20 +233,25 @@ impl Bucket {
         let mut locked = Vec::new();
         for (version, code) in refused {
             let not_deleted = || Error::unavailable(format!("an object could not be deleted: {}", clip(&code, 64)));
-            let end = self.lock(&version).await.ok().flatten().ok_or_else(not_deleted)?;
-            locked.push(Locked { version, end });
+            locked.push(self.lock(&version).await.ok().flatten().ok_or_else(not_deleted)?);
         }
         Ok(locked)
     }
 
     /// Gives those that were refused, each with its code.
-    async fn delete_together(&self, versions: &[Version]) -> Result<Vec<(Version, String)>> {
+    async fn delete_together(&self, versions: &[Version], permit: &Permit) -> Result<Vec<(Version, String)>> {
         let name = |version: &Version| {
             ObjectIdentifier::builder().key(&version.key).set_version_id(version.id.clone()).build()
         };
         let objects = versions.iter().map(name).collect::<Result<_, _>>().map_err(unbuildable)?;
         let delete = Delete::builder().set_objects(Some(objects)).quiet(true).build().map_err(unbuildable)?;
-        let call = self.client.delete_objects().bucket(&self.name).delete(delete);
+        let call = self
+            .client
+            .delete_objects()
+            .bucket(&self.name)
+            .delete(delete)
+            .customize()
+            .interceptor(self.permitted(permit).await?);
         let errors = call.send().await.map_err(failed("DeleteObjects"))?.errors.unwrap_or_default();
         let refused = errors.into_iter().map(|error| {
             let is_meant = |version: &&Version| {
@@ -254,12 +267,14 @@ impl Bucket {
     }
 
     /// Puts a delete marker over whatever versions the key has.
-    pub async fn hide(&self, key: &str) -> Result<()> {
-        self.client.delete_object().bucket(&self.name).key(key).send().await.map(drop).map_err(failed("DeleteObject"))
+    pub async fn hide(&self, key: &str, permit: &Permit) -> Result<()> {
+        let delete = self.client.delete_object().bucket(&self.name).key(key).customize();
+        delete.interceptor(self.permitted(permit).await?).send().await.map(drop).map_err(failed("DeleteObject"))
     }
 
-    pub async fn abort(&self, key: &str, upload: &str) -> Result<()> {
+    pub async fn abort(&self, key: &str, upload: &str, permit: &Permit) -> Result<()> {
         let abort = self.client.abort_multipart_upload().bucket(&self.name).key(key).upload_id(upload);
+        let abort = abort.customize().interceptor(self.permitted(permit).await?);
         abort.send().await.map(drop).map_err(failed("AbortMultipartUpload"))
     }
 }

@@ -20,13 +20,15 @@ use self::{
 use crate::{
     model::{
         error::{Error, Result},
+        ground::{Ground, Protection},
+        guard::Permit,
         identifier::Identifier,
         searches::{Search, Searches},
         target::SecretRef,
         template::Template,
         words::targets::NOT_ALL_EXPORTED,
     },
-    targets::{Answer, CallContext, Connector, End, Items, Kind, Site, aws::MOST_REPLY_BYTES, neighbours},
+    targets::{Answer, CallContext, Env, Items, Kind, Service, aws::MOST_REPLY_BYTES, neighbours},
 };
 
 const AMBIGUOUS: &str =
@@ -64,11 +66,11 @@ impl Kind for S3 {
         )
     }
 
-    async fn connect<'a>(&'a self, site: Site<'a>) -> Result<Box<dyn Connector + 'a>> {
+    async fn connect<'a>(&'a self, env: Env<'a>) -> Result<Box<dyn Service + 'a>> {
         Ok(Box::new(Objects {
-            bucket: Bucket::connect(site, self).await?,
+            bucket: Bucket::connect(env, self).await?,
             template: Template::prefix(&self.prefix).map_err(Error::invalid)?,
-            site,
+            env,
             replication: None,
             is_ambiguous: false,
         }))
@@ -76,9 +78,9 @@ impl Kind for S3 {
 }
 
 struct Objects<'a> {
-    bucket: Bucket,
+    bucket: Bucket<'a>,
     template: Template<'a>,
-    site: Site<'a>,
+    env: Env<'a>,
     /// None until it has been asked for.
     replication: Option<Replication>,
     /// Objects lie under a name of the person's that has no prefix of its own.
@@ -96,7 +98,7 @@ struct Prefixes {
 impl Objects<'_> {
     async fn prefixes(&mut self, context: &CallContext<'_>) -> Result<Prefixes> {
         let (kind, mut own, mut found, mut longer) = (self.template.kind, Vec::new(), 0, BTreeSet::new());
-        let person = context.spelt(self.site.engine.settings.phone_region);
+        let person = context.spelt(self.env.installation.phone_region());
         for name in person.spellings(kind) {
             let Some(prefix) = self.template.render_prefix(&name) else {
                 self.is_ambiguous |=
@@ -112,7 +114,7 @@ impl Objects<'_> {
         }
         // Another type's normal form could drop what follows the name, which would make it the person's own again.
         longer.retain(|name| !person.is_theirs(kind, &name.value));
-        Ok(Prefixes { own, found, others: neighbours::known(self.site, Vec::from_iter(longer)).await? })
+        Ok(Prefixes { own, found, others: self.env.known(Vec::from_iter(longer)).await? })
     }
 
     async fn look_for_replicas(&mut self) -> Result<()> {
@@ -148,7 +150,7 @@ impl Objects<'_> {
 }
 
 #[async_trait]
-impl Connector for Objects<'_> {
+impl Service for Objects<'_> {
     async fn check(&mut self) -> Result<Vec<String>> {
         self.bucket.keys(&self.template.render_key("efface-check")).await?.try_next().await?;
         self.look_for_replicas().await?;
@@ -159,9 +161,10 @@ impl Connector for Objects<'_> {
         let Prefixes { found, others, .. } = self.prefixes(context).await?;
         self.look_for_replicas().await?;
         if self.is_ambiguous {
-            return Ok(Answer::Refused { ground: AMBIGUOUS.into(), end: End::Never, erased: 0 });
+            let protection = Protection { ground: Ground::Refusal { words: AMBIGUOUS.into() }, until: None };
+            return Ok(Answer::Kept { protection, erased: 0 });
         }
-        Ok(neighbours::doubt(&Vec::from_iter(&others), context, found).unwrap_or(Answer::Done(found)))
+        Ok(neighbours::doubt(&Vec::from_iter(others), context, found).unwrap_or(Answer::Done(found)))
     }
 
     async fn export(&mut self, context: &CallContext, out: &Items) -> Result<()> {
@@ -187,21 +190,22 @@ impl Connector for Objects<'_> {
         Ok(())
     }
 
-    async fn erase(&mut self, context: &CallContext) -> Result<Answer> {
+    async fn erase(&mut self, context: &CallContext, permit: &Permit) -> Result<Answer> {
         let prefixes = self.prefixes(context).await?;
         self.look_for_replicas().await?;
-        let others = Vec::from_iter(&prefixes.others);
-        if let Some(objection) = neighbours::objection(self.site, &others, context, prefixes.found).await? {
+        let others = Vec::from_iter(prefixes.others);
+        if let Some(objection) = neighbours::objection(self.env, &others, context, prefixes.found).await? {
             return Ok(objection);
         }
-        let mut removal = Removal::new(&self.bucket);
+        let mut removal = Removal::new(&self.bucket, permit);
         for prefix in &prefixes.own {
             removal.clear(prefix).await?;
         }
-        Ok(match removal.answer() {
-            Answer::Done(_) if self.is_ambiguous => Answer::CannotSearch,
-            answer => answer,
-        })
+        Ok(removal.answer())
+    }
+
+    async fn verify(&mut self, context: &CallContext) -> Result<Answer> {
+        if self.is_ambiguous { Ok(Answer::CannotSearch) } else { self.preview(context).await }
     }
 
     fn warnings(&self) -> Vec<String> {

@@ -7,19 +7,24 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use super::bucket::{Bucket, Locked, Version};
 use crate::{
-    model::{count, error::Result},
-    targets::{Answer, End},
+    model::{
+        error::Result,
+        ground::{Ground, Protection},
+        guard::Permit,
+    },
+    targets::Answer,
 };
 
 pub struct Removal<'a> {
-    bucket: &'a Bucket,
+    bucket: &'a Bucket<'a>,
+    permit: &'a Permit,
     erased: u64,
     locked: Vec<Locked>,
 }
 
 impl<'a> Removal<'a> {
-    pub fn new(bucket: &'a Bucket) -> Self {
-        Self { bucket, erased: 0, locked: vec![] }
+    pub fn new(bucket: &'a Bucket<'a>, permit: &'a Permit) -> Self {
+        Self { bucket, permit, erased: 0, locked: vec![] }
     }
 
     pub async fn clear(&mut self, prefix: &str) -> Result<()> {
@@ -37,7 +42,7 @@ impl<'a> Removal<'a> {
             self.replace_with_a_marker(version).await?;
         }
         for (key, upload) in self.bucket.uploads(prefix).await? {
-            self.bucket.abort(&key, &upload).await?;
+            self.bucket.abort(&key, &upload, self.permit).await?;
             self.erased += 1;
         }
         Ok(())
@@ -49,7 +54,7 @@ impl<'a> Removal<'a> {
             let mut page = self.bucket.page(prefix, from.clone()).await?;
             page.items.retain(&mut is_wanted);
             let wanted = page.items.len();
-            let locked = self.bucket.delete(page.items).await?;
+            let locked = self.bucket.delete(page.items, self.permit).await?;
             let gone = wanted.saturating_sub(locked.len()) as u64;
             self.erased += gone;
             // A position may name a version that has just been deleted, so the same page is listed until it stands still.
@@ -62,25 +67,22 @@ impl<'a> Removal<'a> {
     }
 
     async fn replace_with_a_marker(&mut self, version: Version) -> Result<()> {
-        if let Some(end) = self.bucket.lock(&version).await? {
-            self.locked.push(Locked { version, end });
+        if let Some(locked) = self.bucket.lock(&version).await? {
+            self.locked.push(locked);
             return Ok(());
         }
-        self.bucket.hide(&version.key).await?;
+        self.bucket.hide(&version.key, self.permit).await?;
         // The version is not counted yet. Its marker stands for it, and is counted when it goes.
-        self.locked.extend(self.bucket.delete(vec![version]).await?);
+        self.locked.extend(self.bucket.delete(vec![version], self.permit).await?);
         Ok(())
     }
 
     pub fn answer(&self) -> Answer {
-        let later = |one, other| match (one, other) {
-            (End::At(one), End::At(other)) => End::At(one.max(other)),
-            _ => End::Unknown,
-        };
-        let Some(end) = self.locked.iter().map(|locked| locked.end).reduce(later) else {
+        if self.locked.is_empty() {
             return Answer::Done(self.erased);
-        };
-        let ground = format!("S3 Object Lock protects {}", count(self.locked.len() as u64, "version"));
-        Answer::Refused { ground, end, erased: self.erased }
+        }
+        let until = self.locked.iter().try_fold(0, |latest, locked| Some(locked.until?.max(latest)));
+        let ground = Ground::ObjectLock { versions: self.locked.len() as u64 };
+        Answer::Kept { protection: Protection { ground, until }, erased: self.erased }
     }
 }

@@ -1,12 +1,13 @@
-//! A request as release 1 stored it. It is converted whenever it is read, and stored in today's form once it changes.
+//! A request as release 1 stored it.
 
 use std::collections::BTreeMap;
 
 use serde::Deserialize;
 
-use super::{
+use super::sentences;
+use crate::model::{
     caller::Caller,
-    erasure::{Decisions, Erasure, Options, Progress},
+    erasure::{Erasure, Options, Progress},
     life_cycle::{Closing, Pass, Stall, State, Wait},
     names::SubjectRef,
     period::Period,
@@ -95,27 +96,25 @@ impl From<Request> for Erasure {
         let Ask { mode, reason, received_at, grace, allow_missing, preview, extension_reason, waived } = old.ask;
         let options = Options { mode, reason, received_at, grace, allow_missing, preview, ..Options::default() };
         let extension = Extension { reason: extension_reason, digest: String::new(), made_at: None };
-        Self {
-            state,
-            extension: Some(extension).filter(|extension| !extension.reason.is_empty()),
-            starts_at: old.starts_at,
-            generations: old.generations,
-            already_erased: old.already_erased,
-            keeps_names: old.keeps_profile,
-            keeps_address: old.keeps_email,
-            records: Progress { purged: old.purged, remaining: old.remaining, marked: old.marked },
-            targets: old.targets,
-            decisions: Decisions { waived: waived.into_iter().collect(), ..Decisions::default() },
-            receipt: old.receipt,
-            unfiled_receipt: old.unfiled_receipt,
-            also_retained: old.also_retained,
-            closed_at: old.closed_at,
-            outcome: old.outcome,
-            evidence: old.evidence,
-            warnings: old.warnings,
-            trouble: old.trouble,
-            made_by_release_1: true,
-            ..Self::new(&old.id, &old.caller, &old.subject_ref, options, old.created_at)
+        let mut erasure = Self::new(&old.id, &old.caller, &old.subject_ref, options, old.created_at).restored_to(state);
+        if !extension.reason.is_empty() {
+            erasure.extension = Some(extension);
         }
+        erasure.starts_at = old.starts_at;
+        erasure.generations = old.generations;
+        erasure.already_erased = old.already_erased;
+        erasure.keeps_names = old.keeps_profile;
+        erasure.keeps_address = old.keeps_email;
+        erasure.records = Progress { purged: old.purged, remaining: old.remaining, marked: old.marked };
+        erasure.decisions.waived = waived.into_iter().collect();
+        erasure.receipt = old.receipt;
+        erasure.unfiled_receipt = old.unfiled_receipt;
+        erasure.also_retained = old.also_retained;
+        erasure.closed_at = old.closed_at;
+        erasure.outcome = old.outcome;
+        erasure.evidence = old.evidence;
+        erasure.trouble = old.trouble;
+        sentences::add_to(&mut erasure, &old.targets, &BTreeMap::new(), old.warnings);
+        erasure
     }
 }

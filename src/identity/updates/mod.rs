@@ -11,7 +11,7 @@ use async_trait::async_trait;
 pub use changes::Update;
 use changes::{Change, Untold, open, seal};
 
-use super::{CallContext, Site, kinds::webhook::announce_update};
+use super::site::Site;
 use crate::{
     engine::{
         Engine, Tx,
@@ -30,6 +30,7 @@ use crate::{
         subject::{Generation, LifeStage, Profile, Subject},
     },
     store::control::Doc,
+    targets::{CallContext, kinds::webhook::announce_update},
 };
 
 /// Notes that a life's identifiers go from `old` to `new`.
@@ -150,7 +151,7 @@ async fn tell(engine: &Engine, scope: &str, life: &LifeId, subject_id: &str, unt
         let profile = &Profile { subject_id: subject_id.into(), identifiers: change.present.clone() };
         let context = CallContext::new(&change.call_id, &life.subject_ref, profile);
         match announce_update(
-            Site { engine, scope, target: &rules.targets[name], rules: &rules },
+            Site { engine, scope, target: &rules.targets[name], rules: &rules }.env(),
             &context,
             &change.former,
         )

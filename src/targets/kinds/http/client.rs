@@ -11,10 +11,11 @@ use super::{auth::Credential, request::Request};
 use crate::{
     model::{
         error::{Error, Result},
+        guard::Permit,
         time::{DAY, MINUTE, Millis, SECOND},
     },
     targets::{
-        Site, hosts,
+        Env, hosts,
         trace::{self, Event},
         web::{self, Reply},
     },
@@ -26,14 +27,15 @@ const LONGEST_WAIT: Millis = MINUTE;
 const MOST_WAITING: Millis = 5 * MINUTE;
 const MOST_TRIES: u32 = 4;
 
-#[derive(Clone, Copy, PartialEq)]
-pub enum Purpose {
+#[derive(Clone, Copy)]
+pub enum Purpose<'a> {
     Search,
-    Erasure,
+    /// The permit is renewed each time that the request is sent.
+    Erasure(&'a Permit),
 }
 
-pub struct Service<'a> {
-    site: Site<'a>,
+pub struct Client<'a> {
+    env: Env<'a>,
     pub credential: Credential<'a>,
     waited: Millis,
 }
@@ -51,13 +53,13 @@ pub fn not_before(reply: &Reply, now: Millis) -> Option<Millis> {
     Some(now + wait.clamp(0, DAY))
 }
 
-impl<'a> Service<'a> {
-    pub fn new(site: Site<'a>, credential: Credential<'a>) -> Self {
-        Self { site, credential, waited: 0 }
+impl<'a> Client<'a> {
+    pub fn new(env: Env<'a>, credential: Credential<'a>) -> Self {
+        Self { env, credential, waited: 0 }
     }
 
     /// Gives the reply whatever its status, unless that says to come back later.
-    pub async fn send(&mut self, request: &Request, purpose: Purpose) -> Result<Reply> {
+    pub async fn send(&mut self, request: &Request, purpose: Purpose<'_>) -> Result<Reply> {
         let (mut tries, mut has_new_token) = (0, false);
         loop {
             let reply = self.send_once(request, purpose).await?;
@@ -65,11 +67,11 @@ impl<'a> Service<'a> {
                 has_new_token = true;
                 continue;
             }
-            let now = self.site.engine.now();
+            let now = self.env.now();
             let asked_for = not_before(&reply, now);
             let is_busy = match reply.status {
                 StatusCode::TOO_MANY_REQUESTS => true,
-                StatusCode::ACCEPTED => purpose == Purpose::Search,
+                StatusCode::ACCEPTED => matches!(purpose, Purpose::Search),
                 status => asked_for.is_some() && (status.is_client_error() || status.is_server_error()),
             };
             if !is_busy {
@@ -87,17 +89,16 @@ impl<'a> Service<'a> {
         }
     }
 
-    async fn send_once(&self, request: &Request, purpose: Purpose) -> Result<Reply> {
-        let engine = self.site.engine;
-        let url = hosts::checked_url(&engine.settings.target_hosts, request.url.as_str())?;
+    async fn send_once(&self, request: &Request, purpose: Purpose<'_>) -> Result<Reply> {
+        let url = hosts::checked_url(self.env.installation.allowed_hosts(), request.url.as_str())?;
         let mut headers = request.headers.clone();
-        headers.extend(self.credential.header(engine.now()).await?);
+        headers.extend(self.credential.header(self.env.now()).await?);
         let mut call = web::client()?.request(request.method.clone(), url).headers(headers);
         if let Some(body) = &request.body {
             call = call.body(body.clone());
         }
-        if purpose == Purpose::Erasure {
-            self.site.check_rules_are_unchanged().await?;
+        if let Purpose::Erasure(permit) = purpose {
+            self.env.renew(permit).await?;
         }
         let reply = web::send(call).await;
         trace::note(|| Event::Call {
