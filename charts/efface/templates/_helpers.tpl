@@ -28,7 +28,7 @@ labels:
 {{- ternary "api" "api controller" .Values.embedded.enabled -}}
 {{- end -}}
 
-{{/* Empty if there is none. An upgrade from release 1 with --reuse-values has no `ca` at all. */}}
+{{/* Empty if there is none. An upgrade from 0.1.0 with --reuse-values has no `ca` at all. */}}
 {{- define "efface.caVolume" -}}
 {{- $ca := .Values.ca | default dict -}}
 {{- $items := list (dict "key" ($ca.key | default "ca.crt") "path" "ca.crt") -}}
