@@ -7,6 +7,21 @@ from harness.databases import SERVERS, Mariadb, Mysql, Postgres
 from harness.pods import InPods
 from harness.product import Installation, Process
 from harness.shop import Desk, Shop
+from harness.tools import need
+
+
+def pytest_addoption(parser):
+    parser.addoption("--shard", metavar="N/M", help="of every M files of tests, run only the Nth")
+
+
+def pytest_collection_modifyitems(config, items):
+    """A shard has whole files, since the tests of one file share a cluster."""
+    if not config.getoption("shard"):
+        return
+    number, shards = map(int, config.getoption("shard").split("/"))
+    files = sorted({item.path for item in items})[number - 1 :: shards]
+    config.hook.pytest_deselected(items=[item for item in items if item.path not in files])
+    items[:] = [item for item in items if item.path in files]
 
 
 def reaped():
@@ -34,18 +49,22 @@ def aws():
 
 @pytest.fixture(scope="session")
 def postgres_server():
+    need("postgres")
     with Postgres() as server:
         yield server
 
 
 @pytest.fixture(scope="session")
 def mariadb_server():
+    need("mariadb")
     with Mariadb() as server:
         yield server
 
 
 @pytest.fixture(scope="session")
 def mysql_server():
+    # Its backups are made with MariaDB's client.
+    need("mariadb")
     with Mysql() as server:
         yield server
 

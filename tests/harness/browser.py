@@ -11,10 +11,12 @@ from selenium.webdriver import ActionChains, Keys
 from selenium.webdriver.common.by import By
 
 from .product import eventually
+from .tools import need
 
 
 class Browser(webdriver.Chrome):
     def __init__(self, url, downloads):
+        need("browser")
         options = webdriver.ChromeOptions()
         options.binary_location = shutil.which("chromium")
         for flag in [

@@ -9,6 +9,7 @@ from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric import rsa
 
 from .product import REPO, Api, Process, binary, condition, efface, eventually, free_port, policies, run, unique
+from .tools import need
 
 CHART = REPO / "charts" / "efface"
 
@@ -87,6 +88,7 @@ class Cluster:
 
 class ControlPlane(Cluster):
     def __init__(self, folder):
+        need("clients", "control-plane")
         self.port, etcd = free_port(), f"http://127.0.0.1:{free_port()}"
         key = rsa.generate_private_key(65537, 2048)
         pem = serialization.Encoding.PEM, serialization.PrivateFormat.TraditionalOpenSSL, serialization.NoEncryption()

@@ -8,10 +8,12 @@ import signal
 import requests
 
 from .product import REPO, Process, eventually, free_port
+from .tools import need
 
 
 class Keycloak:
     def __init__(self, folder):
+        need("keycloak")
         port, self.http = free_port(), requests.Session()
         self.url, self.http.trust_env = f"http://127.0.0.1:{port}", False
         flags = ["--http-host=127.0.0.1", f"--http-port={port}", "--db=dev-mem", "--cache=local"]

@@ -17,6 +17,8 @@ from urllib.parse import quote
 import requests
 import yaml
 
+from .tools import need, need_program
+
 REPO = Path(__file__).resolve().parents[2]
 PERMISSIONS = ["read", "write", "erase", "export", "audit", "retained", "hold", "import"]
 # Where the servers around an installation listen. In a cluster with pods, it is an address on its private network.
@@ -64,6 +66,7 @@ def eventually(look, seconds=90):
 
 
 def run(*command, env=None, status=0, **options):
+    need_program(command[0])
     options.setdefault("input", "")
     done = subprocess.run(list(map(str, command)), env=ENV | (env or {}), capture_output=True, text=True, **options)
     assert status is None or done.returncode == status, f"{command}: {done.returncode}\n{done.stdout}\n{done.stderr}"
@@ -87,6 +90,7 @@ def metric(url, name):
 
 def faketime_library():
     """The `faketime` command would name it, but fails if an earlier process with its id has left a semaphore behind."""
+    need("faketime")
     folders = ["lib/*", "lib*", "local/lib"]
     found = [path for folder in folders for path in Path("/usr").glob(f"{folder}/faketime/libfaketimeMT.so.1")]
     assert found, "libfaketime is not installed: run scripts/install-tools"
@@ -131,6 +135,7 @@ class Process:
     running = []
 
     def __init__(self, command, log, env=None, **options):
+        need_program(command[0])
         self.log_path = Path(log)
         with self.log_path.open("w") as output:
             command, env = list(map(str, command)), ENV | (env or {})
