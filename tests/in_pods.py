@@ -57,8 +57,8 @@ def completed(site, crm, id):
     assert [event["event_type"] for event in trail].count("ERASURE_COMPLETED") == 1
 
 
-def test_a_rolling_upgrade_from_release_1_loses_no_write_and_finishes_an_erasure(site):
-    site.install(Path(os.environ["EFFACE_TEST_RELEASE_1"]) / "charts" / "efface", "release-1").sync()
+def test_a_rolling_upgrade_from_the_last_release_loses_no_write_and_finishes_an_erasure(site):
+    site.install(Path(os.environ["EFFACE_TEST_OLD_SOURCE"]) / "charts" / "efface", "old").sync()
     crm = with_a_target(site, "ada")
     with Writer(site) as writer:
         under_way(site, crm, "ada")

@@ -10,13 +10,13 @@ import yaml
 
 from .aws import TABLES
 from .cluster import CHART, Cluster
-from .product import ENV, HOST, PERMISSIONS, Api, api_key, efface, eventually, policies, unique
+from .product import ENV, HOST, Api, api_key, efface, eventually, policies, unique
 
 NAMESPACE = "efface"
 
 
 class InPods(Cluster):
-    """The cluster of KUBECONFIG, which has the images efface:test and efface:release-1."""
+    """The cluster of KUBECONFIG, which has the images efface:test and efface:old, the last release."""
 
     def __init__(self, folder):
         super().__init__(folder, os.environ["KUBECONFIG"])
@@ -89,8 +89,8 @@ class Deployed(InPods):
         }
 
     def install(self, chart=CHART, tag="test"):
-        # Release 1 does not start with a permission that it does not know.
-        key = api_key("admin", self.team, [name for name in PERMISSIONS if name != "hold"])
+        # A release does not start with a permission that it does not know, so the key has only those that are used.
+        key = api_key("admin", self.team, ["read", "write", "erase", "audit", "retained"])
         self.api.url = self.install_chart(
             self.values,
             {"apiVersion": "v1", "kind": "Namespace", "metadata": {"name": self.team}},
