@@ -6,7 +6,7 @@ import subprocess
 import time
 from contextlib import contextmanager, suppress
 
-from bench_databases import add_users, new_shop, numbers, peak_mb
+from harness.bench import add_users, new_shop, numbers, peak_mb
 from harness.databases import Mariadb, Postgres
 from harness.expiry import VISITS, ExpiringShop, ago
 from harness.product import ENV, binary, efface

@@ -4,6 +4,7 @@ import json
 
 import pytest
 import yaml
+from harness.cluster import chart_of
 from harness.product import REPO, Api, claims, condition, eventually, resource, unique
 
 
@@ -161,13 +162,6 @@ def test_the_api_server_refuses_what_is_unsafe_and_takes_the_examples(cluster):
             f"{field} is immutable"
             in cluster.patch(namespace, "erasurerequest/ticket", status=1, **{field: value}).stderr
         )
-
-
-def chart_of(folder, *documents):
-    (chart := folder / unique("chart") / "templates").mkdir(parents=True)
-    (chart.parent / "Chart.yaml").write_text(json.dumps({"apiVersion": "v2", "name": "policies", "version": "1.0.0"}))
-    (chart / "policies.yaml").write_text(yaml.safe_dump_all(documents))
-    return chart.parent
 
 
 def test_helm_wait_succeeds_on_stored_policies_and_fails_on_a_stalled_one(cluster, tmp_path):

@@ -5,12 +5,11 @@ import signal
 
 import pytest
 import requests
-from harness.cluster import CHART, Release
+from harness.cluster import CHART, Release, chart_of
 from harness.product import REPO, claims, condition, efface, eventually, metric, resource, unique
 from harness.services import SECRET, Hook
 from harness.shop import USERS, counts, secret
 from joserfc import jwk, jws
-from test_cluster import chart_of
 
 
 @pytest.fixture

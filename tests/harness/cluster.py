@@ -18,6 +18,13 @@ def program(name):
     return shutil.which(name, path=os.environ.get("KUBEBUILDER_ASSETS")) or name
 
 
+def chart_of(folder, *documents):
+    (chart := folder / unique("chart") / "templates").mkdir(parents=True)
+    (chart.parent / "Chart.yaml").write_text(json.dumps({"apiVersion": "v2", "name": "policies", "version": "1.0.0"}))
+    (chart / "policies.yaml").write_text(yaml.safe_dump_all(documents))
+    return chart.parent
+
+
 class Cluster:
     """Any cluster, by its kubeconfig."""
 
