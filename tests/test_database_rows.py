@@ -228,6 +228,18 @@ def test_an_export_keeps_types_and_leaves_out_secrets(shop):
     assert not any(b"ada-hash" in archive.read(name) for name in archive.namelist())
 
 
+def test_an_export_has_cells_that_together_or_in_hex_are_larger_than_the_servers_packets(shop):
+    binary, text = ("bytea", "text") if shop.database.is_postgres else ("longblob", "longtext CHARACTER SET latin1")
+    filled = "convert_to(repeat('z', 9000000), 'UTF8')" if shop.database.is_postgres else "repeat('z', 9000000)"
+    letter = "'é'" if shop.database.is_postgres else "_latin1 x'e9'"
+    shop.run(f"CREATE TABLE files (user_id int, content {binary}, notes {text})")
+    shop.run(f"INSERT INTO files VALUES (1, {filled}, repeat({letter}, 9000000))")
+    shop.declare({"name": "files", "subjectColumn": "user_id"})
+    (row,) = shop.exported_rows(1)["files"]
+    are_whole = row["content"] == "\\x" + "7a" * 9_000_000, row["notes"] == "é" * 9_000_000
+    assert are_whole == (True, True)
+
+
 def test_a_trigger_can_neither_hide_a_row_nor_leave_a_copy(embedded, postgres):
     shop = Shop(embedded, postgres)
     shop.run(f"""{PEOPLE}

@@ -112,7 +112,7 @@ class Mariadb(Server):
         first.write_text(f"GRANT ALL ON *.* TO shop@'127.0.0.1' IDENTIFIED BY '{PASSWORD}' WITH GRANT OPTION;\n")
         self.command = [program("mariadbd"), *common, "--bind-address=127.0.0.1", f"--port={self.port}"]
         self.command += [f"--socket={self.folder / 'socket'}", f"--init-file={first}", "--skip-name-resolve"]
-        self.command += ["--character-set-server=utf8mb4", "--innodb-flush-log-at-trx-commit=2"]
+        self.command += ["--character-set-server=utf8mb4"]
         if tls:
             self.command += [f"--ssl-cert={self.own(tls[0])}", f"--ssl-key={self.own(tls[1])}"]
         self.start()
@@ -148,7 +148,7 @@ class Mysql(Mariadb):
         )
         self.command = [*common, "--bind-address=127.0.0.1", f"--port={self.port}", "--mysqlx=OFF"]
         self.command += [f"--socket={self.folder / 'socket'}", f"--init-file={first}", "--skip-name-resolve"]
-        self.command += ["--innodb-flush-log-at-trx-commit=2", "--sync-binlog=0"]
+        self.command += ["--sync-binlog=0"]
         if tls:
             self.command += [f"--ssl-cert={self.own(tls[0])}", f"--ssl-key={self.own(tls[1])}"]
         self.start()

@@ -7,19 +7,35 @@ use serde_json::value::RawValue;
 
 use super::{
     reader::Reader,
-    sql::{Parameters, chunks},
+    sql::{Parameters, Source, Statement, chunks},
 };
 use crate::{
     model::{
         error::{Error, Result, to_json},
         relational::{
-            catalog::{Column, Dialect, Kind},
+            catalog::{Column, ColumnId, Dialect, Kind},
             rows::Rows,
         },
         words::targets::not_found_again,
     },
     targets::{Item, Items, TableRow},
 };
+
+fn is_binary(column: &Column) -> bool {
+    [Kind::Binary, Kind::BinaryUuid].contains(&column.kind)
+}
+
+/// What to select for a column. MySQL cuts the result of a function short at `max_allowed_packet`, or makes it null,
+/// with only a warning. So whatever can be large is selected as it is stored.
+fn exported(source: Source, id: ColumnId) -> String {
+    let name = source.name(id);
+    match (source.catalog.dialect, source.catalog.column(source.table, id).kind) {
+        (Dialect::Postgres, _) => format!("to_json({name})::text"),
+        (Dialect::Mysql, Kind::Text | Kind::Json | Kind::Binary | Kind::BinaryUuid) => name,
+        (Dialect::Mysql, Kind::Compound) => format!("ST_AsText({name})"),
+        (Dialect::Mysql, _) => source.text(id),
+    }
+}
 
 /// PostgreSQL writes JSON itself. MySQL's text is brought into the same forms.
 fn json_of(dialect: Dialect, column: &Column, cell: Option<String>) -> String {
@@ -34,7 +50,7 @@ fn json_of(dialect: Dialect, column: &Column, cell: Option<String>) -> String {
             text
         }
         Kind::Timestamp => to_json(&text.replacen(' ', "T", 1)),
-        Kind::Binary | Kind::BinaryUuid => to_json(&format!("\\x{}", text.to_lowercase())),
+        _ if is_binary(column) => to_json(&format!("\\x{text}")),
         _ => to_json(&text),
     }
 }
@@ -46,19 +62,19 @@ pub async fn send(reader: &mut Reader<'_>, rows: &Rows, out: &Items) -> Result<(
     for (table, mut ids) in rows.by_table(own) {
         ids.sort_unstable_by_key(|id| (rows.packed_key(*id).len(), rows.packed_key(*id)));
         let (source, place, columns) = (reader.source(table), &plan.places[&table], plan.exported_columns(table));
-        let selected = columns.iter().map(|id| match dialect {
-            Dialect::Postgres => format!("to_json({})::text", source.name(*id)),
-            Dialect::Mysql => source.text(*id),
-        });
+        let selected = columns.iter().map(|id| exported(source, *id));
         let selected = Vec::from_iter(selected.chain(["NULL".into()])).join(", ");
         let order = Vec::from_iter(place.key.iter().map(|id| source.name(*id))).join(", ");
+        let binary_cells =
+            Vec::from_iter((0..columns.len()).filter(|cell| is_binary(plan.column(table, columns[*cell]))));
         let label: Arc<str> = plan.label(table).into();
         let names: Arc<[String]> = columns.iter().map(|id| plan.column(table, *id).name.clone()).collect();
         for chunk in chunks(place, &ids) {
             let mut parameters = Parameters::new(&plan.catalog);
             let condition = parameters.has_key(source, place, rows, chunk);
             let text = format!("SELECT {selected} FROM {} WHERE {condition} ORDER BY {order}", source.declared());
-            let (mut read, mut sent) = (reader.session.rows(parameters.statement(text)).await?, 0);
+            let statement = Statement { binary_cells: binary_cells.clone(), ..parameters.statement(text) };
+            let (mut read, mut sent) = (reader.session.rows(statement).await?, 0);
             while let Some(cells) = read.try_next().await? {
                 sent += 1;
                 let values =

@@ -1,6 +1,6 @@
 //! A connection to either kind of server. Every value goes in and comes out as text.
 
-use std::collections::BTreeSet;
+use std::{collections::BTreeSet, io, net::IpAddr};
 
 use async_trait::async_trait;
 use futures::{TryStreamExt, stream::BoxStream};
@@ -37,6 +37,10 @@ pub trait Session: Send {
     /// For statements that have no values.
     async fn run(&mut self, sql: &str) -> Result<()>;
     async fn begin(&mut self, access: Access) -> Result<()>;
+    /// Commits, and returns only once a crash of the server could not undo the commit.
+    async fn commit_durably(&mut self) -> Result<()>;
+    /// Two sessions give the same answer only if a schema and a table's name mean the same table in both.
+    async fn identity(&mut self) -> Result<Vec<Cells>>;
     /// `named` are the schemas and names of the tables that targets list.
     async fn catalog(&mut self, named: &Named) -> Result<Catalog>;
     /// What is weak about the connection, if anything is.
@@ -55,19 +59,30 @@ pub fn named(spec: &Database) -> Named {
 
 pub const NO_TLS: &str = "Personal data is sent to it without TLS.";
 pub const UNVERIFIED: &str = "Its certificate is not checked. Add sslmode=verify-full to its URL.";
+const VERIFIED_BY_DEFAULT: &str = "Its URL has no sslmode, so its certificate has to be verified: give its authority as \
+    `ca.crt` in the Secret, or put an sslmode in the URL";
 
 /// libpq's `sslmode`. `allow` is taken for `prefer`.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum SslMode {
     Disable,
-    #[default]
     Prefer,
     Require,
     VerifyCa,
     VerifyFull,
 }
 
+/// By how it is written. What any other name resolves to can change.
+fn is_loopback(host: &str) -> bool {
+    host.eq_ignore_ascii_case("localhost") || host.parse::<IpAddr>().is_ok_and(|ip| ip.to_canonical().is_loopback())
+}
+
 impl SslMode {
+    /// For a URL that gives none.
+    fn default_for(hosts: &[String]) -> Self {
+        if hosts.iter().all(|host| is_loopback(host)) { Self::Prefer } else { Self::VerifyFull }
+    }
+
     /// MySQL's own names are taken too.
     pub fn parse(text: &str) -> Result<Self> {
         Ok(match text.to_ascii_lowercase().replace('_', "-").as_str() {
@@ -89,6 +104,7 @@ impl SslMode {
 pub struct Address {
     pub server: Server,
     pub ssl_mode: SslMode,
+    is_ssl_mode_given: bool,
     /// The certificates of a private authority, in PEM.
     pub authority: Option<String>,
 }
@@ -98,15 +114,26 @@ pub enum Server {
     Mysql(mysql_async::Opts),
 }
 
+impl Server {
+    /// The names and addresses that a connection may go to. A Unix socket has none.
+    fn network_hosts(&self) -> Vec<String> {
+        match self {
+            Self::Postgres(config) => postgres::network_hosts(config),
+            Self::Mysql(options) => vec![options.ip_or_hostname().into()],
+        }
+    }
+}
+
 impl Address {
     /// No error quotes the URL, which holds the password.
     pub fn parse(dialect: Dialect, url: &str, authority: Option<String>) -> Result<Self> {
         let authority = authority.filter(|pem| !pem.trim().is_empty());
-        let (server, ssl_mode) = match dialect {
+        let (server, given_mode) = match dialect {
             Dialect::Postgres => postgres::parse(url, authority.is_some())?,
             Dialect::Mysql => mysql::parse(url, authority.is_some())?,
         };
-        Ok(Self { server, ssl_mode, authority })
+        let ssl_mode = given_mode.unwrap_or_else(|| SslMode::default_for(&server.network_hosts()));
+        Ok(Self { server, ssl_mode, is_ssl_mode_given: given_mode.is_some(), authority })
     }
 
     /// Every host and port that a connection may go to.
@@ -124,6 +151,14 @@ impl Address {
         }
     }
 
+    /// For a connection on which TLS could not be set up. If nobody asked for TLS, it says why it was needed.
+    pub fn explain_tls_failure(&self, error: Error) -> Error {
+        if self.is_ssl_mode_given || self.ssl_mode != SslMode::VerifyFull {
+            return error;
+        }
+        Error { message: format!("{error}. {VERIFIED_BY_DEFAULT}"), ..error }
+    }
+
     /// As in libpq, a certificate is always checked against an authority that is given.
     pub fn verifies(&self) -> bool {
         self.ssl_mode >= SslMode::VerifyCa || self.authority.is_some()
@@ -139,6 +174,11 @@ impl Address {
         };
         bounded(CALL_TIMEOUT, connecting).await
     }
+}
+
+/// Both drivers pass a refused certificate on as an error of the stream.
+pub fn is_from_tls(error: &io::Error) -> bool {
+    error.get_ref().is_some_and(|cause| cause.is::<rustls::Error>())
 }
 
 pub fn authority_in_a_file() -> Error {
@@ -178,9 +218,39 @@ mod tests {
     }
 
     #[test]
+    fn with_no_sslmode_every_host_but_loopback_is_verified() {
+        use SslMode::{Prefer, VerifyFull};
+        let mode = |dialect, url: &str| Address::parse(dialect, url, None).unwrap().ssl_mode;
+        for (host, expected) in [
+            ("127.0.0.1", Prefer),
+            ("127.8.9.10:6000", Prefer),
+            ("[::1]", Prefer),
+            ("[::ffff:127.0.0.1]", Prefer),
+            ("LocalHost", Prefer),
+            ("db.example", VerifyFull),
+            ("db", VerifyFull),
+            ("192.0.2.1", VerifyFull),
+            ("[2001:db8::1]", VerifyFull),
+            ("localhost.example", VerifyFull),
+            ("127.0.0.1.example", VerifyFull),
+        ] {
+            for dialect in [Dialect::Postgres, Dialect::Mysql] {
+                assert_eq!(mode(dialect, &format!("{}://u@{host}/d", dialect.field())), expected, "{host}");
+            }
+        }
+        for (url, expected) in [
+            ("postgres://u@localhost,db.example/d", VerifyFull),
+            ("host=localhost hostaddr=192.0.2.1", VerifyFull),
+            ("host=/tmp", Prefer),
+        ] {
+            assert_eq!(mode(Dialect::Postgres, url), expected, "{url}");
+        }
+    }
+
+    #[test]
     fn sslmode_is_read_wherever_it_stands_and_no_error_quotes_the_url() {
         for (dialect, url, mode) in [
-            (Dialect::Postgres, "postgres://u:p@h/d", SslMode::Prefer),
+            (Dialect::Postgres, "postgres://u:p@h/d?sslmode=prefer", SslMode::Prefer),
             (Dialect::Postgres, "postgresql://u:a?b@h/d?application_name=x&sslmode=verify-full", SslMode::VerifyFull),
             (Dialect::Postgres, "postgres://u@h/d?sslrootcert=system", SslMode::VerifyFull),
             (Dialect::Postgres, "host=h sslmode='verify-ca' password='a  b'", SslMode::VerifyCa),

@@ -21,11 +21,13 @@ const VALUES: usize = 900;
 pub struct Statement {
     pub text: String,
     pub values: Vec<String>,
+    /// The positions of the cells that MySQL sends as bytes. The session gives them in hex.
+    pub binary_cells: Vec<usize>,
 }
 
 impl From<&str> for Statement {
     fn from(text: &str) -> Self {
-        Self { text: text.into(), values: vec![] }
+        Self { text: text.into(), ..Self::default() }
     }
 }
 
@@ -164,7 +166,7 @@ impl Parameters {
     }
 
     pub fn statement(self, text: String) -> Statement {
-        Statement { text, values: self.values }
+        Statement { text, values: self.values, binary_cells: vec![] }
     }
 
     pub fn text(&mut self, value: &str) -> String {

@@ -83,7 +83,7 @@ struct Reading<'a> {
 
 impl Reading<'_> {
     async fn of_schema<const N: usize>(&mut self, sql: &str, schema: &str) -> Result<Vec<[String; N]>> {
-        let rows = self.session.all(Statement { text: sql.into(), values: vec![schema.into()] }).await?;
+        let rows = self.session.all(Statement { values: vec![schema.into()], ..sql.into() }).await?;
         Ok(rows.into_iter().map(fields).collect())
     }
 

@@ -1,17 +1,20 @@
 //! A session with MySQL or MariaDB.
 
 mod catalog;
+mod flush;
 
 use std::time::Duration;
 
 use async_trait::async_trait;
 use futures::{StreamExt, stream::BoxStream};
-use mysql_async::{Conn, DriverError, Opts, OptsBuilder, Row, SslOpts, Value, prelude::Queryable};
+use mysql_async::{Conn, DriverError, IoError, Opts, OptsBuilder, Row, SslOpts, Value, prelude::Queryable};
 use percent_encoding::percent_decode_str;
 use reqwest::Url;
 
 use super::{
-    session::{Access, Address, Cells, NO_TLS, Named, Server, Session, SslMode, UNVERIFIED, authority_in_a_file},
+    session::{
+        Access, Address, Cells, NO_TLS, Named, Server, Session, SslMode, UNVERIFIED, authority_in_a_file, is_from_tls,
+    },
     sql::Statement,
 };
 use crate::model::{
@@ -21,6 +24,13 @@ use crate::model::{
 
 const SETTINGS: &str = "SET SESSION time_zone = '+00:00', innodb_lock_wait_timeout = 10, lock_wait_timeout = 10, \
     foreign_key_checks = 1, sql_safe_updates = 0, sql_select_limit = 18446744073709551615";
+
+/// MySQL has the first, and recent versions of MariaDB the second. The rest are what older ones have to go by.
+const IDENTITY: &str = "SHOW GLOBAL VARIABLES \
+    WHERE Variable_name IN ('server_uuid', 'server_uid', 'server_id', 'hostname', 'port', 'datadir')";
+
+/// The protocol's limit. The server's `max_allowed_packet` bounds what it accepts, and a row that it sends can be larger.
+const LARGEST_ROW: usize = 1 << 30;
 
 /// Errors about access and the server's state, whose messages quote no row.
 const QUOTABLE: [u16; 23] = [
@@ -59,14 +69,23 @@ fn failed(error: mysql_async::Error) -> Error {
     })
 }
 
-pub fn parse(text: &str, has_authority: bool) -> Result<(Server, SslMode)> {
+fn is_about_tls(error: &mysql_async::Error) -> bool {
+    match error {
+        mysql_async::Error::Driver(DriverError::NoClientSslFlagFromServer)
+        | mysql_async::Error::Io(IoError::Tls(_)) => true,
+        mysql_async::Error::Io(IoError::Io(cause)) => is_from_tls(cause),
+        _ => false,
+    }
+}
+
+pub fn parse(text: &str, has_authority: bool) -> Result<(Server, Option<SslMode>)> {
     let invalid =
         || Error::invalid("the URL must look like mysql://user:password@host/database, with no option but sslmode");
     let url = Url::parse(text).ok().filter(|url| ["mysql", "mariadb"].contains(&url.scheme())).ok_or_else(invalid)?;
-    let mut mode = SslMode::default();
+    let mut mode = None;
     for (name, value) in url.query_pairs() {
         match name.to_ascii_lowercase().replace(['-', '_'], "").as_str() {
-            "sslmode" => mode = SslMode::parse(&value)?,
+            "sslmode" => mode = Some(SslMode::parse(&value)?),
             "sslca" | "sslrootcert" if !has_authority => return Err(authority_in_a_file()),
             "sslca" | "sslrootcert" | "charset" => {}
             _ => return Err(invalid()),
@@ -82,6 +101,7 @@ pub fn parse(text: &str, has_authority: bool) -> Result<(Server, SslMode)> {
         .db_name(Some(decoded(database)))
         // Otherwise the driver moves to whatever socket the server names.
         .prefer_socket(false)
+        .max_allowed_packet(Some(LARGEST_ROW))
         .tcp_keepalive(Some(Duration::from_secs(15)));
     Ok((Server::Mysql(options.into()), mode))
 }
@@ -105,7 +125,10 @@ pub async fn connect(options: &Opts, address: &Address) -> Result<Mysql> {
         opened if address.ssl_mode == SslMode::Disable => (opened, Some(NO_TLS)),
         opened => (opened, (!address.verifies()).then_some(UNVERIFIED)),
     };
-    let mut connection = opened.map_err(failed)?;
+    let mut connection = match opened {
+        Err(error) if is_about_tls(&error) => return Err(address.explain_tls_failure(failed(error))),
+        opened => opened.map_err(failed)?,
+    };
     let version: Option<String> = connection.query_first("SELECT VERSION()").await.map_err(failed)?;
     let mut session =
         Mysql { connection, is_mariadb: version.is_some_and(|version| version.contains("MariaDB")), weakness };
@@ -114,13 +137,15 @@ pub async fn connect(options: &Opts, address: &Address) -> Result<Mysql> {
     Ok(session)
 }
 
-fn cells(row: Result<Row, mysql_async::Error>) -> Result<Cells> {
-    let cell = |value: Option<Value>| match value? {
+/// See `Statement::binary_cells`.
+fn cells(row: Result<Row, mysql_async::Error>, binary_cells: &[usize]) -> Result<Cells> {
+    let cell = |(position, value): (usize, Option<Value>)| match value? {
         Value::NULL => None,
+        Value::Bytes(bytes) if binary_cells.contains(&position) => Some(hex::encode(bytes)),
         Value::Bytes(bytes) => Some(String::from_utf8_lossy(&bytes).into_owned()),
         number => Some(number.as_sql(true)),
     };
-    Ok(row.map_err(failed)?.unwrap_raw().into_iter().map(cell).collect())
+    Ok(row.map_err(failed)?.unwrap_raw().into_iter().enumerate().map(cell).collect())
 }
 
 impl Mysql {
@@ -135,7 +160,9 @@ impl Mysql {
 
 #[async_trait]
 impl Session for Mysql {
-    async fn rows<'a>(&'a mut self, Statement { text, values }: Statement) -> Result<BoxStream<'a, Result<Cells>>> {
+    async fn rows<'a>(&'a mut self, statement: Statement) -> Result<BoxStream<'a, Result<Cells>>> {
+        let Statement { text, values, binary_cells } = statement;
+        let cells = move |row: Result<Row, mysql_async::Error>| cells(row, &binary_cells);
         if values.is_empty() {
             return Ok(self.connection.query_stream(text).await.map_err(failed)?.map(cells).boxed());
         }
@@ -169,6 +196,15 @@ impl Session for Mysql {
         };
         self.run(&format!("SET TRANSACTION ISOLATION LEVEL {isolation}")).await?;
         self.run(&format!("START TRANSACTION {mode}")).await
+    }
+
+    async fn commit_durably(&mut self) -> Result<()> {
+        self.run("COMMIT").await?;
+        flush::wait(self).await
+    }
+
+    async fn identity(&mut self) -> Result<Vec<Cells>> {
+        self.all(IDENTITY.into()).await
     }
 
     async fn catalog(&mut self, named: &Named) -> Result<Catalog> {

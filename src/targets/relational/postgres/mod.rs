@@ -5,6 +5,8 @@ mod catalog;
 mod tls;
 
 use std::{
+    error::Error as _,
+    io,
     sync::{
         Arc,
         atomic::{AtomicBool, Ordering},
@@ -21,7 +23,9 @@ use tokio_postgres::{
 };
 
 use super::{
-    session::{Access, Address, Cells, NO_TLS, Named, Server, Session, SslMode, UNVERIFIED, authority_in_a_file},
+    session::{
+        Access, Address, Cells, NO_TLS, Named, Server, Session, SslMode, UNVERIFIED, authority_in_a_file, is_from_tls,
+    },
     sql::Statement,
 };
 use crate::{
@@ -39,6 +43,13 @@ const SETTINGS: &str = "SET LOCAL lock_timeout = '10s'; SET LOCAL row_security =
     SET LOCAL bytea_output = 'hex'; \
     SELECT set_config('search_path', concat_ws(', ', nullif(current_setting('search_path'), ''), extnamespace::regnamespace), true) \
     FROM pg_extension WHERE extname = 'citext'";
+
+/// Whatever the server's default, a commit waits for the disk, and for any synchronous standby.
+const DURABLE: &str = "SELECT set_config('synchronous_commit', 'on', true) \
+    WHERE current_setting('synchronous_commit') <> 'remote_apply'";
+
+/// A copy of a server has its system identifier too, but does not start in the same microsecond.
+const IDENTITY: &str = "SELECT extract(epoch FROM pg_postmaster_start_time())::text, current_database()::text";
 
 /// Errors whose message is the server's own, and quotes no row. A trigger can raise any code, but only through PL/pgSQL.
 const QUOTABLE: [&str; 11] = ["08", "25", "28", "3D", "40", "42", "53", "54", "55", "57", "0A"];
@@ -66,8 +77,17 @@ fn failed(error: tokio_postgres::Error) -> Error {
     Error::unavailable(format!("PostgreSQL error {code}{about}{cause}"))
 }
 
+/// The driver does not tell the kinds of its errors. One whose cause is neither the server nor the socket is taken to
+/// be about TLS.
+fn is_about_tls(error: &tokio_postgres::Error) -> bool {
+    match error.source() {
+        Some(cause) if error.as_db_error().is_none() => cause.downcast_ref::<io::Error>().is_none_or(is_from_tls),
+        Some(_) | None => false,
+    }
+}
+
 /// Takes a URL, or libpq's `key=value` form.
-pub fn parse(url: &str, has_authority: bool) -> Result<(Server, SslMode)> {
+pub fn parse(url: &str, has_authority: bool) -> Result<(Server, Option<SslMode>)> {
     let is_a_url = url.starts_with("postgres://") || url.starts_with("postgresql://");
     let after_password = url.find('@').unwrap_or(0);
     let (start, options) = match url[after_password..].find('?') {
@@ -90,12 +110,21 @@ pub fn parse(url: &str, has_authority: bool) -> Result<(Server, SslMode)> {
             "the URL must look like postgres://user:password@host/database, with only options that libpq has",
         )
     })?;
-    let mode = mode.unwrap_or(match config.get_ssl_mode() {
-        config::SslMode::Disable => SslMode::Disable,
-        config::SslMode::Prefer => SslMode::Prefer,
-        _ => SslMode::Require,
+    // The driver has read an `sslmode = …` with spaces. It cannot say whether `prefer` was given.
+    let mode = mode.or(match config.get_ssl_mode() {
+        config::SslMode::Disable => Some(SslMode::Disable),
+        config::SslMode::Prefer => None,
+        _ => Some(SslMode::Require),
     });
     Ok((Server::Postgres(config.into()), mode))
+}
+
+pub fn network_hosts(config: &Config) -> Vec<String> {
+    let names = config.get_hosts().iter().filter_map(|host| match host {
+        Host::Tcp(name) => Some(name.clone()),
+        Host::Unix(_) => None,
+    });
+    names.chain(config.get_hostaddrs().iter().map(ToString::to_string)).collect()
 }
 
 pub fn hosts(config: &Config) -> Result<Vec<(String, u16)>> {
@@ -123,7 +152,10 @@ pub async fn connect(config: &Config, address: &Address) -> Result<Postgres> {
         config.connect_timeout(Duration::from_secs(4));
     }
     let is_encrypted = Arc::new(AtomicBool::new(false));
-    let (client, connection) = config.connect(tls::connector(address, is_encrypted.clone())?).await.map_err(failed)?;
+    let (client, connection) = match config.connect(tls::connector(address, is_encrypted.clone())?).await {
+        Err(error) if is_about_tls(&error) => return Err(address.explain_tls_failure(failed(error))),
+        connected => connected.map_err(failed)?,
+    };
     let weakness =
         if is_encrypted.load(Ordering::Relaxed) { (!address.verifies()).then_some(UNVERIFIED) } else { Some(NO_TLS) };
     Ok(Postgres { client, weakness, _connection: Aborting(tokio::spawn(async { drop(connection.await) })) })
@@ -152,7 +184,15 @@ impl Session for Postgres {
         let timeouts = format!(
             "SET LOCAL statement_timeout = '{patience}'; SET LOCAL idle_in_transaction_session_timeout = '{patience}'"
         );
-        self.run(&format!("BEGIN ISOLATION LEVEL {isolation}; {timeouts}; {SETTINGS}")).await
+        self.run(&format!("BEGIN ISOLATION LEVEL {isolation}; {timeouts}; {SETTINGS}; {DURABLE}")).await
+    }
+
+    async fn commit_durably(&mut self) -> Result<()> {
+        self.run("COMMIT").await
+    }
+
+    async fn identity(&mut self) -> Result<Vec<Cells>> {
+        self.all(IDENTITY.into()).await
     }
 
     async fn catalog(&mut self, named: &Named) -> Result<Catalog> {
