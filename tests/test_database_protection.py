@@ -3,7 +3,7 @@
 from datetime import UTC, datetime, timedelta
 
 import pytest
-from harness.product import claims
+from harness.product import claims, condition
 from harness.shop import USERS, counts, outcome_of
 
 SCHEMA = """
@@ -64,6 +64,42 @@ def test_recent_rows_stay_whole_and_go_in_time_and_a_newer_one_waits(shop):
     shop.confirm(request)
     request = shop.finished(request)
     assert (outcome_of(request), counts(request["targets"][0])["orders"]) == ("Erased", (4, 0, 0))
+
+
+UNTIMED = {field: value for field, value in ORDERS.items() if field != "timeColumn"}
+
+
+def test_rows_with_a_minimum_retention_and_no_time_column_stay_until_a_person_has_seen_that(shop):
+    shop.run(SCHEMA)
+    order(shop, 1, 1, user=1)
+    status = shop.declare(USERS, UNTIMED, *REST)
+    request = shop.erase(ADA, confirm_targets=["shop"])
+    assert [shop.sql(f"SELECT count(*) FROM {table}") for table in ["orders", "order_lines", "baskets"]] == [["1"]] * 3
+    assert condition(request, "Stalled")["reason"] == "ConfirmationNeeded"
+    assert "timeColumn" in request["targets"][0]["message"] and "timeColumn" in " ".join(status["warnings"])
+    assert (outcome_of(shop.confirm(request)), shop.sql("SELECT id FROM orders")) == ("Erased", [])
+
+
+def test_taking_the_time_column_out_does_not_end_a_retention_and_putting_it_back_ends_the_question(shop):
+    shop.run(SCHEMA)
+    order(shop, 1, 1, user=1)
+    shop.declare(USERS, ORDERS, *REST)
+    id = shop.erase(ADA, confirm_targets=["shop"])["id"]
+    shop.declare(USERS, UNTIMED, *REST)
+    request = shop.api.request_when(id, lambda request: request["targets"][0]["state"] != "Refused")
+    assert (shop.sql("SELECT id FROM orders"), shop.sql("SELECT * FROM order_lines")) == (["1"], ["1"])
+    assert request["targets"][0]["needs_confirmation"]
+    shop.declare(USERS, ORDERS, *REST)
+    request = shop.api.request_when(id, lambda request: request["targets"][0]["state"] == "Refused")
+    assert counts(request["targets"][0])["orders"] == (0, 0, 1)
+
+
+def test_rows_that_hang_from_dated_rows_of_their_purpose_go_by_those_dates(shop):
+    shop.run(SCHEMA)
+    order(shop, 1, 11, user=1)
+    order(shop, 2, 1, user=1)
+    shop.declare(USERS, ORDERS, REST[0] | {"purpose": "INVOICES"}, REST[1])
+    assert (outcome_of(shop.erase(ADA)), shop.sql("SELECT * FROM order_lines")) == ("ErasedExceptRetained", ["2"])
 
 
 def test_a_row_that_kept_rows_refer_to_is_masked_if_it_is_declared_so(shop):

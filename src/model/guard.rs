@@ -54,6 +54,12 @@ pub enum RowDoubt {
     SharedIdentifier,
     /// Rows have no time from which their minimum retention could count.
     Undated,
+    /// Rows have a minimum retention, and their entries no `timeColumn`. The number stands for those entries.
+    UntimedRows(u32),
+    /// `ON DELETE CASCADE` would take rows of tables that no target lists or ignores.
+    UnlistedRows(u32),
+    /// The database's ids are not the subject ids, and its target does not say `ownIds`. No confirmation answers it.
+    IdsNotShared,
     /// Rows have come since those that are kept were listed.
     NewerRows(u32),
     /// Rows that were kept are still there, and the person's names no longer lead to them.
@@ -80,7 +86,10 @@ impl RowDoubt {
 
     /// Nothing in the target changes meanwhile. With any other doubt, only the rows that it is about wait.
     pub fn stops_everything(self) -> bool {
-        matches!(self, Self::AnotherId | Self::Unrecognised | Self::OthersRows(_))
+        matches!(
+            self,
+            Self::AnotherId | Self::Unrecognised | Self::OthersRows(_) | Self::UnlistedRows(_) | Self::IdsNotShared
+        )
     }
 }
 

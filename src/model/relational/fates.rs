@@ -170,8 +170,10 @@ fn protect(plan: &Plan, rows: &mut Rows) {
     let at_risk = with_dependents(plan, rows, |id| rows.is_to_be_deleted(plan, id));
     let hanging: Vec<bool> = (0..plan.links.len()).map(|link| hangs(plan, link)).collect();
     spread(rows, |rows, link, Edge { child, parent }| {
-        let is_protected =
-            matches!(rows.ground(rows[parent].stay), Some(Ground::Protection(_) | Ground::Doubt(RowDoubt::Undated)));
+        let is_protected = matches!(
+            rows.ground(rows[parent].stay),
+            Some(Ground::Protection(_) | Ground::Doubt(RowDoubt::Undated | RowDoubt::UntimedRows(_)))
+        );
         let passes = is_protected
             && match (rows.is_owned(plan, parent), rows.is_owned(plan, child)) {
                 (true, true) => hanging[link],

@@ -2,9 +2,15 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::spec::{Database, TableSpec};
+use super::{
+    plan::{Entry, Plan},
+    spec::{Database, TableSpec},
+};
 use crate::model::{
+    error::to_json,
+    event::sha256,
     ground::Protection,
+    guard::RowDoubt,
     identifier::Identifier,
     names::SubjectRef,
     policy::MinimumRetention,
@@ -26,8 +32,7 @@ pub fn covers_table(hold: &Hold, target: &Target, table: &TableSpec) -> bool {
 
 /// Whether the purpose's minimum retention binds some of the target's rows.
 pub fn has_dated_rows(target: &Target, purpose: &str) -> bool {
-    let is_bound = |table: &TableSpec| table.time_column.is_some() && table.purpose.as_deref() == Some(purpose);
-    target.tables().iter().any(is_bound)
+    target.tables().iter().any(|table| table.purpose.as_deref() == Some(purpose))
 }
 
 /// With no policy, nobody can tell whether the rows have to be kept.
@@ -36,6 +41,30 @@ pub fn missing_policies(spec: &Database, rules: &Rules) -> Vec<String> {
     let purposes: BTreeSet<&String> = dated.filter_map(|table| table.purpose.as_ref()).collect();
     let missing = purposes.into_iter().filter(|purpose| !rules.policies.contains_key(*purpose));
     missing.map(|purpose| format!("no RetentionPolicy has the purpose {purpose}")).collect()
+}
+
+fn minimum_of<'a>(table: &TableSpec, rules: &'a Rules) -> Option<&'a MinimumRetention> {
+    rules.policies.get(table.purpose.as_ref()?)?.terms.minimum_retention.as_ref()
+}
+
+impl Plan {
+    /// The labels of the tables whose rows have a minimum retention, and no time from which it could count.
+    fn untimed_tables(&self, rules: &Rules) -> BTreeSet<String> {
+        let is_bound = |entry: &&Entry| entry.is_untimed && minimum_of(&entry.spec, rules).is_some();
+        self.entries.iter().filter(is_bound).map(|entry| entry.spec.label()).collect()
+    }
+
+    /// A confirmation is for these tables, and does not serve for one that loses its `timeColumn` afterwards.
+    pub fn doubt_about_untimed_rows(&self, rules: &Rules) -> RowDoubt {
+        let digest = sha256(to_json(&self.untimed_tables(rules)).as_bytes());
+        RowDoubt::UntimedRows(u32::from_str_radix(&digest[..8], 16).unwrap_or_default())
+    }
+
+    pub fn warnings_about_untimed_rows(&self, rules: &Rules) -> Vec<String> {
+        let warning =
+            |table| format!("{table} has a minimum retention and no timeColumn, so each erasure asks about its rows.");
+        self.untimed_tables(rules).into_iter().map(warning).collect()
+    }
 }
 
 pub struct Protections<'a> {
@@ -79,8 +108,7 @@ impl<'a> Protections<'a> {
     }
 
     pub fn minimum(&self, table: &TableSpec) -> Option<&MinimumRetention> {
-        let policy = self.rules.policies.get(table.purpose.as_ref().filter(|_| table.time_column.is_some())?)?;
-        policy.terms.minimum_retention.as_ref()
+        minimum_of(table, self.rules)
     }
 
     pub fn may_bind(&self, spec: &Database) -> bool {

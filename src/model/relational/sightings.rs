@@ -133,6 +133,8 @@ pub struct Sightings<'a> {
     pub lineage: Option<Lineage<'a>>,
     /// For each entry, the hold on the person that covers it.
     holds: Vec<Option<Protection>>,
+    /// What keeps the rows of untimed entries. None once it is confirmed.
+    untimed: Option<RowDoubt>,
 }
 
 impl<'a> Sightings<'a> {
@@ -150,6 +152,8 @@ impl<'a> Sightings<'a> {
             frontier: BTreeMap::new(),
             lineage: None,
             holds: plan.entries.iter().map(|entry| protections.hold_on(&protections.subjects, &entry.spec)).collect(),
+            untimed: Some(plan.doubt_about_untimed_rows(protections.rules))
+                .filter(|doubt| !seeking.confirmed.contains(doubt)),
         }
     }
 
@@ -249,6 +253,13 @@ impl<'a> Sightings<'a> {
         {
             grounds.extend(names.as_ref().and_then(|names| protections.hold_on_row(&entry.spec, names)));
             let Some(minimum) = protections.minimum(&entry.spec) else { continue };
+            if entry.time.is_none() {
+                // Expiry has a time to go by in the row that it starts from. `Lineage` says where that serves.
+                if let Some(doubt) = self.untimed.filter(|_| entry.is_untimed && self.lineage.is_none()) {
+                    stay = self.rows.stay_in_doubt(doubt);
+                }
+                continue;
+            }
             let time = seen.time(plan, entry).filter(|time| !is_a_placeholder(*time));
             match time.map(|time| minimum.period.after(time)) {
                 Some(until) if protections.now < until => {

@@ -290,6 +290,15 @@ fn question(Question { doubt, tables }: &Question, counts: &TargetCounts, so_far
             format!("{rows} are found only by an identifier that someone else seems to have too")
         }
         RowDoubt::Undated => format!("{rows} have no time from which to count their minimum retention"),
+        RowDoubt::UntimedRows(_) => format!(
+            "{rows} have a minimum retention, and no timeColumn from which to count it. Give their entry one. Confirming erases them, however recent they are"
+        ),
+        RowDoubt::UnlistedRows(_) => format!(
+            "{rows} would go by ON DELETE CASCADE, and no target lists them{so_far}. List those tables, or put them in ignoreTables. Confirming deletes the rows"
+        ),
+        RowDoubt::IdsNotShared => format!(
+            "This database's ids seem to be other people's than the subject ids{so_far}, and confirming does not help. If it counts its own ids, set ownIds: true in its DataTarget. If the row with this id is the person's after all, correct its identifiers"
+        ),
         RowDoubt::NewerRows(_) => {
             format!(
                 "{rows} wait, since some are not among those that the request listed as kept, and may be someone else's"
