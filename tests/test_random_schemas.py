@@ -133,6 +133,8 @@ class Case:
                 counts[
                     place[0], "masked" if place in left else "deleted" if place in deleted else "others_deleted"
                 ] += 1
+            elif place in going:
+                counts[place[0], "deleted"] += 1
         assert not (going - deleted) & theirs, "a row that is to be masked would be destroyed"
         return left, counts
 
@@ -151,7 +153,7 @@ def test_a_spec_is_refused_or_leaves_what_the_model_says(embedded, database):
                 endings["refused"] += 1
                 continue
             (left, counts), request = case.expected(), shop.erase(PERSON, allow_missing=True)
-            asks = any(kind == "others_deleted" for _, kind in counts)
+            asks = any(kind == "others_deleted" or table not in case.entries for table, kind in counts)
             assert request["targets"][0].get("needs_confirmation", False) == asks, seed
             if asks:
                 assert rows_in(own) == case.rows, seed

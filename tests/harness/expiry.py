@@ -39,8 +39,8 @@ class ExpiringShop(Shop):
     def ids(self, table="visits"):
         return [id for (id,) in self.run(f"SELECT id FROM {table} ORDER BY id")]
 
-    def expire(self, *tables, confirm=None):
-        spec = {self.database.server.kind: {"secretRef": {"name": "shop"}, "tables": tables}}
+    def expire(self, *tables, confirm=None, **beside):
+        spec = {self.database.server.kind: {"secretRef": {"name": "shop"}, "tables": tables} | beside}
         target = annotated(resource("DataTarget", "shop", **spec), confirm_expiry=confirm)
         self.site.apply("shop", secret("shop", url=self.database.url), target)
 

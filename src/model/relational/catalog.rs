@@ -47,6 +47,8 @@ pub struct Table {
     pub checks: Vec<Check>,
     /// Why no erasure in it can be trusted, as the end of a sentence that starts with its name.
     pub unfit: Option<String>,
+    /// Row security applies to the database user.
+    pub hides_rows: bool,
     /// Tables inherit from it, and its keys are not unique across them.
     pub has_heirs: bool,
     /// Its rows are also rows of these tables, and of those that they inherit from.
@@ -186,6 +188,7 @@ impl Catalog {
         self.is_read_only = false;
         for table in &mut self.tables {
             table.may_delete = true;
+            table.hides_rows = false;
             table.columns.iter_mut().for_each(|column| (column.may_read, column.may_update) = (true, true));
         }
         self

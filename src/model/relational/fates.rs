@@ -251,6 +251,9 @@ pub fn decide(plan: &Plan, rows: &mut Rows) -> Changes {
             }
         }
     }
+    for row in going.ones().map(|id| &rows[id as RowId]).filter(|row| !plan.is_listed(row.table())) {
+        changes.counts.entry(row.table()).or_default().deleted += u64::from(row.copies);
+    }
     order::schedule(plan, rows, going, &mut changes);
     changes
 }

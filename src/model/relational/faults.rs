@@ -23,9 +23,11 @@ impl Plan {
             let masked = self.entries_of(table).flat_map(|entry| entry.masks.keys().copied());
             faults.extend(self.unreadable(table, self.searched_columns(table).into_iter().chain(masked)));
         }
-        for table in self.places.keys().filter(|table| !self.is_listed(**table) && !self.elsewhere.contains_key(table))
-        {
-            faults.extend(self.unreadable(*table, self.searched_columns(*table).into_iter()));
+        // Whether a parent row is the person's depends on every row that refers to it.
+        let parents = self.listed().filter(|table| self.is_found_as_parent(*table));
+        let sharers = parents.flat_map(|table| &self.places[&table].referrers).map(|link| self.links[*link].child);
+        for table in sharers.filter(|table| !self.is_listed(*table) && !self.elsewhere.contains_key(table)) {
+            faults.extend(self.unreadable(table, self.searched_columns(table).into_iter()));
         }
         faults.extend(self.entries.iter().flat_map(|entry| self.wrong_types(entry)));
         faults.extend((0..self.catalog.tables.len()).filter_map(|table| self.unread_heir(table)));
@@ -70,8 +72,17 @@ impl Plan {
                 faults.extend(self.unlisted_fault(key));
             }
         }
+        faults.extend(self.cascaded.iter().filter_map(|table| self.uncountable(*table)));
         faults.extend(self.unbreakable_cycles());
         faults
+    }
+
+    fn uncountable(&self, table: TableId) -> Option<String> {
+        let why = match self.catalog.tables[table].hides_rows {
+            true => "it has row security, which would hide rows: give the database user BYPASSRLS".into(),
+            false => self.unreadable(table, self.searched_columns(table).into_iter())?,
+        };
+        Some(format!("ON DELETE CASCADE reaches {}, whose rows have to be counted, but {why}", self.label(table)))
     }
 
     fn unreadable(&self, table: TableId, mut columns: impl Iterator<Item = ColumnId>) -> Option<String> {

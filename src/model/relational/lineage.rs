@@ -8,7 +8,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use fixedbitset::FixedBitSet;
 
 use super::{
-    catalog::{OnDelete, TableId},
+    catalog::TableId,
     fates::with_dependents,
     plan::{End, Entry, EntryId, Link, LinkId, Plan, Release},
     protection::{Protections, covers_table},
@@ -247,7 +247,7 @@ impl Plan {
     }
 
     /// The tables that nobody lists or ignores, and whose rows the server could delete along with expired ones. Nothing
-    /// would count those, or spare them for a hold.
+    /// says for how long those have to be kept.
     pub fn unlisted_cascades(&self, spec: &Database) -> BTreeSet<String> {
         let reached = spec.reached_by_expiry();
         let starts = self.entries.iter().filter(|entry| entry.deletes() && reached.contains(&&entry.spec));
@@ -255,15 +255,14 @@ impl Plan {
         let takes_along = |link: &&Link| self.entries_of(link.child).any(Entry::deletes) && cannot_be_ended(self, link);
         let dependents =
             Vec::from_iter(self.links.iter().filter(|link| self.is_listed(link.child)).filter(takes_along));
-        while dependents.iter().any(|link| losing.contains(&link.parent) && losing.insert(link.child)) {}
-
-        let ignored = BTreeSet::from_iter(spec.ignore_tables.iter().filter_map(|name| self.catalog.find_written(name)));
-        let cascades = self.catalog.foreign_keys.iter().filter(|key| key.on_delete == OnDelete::Cascade);
-        let children = cascades.filter(|key| losing.contains(&key.parent)).map(|key| key.child);
-        let is_left_out = |table: &TableId| {
-            !self.is_listed(*table) && !self.elsewhere.contains_key(table) && !ignored.contains(table)
-        };
-        children.filter(is_left_out).map(|table| self.catalog.tables[table].full_name()).collect()
+        loop {
+            losing = self.with_cascades(losing.into_iter());
+            if !dependents.iter().any(|link| losing.contains(&link.parent) && losing.insert(link.child)) {
+                break;
+            }
+        }
+        let left_out = losing.into_iter().filter(|table| self.is_left_out(*table));
+        left_out.map(|table| self.catalog.tables[table].full_name()).collect()
     }
 }
 

@@ -5,6 +5,7 @@
 //! database or writes SQL.
 
 mod advice;
+mod cascades;
 pub mod catalog;
 pub mod draft;
 pub mod fates;

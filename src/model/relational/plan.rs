@@ -24,7 +24,7 @@ pub struct Neighbour {
     pub table: TableSpec,
 }
 
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub struct Plan {
     pub catalog: Catalog,
     pub entries: Vec<Entry>,
@@ -32,6 +32,10 @@ pub struct Plan {
     pub places: BTreeMap<TableId, Place>,
     /// The tables that only other targets list: the name of one such target, and its entry.
     pub elsewhere: BTreeMap<TableId, (String, TableSpec)>,
+    /// Those of `ignoreTables`.
+    pub ignored: BTreeSet<TableId>,
+    /// The tables that are not listed, and from which `ON DELETE CASCADE` can take rows.
+    pub cascaded: BTreeSet<TableId>,
 }
 
 #[derive(Debug)]
@@ -93,8 +97,10 @@ pub struct Place {
     pub has_unique_key: bool,
     /// The columns that say whose a row is.
     pub owners: Vec<ColumnId>,
-    /// The links whose parent it is.
+    /// The links by which a search goes from its rows to their children.
     pub referrers: Vec<LinkId>,
+    /// For one of `Plan::cascaded`: the links to parents that may show whose a row is.
+    pub leads_to_owners: Vec<LinkId>,
     /// The bits of its entries that own, and of those that delete.
     pub owning: u32,
     pub deleting: u32,
@@ -149,8 +155,8 @@ fn table_of(catalog: &Catalog, spec: &TableSpec) -> Result<TableId, String> {
 impl Plan {
     /// Fails with whatever keeps rows from being found. `faults` has what keeps them from being changed or exported.
     pub fn new(catalog: Catalog, spec: &Database, neighbours: Vec<Neighbour>) -> Result<Self, Vec<String>> {
-        let mut plan =
-            Self { catalog, entries: vec![], links: vec![], places: BTreeMap::new(), elsewhere: BTreeMap::new() };
+        let ignored = spec.ignore_tables.iter().filter_map(|name| catalog.find_written(name)).collect();
+        let mut plan = Self { catalog, ignored, ..Self::default() };
         let faults: Vec<String> = spec.tables.iter().filter_map(|table| plan.add_entry(spec, table).err()).collect();
         if !faults.is_empty() {
             return Err(faults);
@@ -166,6 +172,7 @@ impl Plan {
         for key in plan.keys_to_follow() {
             plan.add_foreign_key(&key);
         }
+        plan.follow_cascades();
         plan.note_untimed_entries();
         plan.note_owners();
         plan.choose_keys();
@@ -242,7 +249,15 @@ impl Plan {
         }
     }
 
-    fn add_foreign_key(&mut self, key: &ForeignKey) -> LinkId {
+    /// A link that is followed only from child to parent, unless the plan has it already.
+    pub(super) fn add_foreign_key_upward(&mut self, key: &ForeignKey) -> LinkId {
+        let known = self.links.len();
+        let link = self.add_foreign_key(key);
+        self.places.entry(key.parent).or_default().referrers.retain(|referrer| *referrer < known);
+        link
+    }
+
+    pub(super) fn add_foreign_key(&mut self, key: &ForeignKey) -> LinkId {
         self.add_link(
             (key.child, key.child_columns.clone()),
             (key.parent, key.parent_columns.clone()),
@@ -292,8 +307,8 @@ impl Plan {
         reached
     }
 
-    /// An unlisted table is read only where that matters: if a cascade through it comes to a table that some target
-    /// lists, or if it may share a parent row with the person.
+    /// Those from a table that some target lists, those of the cascades on the way to one, and those from any table that
+    /// may share a parent row with the person.
     fn keys_to_follow(&self) -> Vec<ForeignKey> {
         let reached = self.with_cascades(self.listed());
         let mut keys: Vec<&ForeignKey> = self.catalog.foreign_keys.iter().collect();
@@ -399,7 +414,8 @@ impl Plan {
 
     /// The columns by which a table's rows are found, linked and dated.
     pub fn searched_columns(&self, table: TableId) -> BTreeSet<ColumnId> {
-        let mut columns = BTreeSet::new();
+        let mut columns =
+            BTreeSet::from_iter(self.places.get(&table).into_iter().flat_map(|place| place.owners.clone()));
         for entry in self.entries_of(table) {
             columns.extend(entry.identifiers.iter().map(|(column, _)| *column).chain(entry.subject).chain(entry.time));
         }
@@ -414,6 +430,11 @@ impl Plan {
 
     pub fn is_listed(&self, table: TableId) -> bool {
         self.places.get(&table).is_some_and(|place| !place.entries.is_empty())
+    }
+
+    /// By one of Efface's statements, or by a cascade from one.
+    pub fn can_change(&self, table: TableId) -> bool {
+        self.is_listed(table) || self.cascaded.contains(&table)
     }
 
     pub fn entries_of(&self, table: TableId) -> impl Iterator<Item = &Entry> + Clone {

@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::{
+    cascades::CascadeHolds,
     catalog::{ColumnId, TableId},
     lineage::Lineage,
     plan::{Entry, EntryId, LinkId, Plan},
@@ -135,6 +136,7 @@ pub struct Sightings<'a> {
     holds: Vec<Option<Protection>>,
     /// What keeps the rows of untimed entries. None once it is confirmed.
     untimed: Option<RowDoubt>,
+    cascade_holds: Option<CascadeHolds<'a>>,
 }
 
 impl<'a> Sightings<'a> {
@@ -151,6 +153,7 @@ impl<'a> Sightings<'a> {
             contested: BTreeSet::new(),
             frontier: BTreeMap::new(),
             lineage: None,
+            cascade_holds: CascadeHolds::new(plan, protections),
             holds: plan.entries.iter().map(|entry| protections.hold_on(&protections.subjects, &entry.spec)).collect(),
             untimed: Some(plan.doubt_about_untimed_rows(protections.rules))
                 .filter(|doubt| !seeking.confirmed.contains(doubt)),
@@ -218,6 +221,17 @@ impl<'a> Sightings<'a> {
         }
     }
 
+    pub fn may_hold_cascaded_rows(&self) -> bool {
+        self.cascade_holds.is_some()
+    }
+
+    /// At the end of the search.
+    pub fn bind_cascaded_rows(&mut self) {
+        if let Some(holds) = self.cascade_holds.take() {
+            holds.bind(self.plan, &mut self.rows);
+        }
+    }
+
     /// Whether the columns that say whose its rows are could have the person's id at all.
     pub fn can_tell_owners(&self, table: TableId) -> bool {
         let mut owners = self.plan.places[&table].owners.iter();
@@ -236,6 +250,9 @@ impl<'a> Sightings<'a> {
         row.names_them = names_them;
         row.unmasked |= seen.unmasked(self.plan);
         row.stay = row.stay.longer(stay);
+        if let Some(holds) = &mut self.cascade_holds {
+            holds.note(id, &seen.names(self.plan));
+        }
         if let Some(lineage) = &mut self.lineage {
             lineage.note(id, seen, self.plan, self.protections);
         }

@@ -39,7 +39,7 @@ pub struct Strays {
 /// What there is to tell of one attempt.
 #[derive(Debug, Clone, Default)]
 pub struct Tally {
-    /// For every listed table that the erasure concerns.
+    /// For every listed table that the erasure concerns, and every other from which a cascade takes rows.
     pub counts: BTreeMap<String, TableCounts>,
     /// Rows that wait for a person, and are in none of the counts.
     pub in_doubt: u64,
@@ -145,6 +145,11 @@ pub fn survey(
     if !others_tables.is_empty() && !seeking.confirmed.contains(&others) {
         doubts.insert(others, others_tables);
     }
+    let unlisted = RowDoubt::UnlistedRows(progress.confirmations);
+    let unlisted_tables = BTreeSet::from_iter(changes.counts.keys().copied().filter(|table| plan.is_left_out(*table)));
+    if !unlisted_tables.is_empty() && !seeking.confirmed.contains(&unlisted) {
+        doubts.insert(unlisted, unlisted_tables);
+    }
     let spelling = found.has_anothers_spelling.then_some(RowDoubt::AnotherId);
     for doubt in seeking.doubt().into_iter().chain(spelling.filter(|doubt| !seeking.confirmed.contains(doubt))) {
         doubts.entry(doubt).or_default();
@@ -171,7 +176,7 @@ pub fn survey(
     let lost_tables = if seeking.confirmed.contains(&lost) { BTreeSet::new() } else { found.strays.lost };
     doubts.extend((!lost_tables.is_empty()).then(|| (lost, lost_tables.clone())));
     let tally = Tally {
-        counts: plan.listed().filter(is_concerned).map(counted).collect(),
+        counts: plan.listed().chain(plan.cascaded.iter().copied()).filter(is_concerned).map(counted).collect(),
         in_doubt: changes.in_doubt,
         doubts,
         grounds: changes.grounds.clone(),
@@ -183,7 +188,9 @@ pub fn survey(
     let attempt = Attempt {
         counts: tally.counts.clone().into_iter().filter(|(_, counts)| !counts.is_empty()).collect(),
         listing: has_kept.then(|| Listing::of(known.into_iter().map(|id| digest(&rows, id)).collect())),
-        used_a_confirmation: [newer, others, strayed, lost].iter().any(|doubt| seeking.confirmed.contains(doubt)),
+        used_a_confirmation: [newer, others, unlisted, strayed, lost]
+            .iter()
+            .any(|doubt| seeking.confirmed.contains(doubt)),
         witness: changes.changed_rows().find(|id| rows.is_to_change(plan, *id)).map(|id| digest(&rows, id)),
     };
     Survey { rows, changes, tally, attempt }

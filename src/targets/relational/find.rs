@@ -97,7 +97,9 @@ impl<'a, 'b> Finder<'a, 'b> {
             }
         }
         if may_be_protected {
+            self.read_owners_of_cascaded_rows().await?;
             self.read_what_others_hang_from().await?;
+            self.seen.bind_cascaded_rows();
         }
         for edges in &mut self.seen.rows.edges {
             edges.sort_unstable_by_key(|edge| (edge.child, edge.parent));
@@ -120,10 +122,12 @@ impl<'a, 'b> Finder<'a, 'b> {
             dependents.into_iter().for_each(|(id, entry, parent)| self.seen.claim(id, entry, Some(parent)));
         }
         if may_be_protected {
+            self.read_owners_of_cascaded_rows().await?;
             let locks = std::mem::replace(&mut self.reader.locks, false);
             let read = self.read_wholes().await;
             self.reader.locks = locks;
             read?;
+            self.seen.bind_cascaded_rows();
         }
         Ok(())
     }
@@ -367,6 +371,26 @@ impl<'a, 'b> Finder<'a, 'b> {
         Ok(())
     }
 
+    /// Follows the foreign keys of the rows that a cascade would take, as far as a listed table. What it reads does not
+    /// change, so it is not locked.
+    async fn read_owners_of_cascaded_rows(&mut self) -> Result<()> {
+        if !self.seen.may_hold_cascaded_rows() {
+            return Ok(());
+        }
+        let (plan, locks, mut from) = (self.seen.plan, std::mem::replace(&mut self.reader.locks, false), 0);
+        while from < self.seen.rows.len() {
+            let unread = self.seen.rows.by_table(self.seen.rows.ids().skip(from));
+            from = self.seen.rows.len();
+            for (table, ids) in unread {
+                for link in &plan.places[&table].leads_to_owners {
+                    self.read_edges(*link, End::Parent, &ids).await?;
+                }
+            }
+        }
+        self.reader.locks = locks;
+        Ok(())
+    }
+
     /// Another person's row that would change may be a part of a row that is protected.
     async fn read_what_others_hang_from(&mut self) -> Result<()> {
         let (plan, mut from) = (self.seen.plan, 0);
@@ -385,7 +409,7 @@ impl<'a, 'b> Finder<'a, 'b> {
 
     async fn count_copies(&mut self) -> Result<()> {
         let Self { reader, seen: Sightings { plan, rows, .. }, .. } = self;
-        let is_keyless = |table: TableId| plan.is_listed(table) && !plan.places[&table].has_unique_key;
+        let is_keyless = |table: TableId| plan.can_change(table) && !plan.places[&table].has_unique_key;
         for (table, ids) in rows.by_table(rows.ids().filter(|id| is_keyless(rows[*id].table()))) {
             ids.iter().for_each(|id| rows[*id].copies = 0);
             for chunk in chunks(&plan.places[&table], &ids) {

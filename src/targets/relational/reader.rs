@@ -19,7 +19,7 @@ use crate::model::{
 pub struct Reader<'a> {
     pub session: &'a mut dyn Session,
     pub plan: &'a Plan,
-    /// Rows of listed tables are locked as they are read.
+    /// Rows that can change are locked as they are read.
     pub locks: bool,
 }
 
@@ -37,7 +37,7 @@ impl<'a> Reader<'a> {
 
     /// MariaDB cannot lock one table of a join alone.
     fn lock(&self, table: TableId, joined: Option<TableId>) -> &'static str {
-        let may_lock = |table: TableId| self.locks && self.plan.is_listed(table) && self.plan.may_lock(table);
+        let may_lock = |table: TableId| self.locks && self.plan.can_change(table) && self.plan.may_lock(table);
         match self.plan.catalog.dialect {
             Dialect::Postgres if may_lock(table) => " FOR UPDATE OF t",
             Dialect::Mysql if may_lock(table) && joined.is_none_or(may_lock) => " FOR UPDATE",

@@ -120,6 +120,7 @@ impl Reading {
                 schema: schema.clone(),
                 name: name.clone(),
                 unfit: unfit.map(str::to_owned),
+                hides_rows: has_policies == "true",
                 has_heirs: has_heirs == "true",
                 may_delete: may_delete == "true",
                 ..Table::default()
