@@ -257,3 +257,6 @@ pub fn decide(plan: &Plan, rows: &mut Rows) -> Changes {
     order::schedule(plan, rows, going, &mut changes);
     changes
 }
+
+#[cfg(test)]
+mod tests;

@@ -20,6 +20,8 @@ pub mod plan;
 pub mod progress;
 pub mod protection;
 pub mod rows;
+#[cfg(test)]
+mod scene;
 pub mod seeking;
 pub mod sightings;
 pub mod spec;

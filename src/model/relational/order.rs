@@ -93,3 +93,71 @@ fn delete_in_waves(
         wave = next;
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use crate::model::relational::{
+        catalog::OnDelete::{Cascade, Refuse, RefuseLater, Unlink},
+        scene::{Key, Scene, by_id, nullable, required},
+    };
+
+    /// Every row is the person's, and each pair is a child and its parent.
+    fn order_of(keys: &[Key], tables: &[&str], references: &[(&str, &str)]) -> String {
+        let mut scene = Scene::new(keys, &Vec::from_iter(tables.iter().map(|table| by_id(table))));
+        for (child, parent) in references {
+            scene = scene.named(child).named(parent).refers(child, parent);
+        }
+        let changes = scene.decide();
+        scene.statements(&changes)
+    }
+
+    #[test]
+    fn rows_go_before_those_that_they_refer_to_also_within_one_table() {
+        let keys = [nullable("posts", "posts", Refuse), required("posts", "users", Refuse)];
+        let references =
+            [("posts/1", "users/1"), ("posts/2", "posts/1"), ("posts/3", "posts/2"), ("posts/4", "posts/1")];
+        assert_eq!(
+            order_of(&keys, &["users", "posts"], &references),
+            "delete posts/3 posts/4; delete posts/2; delete posts/1; delete users/1"
+        );
+    }
+
+    #[test]
+    fn a_cycle_is_opened_at_the_reference_that_can_give_way() {
+        // A user has a favourite post, and the post needs its user.
+        for (favourite, expected) in [
+            (nullable("users", "posts", Refuse), "null posts in users/1; delete posts/1; delete users/1"),
+            (nullable("users", "posts", Cascade), "null posts in users/1; delete posts/1; delete users/1"),
+            (nullable("users", "posts", Unlink), "delete posts/1; delete users/1"),
+            (required("users", "posts", RefuseLater), "delete posts/1; delete users/1"),
+        ] {
+            let keys = [favourite, required("posts", "users", Refuse)];
+            let references = [("users/1", "posts/1"), ("posts/1", "users/1")];
+            assert_eq!(order_of(&keys, &["users", "posts"], &references), expected);
+        }
+    }
+
+    #[test]
+    fn a_cycle_that_cannot_be_opened_goes_in_one_statement_after_its_children_and_before_its_parents() {
+        let keys = [
+            required("pairs", "pairs", Cascade),
+            required("pairs", "users", Refuse),
+            required("tags", "pairs", Refuse),
+        ];
+        let references =
+            [("pairs/1", "pairs/2"), ("pairs/2", "pairs/1"), ("pairs/1", "users/1"), ("tags/1", "pairs/2")];
+        assert_eq!(
+            order_of(&keys, &["users", "pairs", "tags"], &references),
+            "delete tags/1; delete pairs/1 pairs/2; delete users/1"
+        );
+    }
+
+    #[test]
+    fn a_row_behind_an_unlisted_table_goes_before_the_cascade_would_meet_it() {
+        let keys = [required("projects", "users", Cascade), required("tasks", "projects", Refuse)];
+        let scene = Scene::new(&keys, &[by_id("users"), by_id("tasks")]).named("users/1").named("tasks/1");
+        let mut scene = scene.refers("projects/1", "users/1").refers("tasks/1", "projects/1");
+        let changes = scene.decide();
+        assert_eq!(scene.statements(&changes), "delete tasks/1; delete users/1");
+    }
+}

@@ -195,3 +195,6 @@ pub fn survey(
     };
     Survey { rows, changes, tally, attempt }
 }
+
+#[cfg(test)]
+mod tests;
