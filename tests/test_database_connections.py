@@ -5,7 +5,7 @@ import threading
 import pytest
 from harness.databases import PASSWORD, SERVERS, Database, Mariadb, Pgbouncer, Postgres
 from harness.product import eventually
-from harness.shop import USERS, Shop, counts
+from harness.shop import USERS, Shop, counts, outcome_of
 from harness.tls import certificate
 
 SCHEMA = """
@@ -52,6 +52,62 @@ def test_a_server_without_tls_gets_a_warning_unless_tls_is_required(shop):
     shop.run(SCHEMA)
     assert "without TLS" in shop.declare(*TABLES)["warnings"][0]
     assert "cannot reach it" in shop.refusal(*TABLES, url=f"{shop.database.url}?sslmode=require")
+
+
+def test_a_host_that_is_not_known_to_be_loopback_is_verified_unless_the_url_says_otherwise(embedded, database):
+    # The resolver takes 127.1 for 127.0.0.1. To Efface it is a name like any other.
+    shop = Shop(embedded, database, "--allow-target-host", "127.1")
+    shop.run(SCHEMA)
+    url = database.url.replace("127.0.0.1", "127.1")
+    message = shop.refusal(*TABLES, url=url)
+    assert "ca.crt" in message and "sslmode" in message
+    assert "without TLS" in shop.declare(*TABLES, url=f"{url}?sslmode=disable")["warnings"][0]
+
+
+@pytest.mark.parametrize("kind", SERVERS.values())
+def test_an_erasure_outlasts_a_crash_of_a_server_that_flushes_its_commits_late(embedded, kind):
+    with kind() as server, server.database() as database:
+        shop = Shop(embedded, database)
+        shop.run(SCHEMA)
+        shop.declare(*TABLES)
+        if database.is_postgres:
+            shop.run("ALTER SYSTEM SET synchronous_commit = off")
+            shop.run("ALTER SYSTEM SET wal_writer_delay = '10s'")
+            shop.run("SELECT pg_reload_conf()")
+            shop.run("CHECKPOINT")
+        else:
+            shop.run("SET GLOBAL innodb_flush_log_at_timeout = 8, GLOBAL innodb_flush_log_at_trx_commit = 0")
+        assert [outcome_of(shop.erase(id)) for id in (1, 2)] == ["Erased", "Erased"]
+        server.crash()
+        server.start()
+        assert Database(server, database.name).dump() == {"users": [], "orders": []}
+
+
+@pytest.mark.parametrize("kind", SERVERS.values())
+def test_two_servers_whose_databases_have_one_name_are_told_apart(embedded, kind):
+    with kind() as here, kind() as there, here.database() as database:
+        with there.connect(None) as admin:
+            admin.cursor().execute(f"CREATE DATABASE {database.name}")
+        shop, other = Shop(embedded, database), Database(there, database.name)
+        shop.run(SCHEMA.replace("users (id),", "users (id) ON DELETE SET NULL,"))
+        other.run("CREATE TABLE orders (user_id int); INSERT INTO orders VALUES (1), (2)")
+        shop.declare(TABLES[1], name="till", url=other.url, order=1)
+        uncovered = [f"{'public' if database.is_postgres else database.name}.orders"]
+        assert shop.declare(USERS).get("uncovered") == uncovered
+        request = shop.finished({"id": shop.ask(1)})
+        assert (request["targets"][0]["uncovered"], other.sql("SELECT * FROM orders")) == (uncovered, ["2"])
+
+        # While the other server cannot say who it is, nobody can claim that the table is covered.
+        there.crash()
+        assert shop.declare(USERS).get("uncovered") == uncovered
+
+
+def test_one_server_under_two_names_is_one(embedded, database):
+    shop = Shop(embedded, database, "--allow-target-host", "localhost")
+    shop.run(SCHEMA)
+    shop.declare(TABLES[1], name="till", url=database.url.replace("127.0.0.1", "localhost"), order=1)
+    assert "uncovered" not in shop.declare(USERS)
+    assert [target["erased"] for target in shop.finished({"id": shop.ask(1)})["targets"]] == [1, 1]
 
 
 def test_nothing_leaks_to_the_other_clients_of_a_pooler(embedded, postgres):
@@ -106,7 +162,8 @@ def test_a_lock_that_is_never_given_up_times_out(shop):
 def stop_midway(shop):
     """Gives a request that has deleted the person's orders, and waits to delete their user."""
     rival = Database(shop.database.server, shop.database.name)
-    shop.run("CREATE TABLE logins (user_id int REFERENCES users (id) ON DELETE CASCADE); INSERT INTO logins VALUES (1)")
+    shop.run("CREATE TABLE logins (user_id int REFERENCES users (id) ON DELETE SET NULL)")
+    shop.run("INSERT INTO logins VALUES (1)")
     rival.run("BEGIN; DELETE FROM logins")
     request = shop.ask(1)
     eventually(lambda: is_waiting(shop.database))

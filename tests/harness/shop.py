@@ -104,10 +104,11 @@ class Shop(Desk):
         super().__init__(site, *flags)
         self.database, self.run, self.sql, self.generations = database, database.run, database.sql, {}
 
-    def declare(self, *tables, name="shop", url=None, ca=None, ignore=(), ready=True, **spec):
+    def declare(self, *tables, name="shop", url=None, ca=None, ignore=(), own_ids=None, ready=True, **spec):
         """Gives the status. Without `ready`, that is as soon as it says why it is not."""
         keys = secret(unique("db"), url=url or self.database.url, **({"ca.crt": ca} if ca else {}))
         database = {"secretRef": {"name": keys["metadata"]["name"]}, "tables": tables, "ignoreTables": list(ignore)}
+        database |= {} if own_ids is None else {"ownIds": own_ids}
         self.site.apply(name, keys, resource("DataTarget", name, **{self.database.server.kind: database}, **spec))
         before = self.generations.get(name, 0)
 
