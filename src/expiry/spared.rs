@@ -37,8 +37,11 @@ impl Spared {
         let Site { engine, scope, target, .. } = site;
         let tables = target.tables();
         let (mut rules, restricted) = (site.rules.clone(), restricted(engine, scope).await?);
+        // A hold for any purpose can bind the rows that a cascade takes from an ignored table.
+        let ignores_tables = !target.layout().ignore_tables.is_empty();
         rules.holds.retain(|_, hold| {
-            hold.in_force(engine.now()) && tables.iter().any(|table| covers_table(hold, target, table))
+            hold.in_force(engine.now())
+                && (ignores_tables || tables.iter().any(|table| covers_table(hold, target, table)))
         });
         for subject in &restricted {
             // No real hold's name has a space.

@@ -11,11 +11,7 @@ use super::{
     plan::{LinkId, Masks, Plan},
     rows::{Edge, Row, RowId, Rows},
 };
-use crate::model::{
-    guard::RowDoubt,
-    rules::{Hold, Protection},
-    time::Millis,
-};
+use crate::model::{ground::Protection, guard::RowDoubt, rules::Hold, time::Millis};
 
 /// A foreign key, from a child table to a parent.
 #[derive(Clone, Copy)]
@@ -49,7 +45,7 @@ pub fn masking(mut entry: Value, column: &str) -> Value {
 }
 
 pub fn minimum_until(until: Millis) -> Protection {
-    Protection { ground: "Tax law".into(), until: Some(until), held: false }
+    Protection::minimum_retention("Tax law", until)
 }
 
 pub fn hold() -> Protection {

@@ -148,6 +148,7 @@ impl Relational<'_> {
             case.store_intent().await?;
             // A large erasure takes long enough for a hold to arrive.
             database.commit(self.env.renew(permit).await?).await?;
+            database.session.await_flush().await?;
             settle(case, &person.kept, &tally.kept);
         }
         Ok(self.report(case, tally, 0))
@@ -167,6 +168,7 @@ impl<'r> Connector for Relational<'r> {
             faults = findings.faults;
             warnings.extend(findings.warnings);
         }
+        warnings.extend(plan.warnings_about_untimed_rows(self.env.rules));
         warnings.extend(plan.warnings());
         let (uncovered, fault) = (plan.uncovered(&spec.ignore_tables), refuse(faults).err());
         database.roll_back().await.map(|()| Checked { warnings, uncovered, fault })

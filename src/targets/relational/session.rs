@@ -37,8 +37,8 @@ pub trait Session: Send {
     /// For statements that have no values.
     async fn run(&mut self, sql: &str) -> Result<()>;
     async fn begin(&mut self, access: Access) -> Result<()>;
-    /// Commits, and returns only once a crash of the server could not undo the commit.
-    async fn commit_durably(&mut self) -> Result<()>;
+    /// After a commit: returns only once a crash of the server could not undo it.
+    async fn await_flush(&mut self) -> Result<()>;
     /// Two sessions give the same answer only if a schema and a table's name mean the same table in both.
     async fn identity(&mut self) -> Result<Vec<Cells>>;
     /// `named` are the schemas and names of the tables that targets list.

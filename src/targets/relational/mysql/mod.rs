@@ -198,8 +198,7 @@ impl Session for Mysql {
         self.run(&format!("START TRANSACTION {mode}")).await
     }
 
-    async fn commit_durably(&mut self) -> Result<()> {
-        self.run("COMMIT").await?;
+    async fn await_flush(&mut self) -> Result<()> {
         flush::wait(self).await
     }
 

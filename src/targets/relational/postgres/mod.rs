@@ -187,8 +187,9 @@ impl Session for Postgres {
         self.run(&format!("BEGIN ISOLATION LEVEL {isolation}; {timeouts}; {SETTINGS}; {DURABLE}")).await
     }
 
-    async fn commit_durably(&mut self) -> Result<()> {
-        self.run("COMMIT").await
+    /// The commit itself has waited. See `DURABLE`.
+    async fn await_flush(&mut self) -> Result<()> {
+        Ok(())
     }
 
     async fn identity(&mut self) -> Result<Vec<Cells>> {
