@@ -13,12 +13,9 @@ use super::{
 impl Plan {
     /// The tables that no target lists and this one does not ignore, and that reach a person's rows by foreign keys or
     /// have a column that looks like an identifier.
-    pub fn uncovered(&self, ignored: &[String]) -> Vec<String> {
+    pub fn uncovered(&self) -> Vec<String> {
         let catalog = &self.catalog;
-        let ignored: BTreeSet<TableId> = ignored.iter().filter_map(|name| catalog.find_written(name)).collect();
-        let is_left_out = |table: &TableId| {
-            !self.is_listed(*table) && !self.elsewhere.contains_key(table) && !ignored.contains(table)
-        };
+        let is_left_out = |table: &TableId| self.is_left_out(*table);
         let by_parent = catalog.keys_by_parent();
         let mut uncovered = BTreeSet::new();
         let mut waiting: Vec<TableId> = self.listed().filter(|table| self.places[table].owning != 0).collect();

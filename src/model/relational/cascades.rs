@@ -72,7 +72,8 @@ impl Plan {
 
     /// No target lists it, and this one does not ignore it.
     pub fn is_left_out(&self, table: TableId) -> bool {
-        !self.is_listed(table) && !self.elsewhere.contains_key(&table) && !self.ignored.contains(&table)
+        let is_elsewhere = self.elsewhere.contains_key(&table) && !self.perhaps_elsewhere.contains(&table);
+        !self.is_listed(table) && !is_elsewhere && !self.ignored.contains(&table)
     }
 }
 

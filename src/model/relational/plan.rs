@@ -22,6 +22,8 @@ pub type Masks = BTreeMap<ColumnId, ColumnFate>;
 pub struct Neighbour {
     pub target: String,
     pub table: TableSpec,
+    /// Otherwise its server could not be asked who it is.
+    pub is_certain: bool,
 }
 
 #[derive(Debug, Default)]
@@ -32,6 +34,8 @@ pub struct Plan {
     pub places: BTreeMap<TableId, Place>,
     /// The tables that only other targets list: the name of one such target, and its entry.
     pub elsewhere: BTreeMap<TableId, (String, TableSpec)>,
+    /// Those of them whose target may be on another server. Their rows wait for it, but they do not count as covered.
+    pub perhaps_elsewhere: BTreeSet<TableId>,
     /// Those of `ignoreTables`.
     pub ignored: BTreeSet<TableId>,
     /// The tables that are not listed, and from which `ON DELETE CASCADE` can take rows.
@@ -154,7 +158,7 @@ fn table_of(catalog: &Catalog, spec: &TableSpec) -> Result<TableId, String> {
 
 impl Plan {
     /// Fails with whatever keeps rows from being found. `faults` has what keeps them from being changed or exported.
-    pub fn new(catalog: Catalog, spec: &Database, neighbours: Vec<Neighbour>) -> Result<Self, Vec<String>> {
+    pub fn new(catalog: Catalog, spec: &Database, mut neighbours: Vec<Neighbour>) -> Result<Self, Vec<String>> {
         let ignored = spec.ignore_tables.iter().filter_map(|name| catalog.find_written(name)).collect();
         let mut plan = Self { catalog, ignored, ..Self::default() };
         let faults: Vec<String> = spec.tables.iter().filter_map(|table| plan.add_entry(spec, table).err()).collect();
@@ -164,9 +168,14 @@ impl Plan {
         for ancestor in Vec::from_iter(plan.listed().flat_map(|table| plan.catalog.ancestors(table))) {
             plan.catalog.tables[ancestor].is_read_alone = plan.is_listed(ancestor);
         }
-        for Neighbour { target, table } in neighbours {
-            if let Some(id) = table_of(&plan.catalog, &table).ok().filter(|id| !plan.is_listed(*id)) {
-                plan.elsewhere.entry(id).or_insert((target, table));
+        neighbours.sort_by_key(|neighbour| !neighbour.is_certain);
+        for Neighbour { target, table, is_certain } in neighbours {
+            let Ok(id) = table_of(&plan.catalog, &table) else { continue };
+            if !plan.is_listed(id) && !plan.elsewhere.contains_key(&id) {
+                plan.elsewhere.insert(id, (target, table));
+                if !is_certain {
+                    plan.perhaps_elsewhere.insert(id);
+                }
             }
         }
         for key in plan.keys_to_follow() {

@@ -170,7 +170,7 @@ impl<'r> Connector for Relational<'r> {
         }
         warnings.extend(plan.warnings_about_untimed_rows(self.env.rules));
         warnings.extend(plan.warnings());
-        let (uncovered, fault) = (plan.uncovered(&spec.ignore_tables), refuse(faults).err());
+        let (uncovered, fault) = (plan.uncovered(), refuse(faults).err());
         database.roll_back().await.map(|()| Checked { warnings, uncovered, fault })
     }
 
@@ -236,7 +236,7 @@ impl<'r> Connector for Relational<'r> {
 
     async fn identify(&self, names: &Profile) -> Result<Listed> {
         let (env, spec) = (self.env, self.spec.identifying_part());
-        let mut session = self.address(self.spec).await?.connect().await?;
+        let mut session = self.address().await?.connect().await?;
         session.begin(Access::Read).await?;
         let mut catalog = session.catalog(&named(&spec)).await?;
         catalog.foreign_keys.clear();

@@ -115,7 +115,7 @@ impl Witness {
 impl<'a> Relational<'a> {
     /// Of the servers and the database that its Secret names.
     pub(super) async fn digest_of_the_address(self) -> Result<String> {
-        let address = self.address(self.spec).await?;
+        let address = self.address().await?;
         Ok(sha256(to_json(&(BTreeSet::from_iter(address.hosts()?), address.database())).as_bytes()))
     }
 

@@ -11,6 +11,7 @@ mod find;
 mod identify;
 mod mysql;
 mod names;
+mod neighbours;
 mod postgres;
 mod probe;
 mod reader;
@@ -109,8 +110,8 @@ fn access_to_change(plan: &Plan) -> Access {
 }
 
 impl<'a> Relational<'a> {
-    /// Where the Secret of this spec leads: the target's own, or another's of the same dialect.
-    async fn address(self, spec: &spec::Database) -> Result<Address> {
+    async fn address(self) -> Result<Address> {
+        let spec = self.spec;
         let (secret, dialect) = (self.env.secret(&spec.secret_ref).await?, self.dialect);
         let address =
             Address::parse(dialect, &secret_key(&secret, &spec.secret_ref, "url")?, secret.get("ca.crt").cloned())?;
@@ -121,31 +122,14 @@ impl<'a> Relational<'a> {
         Ok(address)
     }
 
-    /// One server can have many host names, so the database's name decides. In doubt, a target is a neighbour.
-    async fn neighbours(self, own: &Address) -> Vec<Neighbour> {
-        let mut neighbours = Vec::new();
-        let Env { target, rules, .. } = self.env;
-        for other in rules.targets.values().filter(|other| other.name != target.name) {
-            let spec = other.layout();
-            let is_of_the_dialect = other.kind.name() == target.kind.name();
-            if is_of_the_dialect
-                && self.address(spec).await.ok().is_none_or(|theirs| theirs.database() == own.database())
-            {
-                neighbours.extend(
-                    spec.tables.iter().map(|table| Neighbour { target: other.name.clone(), table: table.clone() }),
-                );
-            }
-        }
-        neighbours
-    }
-
     async fn open(self, access: Access) -> Result<Database<'a>> {
         let spec = self.spec;
-        let address = self.address(spec).await?;
-        let neighbours = self.neighbours(&address).await;
+        let address = self.address().await?;
         let mut session = address.connect().await?;
         session.begin(if access == Access::Export { access } else { Access::Read }).await?;
-        let plan = plan_to_find(session.catalog(&named(spec)).await?, spec, neighbours)?;
+        let catalog = session.catalog(&named(spec)).await?;
+        let neighbours = self.neighbours(session.as_mut(), &address, &catalog).await?;
+        let plan = plan_to_find(catalog, spec, neighbours)?;
         let locks = access == Access::Change;
         if locks {
             session.run("COMMIT").await?;
@@ -216,7 +200,7 @@ impl Database<'_> {
             Digest::from_be_bytes(key.hash(&parts))
         };
         let mut survey = survey(&self.plan, &person.seeking, found, progress, digest);
-        survey.tally.uncovered = self.plan.uncovered(&self.spec.ignore_tables);
+        survey.tally.uncovered = self.plan.uncovered();
         Ok(survey)
     }
 
