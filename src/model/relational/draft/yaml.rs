@@ -1,6 +1,8 @@
-//! A draft as a manifest with comments, which no YAML library writes.
+//! A draft as a manifest. The layout and the comments are made here, and `serde-saphyr` writes every value.
 
+use serde::Serialize;
 use serde_json::{Value, json};
+use serde_saphyr::{FlowMap, FlowSeq};
 
 use super::{Draft, Drafted};
 use crate::model::relational::catalog::Dialect;
@@ -16,27 +18,30 @@ const FIELDS: [&str; 9] = [
     "columns",
     "secretColumns",
 ];
-/// YAML reads these as something other than text.
-const RESERVED: [&str; 11] = ["y", "n", "yes", "no", "on", "off", "true", "false", "null", "nan", "inf"];
 
-fn scalar(text: &str) -> String {
-    let is_a_word = text.starts_with(|c: char| c.is_ascii_alphabetic())
-        && text.chars().all(|c| c.is_ascii_alphanumeric() || "_.-".contains(c));
-    if is_a_word && !RESERVED.contains(&text.to_lowercase().as_str()) { text.into() } else { json!(text).to_string() }
+/// A value whose mappings have `table` first, and then the `FIELDS` in their order.
+struct InOrder<'a>(&'a Value);
+
+impl Serialize for InOrder<'_> {
+    fn serialize<S: serde::Serializer>(&self, output: S) -> Result<S::Ok, S::Error> {
+        let Value::Object(fields) = self.0 else { return self.0.serialize(output) };
+        let mut fields = Vec::from_iter(fields);
+        fields.sort_by_key(|(name, _)| (*name != "table", FIELDS.iter().position(|field| field == name)));
+        output.collect_map(fields.into_iter().map(|(name, value)| (name, InOrder(value))))
+    }
 }
 
-/// On one line.
+fn one_line(value: &impl Serialize) -> String {
+    let options = serde_saphyr::ser_options! { prefer_block_scalars: false };
+    let yaml = serde_saphyr::to_string_with_options(value, options).expect("YAML can hold any JSON");
+    yaml.trim_end().into()
+}
+
 fn flow(value: &Value) -> String {
     match value {
-        Value::String(text) => scalar(text),
-        Value::Array(items) => format!("[{}]", Vec::from_iter(items.iter().map(flow)).join(", ")),
-        Value::Object(fields) => {
-            let mut fields = Vec::from_iter(fields);
-            fields.sort_by_key(|(name, _)| *name != "table");
-            let fields = fields.into_iter().map(|(name, value)| format!("{}: {}", scalar(name), flow(value)));
-            format!("{{{}}}", Vec::from_iter(fields).join(", "))
-        }
-        other => other.to_string(),
+        Value::Array(_) => one_line(&FlowSeq(value)),
+        Value::Object(_) => one_line(&FlowMap(InOrder(value))),
+        scalar => one_line(scalar),
     }
 }
 
@@ -59,15 +64,36 @@ pub fn manifest(draft: &Draft, dialect: Dialect, name: &str, secret: &str, remar
     );
     text += &comment("", &format!("It needs a Secret named {secret}, with the database's URL under the key `url`."));
     remarks.iter().for_each(|remark| text += &comment("", remark));
-    text += &format!("apiVersion: efface.dev/v1alpha1\nkind: DataTarget\nmetadata:\n  name: {}\n", scalar(name));
-    text += &format!("spec:\n  {}:\n    secretRef: {{name: {}}}\n    tables:\n", dialect.field(), scalar(secret));
+    text += &format!("apiVersion: efface.dev/v1alpha1\nkind: DataTarget\nmetadata:\n  name: {}\n", one_line(&name));
+    let secret_ref = flow(&json!({ "name": secret }));
+    text += &format!("spec:\n  {}:\n    secretRef: {secret_ref}\n    tables:\n", dialect.field());
     for entry in &draft.entries {
         text += &comment(INDENT, &entry.why);
         text += &format!("{INDENT}- {}\n", fields(entry).join(&format!("\n{INDENT}  ")));
     }
     for suggestion in &draft.suggestions {
         text += &format!("\n{}", comment(INDENT, &format!("Suggestion: {}", suggestion.why)));
-        text += &comment(INDENT, &format!("- {{{}}}", fields(suggestion).join(", ")));
+        text += &comment(INDENT, &format!("- {}", flow(&json!(suggestion.table))));
     }
     text
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::model::text::documents;
+
+    #[test]
+    fn any_name_stays_on_its_line_and_reads_back() {
+        let long = "a long name ".repeat(20) + "indeed";
+        for name in
+            ["users", "no", "On", "null", "1e3", "a: b", "a, b", "{a}", "#a", "it's", "a\nb", "a\u{2028}b", &long]
+        {
+            for value in [json!(name), json!([name]), json!({ name: { "table": name } })] {
+                let line = format!("field: {}", flow(&value));
+                assert!(!line.contains(['\n', '\u{2028}']), "{line}");
+                assert_eq!(documents(&line).unwrap(), [json!({ "field": value })], "{line}");
+            }
+        }
+    }
 }
