@@ -3,11 +3,11 @@
 use std::collections::BTreeSet;
 
 use super::{
-    Choices, HEAD_ROWS, Question, Row, dates, is_email,
+    Choices, HEAD_ROWS, Question, Row, is_email,
     rows::address_in,
     vocabulary::{self, bare},
 };
-use crate::model::{identifier::Identifier, text::clip};
+use crate::model::{dates, identifier::Identifier, text::clip};
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Role {
@@ -313,7 +313,7 @@ fn settle_rivals(columns: &mut [Column], body: &[Row], questions: &mut Vec<Quest
 
 /// Why an unknown column cannot be passed over, if it cannot.
 fn doubt_about(body: &[Row], column: &Column, lacks_type_or_status: bool, lacks_a_date: bool) -> Option<&'static str> {
-    let (dates, others): (Vec<_>, Vec<_>) = values(body, column).partition(|cell| dates::read(cell).is_some());
+    let (dates, others): (Vec<_>, Vec<_>) = values(body, column).partition(|cell| dates::read(cell, None).is_some());
     let may_decide = vocabulary::may_decide(&column.heading);
     if !dates.is_empty() && (lacks_type_or_status || lacks_a_date || may_decide) {
         return Some("the date of receipt, or that of an answer");

@@ -6,7 +6,6 @@
 
 pub mod columns;
 mod csv_file;
-pub mod dates;
 mod matched;
 pub mod outcome;
 pub mod rows;
@@ -18,10 +17,9 @@ mod workbook;
 
 use self::{
     columns::{Column, Role},
-    dates::DateOrder,
     rows::PlannedRow,
 };
-use crate::model::{request::RequestKind, text::clip, time::Millis};
+use crate::model::{dates::DateOrder, request::RequestKind, text::clip, time::Millis};
 
 pub const MOST_ROWS: usize = 100_000;
 const MOST_COLUMNS: usize = 200;

@@ -5,12 +5,12 @@ use std::collections::BTreeMap;
 use super::{
     Choices, Question, Row,
     columns::{Column, Role},
-    dates::{self, DateOrder, Readings},
     is_email,
     outcome::Ending,
     vocabulary::{self, Right, Status},
 };
 use crate::model::{
+    dates::{self, DateOrder, Readings},
     identifier::Identifier,
     register::{check_received_at, checked_reference, folded_reference},
     request::RequestKind,
@@ -251,7 +251,7 @@ impl<'a> Cells<'a> {
 
 /// The order that the column's own dates show, unless they disagree.
 fn order_in(rows: &[Cells], notes: &mut Vec<String>) -> Option<DateOrder> {
-    let shown = rows.iter().filter_map(|cells| Some((dates::read(cells.date()?)?.shows()?, cells.row.line)));
+    let shown = rows.iter().filter_map(|cells| Some((dates::read(cells.date()?, None)?.shows()?, cells.row.line)));
     let shown = Vec::from_iter(shown);
     let (order, line) = *shown.first().filter(|(first, _)| shown.iter().all(|(order, _)| order == first))?;
     let first = if order == DateOrder::DayFirst { "day" } else { "month" };
@@ -284,7 +284,7 @@ pub(super) fn plan(
     for cells in &rows {
         let (line, mut plan) = (cells.row.line, cells.ask(choices.every_row));
         if let (Ok(ask), Some(cell)) = (&plan, cells.date()) {
-            let readings = dates::read_in(cell, choices.date_order);
+            let readings = dates::read(cell, choices.date_order);
             let reads_two_ways = |dates: Readings| dates.shows().is_none() && dates.day_first != dates.month_first;
             if order.is_none() && readings.is_some_and(reads_two_ways) {
                 return Err(Question::DateOrder(clip(cell, 40).into(), line));

@@ -5,6 +5,7 @@ use crate::{
     erasure::RequestView,
     export::requests::ExportRequest,
     model::{
+        dates,
         error::{self, Error},
         identifier::Identifier,
         names::SubjectRef,
@@ -208,6 +209,14 @@ fn a_date_is_read_as_it_is_written_and_one_that_reads_two_ways_is_asked_about() 
         ("2026-10-02T09:15", "10-02T09:15"),
         ("2026/10/02 12:04:05 AM GMT+1", "10-01T23:04"),
         ("2026/10/02 3:04:05 PM EST", "10-02T15:04"),
+        ("2026-10-02 13:04 PM", "10-02T13:04"),
+        ("2026-10-02 12:30+05:30", "10-02T07:00"),
+        ("2026-10-02 12:30:00 -03", "10-02T15:30"),
+        ("Thurs 1st of October 26 at 9:05", "10-01T09:05"),
+        ("'13/10/26", "10-13T00:00"),
+        ("1.2.3", "invalid"),
+        ("2026-10-02 25:00", "invalid"),
+        ("2026-10-02 12:30 +", "invalid"),
         ("10/10/2026", "10-10T00:00"),
         ("2026-12-01", "12-01T12:00"),
         ("2027-01-05", "invalid"),
@@ -237,7 +246,7 @@ proptest! {
 
     #[test]
     fn no_text_in_a_date_column_is_a_date_unless_it_has_digits(cell in "[0-9a-zé:/. +-]{0,24}") {
-        prop_assert!(dates::read(&cell).is_none() || cell.contains(|c: char| c.is_ascii_digit()));
+        prop_assert!(dates::read(&cell, None).is_none() || cell.contains(|c: char| c.is_ascii_digit()));
     }
 }
 

@@ -4,6 +4,7 @@ pub mod action;
 pub mod brake;
 pub mod caller;
 pub mod condition;
+pub mod dates;
 pub mod erasure;
 pub mod error;
 pub mod event;

@@ -27,9 +27,9 @@ use crate::{
         file::{Field, Layout, Reader},
     },
     keys::ulid,
-    lists::dates::DateOrder,
     model::{
         count,
+        dates::DateOrder,
         error::{Code, to_json},
         time::Clock,
     },

@@ -23,11 +23,11 @@ use crate::{
     lists::{
         self, Choices, Question, Reading,
         columns::Role,
-        dates::DateOrder,
         outcome::{self, Outcome},
         run::{Depth, Door, Run},
     },
     model::{
+        dates::DateOrder,
         error::{Code, Error, Result},
         identifier::Identifier,
         name_of,

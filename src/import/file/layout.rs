@@ -9,8 +9,8 @@ use super::values;
 use crate::{
     identity::lookups,
     import::{NewRecord, Row},
-    lists::dates::DateOrder,
     model::{
+        dates::DateOrder,
         identifier::Identifier,
         names::{check_record_key, check_subject_id, check_text, check_value, is_a_dot_segment},
         text::clip,

@@ -4,7 +4,7 @@ use proptest::prelude::*;
 use serde_json::json;
 
 use super::{Field, Layout, Reader};
-use crate::{lists::dates::DateOrder, model::error::to_json};
+use crate::model::{dates::DateOrder, error::to_json};
 
 /// Each row as JSON, each bad row as its line and cause, and then any failure.
 fn read_with(bytes: impl Into<Vec<u8>>, layout: Layout) -> Vec<String> {

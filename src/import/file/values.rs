@@ -4,11 +4,9 @@ use serde_json::value::{RawValue, to_raw_value};
 
 use super::layout::{Cell, Field};
 use crate::{
-    lists::{
-        dates::{self, DateOrder},
-        tidy,
-    },
+    lists::tidy,
     model::{
+        dates::{self, DateOrder},
         identifier::{Identifier, list_or_map},
         time::{Millis, NEVER},
     },
@@ -74,11 +72,11 @@ pub(super) fn time(cell: &Cell, order: Option<DateOrder>) -> Result<Option<Milli
             .then_some(Some(millis.round() as Millis))
             .ok_or(unknown.into());
     }
-    let readings = dates::read_in(&text, order).ok_or(unknown)?;
+    let readings = dates::read(&text, order).ok_or(unknown)?;
     if readings.day_first.is_some_and(|time| time < SECONDS.end as Millis) {
         return Err(unknown.into());
     }
-    if dates::names_a_zone(&text) {
+    if readings.names_a_zone {
         return Err("the name of its time zone means several things: write an offset, such as -08:00".into());
     }
     match (order, readings.day_first, readings.month_first) {
