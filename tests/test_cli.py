@@ -80,7 +80,8 @@ def test_a_list_is_previewed_erased_and_safe_to_run_again(site, tmp_path):
     (path := tmp_path / "march.csv").write_bytes(text.encode("cp1252"))
 
     def results(*flags):
-        report = json.loads(site.efface("erase", "--from-file", path, "--output", "json", *flags, status=1).stdout)
+        flags = ["--encoding", "windows-1252", "--output", "json", *flags]
+        report = json.loads(site.efface("erase", "--from-file", path, *flags, status=1).stdout)
         return {row["line"]: row["result"] for row in report["rows"]}
 
     rest = {7: "duplicate", 8: "not_found", 9: "invalid"}

@@ -136,6 +136,18 @@ def test_a_new_ticket_with_its_own_date_is_a_new_request(site, tmp_path):
     assert results(site, log, "--yes")[1] == "erased" and not is_there(site, id)
 
 
+@pytest.mark.parametrize("separator", [",", ";", "\t"])
+def test_two_stray_quotes_stop_a_log_instead_of_hiding_the_rows_between_them(site, tmp_path, separator):
+    people, notes = [customer(site) for _ in range(3)], ['"she said', "by phone", 'on a disk of 5"']
+    lines = [f"{email},erasure,{note}" for (_, email), note in zip(people, notes, strict=True)]
+    (log := tmp_path / "quotes.csv").write_text("\n".join(["email,type,notes", *lines]).replace(",", separator))
+    said = site.efface("erase", "--from-file", log, "--yes", status=1).stderr
+    assert "line 2: a quote is not closed until line 4" in said
+    assert all(is_there(site, id) for id, _ in people)
+    log.write_text(log.read_text().replace('"', ""))
+    assert results(site, log, "--yes") == ["erased"] * 3
+
+
 def test_what_a_workbook_shows_counts(site, tmp_path):
     people, book = [customer(site) for _ in range(4)], openpyxl.Workbook()
     book.active.append(["Email", "Decision"])

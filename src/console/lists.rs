@@ -33,7 +33,7 @@ use crate::{
         identifier::Identifier,
         name_of,
         request::{Mode, RequestKind},
-        text::clip,
+        text::{self, clip},
     },
     register::people::{self, Person},
     requests::{self, DeleteRequest},
@@ -45,6 +45,20 @@ const MOST_ROWS: usize = 5000;
 const MOST_OPEN_ROWS: usize = 500;
 /// A reply has to start within 30 s.
 const TIME_FOR_A_PAGE: Duration = Duration::from_secs(22);
+/// What a spreadsheet's plain "CSV" is saved in, by the language of the computer.
+const ENCODINGS: [(&str, &str); 11] = [
+    ("windows-1252", "Western European"),
+    ("windows-1250", "Central European"),
+    ("windows-1257", "Baltic"),
+    ("windows-1251", "Cyrillic"),
+    ("windows-1253", "Greek"),
+    ("windows-1254", "Turkish"),
+    ("macintosh", "Mac"),
+    ("shift_jis", "Japanese"),
+    ("euc-kr", "Korean"),
+    ("gbk", "Simplified Chinese"),
+    ("big5", "Traditional Chinese"),
+];
 static READ_AT_ONCE: Semaphore = Semaphore::const_new(2);
 
 #[async_trait]
@@ -83,8 +97,9 @@ impl List {
         if bytes.len() > MOST_FILE_BYTES {
             return Err(Error::invalid("the file is over 2 MiB: split it, or use `efface erase --from-file`"));
         }
-        let is_an_answer =
-            |field: &str| field.starts_with("column-") || ["sheet", "date_order", "every_row"].contains(&field);
+        let is_an_answer = |field: &str| {
+            field.starts_with("column-") || ["encoding", "sheet", "date_order", "every_row"].contains(&field)
+        };
         let answers = upload.fields.iter().filter(|(field, value)| is_an_answer(field) && !value.is_empty());
         let name = clip(&name, 200).replace(char::is_control, " ");
         Ok(Self { name, bytes, answers: answers.map(|(field, value)| (field.clone(), value.clone())).collect() })
@@ -102,6 +117,7 @@ impl List {
         let role =
             |(field, role): &(String, String)| Some((field.strip_prefix("column-")?.to_owned(), role.parse().ok()?));
         let choices = Choices {
+            encoding: text::encoding(self.answer("encoding")).ok(),
             sheet: Some(self.answer("sheet").to_owned()).filter(|sheet| !sheet.is_empty()),
             roles: self.answers.iter().filter_map(role).collect(),
             date_order: self.answer("date_order").parse().ok(),

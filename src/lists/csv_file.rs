@@ -1,68 +1,68 @@
-//! The rows of a CSV file or of plain lines, in whatever encoding and with whatever separator it was saved.
+//! The rows of a CSV file or of plain lines, with whatever separator it was saved.
 
-use super::{HEAD_ROWS, MOST_COLUMNS, MOST_ROWS, Row, Table, tidy, too_many_columns, too_many_rows, vocabulary};
-use crate::model::text;
+use encoding_rs::Encoding;
 
-fn decode(bytes: &[u8], notes: &mut Vec<String>) -> Result<String, String> {
-    let text = match text::decode(bytes) {
-        Err(_) if !bytes.contains(&0) => {
-            let mut detector = chardetng::EncodingDetector::new(chardetng::Iso2022JpDetection::Deny);
-            detector.feed(bytes, true);
-            let encoding = detector.guess(None, chardetng::Utf8Detection::Deny);
-            notes.push(format!("The file is not UTF-8, and was read as {}.", encoding.name()));
-            encoding.decode(bytes).0.into_owned()
-        }
-        text => text?,
-    };
-    Ok(text.replace("\r\n", "\n").replace('\r', "\n"))
+use super::{HEAD_ROWS, MOST_COLUMNS, MOST_ROWS, Row, Table, too_many_columns, too_many_rows, vocabulary};
+use crate::model::{
+    csv::{self, Record, SEPARATORS, tidy},
+    lines::Lines,
+};
+
+/// No line of text has it, so each is one cell.
+const NO_SEPARATOR: char = '\0';
+/// The separator is chosen by so many rows.
+const SAMPLE_ROWS: usize = 200;
+
+fn row_of(record: Record) -> Result<Row, String> {
+    let Record { line, cells, .. } = record;
+    let cells = cells.map_err(|why| format!("line {line}: {why}"))?;
+    // A spreadsheet may write thousands of empty cells after the last column.
+    let used = cells.len() - cells.iter().rev().take_while(|cell| cell.trim().is_empty()).count();
+    let width = used.max(cells.len().min(2)).min(MOST_COLUMNS + 1);
+    let cells = cells[..width].iter().map(|cell| tidy(cell).replace("\r\n", "\n").replace('\r', "\n"));
+    Ok(Row { line, cells: cells.collect(), is_struck_through: false })
 }
 
-fn split(text: &str, separator: u8) -> impl Iterator<Item = Row> {
-    let reader =
-        csv::ReaderBuilder::new().has_headers(false).flexible(true).delimiter(separator).from_reader(text.as_bytes());
-    let rows = reader.into_records().flatten().map(move |record| {
-        // The reader's position is where it began to look, which is before any empty lines.
-        let (line, byte) = record.position().map_or((0, 0), |at| (at.line(), at.byte() as usize));
-        let skipped = text.as_bytes()[byte..].iter().take_while(|b| **b == b'\n').count() as u64;
-        // A spreadsheet may write thousands of empty cells after the last column.
-        let used = record.len() - record.iter().rev().take_while(|cell| cell.trim().is_empty()).count();
-        let width = used.max(record.len().min(2)).min(MOST_COLUMNS + 1);
-        Row { line: line + skipped, cells: record.iter().take(width).map(tidy).collect(), is_struck_through: false }
-    });
-    rows.filter(|row| row.cells.iter().any(|cell| !cell.is_empty()))
+/// Those that have something in them.
+fn rows(mut lines: Lines, separator: char) -> impl Iterator<Item = Result<Row, String>> {
+    let records = std::iter::from_fn(move || csv::next_record(&mut lines, separator).transpose());
+    let is_empty = |row: &Row| row.cells.iter().all(String::is_empty);
+    records.map(|record| row_of(record?)).filter(move |row| !row.as_ref().is_ok_and(is_empty))
+}
+
+/// Excel takes a first line such as `sep=;` for the name of the separator.
+fn stated_separator(lines: &mut Lines) -> Option<char> {
+    let first = lines.next().ok()??.text.ok()?;
+    first.trim_start_matches('"').strip_prefix("sep=")?.chars().next()
 }
 
 /// The separator that splits the most rows. One that splits only a few is part of their text.
-fn separator(text: &str) -> u8 {
-    let stated = text.lines().next().and_then(|line| line.trim_matches('"').strip_prefix("sep=")?.bytes().next());
-    let score = |separator: u8| {
-        let rows: Vec<_> = split(text, separator).take(200).collect();
+fn likeliest_separator<'a>(open: impl Fn() -> Lines<'a>) -> char {
+    let score = |separator: char| {
+        let rows = Vec::from_iter(rows(open(), separator).take(SAMPLE_ROWS).flatten());
         let names_people = |cell: &String| vocabulary::identifier_of(cell).is_some();
         let heading = rows.iter().take(HEAD_ROWS).any(|row| row.cells.len() > 1 && row.cells.iter().any(names_people));
         let divided = rows.iter().filter(|row| row.cells.len() > 1).count();
         (heading || 2 * divided > rows.len()).then_some((heading, divided))
     };
-    stated
-        .or_else(|| [b'|', b',', b';', b'\t'].into_iter().filter(|b| score(*b).is_some()).max_by_key(|b| score(*b)))
-        .unwrap_or(0)
+    let scored = SEPARATORS.into_iter().rev().filter_map(|separator| Some((separator, score(separator)?)));
+    scored.max_by_key(|(_, score)| *score).map_or(NO_SEPARATOR, |(separator, _)| separator)
 }
 
-pub(super) fn read(bytes: &[u8]) -> Result<Table, String> {
-    let mut notes = Vec::new();
-    let text = decode(bytes, &mut notes)?;
-    let stated = |row: &Row| row.line == 1 && row.cells[0].starts_with("sep=");
-    let rows = split(&text, separator(&text)).filter(|row| !stated(row));
-    let rows: Vec<Row> = rows.take(MOST_ROWS + HEAD_ROWS + 1).collect();
+/// A row that cannot be read stops the list, since it may be what stands against another row's erasure.
+pub(super) fn read(bytes: &[u8], encoding: Option<&'static Encoding>) -> Result<Table, String> {
+    let open = || Lines::new(bytes, encoding);
+    let mut after_the_first = open();
+    let rows = match stated_separator(&mut after_the_first) {
+        Some(separator) => rows(after_the_first, separator),
+        None => rows(open(), likeliest_separator(open)),
+    };
+    let rows: Vec<Row> = rows.take(MOST_ROWS + HEAD_ROWS + 1).collect::<Result<_, _>>()?;
     if rows.len() > MOST_ROWS + 1 {
         return Err(too_many_rows());
     }
     if rows.iter().any(|row| row.cells.len() > MOST_COLUMNS) {
         return Err(too_many_columns());
     }
-    // Such a quote would take the rows after it for a part of its cell.
-    let runs_on = rows.iter().rev().find(|row| row.cells.iter().any(|cell| cell.contains('\n')));
-    if let Some(row) = runs_on.filter(|_| text.matches('"').count() % 2 == 1) {
-        return Err(format!("a quote is not closed, on line {} or near it", row.line));
-    }
-    Ok(Table { rows, notes, ..Table::default() })
+    Ok(Table { rows, ..Table::default() })
 }

@@ -15,6 +15,8 @@ mod tests;
 mod vocabulary;
 mod workbook;
 
+use encoding_rs::Encoding;
+
 use self::{
     columns::{Column, Role},
     rows::PlannedRow,
@@ -52,6 +54,8 @@ struct Table {
 /// What a person has said about a list.
 #[derive(Debug, Clone, Default)]
 pub struct Choices {
+    /// For CSV that is not UTF-8, and has no byte-order mark.
+    pub encoding: Option<&'static Encoding>,
     pub sheet: Option<String>,
     /// The one column that names the people, by its heading or its number.
     pub column: Option<String>,
@@ -112,12 +116,6 @@ pub fn is_email(text: &str) -> bool {
         && text.rsplit_once('@').is_some_and(|(name, host)| !name.is_empty() && !host.is_empty())
 }
 
-pub fn tidy(cell: &str) -> String {
-    let cell = cell.trim_matches(|c: char| c.is_whitespace() || matches!(c, '\u{feff}' | '\u{200b}'));
-    // This is how a spreadsheet is made to keep leading zeros.
-    cell.strip_prefix("=\"").and_then(|rest| rest.strip_suffix('"')).unwrap_or(cell).into()
-}
-
 fn too_many_rows() -> String {
     format!("it has over {MOST_ROWS} rows: split it")
 }
@@ -146,7 +144,7 @@ pub fn read(bytes: &[u8], choices: &Choices, now: Millis, most_unzipped: u64) ->
                 "this is an .xls workbook, or one with a password: save it as .xlsx or CSV, with no password".into()
             );
         }
-        _ => csv_file::read(bytes)?,
+        _ => csv_file::read(bytes, choices.encoding)?,
     };
     if rows.is_empty() && sheets.len() > 1 {
         return Ok(Reading { sheets, questions: vec![Question::Sheet], ..Reading::default() });

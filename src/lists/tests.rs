@@ -57,11 +57,20 @@ fn a_list_reads_the_same_however_it_was_saved() {
         "sep=|\nwho|email\rZ|zoë@a.example\rB|b@a.example".as_bytes(),
         "Name,Kontakt\nZ,zoë@a.example\nB,b@a.example\n".as_bytes(),
         "Email,dpo@a.example\nemail,name\nZoë <zoë@a.example>,Z\nemail,name\nmailto:b@a.example,B\n".as_bytes(),
-        b"Name,email\nZo\xeb M\xfcller,zo\xeb@a.example\nB,b@a.example\n",
+        "email\n\"Doe, Zoë\" <zoë@a.example>\n\"b@a.example\"\n".as_bytes(),
+        "email,note\nzoë@a.example,\"Hello,\r\nthanks, Zoë\"\nb@a.example,5\"\n".as_bytes(),
         &utf16,
     ] {
         assert_eq!(people(saved), ["zoë@a.example", "b@a.example"], "{}", String::from_utf8_lossy(saved));
     }
+}
+
+#[test]
+fn a_code_page_is_named_and_never_guessed() {
+    let saved = b"Name,email\nZo\xeb M\xfcller,zo\xeb@a.example\n";
+    assert!(read(saved, &erasures(), now(), 0).unwrap_err().starts_with("line 2: the line is not UTF-8"));
+    let named = Choices { encoding: Some(encoding_rs::WINDOWS_1252), ..erasures() };
+    assert_eq!(reading(saved, &named).rows[0].value, "zoë@a.example");
 }
 
 #[test]

@@ -4,7 +4,8 @@ use std::io::{Cursor, Read};
 
 use calamine::{DataRef, Dimensions, Reader, SheetType, SheetVisible, Xlsx};
 
-use super::{HEAD_ROWS, MOST_COLUMNS, MOST_ROWS, Row, Table, tidy, too_many_columns, too_many_rows, vocabulary};
+use super::{HEAD_ROWS, MOST_COLUMNS, MOST_ROWS, Row, Table, too_many_columns, too_many_rows, vocabulary};
+use crate::model::csv::tidy;
 
 /// A workbook stores a text once, however many cells show it.
 const MOST_TEXT_BYTES: usize = 64 << 20;

@@ -1,24 +1,45 @@
 //! The one place where bytes that people saved become text, and text becomes typed documents.
 
-use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
+use std::io::Read;
+
+use encoding_rs::{Encoding, UTF_8};
+use encoding_rs_io::DecodeReaderBytesBuilder;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
-/// UTF-8 or UTF-16, with or without a byte-order mark. Anything else is refused rather than guessed.
-pub fn decode(bytes: &[u8]) -> Result<String, String> {
-    let (encoding, skip) = Encoding::for_bom(bytes).unwrap_or(match bytes {
-        [0, second, ..] if *second != 0 => (UTF_16BE, 0),
-        [first, 0, ..] if *first != 0 => (UTF_16LE, 0),
-        _ => (UTF_8, 0),
-    });
-    match encoding.decode_without_bom_handling_and_without_replacement(&bytes[skip..]) {
-        Some(text) if !text.contains('\0') => Ok(text.into_owned()),
-        None if encoding == UTF_8 => {
-            let line = 1 + bytes[..Encoding::utf8_valid_up_to(bytes)].iter().filter(|b| **b == b'\n').count();
-            Err(format!("line {line} is not UTF-8: save it as UTF-8"))
-        }
-        _ => Err("it is not UTF-8 or UTF-16 text: save it as UTF-8".into()),
+/// An encoding by one of its usual names.
+pub fn encoding(name: &str) -> Result<&'static Encoding, &'static str> {
+    Encoding::for_label_no_replacement(name.as_bytes()).ok_or("write a name such as windows-1252 or shift_jis")
+}
+
+/// Text is UTF-8, unless a byte-order mark or `named` says otherwise. Nothing is guessed. UTF-8 passes as it is, so
+/// that `checked` can refuse what a decoder would replace.
+pub fn as_utf8(source: impl Read, named: Option<&'static Encoding>) -> impl Read {
+    let named = named.filter(|encoding| *encoding != UTF_8);
+    DecodeReaderBytesBuilder::new()
+        .encoding(named)
+        .bom_override(true)
+        .strip_bom(true)
+        .utf8_passthru(named.is_none())
+        .build(source)
+}
+
+/// What `as_utf8` gave, as text. An error is the first line that is not UTF-8, or has a NUL as no text does.
+pub fn checked(bytes: Vec<u8>) -> Result<String, usize> {
+    let line_of = |before: &[u8]| 1 + before.iter().filter(|byte| **byte == b'\n').count();
+    let text =
+        String::from_utf8(bytes).map_err(|error| line_of(&error.as_bytes()[..error.utf8_error().valid_up_to()]))?;
+    match text.find('\0') {
+        Some(position) => Err(line_of(&text.as_bytes()[..position])),
+        None => Ok(text),
     }
+}
+
+/// A whole text that is in memory.
+pub fn decode(bytes: &[u8]) -> Result<String, String> {
+    let mut utf8 = Vec::with_capacity(bytes.len());
+    as_utf8(bytes, None).read_to_end(&mut utf8).expect("memory can be read");
+    checked(utf8).map_err(|line| format!("line {line} is not UTF-8: save it as UTF-8"))
 }
 
 /// Every document of a YAML or JSON text. An error gives the position and quotes nothing.
@@ -62,18 +83,27 @@ mod tests {
         #![proptest_config(crate::tests::seeded())]
 
         #[test]
-        fn every_usual_encoding_gives_the_same_text(text in "[a-z]\\PC{1,30}", mark in any::<bool>()) {
-            let saved = if mark { format!("\u{feff}{text}") } else { text.clone() };
-            let little: Vec<u8> = saved.encode_utf16().flat_map(u16::to_le_bytes).collect();
-            let big: Vec<u8> = saved.encode_utf16().flat_map(u16::to_be_bytes).collect();
-            for bytes in [saved.into_bytes(), little, big] {
+        fn every_encoding_with_a_mark_gives_the_same_text(text in "[a-z]\\PC{1,30}") {
+            let marked = format!("\u{feff}{text}");
+            let little: Vec<u8> = marked.encode_utf16().flat_map(u16::to_le_bytes).collect();
+            let big: Vec<u8> = marked.encode_utf16().flat_map(u16::to_be_bytes).collect();
+            for bytes in [text.clone().into_bytes(), marked.into_bytes(), little, big] {
                 prop_assert_eq!(decode(&bytes), Ok(text.clone()));
             }
         }
     }
 
     #[test]
-    fn a_legacy_code_page_is_refused_by_line() {
+    fn a_mark_outranks_the_encoding_that_is_named() {
+        for bytes in [b"Zo\xeb".as_slice(), "\u{feff}Zoë".as_bytes()] {
+            let text = std::io::read_to_string(as_utf8(bytes, encoding("windows-1252").ok()));
+            assert_eq!(text.unwrap(), "Zoë");
+        }
+    }
+
+    #[test]
+    fn another_encoding_is_refused_by_line() {
+        assert_eq!(decode(b"a\0:\0").unwrap_err(), "line 1 is not UTF-8: save it as UTF-8");
         assert_eq!(decode(b"a: 1\nb: caf\xe9\n").unwrap_err(), "line 2 is not UTF-8: save it as UTF-8");
     }
 

@@ -31,6 +31,7 @@ use crate::{
         count,
         dates::DateOrder,
         error::{Code, to_json},
+        text,
         time::Clock,
     },
 };
@@ -69,8 +70,8 @@ pub struct Import {
     /// dmy or mdy, for dates such as 02/10/2026
     #[arg(long, env = "EFFACE_DATE_ORDER", value_name = "ORDER")]
     date_order: Option<DateOrder>,
-    /// For a file that is neither UTF-8 nor UTF-16, such as windows-1252
-    #[arg(long, env = "EFFACE_ENCODING", value_name = "NAME", value_parser = encoding)]
+    /// For a file that is not UTF-8 and has no byte-order mark, such as windows-1252
+    #[arg(long, env = "EFFACE_ENCODING", value_name = "NAME", value_parser = text::encoding)]
     encoding: Option<&'static Encoding>,
     /// Also print the line of each row that is left out
     #[arg(long, env = "EFFACE_LIST_LEFT_OUT")]
@@ -85,10 +86,6 @@ fn mapping(text: &str) -> Result<(Field, String), &'static str> {
     let (field, name) = text.split_once('=').ok_or("write FIELD=NAME, such as subject_id=pk")?;
     let fields = "the fields are subject_id, record_key, purpose, value, created_at, updated_at, residency, identifiers, email, phone and identifiers.TYPE";
     Ok((Field::named(field).ok_or(fields)?, name.trim().into()))
-}
-
-fn encoding(name: &str) -> Result<&'static Encoding, &'static str> {
-    Encoding::for_label_no_replacement(name.as_bytes()).ok_or("write a name such as windows-1252 or shift_jis")
 }
 
 /// One run of the command.

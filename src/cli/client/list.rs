@@ -8,6 +8,7 @@ use std::{
 use anyhow::{Context, anyhow};
 use async_trait::async_trait;
 use clap::Args;
+use encoding_rs::Encoding;
 use indicatif::ProgressBar;
 use serde::de::DeserializeOwned;
 use serde_json::json;
@@ -32,6 +33,7 @@ use crate::{
         identifier::Identifier,
         name_of,
         request::RequestKind,
+        text,
         time::{Clock, date},
     },
     register::people::Person,
@@ -54,6 +56,9 @@ pub struct ListOptions {
     /// dmy or mdy, for dates such as 02/10/2026
     #[arg(long, env = "EFFACE_DATE_ORDER", value_name = "ORDER", requires = "from_file")]
     date_order: Option<DateOrder>,
+    /// For a file that is not UTF-8 and has no byte-order mark, such as windows-1252
+    #[arg(long, env = "EFFACE_ENCODING", value_name = "NAME", value_parser = text::encoding)]
+    encoding: Option<&'static Encoding>,
     /// The sheet of a workbook that has several
     #[arg(long, env = "EFFACE_SHEET", value_name = "NAME", requires = "from_file")]
     sheet: Option<String>,
@@ -148,6 +153,7 @@ impl ListOptions {
 
     fn read(&self, path: &Path, kind: Option<String>) -> anyhow::Result<Reading> {
         let choices = Choices {
+            encoding: self.encoding,
             sheet: self.sheet.clone(),
             column: self.column.clone(),
             kind,

@@ -5,10 +5,8 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize, de};
 use serde_json::value::{RawValue, to_raw_value};
 
-use super::{
-    layout::{Cell, Cells, CellsAtLine},
-    lines::Lines,
-};
+use super::layout::{Cell, Cells, CellsAtLine};
+use crate::model::lines::Lines;
 
 /// An object's members in their order, with any that is repeated.
 struct Members(Vec<(String, Box<RawValue>)>);

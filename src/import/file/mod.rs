@@ -1,34 +1,56 @@
 //! Reading JSON Lines, CSV or DynamoDB's export as a stream, whatever its size.
 //!
-//! Bytes become `lines`, a line or several become named cells (`json`, `csv`), and a `Layout` makes a row of those. A row
+//! Bytes become lines, a line or several become named cells (`json`, `heading`), and a `Layout` makes a row of those. A row
 //! that cannot be read is noted with its line. Only what leaves the rest of the file in doubt ends the reading.
 
-mod csv;
+mod heading;
 mod json;
 mod layout;
-mod lines;
 #[cfg(test)]
 mod tests;
 mod values;
 
 use std::{
     collections::BTreeSet,
-    io::Read,
+    io::{self, Cursor, Read},
     panic::{AssertUnwindSafe, catch_unwind},
 };
 
+use flate2::read::MultiGzDecoder;
 use tokio::sync::mpsc::Sender;
 
+use self::heading::Heading;
 pub use self::layout::{Field, Layout};
-use self::{csv::Heading, lines::Lines};
 use super::{Note, Row, Window};
+use crate::model::lines::Lines;
 
 /// A window ends with the subject whose row takes it past these, or at a quarter more.
 const WINDOW_ROWS: usize = 4000;
 const WINDOW_BYTES: usize = 4_000_000;
 
+type Source = Box<dyn Read + Send>;
+
+/// The first bytes, and a source that still has them.
+fn peek(mut source: Source) -> io::Result<(Vec<u8>, Source)> {
+    let mut start = Vec::new();
+    source.by_ref().take(4).read_to_end(&mut start)?;
+    Ok((start.clone(), Box::new(Cursor::new(start).chain(source))))
+}
+
+/// Undoes gzip, and refuses what is packed in another way.
+fn unpacked(source: Source) -> Result<Source, String> {
+    let (start, source) = peek(source).map_err(|error| format!("it cannot be read: {error}"))?;
+    match start.as_slice() {
+        [0x1f, 0x8b, ..] => Ok(Box::new(MultiGzDecoder::new(source))),
+        b"PK\x03\x04" | [0xd0, 0xcf, 0x11, 0xe0] => {
+            Err("it is a workbook or a ZIP: save it as CSV, or unpack it".into())
+        }
+        _ => Ok(source),
+    }
+}
+
 pub struct Reader {
-    lines: Lines,
+    lines: Lines<'static>,
     layout: Layout,
     /// None for JSON Lines.
     heading: Option<Heading>,
@@ -40,7 +62,7 @@ pub struct Reader {
 
 impl Reader {
     pub fn new(source: impl Read + Send + 'static, layout: Layout) -> Result<Self, String> {
-        let mut lines = Lines::new(source, layout.encoding)?;
+        let mut lines = Lines::new(unpacked(Box::new(source))?, layout.encoding);
         let Some(first) = lines.next_that_is_not_blank()? else {
             return Ok(Self { lines, layout, heading: None, ahead: None, failure: None });
         };

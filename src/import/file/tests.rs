@@ -51,8 +51,9 @@ fn a_file_reads_the_same_however_it_was_saved() {
     let padded = format!("{},,,\n", csv.replace('\n', ",,\n"));
     for text in [csv, lines, &titled, &padded, &csv.replace(',', "\t"), &csv.replace("T09:00:00Z", " 10:00:00+01")] {
         for text in [text.to_owned(), format!("\u{feff}{}", text.replace('\n', "\r\n")), text.replace('\n', "\r")] {
-            let little = Vec::from_iter(text.encode_utf16().flat_map(u16::to_le_bytes));
-            let big = Vec::from_iter(text.encode_utf16().flat_map(u16::to_be_bytes));
+            let marked = format!("\u{feff}{}", text.trim_start_matches('\u{feff}'));
+            let little = Vec::from_iter(marked.encode_utf16().flat_map(u16::to_le_bytes));
+            let big = Vec::from_iter(marked.encode_utf16().flat_map(u16::to_be_bytes));
             for bytes in [gzipped(text.as_bytes()), text.clone().into_bytes(), little, big] {
                 assert_eq!(read(bytes), expected, "{text}");
             }
@@ -102,6 +103,10 @@ fn a_file_that_cannot_be_read_says_why() {
     starts(&read(&whole[..whole.len() - 4]), &[GOOD, GOOD, GOOD, GOOD, "it cannot be read from line 6 on"]);
     starts(&read("[\n{\"subject_id\": \"a\"}]"), &["it is JSON, and not JSON Lines"]);
     starts(&read("PK\x03\x04"), &["it is a workbook"]);
+    starts(
+        &read(Vec::from_iter(HEADING.encode_utf16().flat_map(u16::to_le_bytes))),
+        &["line 1: the line is not UTF-8"],
+    );
     starts(&read("a,k,NEWS,v\n"), &["it is neither JSON Lines nor CSV"]);
     starts(&read("subject_id,record_key,value\na,k,v\n"), &["line 1: the heading has no column purpose"]);
     starts(&read("subject_id,record_key,purpose,value,last_seen\n"), &["line 1: \"last_seen\" is no field"]);
@@ -133,8 +138,11 @@ fn a_cell_that_would_be_misread_fails_its_row() {
 #[test]
 fn no_row_vanishes_into_a_title_or_into_another_rows_value() {
     starts(&read(format!("a,k,NEWS,v\n{HEADING}b,k,NEWS,v")), &["line 1: it is like a row"]);
-    let unquoted = format!("{HEADING}a,k,NEWS,\"open\nb,k,NEWS,v\nc,k,NEWS,5\"").replace(',', "\t");
-    starts(&read(unquoted), &["2: a quote is not closed", GOOD, GOOD]);
+    let unquoted = format!("{HEADING}a,k,NEWS,\"open\nb,k,NEWS,v\nc,k,NEWS,5\"\nd,k,NEWS,v");
+    for separator in [",", ";", "\t"] {
+        starts(&read(unquoted.replace(',', separator)), &["2: a quote is not closed until line 4", GOOD]);
+    }
+    starts(&read(format!("{HEADING}a,k,NEWS,\"{{\"a\": 1}}\"")), &["2: a quote is not closed, or one inside"]);
 }
 
 #[test]
@@ -204,7 +212,7 @@ proptest! {
 
     #[test]
     fn what_the_csv_crate_writes_reads_back_and_so_does_what_is_sent_on(values in prop::collection::vec("[a\",;\n\r é{]{0,8}", 1..5)) {
-        let mut writer = csv::Writer::from_writer(HEADING.as_bytes().to_vec());
+        let mut writer = csv::WriterBuilder::new().quote_style(csv::QuoteStyle::Always).from_writer(HEADING.as_bytes().to_vec());
         values.iter().for_each(|value| writer.write_record(["a", "k", "NEWS", value]).unwrap());
         let rows = read_with(writer.into_inner().unwrap(), Layout { has_text_values: true, ..Layout::default() });
         let value = |row: &String| serde_json::from_str::<serde_json::Value>(row).unwrap()["value"].as_str().unwrap().to_owned();

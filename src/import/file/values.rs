@@ -3,13 +3,11 @@
 use serde_json::value::{RawValue, to_raw_value};
 
 use super::layout::{Cell, Field};
-use crate::{
-    lists::tidy,
-    model::{
-        dates::{self, DateOrder},
-        identifier::{Identifier, list_or_map},
-        time::{Millis, NEVER},
-    },
+use crate::model::{
+    csv::tidy,
+    dates::{self, DateOrder},
+    identifier::{Identifier, list_or_map},
+    time::{Millis, NEVER},
 };
 
 /// From 1973 on, as seconds or as milliseconds. No number is in both.
