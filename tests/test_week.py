@@ -156,6 +156,34 @@ def test_the_console_asks_about_what_is_unclear_in_a_log(site, browser, tmp_path
     upload(browser, log, "over 2 MiB")
 
 
+def test_a_choice_that_is_changed_after_the_plan_was_shown_carries_nothing_out(site, browser, tmp_path):
+    (log := tmp_path / "people.csv").write_text("email\nada@example.com\nbob@example.com\n")
+    upload(browser, log, "No column says what each person has asked for")
+    browser.type("every_row", "erasure")
+    browser.use("Read it again", "This starts 2 erasures and enters 0 access requests")
+    browser.type("every_row", "a copy")
+    browser.use("Carry it out", "people.csv")
+    assert site.api.pages("/data-requests") == []
+    browser.shows("Nothing was done", "list-changed")
+    assert "This starts 0 erasures and enters 2 access requests" in browser.text()
+    browser.use("Carry it out", "2 entered")
+    assert [request["type"] for request in site.api.pages("/data-requests")] == ["export", "export"]
+
+
+def test_a_row_that_was_shown_as_held_back_is_not_erased_unseen(site, browser, tmp_path):
+    bob = {"type": "subject_id", "value": "bob"}
+    copy = site.api.ok("POST", "/data-requests/export", {"subject_identifier": bob, "reference": "T-1"})["id"]
+    (log := tmp_path / "log.csv").write_text("email,type\nada@example.com,erasure\nbob@example.com,erasure\n")
+    upload(browser, log, "This starts 1 erasure")
+    site.api.ok("POST", f"/data-requests/{copy}/close", {"note": "Sent by post"})
+    browser.type("grace", "For a day")
+    browser.use("Carry it out", "log.csv")
+    assert site.api.pages("/data-requests?type=delete") == []
+    assert "This starts 2 erasures" in browser.text()
+    browser.use("Carry it out", "2 accepted")
+    assert all(request["cancellable_until"] for request in site.api.pages("/data-requests?type=delete"))
+
+
 def test_a_stalled_request_says_what_to_do_beside_its_button_and_a_restriction_says_who_placed_it(site, browser):
     browser.use("Enter a request", "They ask for", "new-request")
     for field, text in [("type", "erasure"), ("value", "nobody@example.com"), ("reference", MARKUP)]:

@@ -98,7 +98,8 @@ impl List {
             return Err(Error::invalid("the file is over 2 MiB: split it, or use `efface erase --from-file`"));
         }
         let is_an_answer = |field: &str| {
-            field.starts_with("column-") || ["encoding", "sheet", "date_order", "every_row"].contains(&field)
+            field.starts_with("column-")
+                || ["encoding", "sheet", "date_order", "every_row", "mode", "grace", "batch"].contains(&field)
         };
         let answers = upload.fields.iter().filter(|(field, value)| is_an_answer(field) && !value.is_empty());
         let name = clip(&name, 200).replace(char::is_control, " ");
@@ -107,6 +108,10 @@ impl List {
 
     fn answer(&self, field: &str) -> &str {
         self.answers.iter().find(|(known, _)| known == field).map_or("", |(_, value)| value)
+    }
+
+    fn batch(&self) -> String {
+        forms::filled(self.answer("batch")).unwrap_or_else(|| self.name.clone())
     }
 
     fn content(&self) -> String {
@@ -139,10 +144,10 @@ impl List {
     }
 }
 
-async fn run(session: &Session, reading: &Reading, depth: Depth, batch: &str, options: DeleteRequest) -> Vec<Outcome> {
+fn run<'a>(session: &'a Session, depth: Depth, batch: &'a str, options: DeleteRequest) -> Run<'a> {
     let mut run = Run::new(session, depth, batch, options);
     run.ends_at = Some(Instant::now() + TIME_FOR_A_PAGE);
-    run.through(&reading.rows).await
+    run
 }
 
 fn usual_options() -> DeleteRequest {
@@ -168,10 +173,26 @@ struct PlanPage {
     list: List,
     reading: Reading,
     rows: Vec<Outcome>,
+    /// Of the plan that `rows` show. The form sends it back, and no other plan is carried out.
+    fingerprint: String,
+    /// The plan that was to be carried out was no longer the one on the page.
+    has_changed: bool,
     modes: Vec<Mode>,
 }
 
 impl PlanPage {
+    async fn new(
+        visitor: &Visitor,
+        list: List,
+        reading: Reading,
+        rows: Vec<Outcome>,
+        fingerprint: String,
+    ) -> Result<Self> {
+        let frame = visitor.frame("How the log was read").await?;
+        let modes = forms::modes(visitor.session.engine());
+        Ok(Self { frame, list, reading, rows, fingerprint, has_changed: false, modes })
+    }
+
     fn planned(&self, kind: RequestKind) -> usize {
         self.rows.iter().filter(|row| row.result == Ending::Previewed && row.kind == Some(kind)).count()
     }
@@ -201,14 +222,12 @@ pub async fn plan(Uploaded(visitor, upload): Uploaded) -> Page {
             });
         }
     };
-    let rows = run(session, &reading, Depth::Plan, &list.name, usual_options()).await;
-    render(&PlanPage {
-        frame: visitor.frame("How the log was read").await?,
-        list,
-        reading,
-        rows,
-        modes: forms::modes(session.engine()),
-    })
+    let batch = list.batch();
+    let run = run(session, Depth::Plan, &batch, usual_options());
+    let plan = run.plan(&reading.rows).await;
+    let fingerprint = plan.fingerprint();
+    let rows = run.follow(plan).await;
+    render(&PlanPage::new(&visitor, list, reading, rows, fingerprint).await?)
 }
 
 #[derive(Template)]
@@ -227,13 +246,19 @@ pub async fn carry_out(Uploaded(visitor, upload): Uploaded) -> Page {
     session.needs(Erase, None).await?;
     let list = List::of(&upload)?;
     let reading = list.read(session).await?;
-    if let Some(question) = reading.questions.first() {
-        return Err(Error::invalid(format!("nothing was done. {question}")).into());
+    let mode = forms::filled(list.answer("mode")).map(|mode| mode.parse()).transpose().map_err(Error::invalid)?;
+    let options = DeleteRequest { mode, grace_period: forms::grace(list.answer("grace"))?, ..usual_options() };
+    let batch = list.batch();
+    let mut run = run(session, Depth::Act, &batch, options);
+    let plan = run.plan(&reading.rows).await;
+    let fingerprint = plan.fingerprint();
+    if !reading.questions.is_empty() || fingerprint != upload.text("plan") {
+        run.depth = Depth::Plan;
+        let rows = run.follow(plan).await;
+        let page = PlanPage::new(&visitor, list, reading, rows, fingerprint).await?;
+        return render(&PlanPage { has_changed: true, ..page });
     }
-    let mode = forms::filled(upload.text("mode")).map(|mode| mode.parse()).transpose().map_err(Error::invalid)?;
-    let options = DeleteRequest { mode, grace_period: forms::grace(upload.text("grace"))?, ..usual_options() };
-    let batch = forms::filled(upload.text("batch")).unwrap_or_else(|| list.name.clone());
-    let rows = run(session, &reading, Depth::Act, &batch, options).await;
+    let rows = run.follow(plan).await;
     render(&ResultPage {
         frame: visitor.frame("What became of each row").await?,
         name: list.name,

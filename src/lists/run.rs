@@ -22,7 +22,7 @@ use crate::{
     erasure::RequestView,
     export::requests::ExportRequest,
     model::{
-        error::{Code, Error, Result},
+        error::{Code, Error, Result, to_json},
         event::sha256,
         identifier::Identifier,
         names::SubjectRef,
@@ -56,9 +56,31 @@ pub enum Depth {
     Act,
 }
 
+/// Each row of a list, with its person or why nothing is done for it.
+pub struct Plan<'a> {
+    rows: &'a [PlannedRow],
+    matches: Vec<Match>,
+}
+
+impl Plan<'_> {
+    /// Two plans have the same one if they make the same new requests, of the same people.
+    pub fn fingerprint(&self) -> String {
+        let mut requests = Vec::new();
+        for (row, matched) in self.rows.iter().zip(&self.matches) {
+            if let Ok(matched @ Matched { ask, person }) = matched
+                && matched.earlier_request().is_none()
+            {
+                let day = ask.received_at.map(date);
+                requests.push((row.line, ask.kind, &person.subject_ref, person.known, &ask.reference, day));
+            }
+        }
+        sha256(to_json(&requests).as_bytes())
+    }
+}
+
 pub struct Run<'a> {
     door: &'a dyn Door,
-    depth: Depth,
+    pub depth: Depth,
     /// Within a batch each person is erased once.
     batch: &'a str,
     /// The options of every erasure. Its date and reference serve for a row that has none.
@@ -227,22 +249,32 @@ impl<'a> Run<'a> {
 
     /// An outcome for every row, in their order.
     pub async fn through(&self, rows: &[PlannedRow]) -> Vec<Outcome> {
+        self.follow(self.plan(rows).await).await
+    }
+
+    /// Looks everyone up, and changes nothing.
+    pub async fn plan<'r>(&self, rows: &'r [PlannedRow]) -> Plan<'r> {
         let lookups = (0..rows.len()).map(|position| self.look_up(&rows[position]));
         let mut matches: Vec<_> = stream::iter(lookups).buffered(AT_ONCE).collect().await;
         drop_duplicates(rows, &mut matches);
         let objectors = self.objectors(rows, &mut matches).await;
         heed_objections(rows, &objectors, &mut matches);
         let waiting = matches.iter().flatten().filter(|row| row.will_await_a_copy());
-        let mut waiting = BTreeSet::from_iter(waiting.map(|row| row.person.subject_ref.clone()));
+        let waiting = BTreeSet::from_iter(waiting.map(|row| row.person.subject_ref.clone()));
+        hold_back_erasures(&mut matches, &waiting);
+        Plan { rows, matches }
+    }
 
+    /// Goes as far as the run's depth. Access requests come first, since one that is entered holds an erasure back.
+    pub async fn follow(&self, plan: Plan<'_>) -> Vec<Outcome> {
+        let Plan { rows, mut matches } = plan;
         let is_access =
             |position: &usize| matches[*position].as_ref().is_ok_and(|row| row.ask.kind == RequestKind::Export);
         let (access, others): (Vec<usize>, Vec<usize>) = (0..rows.len()).partition(is_access);
         let mut outcomes = self.outcomes(rows, &matches, access).await;
         let entered = outcomes.iter().filter_map(|outcome| outcome.request.as_ref());
-        waiting
-            .extend(entered.filter(|request| awaits_its_download(request)).map(|request| request.subject_ref.clone()));
-        hold_back_erasures(&mut matches, &waiting);
+        let waiting = entered.filter(|request| awaits_its_download(request)).map(|request| request.subject_ref.clone());
+        hold_back_erasures(&mut matches, &waiting.collect());
         outcomes.extend(self.outcomes(rows, &matches, others).await);
         outcomes.sort_by_key(|outcome| outcome.line);
         outcomes
