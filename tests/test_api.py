@@ -59,9 +59,20 @@ def test_identifiers_change_one_type_at_a_time_and_a_stale_etag_changes_nothing(
 
     taken = f"/subjects/{api.person()}/identifiers/email"
     assert api.refusal("PUT", taken, {"value": email["value"].upper()}) == (409, "IDENTIFIER_TAKEN")
-    assert site.using("no-read").ok("DELETE", f"{path}/identifiers/email")["identifiers"] == []
+    assert site.using("no-read").ok("DELETE", f"{path}/identifiers/email")["identifiers"] is None
     assert api.ok("DELETE", f"{path}/identifiers/email")["identifiers"] == [card]
     assert api.refusal("POST", "/lookups", email) == (404, "SUBJECT_NOT_FOUND")
+
+
+@pytest.mark.parametrize("method, tail", [("PATCH", ""), ("PUT", "/identifiers/email"), ("DELETE", "/identifiers/fax")])
+def test_a_key_that_may_not_read_loses_nothing_by_sending_back_what_it_was_shown(site, api, method, tail):
+    email, card = {"type": "email", "value": f"{unique()}@example.com"}, {"type": "card", "value": unique()}
+    path, writer = f"/subjects/{api.person(identifiers=[email, card])}", site.using("no-read")
+    shown = writer.ok(method, path + tail, {"PATCH": {}, "PUT": {"value": email["value"]}}.get(method))
+    writer.ok("PATCH", path, {"residency": "EU", "flags": shown["flags"], "identifiers": shown["identifiers"]})
+    assert api.get(path)["identifiers"] == [email, card]
+    assert shown["identifiers"] is None
+    assert writer.ok("PATCH", path, {"identifiers": [card]})["identifiers"] == [card]
 
 
 def test_lists_and_batches_keep_to_the_scope_and_the_purposes(site, api):

@@ -100,6 +100,8 @@ def broken(old, new, path=""):
 
 def test_its_routes_and_fields_are_all_there(release, embedded):
     old, new = json.loads((release / "openapi.json").read_text()), embedded.start().api.get("/openapi.json")
+    # Identifiers that a credential may not see are null. For every other they are the list that they were.
+    old["components"]["schemas"]["SubjectView"]["allOf"][1]["properties"]["identifiers"]["type"] = ["array", "null"]
     assert broken(old["paths"], new["paths"]) + broken(old["components"], new["components"]) == []
 
 

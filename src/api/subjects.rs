@@ -90,17 +90,16 @@ async fn get_subject(session: Session, Path(id): Path<String>) -> Result<Respons
     Ok(tagged(view.tag, Json(view)))
 }
 
-/// A credential that may not read is shown only the identifiers that it has sent.
+/// A credential that may not read is shown the identifiers only if it has sent them all. A part of the list would pass
+/// for the whole, and sending that back would drop the rest.
 async fn edit_subject(session: &Session, id: &str, headers: &HeaderMap, edit: Edit) -> Result<Response> {
     let (engine, caller) = (session.engine(), session.needs(Write, Some(id)).await?);
     let if_match = versions(headers, "If-Match")?;
     let attempt = || subjects::edit(engine, &caller, id, edit.clone(), if_match.clone());
     let mut view = as_activity(engine, &caller, id, attempt).await?;
-    if session.has(Read).await?.is_none() {
-        view.identifiers.retain(|identifier| match &edit {
-            Edit::Fields(patch) => patch.identifiers.is_some(),
-            Edit::Identifier { kind, .. } => identifier.kind == *kind,
-        });
+    let has_sent_them_all = matches!(edit, Edit::Fields(SubjectPatch { identifiers: Some(_), .. }));
+    if !has_sent_them_all && session.has(Read).await?.is_none() {
+        view.identifiers = None;
     }
     Ok(tagged(view.tag, Json(view)))
 }
@@ -112,7 +111,7 @@ async fn edit_subject(session: &Session, id: &str, headers: &HeaderMap, edit: Ed
         ("id" = String, Path, example = "sub_123"),
         ("If-Match" = Option<String>, Header, description = "Only if the subject has this ETag"),
     ),
-    responses((status = 200, description = "The subject as it now is. Without `read`, `identifiers` has only those that were sent", body = SubjectView, headers(("ETag" = String))))
+    responses((status = 200, description = "The subject as it now is. Without `read`, `identifiers` is null unless the whole list was sent", body = SubjectView, headers(("ETag" = String))))
 )]
 async fn patch_subject(
     session: Session,
@@ -137,7 +136,7 @@ struct IdentifierValue {
         ("id" = String, Path, example = "sub_123"), ("type" = String, Path, example = "email"),
         ("If-Match" = Option<String>, Header, description = "Only if the subject has this ETag"),
     ),
-    responses((status = 200, description = "The subject as it now is. Without `read`, `identifiers` has only those that were sent", body = SubjectView, headers(("ETag" = String))))
+    responses((status = 200, description = "The subject as it now is. Without `read`, `identifiers` is null unless the whole list was sent", body = SubjectView, headers(("ETag" = String))))
 )]
 async fn put_identifier(
     session: Session,
@@ -156,7 +155,7 @@ async fn put_identifier(
         ("id" = String, Path, example = "sub_123"), ("type" = String, Path, example = "email"),
         ("If-Match" = Option<String>, Header, description = "Only if the subject has this ETag"),
     ),
-    responses((status = 200, description = "The subject as it now is. Without `read`, `identifiers` has only those that were sent", body = SubjectView, headers(("ETag" = String))))
+    responses((status = 200, description = "The subject as it now is. Without `read`, `identifiers` is null unless the whole list was sent", body = SubjectView, headers(("ETag" = String))))
 )]
 async fn delete_identifier(
     session: Session,

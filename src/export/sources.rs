@@ -94,8 +94,10 @@ impl Plan {
         };
         let (lives, subject) = (tx.generations(), subjects::view(tx)?);
         let purposes = lives.iter().flat_map(|life| life.keys.keys());
-        let names =
-            Profile { subject_id: subject.created.subject_id.clone(), identifiers: subject.identifiers.clone() };
+        let names = Profile {
+            subject_id: subject.created.subject_id.clone(),
+            identifiers: subject.identifiers.clone().unwrap_or_default(),
+        };
         Ok(Self {
             subject: Some(subject),
             generation: active.id.clone(),

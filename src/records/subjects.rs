@@ -35,7 +35,7 @@ pub struct NewSubject {
     pub after_erasure: bool,
 }
 
-/// A field that is left out stays as it is. `identifiers` replaces the whole list.
+/// A field that is left out or null stays as it is. `identifiers` replaces the whole list.
 #[derive(Debug, Clone, Default, Deserialize, utoipa::ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct SubjectPatch {
@@ -58,8 +58,9 @@ pub struct SubjectView {
     #[serde(flatten)]
     pub created: Created,
     pub flags: Flags,
-    /// Empty while the subject is being erased.
-    pub identifiers: Vec<Identifier>,
+    /// Empty while the subject is being erased. Null for a credential without `read`, unless it has just sent them all.
+    #[schema(required)]
+    pub identifiers: Option<Vec<Identifier>>,
     pub erasure_in_progress: bool,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub erasure_requested_at: Option<i64>,
@@ -97,7 +98,7 @@ pub fn view(tx: &Tx) -> Result<SubjectView> {
         tag: tag(tx, subject, generation, &identifiers),
         created: Created { subject_id, subject_ref, created_at, residency },
         flags,
-        identifiers,
+        identifiers: Some(identifiers),
         erasure_in_progress: erasing,
         erasure_requested_at: generation.claims.first().map(|claim| claim.requested_at),
     })
@@ -221,13 +222,14 @@ pub async fn edit(
 
 async fn edit_in(tx: &mut Tx, edit: &Edit, if_match: &Option<Versions>) -> Result<SubjectView> {
     active(tx, Code::ErasureInProgress)?;
-    let SubjectView { tag, mut identifiers, .. } = view(tx)?;
+    let SubjectView { tag, identifiers, .. } = view(tx)?;
     if if_match.as_ref().is_some_and(|tags| !tags.include(Some(tag))) {
         return Err(Code::VersionMismatch.because("the subject has changed since it had this ETag: read it again"));
     }
     match edit {
         Edit::Fields(patch) => patch_in(tx, patch).await,
         Edit::Identifier { kind, value } => {
+            let mut identifiers = identifiers.unwrap_or_default();
             // It keeps its place, so that the same call again leaves the same ETag.
             let place = identifiers.iter().position(|old| old.kind == *kind).unwrap_or(identifiers.len());
             identifiers.retain(|old| old.kind != *kind);
