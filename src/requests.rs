@@ -25,7 +25,7 @@ use crate::{
         subject::Profile,
         time::{Millis, flexible},
         words::{
-            register::{ACCESS_IS_LEFT_OPEN, ACCESS_IS_OPEN},
+            register::access_is_open,
             status::{ASKED_BEFORE, Since, unknown_target},
         },
     },
@@ -176,17 +176,22 @@ pub async fn shown(engine: &Engine, erasure: Erasure) -> Result<RequestView> {
     view(engine, &erasure).await
 }
 
-/// It warns of an access request that the erasure leaves with nothing to give.
 pub async fn view(engine: &Engine, erasure: &Erasure) -> Result<RequestView> {
     let mut view = RequestView::load(engine, erasure).await?;
-    let access = register::people::access_requests(engine, &erasure.caller.scope, &erasure.subject_ref).await?;
-    let is_affected =
-        |entry: &Entry| entry.is_open() && !entry.needs_a_person && entry.received_at <= erasure.starts_at;
-    if !erasure.is_cancelled() && erasure.is_whole() && access.iter().any(is_affected) {
-        view.warnings
-            .push(if erasure.state().may_be_cancelled() { ACCESS_IS_OPEN } else { ACCESS_IS_LEFT_OPEN }.into());
+    if spoils_a_copy(engine, erasure).await? {
+        view.warnings.push(access_is_open(erasure).into());
     }
     Ok(view)
+}
+
+/// Whether the erasure destroys what an open access request has yet to give. Every door warns of that.
+pub async fn spoils_a_copy(engine: &Engine, erasure: &Erasure) -> Result<bool> {
+    if erasure.is_cancelled() {
+        return Ok(false);
+    }
+    let access = register::people::access_requests(engine, &erasure.caller.scope, &erasure.subject_ref).await?;
+    let came_first = |entry: &Entry| erasure.state().may_be_cancelled() || entry.received_at <= erasure.starts_at;
+    Ok(access.iter().any(|entry| entry.awaits_its_download() && came_first(entry)))
 }
 
 /// A person's own erasure. Asking again once it is done gives the last one.

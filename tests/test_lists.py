@@ -113,6 +113,16 @@ def test_an_erasure_waits_for_the_same_persons_copy(site, tmp_path):
     assert rows[1]["request"]["id"] in listed and '"delete"' not in listed
 
 
+@pytest.mark.parametrize("token", ["admin", "no-export"])
+def test_an_erasure_waits_for_a_copy_that_was_asked_for_elsewhere_without_a_ticket(site, tmp_path, token):
+    id, email = customer(site)
+    copy = site.api.ok("POST", "/data-requests/export", {"subject_identifier": {"type": "subject_id", "value": id}})
+    (log := tmp_path / "alone.csv").write_text(f"email,type\n{email},erasure\n")
+    assert results(site, log, "--yes", "--token", token, status=1) == ["held_back"]
+    site.efface("requests", "download", copy["id"], "--file", tmp_path / "copy.json")
+    assert results(site, log, "--yes", "--token", token) == ["erased"]
+
+
 def test_another_row_of_the_same_person_can_stand_against_an_erasure(site, tmp_path):
     ada, bob, cy = people = [customer(site) for _ in range(3)]
     lines = [f"A-1,{ada[1]},Access,Awaiting ID", f"A-2,{ada[1]},Erasure,Open"]

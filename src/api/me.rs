@@ -19,6 +19,7 @@ use crate::{
         caller::Permission::{Erase, Export},
         error::Result,
         request::{Phase, Retained, Scheduled},
+        words::register::YOUR_COPY_IS_LOST,
     },
     requests,
 };
@@ -55,6 +56,9 @@ struct Farewell {
     retained: Vec<Retained>,
     receipt: Option<String>,
     certificate: Option<String>,
+    /// Present if they have an access request that is still open.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    warnings: Vec<String>,
 }
 
 /// Erases the caller, in the installation's default mode.
@@ -65,7 +69,12 @@ async fn erase_me(session: Session) -> Result<Json<Farewell>> {
     let listed = |purged: &BTreeMap<String, u64>| {
         purged.clone().into_iter().map(|(purpose, records)| Purged { purpose, records }).collect()
     };
+    let mut warnings = Vec::new();
+    if requests::spoils_a_copy(session.engine(), &erasure).await? {
+        warnings.push(YOUR_COPY_IS_LOST.into());
+    }
     Ok(Json(Farewell {
+        warnings,
         phase: erasure.phase(),
         deleted: listed(&erasure.records.purged),
         retained: erasure.retained(),

@@ -25,12 +25,14 @@ use crate::{
         page::{Listing, Paging},
         request::{Evidence, Format},
         time::{DAY, Millis},
+        words::register::access_is_open,
     },
     records::{
         directory::{self, ListedSubject},
         lookups::{self, Match},
         subjects::{self, Created, Edit, NewSubject, SubjectPatch, SubjectView},
     },
+    requests,
 };
 
 pub fn routes() -> OpenApiRouter<App> {
@@ -193,6 +195,9 @@ struct Erasing {
     data_request_id: String,
     /// A JWS with which the erasure can be done again after a restore.
     receipt: Option<String>,
+    /// Present if the person has an access request that is still open.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    warnings: Vec<String>,
 }
 
 /// Erases a subject. From this reply on, no replica returns or accepts their data.
@@ -210,7 +215,12 @@ async fn erase_subject(
     refuse_condition(&headers, "If-Match", "an erasure covers whatever the subject has by then")?;
     let mode = how.mode.map(|mode| mode.parse().map_err(Error::invalid)).transpose()?;
     let erasure = erasure::erase_now(session.engine(), &caller, &id, mode).await?;
+    let mut warnings = Vec::new();
+    if requests::spoils_a_copy(session.engine(), &erasure).await? {
+        warnings.push(access_is_open(&erasure).into());
+    }
     Ok(Json(Erasing {
+        warnings,
         subject_id: id,
         erasure_in_progress: true,
         data_request_id: erasure.id,

@@ -21,9 +21,11 @@ use crate::{
         condition::ConditionKind,
         error::{Code, Error, Result},
         names::SubjectRef,
+        register::Entry,
         subject::Profile,
-        words::status::Since,
+        words::{register::YOUR_COPY_IS_OPEN, status::Since},
     },
+    register::people::access_requests,
     requests,
 };
 
@@ -32,6 +34,7 @@ use crate::{
 struct MePage {
     frame: Frame,
     active: bool,
+    awaits_a_copy: bool,
     request: Option<RequestView>,
 }
 
@@ -58,7 +61,9 @@ pub async fn show(visitor: Visitor) -> Page {
         last => {
             let request = last.map(|erasure| RequestView::of_erasure(&erasure, Since::StillErased, engine.now()));
             let live = request.as_ref().is_some_and(|request| request.condition(ConditionKind::Reconciling).is_some());
-            let page = MePage { frame: visitor.live_frame("Your data", live).await?, active, request };
+            let access = access_requests(engine, &principal.scope, &subject).await?;
+            let awaits_a_copy = access.iter().any(Entry::awaits_its_download);
+            let page = MePage { frame: visitor.live_frame("Your data", live).await?, active, awaits_a_copy, request };
             render_in(&page.frame, &page)
         }
     }

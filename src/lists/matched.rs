@@ -53,7 +53,7 @@ impl Matched {
     pub fn will_await_a_copy(&self) -> bool {
         let mut copies = self.person.requests.iter().filter(|request| request.kind == RequestKind::Export);
         match (self.ask.kind, self.earlier_request()) {
-            (RequestKind::Delete, _) => copies.any(|copy| awaits_its_download(copy) && copy.reference.is_some()),
+            (RequestKind::Delete, _) => self.person.awaits_a_copy,
             (RequestKind::Export, Some(earlier)) => awaits_its_download(earlier),
             // Only entering it shows whether such a row is new.
             (RequestKind::Export, None) if self.ask.occasion().is_empty() => copies.next().is_none(),

@@ -134,6 +134,7 @@ impl<'a> Run<'a> {
                     subject_identifier: ask.usual_name.clone(),
                     subject_ref: stand_in,
                     known: false,
+                    awaits_a_copy: false,
                     requests: vec![],
                 }
             }

@@ -269,7 +269,13 @@ impl run::Door for FailingDoor {
             return Err(Error::unavailable("the database is down"));
         }
         let subject_ref = SubjectRef::from_bytes([1; 16]);
-        Ok(Person { subject_identifier: names[0].clone(), subject_ref, known: true, requests: vec![] })
+        Ok(Person {
+            subject_identifier: names[0].clone(),
+            subject_ref,
+            known: true,
+            awaits_a_copy: false,
+            requests: vec![],
+        })
     }
 
     async fn erase(&self, _: DeleteRequest) -> error::Result<RequestView> {

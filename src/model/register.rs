@@ -134,6 +134,11 @@ impl Entry {
         self.stage == Stage::Open && !self.is_for_inactivity
     }
 
+    /// It is an access request, and an erasure would destroy what it has yet to give.
+    pub fn awaits_its_download(&self) -> bool {
+        self.kind == RequestKind::Export && self.is_open() && !self.needs_a_person
+    }
+
     pub fn is_overdue(&self, now: Millis) -> bool {
         self.is_open() && is_past(self.deadline, now)
     }

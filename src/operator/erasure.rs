@@ -22,7 +22,7 @@ use crate::{
         time::MINUTE,
         words::status::{settling, unknown_target},
     },
-    requests::PATIENCE,
+    requests::{self, PATIENCE},
     restore,
 };
 
@@ -94,7 +94,7 @@ impl Reconciler {
             erasure = erasure::work_on(engine, scope, id, PATIENCE).await?;
         }
 
-        let mut view = RequestView::load(engine, &erasure).await?;
+        let mut view = requests::view(engine, &erasure).await?;
         let mut again_in = next_look(engine, &erasure, &view);
         let mut conditions = std::mem::take(&mut view.conditions);
         let settles_in = settles_at - engine.now();

@@ -140,6 +140,9 @@ pub struct Person {
     pub subject_ref: SubjectRef,
     /// Efface or an identifying table knows of them, or knew until their erasure.
     pub known: bool,
+    /// They have an access request that has yet to be downloaded, whether or not this credential may see it.
+    #[serde(default)]
+    pub awaits_a_copy: bool,
     pub requests: Vec<RequestView>,
 }
 
@@ -151,5 +154,12 @@ pub async fn person(engine: &Engine, viewer: &Viewer, names: &[Identifier]) -> R
         refs.extend(refs_by_hash(engine, &viewer.caller.scope, name).await?);
     }
     let requests = requests_of(engine, &viewer.caller.scope, &refs).await?;
-    Ok(Person { subject_identifier: name, subject_ref, known: is_known, requests: viewer.views(engine, &requests) })
+    let awaits_a_copy = requests.iter().any(|request| request.entry().awaits_its_download());
+    Ok(Person {
+        subject_identifier: name,
+        subject_ref,
+        known: is_known,
+        awaits_a_copy,
+        requests: viewer.views(engine, &requests),
+    })
 }

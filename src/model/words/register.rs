@@ -2,18 +2,31 @@
 
 use crate::model::{
     condition::{Cause, Condition, ConditionKind},
+    erasure::Erasure,
     export::{Answer, Export},
     register::{Entry, Extension},
     time::{self, Millis, date, rfc3339},
 };
 
-pub const ACCESS_IS_OPEN: &str =
-    "This person has an access request that is still open. Answer it first: the erasure destroys what it would give.";
-pub const ACCESS_IS_LEFT_OPEN: &str = "This person has an access request that is still open, and can no longer be downloaded. Answer it by hand, and close it.";
+/// For the person themselves, before and after their erasure.
+pub const YOUR_COPY_IS_OPEN: &str =
+    "You have also asked for a copy of your data. Download it first: once your data is erased, no copy can be made.";
+pub const YOUR_COPY_IS_LOST: &str = "You have also asked for a copy of your data. That request is still open, but no copy can be made of what is erased.";
 pub const NO_LONGER_THERE: &str = "The download would fail, since the person has been erased or is being erased, or Efface no \
     longer has their name. Answer them by hand, and close this request.";
 const NOBODY_TO_EXPORT: &str = "No data is in use under this name, so there is nothing to download. Check how it is \
     spelt, and whether an erasure has kept something of theirs. Then answer them, and close this request with a note.";
+
+/// Of an erasure whose person has yet to get the copy that they asked for.
+pub fn access_is_open(erasure: &Erasure) -> &'static str {
+    if erasure.state().may_be_cancelled() {
+        "This person has an access request that is still open. Answer it first: the erasure destroys what it would give."
+    } else if erasure.is_whole() {
+        "This person has an access request that is still open, and can no longer be downloaded. Answer it by hand, and close it."
+    } else {
+        "This person has an access request that is still open. Its copy will lack what was erased here, so tell them that."
+    }
+}
 
 pub fn overdue(entry: &Entry, now: Millis) -> Option<Condition> {
     let message = format!("The deadline passed on {}.", date(entry.deadline));
