@@ -211,3 +211,32 @@ def test_the_command_line_exits_0_if_the_erasure_waits_for_time_or_a_step(site, 
         site.reason("datatargets", "archive", "Reachable")
     said = site.efface("erase", "ada", "--yes", "--wait", "5s", "--output", "json", *flags, status=None)
     assert (said.returncode, json.loads(said.stdout)["evidence"]) == (0, None)
+
+
+def test_a_note_loses_only_whole_names_and_staff_are_told(site):
+    site.api.person("NEWS", id="471")
+    whole = site.api.erase("471", attest_targets=[{"name": "crm", "note": "Ticket 4711"}])
+    site.api.person("NEWS", id="472")
+    cut = site.api.erase("472", attest_targets=[{"name": "crm", "note": "Ticket 4721, for customer 472"}])
+    whole, cut = site.api.certified(whole), site.api.certified(cut)
+    notes = [claims(request["evidence"]["certificate"])["targets"][0]["message"] for request in (whole, cut)]
+    assert notes == ["Ticket 4711", "Ticket 4721, for customer [removed]"]
+    assert whole["warnings"] == [] and "taken out of the note on crm" in " ".join(cut["warnings"])
+
+
+@pytest.mark.parametrize("kind", ["delete", "export"])
+def test_a_letter_shows_where_a_name_was_taken_out_until_staff_reword_it(site, kind):
+    site.api.person("NEWS", id="bob", identifiers={"email": "bob@example.com"})
+    ask = {"subject_identifier": {"type": "subject_id", "value": "bob"}}
+    ask |= {"confirm_deletion": True, "grace_period": "7d"} if kind == "delete" else {}
+    id = site.api.ok("POST", f"/data-requests/{kind}", ask)["id"]
+
+    def extend(reason):
+        warnings = site.api.ok("PATCH", f"/data-requests/{id}", {"extension_reason": reason})["warnings"]
+        return " ".join(site.efface("requests", "letter", id, "extended").stdout.split()), warnings
+
+    letter, warnings = extend("The account bob@example.com has data in many systems")
+    assert "The reason is: The account [removed] has data in many systems." in letter
+    assert "taken out of the reason for the extension" in " ".join(warnings)
+    letter, warnings = extend("Your account has data in many systems")
+    assert "The reason is: Your account has data in many systems." in letter and warnings == []

@@ -62,7 +62,7 @@ def test_the_bundle_holds_the_period_and_names_nobody(site):
     assert [(row["type"], row["on_time"], row["reference"]) for row in register] == [
         ("export", "true", ""),
         ("delete", "true", "'" + FORMULA),
-        ("delete", "false", "from the subject"),
+        ("delete", "false", "from [removed]"),
     ]
     certificates = [claims(json.loads(line)["jws"]) for line in files["certificates.jsonl"].splitlines()]
     assert [(one["request_id"], one["final"]) for one in certificates] == [

@@ -64,7 +64,7 @@ def test_a_request_with_a_database_a_service_and_a_step_is_completed_in_a_browse
 
     certificate = claims(shop.api.certified(request)["evidence"]["certificate"])
     assert [(one["name"], one["state"], one["erased"], one.get("message")) for one in certificate["targets"]] == [
-        ("archive", "Attested", 0, "Shredded the file of the subject"),
+        ("archive", "Attested", 0, "Shredded the file of [removed]"),
         ("helpdesk", "Erased", 2, None),
         ("shop", "Erased", 1, None),
     ]

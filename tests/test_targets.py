@@ -176,7 +176,7 @@ def test_refusals_removals_holds_and_restrictions_are_all_accounted_for(site, aw
     certificate = claims(site.api.certified(request)["evidence"]["certificate"])
     grounds = {kept["purpose"]: kept["ground"] for kept in certificate["retained"]}
     assert outcomes(certificate) == expected | {"lies": "Waived"} and aws.objects(bucket) == ["ada/locked"]
-    assert (grounds["target/refuses"], grounds["target/held"]) == ("the subject owes us money", "Legal hold case")
+    assert (grounds["target/refuses"], grounds["target/held"]) == ("[removed] owes us money", "Legal hold case")
     assert "TARGETS_WAIVED" in str(site.api.pages("/subjects/ada/audit-events"))
     site.apply("hold", resource("LegalHold", "case", subjectId="ada", purposes=["PROFILE"], released=True))
     site.api.request_when(request, lambda seen: outcomes(seen)["held"] == "Erased")

@@ -150,6 +150,9 @@ impl RequestView {
             let of_target = target.counts().warnings.iter().map(|warning| format!("{}: {warning}", target.name));
             warnings.extend(of_target.take(MOST_WARNINGS.saturating_sub(warnings.len())));
         }
+        for (target, attestation) in erasure.decisions.attested.iter().take(MOST_WARNINGS) {
+            warnings.extend(words::register::name_removed(&format!("the note on {target}"), &attestation.note));
+        }
         let is_a_target = |name: &&String| erasure.targets.iter().any(|target| target.name == **name);
         let strays = erasure.decisions.waived.iter().filter(|name| !is_a_target(name) && !erasure.is_finished());
         warnings.extend(strays.take(3).map(|name| status::unknown_target(name)));

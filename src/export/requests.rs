@@ -85,6 +85,9 @@ pub fn view(engine: &Engine, export: &Export, origin: Option<&str>) -> RequestVi
         conditions: words::register::access(export, now),
         ..RequestView::new(&entry, export.extension.as_ref(), export.created_at, now)
     };
+    if let Some(Answer { note: Some(note), .. }) = &export.answer {
+        view.warnings.extend(words::register::name_removed("the closing note", note));
+    }
     if let Some(overdue) = words::register::overdue(&entry, now) {
         view.warnings.push(overdue.message.clone());
         view.conditions.push(overdue);

@@ -11,7 +11,7 @@ use super::{
 };
 
 /// What stands for a name that was taken out of free text.
-pub const REDACTED: &str = "the subject";
+pub const REDACTED: &str = "[removed]";
 
 /// One life of one subject.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -135,7 +135,8 @@ impl Profile {
         }
     }
 
-    /// Free text that outlasts the erasure, with these names taken out of it, in any letter case.
+    /// Free text that outlasts the erasure, with these names taken out of it wherever they are whole words, in any
+    /// letter case.
     pub fn redact(&self, text: &str) -> String {
         let (mut names, mut numbers) = (vec![self.subject_id.clone()], Vec::new());
         for identifier in &self.identifiers {
@@ -150,8 +151,9 @@ impl Profile {
         names.sort_by_key(|name| std::cmp::Reverse(name.len()));
         let (mut redacted, mut rest) = (String::new(), text);
         while let Some(next) = rest.chars().next() {
-            let after = names.iter().find_map(|name| after_name(rest, name, redacted.chars().last()));
-            match after.or_else(|| numbers.iter().find_map(|number| after_number(rest, number))) {
+            let before = text[..text.len() - rest.len()].chars().next_back();
+            let after = names.iter().find_map(|name| after_name(rest, name, before));
+            match after.or_else(|| numbers.iter().find_map(|number| after_number(rest, number, before))) {
                 Some(after) => {
                     redacted.push_str(REDACTED);
                     rest = after;
@@ -166,34 +168,45 @@ impl Profile {
     }
 }
 
-/// What follows `name`, if `text` starts with it. A name of letters alone must be a whole word, so that `ada` is not
-/// found in "Canada".
+/// Whether two neighbours belong to one word. Chinese, Japanese and Thai put no space around an id or an address, so
+/// a word also ends where such a script, which has no letter case, meets digits or letters that have.
+fn are_joined(left: Option<char>, right: Option<char>) -> bool {
+    let (Some(left), Some(right)) = (left, right) else { return false };
+    let is_caseless = |c: char| c.is_alphabetic() && !c.is_lowercase() && !c.is_uppercase();
+    left.is_alphanumeric() && right.is_alphanumeric() && is_caseless(left) == is_caseless(right)
+}
+
+/// What follows `name`, if `text` starts with it as a whole word. `ada` is not in "Canada", nor `471` in "4711".
 fn after_name<'a>(text: &'a str, name: &str, before: Option<char>) -> Option<&'a str> {
     let mut letters = text.chars();
     for wanted in name.chars() {
         letters.next().filter(|found| found.to_lowercase().eq(wanted.to_lowercase()))?;
     }
     let rest = letters.as_str();
-    let inside_a_word = before.into_iter().chain(rest.chars().next()).any(char::is_alphabetic);
-    (!inside_a_word || !name.chars().all(char::is_alphabetic)).then_some(rest)
+    if are_joined(before, name.chars().next()) || are_joined(name.chars().next_back(), rest.chars().next()) {
+        return None;
+    }
+    Some(rest)
 }
 
-/// What follows a phone number, if `text` starts with it. However it is punctuated, and with whatever prefix it is
-/// dialled, it ends in the same digits.
-fn after_number<'a>(text: &'a str, number: &str) -> Option<&'a str> {
+/// What follows a phone number, if `text` starts with it as a whole number. However it is punctuated, and with whatever
+/// prefix it is dialled, it ends in the same digits.
+fn after_number<'a>(text: &'a str, number: &str, before: Option<char>) -> Option<&'a str> {
     const LAST_DIGITS: usize = 7;
     const LONGEST: usize = 30;
     let ending = number.get(number.len().checked_sub(LAST_DIGITS)?..)?;
     let is_start = |c: char| c.is_ascii_digit() || "+(".contains(c);
-    if !text.starts_with(is_start) {
+    let is_a_digit = |c: char| c.is_ascii_digit();
+    if !text.starts_with(is_start) || before.is_some_and(is_a_digit) {
         return None;
     }
     let run = text.char_indices().take(LONGEST).take_while(|(_, c)| is_start(*c) || " \u{a0})-./".contains(*c));
     let mut digits = String::new();
     for (position, digit) in run.filter(|(_, c)| c.is_ascii_digit()) {
         digits.push(digit);
-        if digits.ends_with(ending) {
-            return Some(&text[position + 1..]);
+        let rest = &text[position + 1..];
+        if digits.ends_with(ending) && !rest.starts_with(is_a_digit) {
+            return Some(rest);
         }
     }
     None
@@ -234,11 +247,28 @@ mod tests {
         let profile = Profile { subject_id: "ada".into(), identifiers };
         assert_eq!(
             profile.redact("ADA of Canada\n(ZOË@xn--bcher-kva.example, +47 912 34 567, tel4791234567)"),
-            "the subject of Canada (the subject, the subject, telthe subject)"
+            "[removed] of Canada ([removed], [removed], tel[removed])"
         );
         assert_eq!(
             profile.redact("Ticket 4711: rang 91 23 45 67 and 0047-912.34.567, not 912 34 568"),
-            "Ticket 4711: rang the subject and the subject, not 912 34 568"
+            "Ticket 4711: rang [removed] and [removed], not 912 34 568"
         );
+    }
+
+    #[test]
+    fn a_name_is_taken_out_only_where_it_is_a_whole_word() {
+        let identifiers = vec![Identifier::new("email", "ada@example.com"), Identifier::new("phone", "+4791234567")];
+        let profile = Profile { subject_id: "471".into(), identifiers };
+        for untouched in ["Ticket 4711", "1471, A471 and 471b", "nada@example.com", "Parcel 47912345678"] {
+            assert_eq!(profile.redact(untouched), untouched);
+        }
+        for (text, redacted) in [
+            ("471", "[removed]"),
+            ("#471: user_471.csv", "#[removed]: user_[removed].csv"),
+            ("Ada@example.com's", "[removed]'s"),
+            ("删除ada@example.com的471号", "删除[removed]的[removed]号"),
+        ] {
+            assert_eq!(profile.redact(text), redacted);
+        }
     }
 }

@@ -95,7 +95,7 @@ async fn an_attestation_counts_as_an_answer_and_is_told_apart() {
     world.change(&request, attest("crm")).await;
     world.settle().await;
     let claims = claims(&world, &request).await;
-    let crm = json!({ "name": "crm", "state": "Attested", "erased": 0, "message": "Removed the subject, ticket 7" });
+    let crm = json!({ "name": "crm", "state": "Attested", "erased": 0, "message": "Removed [removed], ticket 7" });
     assert_eq!((&claims["outcome"], &claims["targets"][0]), (&json!("Erased"), &crm));
     let trail = world.get("/subjects/ada/audit-events").await;
     let attested = trail["items"].as_array().unwrap().iter().find(|event| event["event_type"] == "TARGETS_ATTESTED");

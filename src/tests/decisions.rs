@@ -52,7 +52,7 @@ async fn a_note_loses_the_names_of_which_only_keyed_hashes_are_left() {
         world.settle().await;
         assert_eq!(
             world.certificate(&request).await.targets[0].message,
-            "the subject: <the subject>, the subject, was the subject. By it@example.com, job 7"
+            "[removed]: <[removed]>, [removed], was [removed]. By it@example.com, job 7"
         );
     }
 }

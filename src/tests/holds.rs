@@ -22,7 +22,7 @@ async fn a_placed_hold_binds_every_store_and_outlives_a_restore_and_so_does_its_
     let mut world = with_ada(&["NEWS"]).await;
     let (before, rows) = (world.backup(), world.services.rows("crm"));
     let placed = world.ok("POST /holds", on_ada("claim-1")).await;
-    assert_eq!((&placed["placed_by"], &placed["reason"]), (&json!("key:test"), &json!("the subject has a claim")));
+    assert_eq!((&placed["placed_by"], &placed["reason"]), (&json!("key:test"), &json!("[removed] has a claim")));
     assert!(!json!(world.rows("control")).to_string().contains("ada@"));
     let request = world.erase("ada", json!({})).await;
     world.settle().await;
@@ -132,7 +132,7 @@ async fn a_restriction_says_who_and_why_and_ends_on_its_day() {
     };
     world.pass(3 * DAY);
     world.settle().await;
-    assert_eq!(reasons().await, ["", "the subject contests it"]);
+    assert_eq!(reasons().await, ["", "[removed] contests it"]);
     assert_eq!(world.send("PATCH /subjects/ada", json!({ "flags": {} })).await.0, 409);
     assert_eq!(world.status("GET /subjects/ada/records/news").await, 423);
     world.pass(DAY);

@@ -147,7 +147,7 @@ async fn an_access_request_is_answered_by_a_whole_download_or_by_hand_and_stays_
     }
     assert!(!json!(world.rows("control")).to_string().contains("Posted to"));
     for (kind, value) in [("email", "Ada@Example.com"), ("subject_id", "ada")] {
-        assert_eq!(world.found_for(kind, value).await, ["for the subject", "-", "T-1"]);
+        assert_eq!(world.found_for(kind, value).await, ["for [removed]", "-", "T-1"]);
     }
     assert!(world.found_for("email", "bob@example.com").await.is_empty());
 }

@@ -216,10 +216,7 @@ pub fn received(facts: &Facts, today: Millis) -> Letter {
 pub fn extended(facts: &Facts, extension: &Extension, today: Millis) -> Letter {
     let body = vec![
         paragraph(format!("{} We need up to two more months to answer it.", facts.opening())),
-        paragraph(format!(
-            "The reason is: {}.",
-            extension.reason.replace(REDACTED, "you").trim().trim_end_matches('.')
-        )),
+        paragraph(format!("The reason is: {}.", extension.reason.trim().trim_end_matches('.'))),
         paragraph(facts.promise(today)),
     ];
     facts.letter(today, "We need more time for your request", body, "")

@@ -4,6 +4,7 @@ use crate::model::{
     condition::{Cause, Condition, ConditionKind},
     erasure::Erasure,
     export::{Answer, Export},
+    identity::REDACTED,
     register::{Entry, Extension},
     time::{self, Millis, date, rfc3339},
 };
@@ -33,7 +34,13 @@ pub fn overdue(entry: &Entry, now: Millis) -> Option<Condition> {
     entry.is_overdue(now).then(|| Condition::holds(ConditionKind::DeadlineAtRisk, Cause::Overdue, &message))
 }
 
-/// About an answer or an extension that came too late.
+/// Tells staff that a text of theirs is not stored as they wrote it. `what` is such as "the ticket".
+pub fn name_removed(what: &str, text: &str) -> Option<String> {
+    let warning = format!("Something that names the person was taken out of {what}, which reads: {text}");
+    text.contains(REDACTED).then_some(warning)
+}
+
+/// About an answer or an extension that came too late, and a text that has lost a name.
 pub fn warnings(entry: &Entry, extension: Option<&Extension>) -> Vec<String> {
     let mut warnings = Vec::new();
     if let Some(answered_at) = entry.answered_at.filter(|_| entry.on_time() == Some(false)) {
@@ -49,6 +56,8 @@ pub fn warnings(entry: &Entry, extension: Option<&Extension>) -> Vec<String> {
             date(first_deadline)
         ));
     }
+    warnings.extend(entry.reference.as_ref().and_then(|reference| name_removed("the ticket", reference)));
+    warnings.extend(extension.and_then(|extension| name_removed("the reason for the extension", &extension.reason)));
     warnings
 }
 

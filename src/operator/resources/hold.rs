@@ -83,13 +83,7 @@ impl LegalHoldSpec {
             return Err(Error::invalid(COVERS_SOMETHING));
         }
         check_length("reason", &self.reason, 1000)?;
-        let reason = match &subject {
-            Some(id) if id.kind == Identifier::SUBJECT_ID && id.value.len() > 2 => {
-                self.reason.replace(&id.value, "the subject")
-            }
-            Some(identifier) if identifier.is_proper() => Profile::given(identifier).redact(&self.reason),
-            Some(_) | None => self.reason.clone(),
-        };
+        let reason = subject.as_ref().map(Profile::given).unwrap_or_default().redact(&self.reason);
         let (purposes, until) = (purposes(&self.purposes)?, time("until", self.until.as_ref())?);
         let hold = Hold { name: name.into(), purposes, reason, until, released: self.released, ..Hold::default() };
         Ok((subject, hold))
