@@ -162,7 +162,10 @@ pub async fn erase_by_more_names(
     };
     let is_repeated = new.first_asked_at.is_some();
     let mut view = shown(engine, erasure::start(engine, caller, new).await?).await?;
-    view.warnings.extend(is_repeated.then(|| ASKED_BEFORE.to_owned()));
+    if is_repeated {
+        view.asked_before = true;
+        view.warnings.push(ASKED_BEFORE.into());
+    }
     Ok(view)
 }
 

@@ -63,7 +63,7 @@ pub fn public_message(error: Error) -> String {
             tracing::error!(%error, "a request failed");
             "an internal error; the log has it under this request's id".into()
         }
-        Code::Unavailable if error.message.starts_with("DynamoDB") => {
+        Code::Unavailable if error.is_of_the_store => {
             tracing::warn!(%error, "a request failed");
             "the store is unavailable: try again".into()
         }

@@ -78,6 +78,9 @@ pub struct RequestView {
     pub targets: Vec<TargetOutcome>,
     pub evidence: Option<Evidence>,
     pub warnings: Vec<String>,
+    /// Only in the reply that makes an erasure: its batch or key had asked for this person before.
+    #[serde(default, skip_serializing_if = "crate::model::is_default")]
+    pub asked_before: bool,
     pub conditions: Vec<Condition>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub download_url: Option<String>,
@@ -118,6 +121,7 @@ impl RequestView {
             targets: vec![],
             evidence: None,
             warnings: words::register::warnings(entry, extension),
+            asked_before: false,
             conditions: vec![],
             download_url: None,
             download_expires_at: None,

@@ -129,8 +129,8 @@ impl Outcome {
     }
 
     pub(super) fn of(row: &PlannedRow, request: RequestView) -> Self {
-        let is_repeated = request.warnings.iter().any(|warning| warning == ASKED_BEFORE);
-        Self::with_request(row, request, if is_repeated { ASKED_BEFORE.into() } else { String::new() })
+        let remark = if request.asked_before { ASKED_BEFORE } else { "" };
+        Self::with_request(row, request, remark.into())
     }
 
     pub(super) fn of_earlier(row: &PlannedRow, request: RequestView) -> Self {

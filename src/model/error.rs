@@ -43,7 +43,7 @@ pub enum Code {
 
 impl Code {
     pub fn because(self, message: impl Into<String>) -> Error {
-        Error { code: self, message: message.into(), not_before: None }
+        Error { code: self, message: message.into(), not_before: None, is_of_the_store: false }
     }
 }
 
@@ -54,6 +54,8 @@ pub struct Error {
     pub message: String,
     /// Another system has asked not to be called again before this time.
     pub not_before: Option<Millis>,
+    /// Efface's own tables have failed. The message may name them or the account, so it is for the log alone.
+    pub is_of_the_store: bool,
 }
 
 impl Error {
@@ -67,6 +69,10 @@ impl Error {
 
     pub fn unavailable(message: impl Into<String>) -> Self {
         Code::Unavailable.because(message)
+    }
+
+    pub fn store_unavailable(message: impl Into<String>) -> Self {
+        Self { is_of_the_store: true, ..Self::unavailable(message) }
     }
 
     pub fn is_transient(&self) -> bool {

@@ -273,7 +273,9 @@ pub(super) fn describe<E: ProvideErrorMetadata + std::error::Error + 'static>(
     match error.code() {
         // Its message can quote what was sent.
         Some("ValidationException") => Error::internal(format!("DynamoDB {name}: ValidationException")),
-        Some(code) => Error::unavailable(format!("DynamoDB {name}: {code}: {}", error.message().unwrap_or_default())),
-        None => Error::unavailable(format!("DynamoDB {name}: {}", chain(error))),
+        Some(code) => {
+            Error::store_unavailable(format!("DynamoDB {name}: {code}: {}", error.message().unwrap_or_default()))
+        }
+        None => Error::store_unavailable(format!("DynamoDB {name}: {}", chain(error))),
     }
 }

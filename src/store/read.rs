@@ -106,7 +106,7 @@ impl Store {
             let (items, left) = self.get_some(table, batch).await?;
             found.extend(items);
             if left.len() == asked && backoff.attempts > 8 {
-                return Err(Error::unavailable("DynamoDB BatchGetItem: it leaves every key unprocessed"));
+                return Err(Error::store_unavailable("DynamoDB BatchGetItem: it leaves every key unprocessed"));
             }
             if !left.is_empty() {
                 backoff.wait().await;
