@@ -69,7 +69,7 @@ fn resource_name(text: &str) -> Result<String, &'static str> {
 fn remarks_on(catalog: Catalog, draft: &Draft, secret: &str) -> Vec<String> {
     let to_mend = |faults: Vec<String>| Vec::from_iter(faults.iter().map(|fault| format!("To mend first: {fault}.")));
     let tables = draft.entries.iter().map(|entry| entry.table.clone()).collect();
-    let spec = Database { secret_ref: SecretRef { name: secret.into() }, tables, ignore_tables: vec![] };
+    let spec = Database { secret_ref: SecretRef { name: secret.into() }, tables, ..Database::default() };
     if let Err(error) = spec.validate("spec") {
         return to_mend(vec![error.message]);
     }

@@ -14,6 +14,7 @@ use crate::{
         guard::{Doubt, RowDoubt},
         identity::LifeId,
         relational::identified::{Identified, Known, Standing},
+        rules::Rules,
         subject::Subject,
         target::Target,
         target_state::TargetErasure,
@@ -33,7 +34,11 @@ pub(super) async fn at_confirmation(engine: &Engine, preview: &Erasure) -> Resul
 }
 
 /// Whether a target's table may have something new to say. A doubt stays as the person who decides was shown it.
-fn is_to_be_asked(outcome: &TargetErasure, identified: &Identified) -> bool {
+fn is_to_be_asked(outcome: &TargetErasure, identified: &Identified, rules: &Rules) -> bool {
+    let has_own_ids = rules.targets.get(&outcome.name).is_some_and(|target| target.layout().has_own_ids());
+    if has_own_ids != identified.own_ids.contains(&outcome.name) {
+        return true;
+    }
     match identified.standings.get(&outcome.name) {
         None => true,
         Some(Standing::InDoubt(_)) => false,
@@ -54,10 +59,9 @@ pub(super) async fn known(engine: &Engine, erasure: &Erasure, next: &TargetErasu
     let subject = engine.store.settled_subject(&erasure.subject_ref).await?;
     let stored = names::for_targets(engine, subject.as_ref(), erasure).await?;
     let rules = engine.current_rules(scope).await?;
-    let asked = erasure
-        .targets
-        .iter()
-        .filter(|outcome| !erasure.decisions.leave_out(&outcome.name) && is_to_be_asked(outcome, &stored.identified));
+    let asked = erasure.targets.iter().filter(|outcome| {
+        !erasure.decisions.leave_out(&outcome.name) && is_to_be_asked(outcome, &stored.identified, &rules)
+    });
     // A database that holds none of the request's purposes can still say who the person is.
     let only_identifies = |target: &&Target| {
         let is_listed = erasure.targets.iter().any(|outcome| outcome.name == target.name);

@@ -15,6 +15,7 @@ mod certify;
 mod clearance;
 mod close;
 mod decisions;
+pub mod foreign_ids;
 mod idempotency;
 mod identify;
 pub mod idle;

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::json;
 
 use super::{
-    caches, clearance, lives, names, notebook, steps,
+    caches, clearance, foreign_ids, lives, names, notebook, steps,
     stored::{Request, load, log, op, save},
     turn::{Seen, Turn},
 };
@@ -163,6 +163,7 @@ impl Job for TargetCalls {
         } else {
             engine.write(&seen.notes.writes(engine, erasure, target)).await?;
         }
+        foreign_ids::note(engine, erasure, &next).await?;
         engine.save(&job.due(engine.now())).await.map(drop)
     }
 }

@@ -92,7 +92,9 @@ impl Turn<'_> {
     async fn reach(&self, known: &Known) -> Result<Reach> {
         let subject = self.engine.store.settled_subject(&self.erasure.subject_ref).await?;
         let mut reach = reach::of(self.engine, subject.as_ref(), self.erasure, &known.names).await?;
-        if !known.identified.unrecognised.is_empty() && !self.target.has_only_kept_rows_left() {
+        // Where it is disputed, the connector says so, since no confirmation would help.
+        let is_disputed = known.identified.disputed.contains_key(&self.target.name);
+        if !known.identified.unrecognised.is_empty() && !is_disputed && !self.target.has_only_kept_rows_left() {
             reach.doubts.insert(Doubt::Rows(RowDoubt::Unrecognised));
         }
         Ok(reach)

@@ -69,8 +69,14 @@ impl Spared {
             let Some(subject_ref) = hold.subject_ref.clone() else { continue };
             hold.shown_refs.extend(refs_in_efface(engine, scope, &subject_ref).await?);
         }
-        for target in Vec::from_iter(rules.targets.values().filter(|target| target.identifies())) {
-            let mut visit = |plan: &Plan, row: Sighting| self.add_row(engine, scope, plan, row);
+        // A database with ids of its own goes by the identifiers that the others have shown.
+        let mut identifying = Vec::from_iter(rules.targets.values().filter(|target| target.identifies()));
+        identifying.sort_by_key(|target| target.layout().has_own_ids());
+        for target in identifying {
+            let mut visit = |plan: &Plan, row: Sighting| match plan.has_own_ids {
+                true => self.add_row_with_its_own_id(Site { target, ..site }, plan, row),
+                false => self.add_row(engine, scope, plan, row),
+            };
             let read = Site { target, ..site }.env().read_through(&|entry| entry.spec.identifies, &mut visit).await;
             let unknown =
                 |error| format!("the target {} cannot say which names the held people have: {error}", target.name);
@@ -96,6 +102,18 @@ impl Spared {
             if is_by_id || hold.identifier_ref.as_ref().is_some_and(|held| of_identifiers.contains(held)) {
                 hold.shown_refs.extend(of_ids.iter().chain(of_identifiers).cloned());
             }
+        }
+    }
+
+    /// The id says nothing outside its database, so the row is theirs by any identifier of theirs.
+    fn add_row_with_its_own_id(&mut self, Site { engine, scope, target, .. }: Site, plan: &Plan, row: Sighting) {
+        let names = row
+            .names(plan)
+            .into_iter()
+            .map(|name| if name.is_proper() { name } else { target.name_of_id(&name.value) });
+        let refs = Vec::from_iter(names.flat_map(|name| identity::refs_of_name(engine, scope, &name)));
+        for hold in self.on_people().filter(|hold| refs.iter().any(|own| hold.covers_subject(own))) {
+            hold.shown_refs.extend(refs.iter().cloned());
         }
     }
 

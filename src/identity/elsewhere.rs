@@ -14,7 +14,11 @@ use crate::{
         identifier::Identifier,
         identity::Meant,
         names::SubjectRef,
-        relational::identified::{Known, Listed, contradict},
+        phone::Region,
+        relational::{
+            identified::{Known, Listed, contradict},
+            ids::Claim,
+        },
         rules::{Hold, Rules},
         subject::Profile,
         target::Target,
@@ -50,8 +54,8 @@ fn may_do_without(rules: &Rules, target: &Target, waived: &[String], now: Millis
     waived.contains(&target.name) && !rules.holds.values().any(is_on_a_subject)
 }
 
-/// As `identity::resolve`. An identifier that no living subject has is then looked for in the identifying tables. Those
-/// of `waived` targets are asked last, and only if no other knows it.
+/// As `identity::resolve`. An identifier that no living subject has is then looked for in the identifying tables that
+/// hold subject ids. Those of `waived` targets are asked last, and only if no other knows it.
 pub async fn resolve(engine: &Engine, scope: &str, name: &Identifier, waived: &[String]) -> Result<Named> {
     match try_to_resolve(engine, scope, name, waived).await? {
         Resolution::Named(named) => Ok(named),
@@ -76,6 +80,7 @@ pub async fn try_to_resolve(engine: &Engine, scope: &str, name: &Identifier, wai
     }
     let (rules, mut rows) = (engine.rules(scope).await?, BTreeMap::new());
     let mut sites = identifying(engine, scope, &rules);
+    sites.retain(|site| !site.target.layout().has_own_ids());
     sites.sort_by_key(|site| waived.contains(&site.target.name));
     for site in &sites {
         if waived.contains(&site.target.name) && !rows.is_empty() {
@@ -127,8 +132,35 @@ async fn may_be_someone_else(engine: &Engine, sites: &[Site<'_>], subject: &Subj
     Ok(sites.len() > 1 && !known_in(sites, subject, row).await?.identified.unrecognised.is_empty())
 }
 
-/// Adds what these targets' identifying tables know. They are asked twice if they give new names, to see who shares those.
-/// In the targets that a person has `vouched` for, the row with the id is taken for theirs whatever else it has.
+/// The other target that shows the row with the person's id in this one to be someone else's. The other's own row may be
+/// erased first, so a dispute lasts until this row is seen to be theirs, or `ownIds` settles it.
+fn disputed_by(
+    site: Site<'_>,
+    answers: &[(Site<'_>, Listed)],
+    known: &Known,
+    names: &Profile,
+    region: Option<Region>,
+) -> Option<String> {
+    let (name, claim) = (&site.target.name, site.target.layout().claim());
+    let shown = answers.iter().find(|(own, _)| own.target.name == *name)?.1.shown();
+    if claim == Claim::None || shown.identifiers.is_empty() || shown.shares_an_identifier(names, region) {
+        return None;
+    }
+    let has_a_say = |other: &Target| other.name != *name && other.layout().claim() >= claim;
+    let others = || answers.iter().filter(|(other, _)| has_a_say(other.target));
+    if let Some((other, _)) = others().find(|(_, listed)| {
+        contradict(&listed.shown(), &shown, region) && !listed.shown().shares_an_identifier(&shown, region)
+    }) {
+        return Some(other.target.name.clone());
+    }
+    let is_borne_out = others().any(|(_, listed)| listed.shown().shares_an_identifier(&shown, region));
+    let earlier = site.rules.targets.get(known.identified.disputed.get(name)?)?;
+    (has_a_say(earlier) && !is_borne_out).then(|| earlier.name.clone())
+}
+
+/// Adds what these targets' identifying tables know. They are asked again if they give new names, to see who shares those,
+/// and to enter the databases that have ids of their own. In the targets that a person has `vouched` for, the row with
+/// the id is taken for theirs whatever else it has, unless another database disputes it.
 pub async fn learn(sites: &[Site<'_>], subject_ref: &SubjectRef, known: &mut Known, vouched: &[String]) -> Result<()> {
     let Some(&Site { engine, scope, .. }) = sites.first() else { return Ok(()) };
     let region = engine.settings.phone_region;
@@ -136,18 +168,33 @@ pub async fn learn(sites: &[Site<'_>], subject_ref: &SubjectRef, known: &mut Kno
     // Efface's own copy of an address may be out of date, so by itself it speaks against no row.
     let are_from_a_table = known.identified.is_known || engine.store.subject(subject_ref).await?.is_none();
     let first_names = Vec::from_iter(are_from_a_table.then(|| known.names.clone()));
-    for _ in 0..2 {
+    // Those with ids of their own come last, when it is known which identifiers are shared.
+    let has_own_ids = |site: &Site| site.target.layout().has_own_ids();
+    let mut sites = sites.to_vec();
+    sites.sort_by_key(has_own_ids);
+    for site in &sites {
+        known.identified.note_own_ids(&site.target.name, has_own_ids(site));
+    }
+    let rounds = 2 + sites.iter().filter(|site| has_own_ids(site)).count();
+    for _ in 0..rounds {
         let (before, mut answers) = (known.names.clone(), Vec::new());
-        for site in sites {
-            answers.push((&site.target.name, ask(*site, &known.names_in(&site.target.name)).await?));
+        for site in &sites {
+            answers.push((*site, ask(*site, &known.names_in(&site.target.name)).await?));
         }
-        for (target, listed) in &answers {
-            let elsewhere = answers.iter().filter(|(other, _)| other != target).map(|(_, other)| other.shown());
-            let witnesses = Vec::from_iter(elsewhere.chain(first_names.clone()));
+        for (site, listed) in &answers {
+            let target = &site.target.name;
+            let others = answers.iter().filter(|(other, _)| other.target.name != *target && !has_own_ids(other));
+            let witnesses = Vec::from_iter(others.map(|(_, other)| other.shown()).chain(first_names.clone()));
+            if let Some(other) = disputed_by(*site, &answers, known, &before, region) {
+                known.identified.disputed.insert(target.clone(), other);
+                known.identified.unrecognised.insert(target.clone());
+                continue;
+            }
+            known.identified.disputed.remove(target);
             if listed.is_unrecognised(&before, &witnesses, region) && !vouched.contains(target) {
-                known.identified.unrecognised.insert((*target).clone());
+                known.identified.unrecognised.insert(target.clone());
             } else {
-                known.identified.unrecognised.remove(*target);
+                known.identified.unrecognised.remove(target);
                 known.identified.learn(target, listed.clone(), &mut known.names, is_their_id, region);
             }
         }
@@ -169,7 +216,7 @@ pub async fn owners(engine: &Engine, scope: &str, rules: &Rules, of: Vec<Identif
     let names = Profile { subject_id: String::new(), identifiers: of };
     for site in identifying(engine, scope, rules) {
         for row in ask(site, &names).await?.others {
-            refs.extend(super::refs_of_id(engine, scope, &row.subject_id));
+            refs.extend(super::refs_of_name(engine, scope, &site.target.name_of_id(&row.subject_id)));
             refs.extend(row.identifiers.iter().filter_map(|own| super::ref_of_identifier(engine, scope, own).ok()));
         }
     }

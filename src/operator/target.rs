@@ -12,6 +12,7 @@ use super::{
 };
 use crate::{
     engine::{lock, rules::SETTLES_IN},
+    erasure::foreign_ids,
     expiry::{self, Standing},
     identity::site::Site,
     model::{
@@ -101,8 +102,10 @@ impl Reconciler {
             expiry: target.has_expiry().then(|| (&expiry).into()),
             ..DataTargetStatus::default()
         };
+        let waiting = foreign_ids::waiting_request(engine, scope, &target.name).await?;
+        let of_ids = Vec::from_iter(waiting.as_deref().map(words::targets::request_found_foreign_ids));
         let remarks = self.check(scope, &target, &rules).await.and_then(|Checked { warnings, uncovered, fault }| {
-            let mut warnings = [of_expiry(&target, &rules, &expiry), warnings].concat();
+            let mut warnings = [of_ids, of_expiry(&target, &rules, &expiry), warnings].concat();
             warnings.truncate(MOST_WARNINGS);
             let mut remarks =
                 Vec::from_iter((!uncovered.is_empty()).then(|| words::targets::uncovered(&uncovered) + "."));

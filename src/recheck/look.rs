@@ -89,14 +89,14 @@ impl Search<'_> {
             Some(Hit {
                 subject_ref: last.subject_ref,
                 names: theirs.map(|(_, name)| name).collect(),
-                other_id,
+                other_id: other_id.filter(|_| !plan.has_own_ids),
                 may_be_another,
             })
         })
     }
 
     fn by_id(&self, plan: &Plan, entry: &Entry, row: Sighting) -> Option<(&Last, Identifier)> {
-        let column = plan.column(entry.table, entry.subject?);
+        let column = plan.column(entry.table, entry.subject.filter(|_| !plan.has_own_ids)?);
         let id = column.name_in(row.value(entry.subject?).filter(|stored| !column.names_nobody(stored))?);
         let mut spellings = identity::spellings_of_id(&id);
         spellings.extend(column.ignores_case.then(|| id.to_lowercase()));

@@ -19,6 +19,7 @@ use crate::{
         identifier::Identifier,
         identity::Meant,
         names::{SubjectRef, check_label},
+        relational::identified::Standing,
         rules::{Hold, Placed, Rules},
         subject::Profile,
         time::{Millis, flexible_end},
@@ -121,7 +122,12 @@ pub async fn shown_refs(
     let Some(known) = elsewhere::try_known_now(engine, scope, subject_ref, &names, &[]).await? else {
         return Ok(None);
     };
-    let own = known.identified.unshared(&known.names).identifiers;
+    let mut own = known.identified.unshared(&known.names).identifiers;
+    for target in engine.rules(scope).await?.targets.values().filter(|target| target.layout().has_own_ids()) {
+        if let Some(Standing::OwnId(id)) = known.identified.standings.get(&target.name) {
+            own.push(target.name_of_id(id));
+        }
+    }
     let shown = own.iter().filter(|_| known.identified.is_known);
     shown.map(|identifier| identity::ref_of_identifier(engine, scope, identifier)).collect::<Result<_>>().map(Some)
 }

@@ -52,6 +52,13 @@ pub struct Identified {
     /// given to someone else, or the database may count its ids by itself.
     #[serde(default)]
     pub unrecognised: BTreeSet<String>,
+    /// Those of them in which another database has shown the id to be someone else's, each with that other target. No
+    /// confirmation takes such a row for the person's.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub disputed: BTreeMap<String, String>,
+    /// The targets that had `ownIds` when they were last asked.
+    #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
+    pub own_ids: BTreeSet<String>,
     /// Other ways in which the person's identifiers have been written, for the stores that compare bytes. One counts only
     /// while it is the same as one of the names.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
@@ -87,7 +94,7 @@ impl Listed {
     /// Whether nothing but the id ties its row to the names, and one of the `witnesses` has other identifiers for it.
     pub fn is_unrecognised(&self, names: &Profile, witnesses: &[Profile], region: Option<Region>) -> bool {
         let shown = self.shown();
-        !shown.identifiers.iter().any(|identifier| names.has(identifier, region))
+        !shown.shares_an_identifier(names, region)
             && witnesses.iter().any(|witness| contradict(witness, &shown, region))
     }
 }
@@ -104,6 +111,7 @@ impl Known {
         earlier.spellings.iter().for_each(|spelling| own.add_spelling(spelling));
         earlier.shared.iter().for_each(|identifier| own.share(identifier));
         own.standings.extend(earlier.standings.into_iter().filter(|(_, was)| matches!(was, Standing::OwnId(_))));
+        own.own_ids.extend(earlier.own_ids);
         own.shown.extend(earlier.shown);
         own.is_known |= earlier.is_known;
     }
@@ -112,12 +120,43 @@ impl Known {
     pub fn names_in(&self, target: &str) -> Profile {
         match self.identified.standings.get(target) {
             Some(Standing::OwnId(id)) => Profile { subject_id: id.clone(), ..self.names.clone() },
+            Some(_) | None if self.identified.own_ids.contains(target) => {
+                Profile { subject_id: String::new(), ..self.names.clone() }
+            }
             Some(_) | None => self.names.clone(),
         }
     }
 }
 
 impl Identified {
+    /// Before a target is asked. What it has said is forgotten if `ownIds` has been set or taken out since.
+    pub fn note_own_ids(&mut self, target: &str, has_own_ids: bool) {
+        if has_own_ids && self.own_ids.insert(target.into()) {
+            self.standings.retain(|name, standing| name != target || matches!(standing, Standing::OwnId(_)));
+        } else if !has_own_ids && self.own_ids.remove(target) {
+            self.standings.remove(target);
+        }
+    }
+
+    /// The rows that could be the person's, among those that have one of their identifiers. In a database with ids of
+    /// its own, an address is all that there is to go by, so it outweighs a phone that differs.
+    fn candidates<'a>(
+        &self,
+        target: &str,
+        rows: &'a [Profile],
+        names: &Profile,
+        region: Option<Region>,
+    ) -> Vec<&'a Profile> {
+        let has_their_address = |row: &&Profile| {
+            names.identifiers.iter().any(|name| name.kind == Identifier::EMAIL && row.has(name, region))
+        };
+        let by_address = Vec::from_iter(rows.iter().filter(has_their_address));
+        if self.own_ids.contains(target) && !by_address.is_empty() {
+            return by_address;
+        }
+        rows.iter().filter(|row| !contradict(names, row, region)).collect()
+    }
+
     /// Adds one target's answer to the names, and to what is known. Where the names lack an id, `is_their_id` says
     /// whether a row's id is that of the subject who is asked for.
     pub fn learn(
@@ -129,18 +168,29 @@ impl Identified {
         region: Option<Region>,
     ) {
         let known = self.standings.get(target).cloned().unwrap_or_default();
-        let is_theirs = |row: &Profile| names.subject_id.is_empty() && is_their_id(&row.subject_id);
+        let is_entered_by_identifier = self.own_ids.contains(target);
+        let is_theirs =
+            |row: &Profile| !is_entered_by_identifier && names.subject_id.is_empty() && is_their_id(&row.subject_id);
         if let Some(position) = listed.others.iter().position(is_theirs).filter(|_| listed.own.is_none()) {
             let row = listed.others.remove(position);
             names.merge(Profile { subject_id: row.subject_id, identifiers: vec![] });
             listed.own = Some(row.identifiers);
         }
-        let mut could_be_them = listed.others.iter().filter(|row| !contradict(names, row, region));
-        let has_own_ids = !names.subject_id.is_empty() && !listed.can_hold_id;
+        let mut could_be_them = self.candidates(target, &listed.others, names, region).into_iter();
+        let has_their_own_id = |row: &Profile| match is_entered_by_identifier {
+            true => row.shares_an_identifier(&self.unshared(names), region),
+            false => !names.subject_id.is_empty() && !listed.can_hold_id,
+        };
+        let has_answered = match known {
+            Standing::Absent => false,
+            // With ids of its own, it had no identifier to be asked by.
+            Standing::AsNamed => !is_entered_by_identifier && self.standings.contains_key(target),
+            Standing::OwnId(_) | Standing::InDoubt(_) => true,
+        };
         let was_asked = names.identifiers.iter().any(|identifier| listed.kinds.contains(&identifier.kind));
         let standing = match (&listed.own, could_be_them.next().cloned(), could_be_them.next()) {
             // What the person had there is gone, and whoever has their identifiers now is someone else.
-            (None, ..) if known != Standing::Absent && self.standings.contains_key(target) && self.is_known => known,
+            (None, ..) if has_answered && self.is_known => known,
             (Some(_), ..) if listed.id_is_shared => Standing::InDoubt(None),
             (Some(_), ..) => {
                 let own = listed.shown();
@@ -155,7 +205,7 @@ impl Identified {
                     _ => Standing::AsNamed,
                 }
             }
-            (None, Some(row), None) if has_own_ids => {
+            (None, Some(row), None) if has_their_own_id(&row) => {
                 listed.others.retain(|other| *other != row);
                 listed.own = Some(row.identifiers);
                 Standing::OwnId(row.subject_id)
@@ -244,6 +294,32 @@ mod tests {
             identified.learn("shop", listed, &mut names, |_| false, None);
             let values: Vec<&str> = identified.shared.iter().map(|identifier| identifier.value.as_str()).collect();
             assert_eq!((&identified.standings["shop"], values.join(" ").as_str()), (&standing, shared), "{names:?}");
+        }
+    }
+
+    #[test]
+    fn a_database_with_its_own_ids_is_entered_by_an_identifier_that_is_the_persons_alone() {
+        use Standing::{Absent, InDoubt, OwnId};
+        let row = |email, phone| person("7", email, phone);
+        let bob = person("8", "bob@x.example", "111");
+        // Its rows with Ada's address or phone, whether that phone is known to be shared, and what follows.
+        for (others, is_shared, standing) in [
+            (vec![row("ada@x.example", "222")], false, OwnId("7".into())),
+            (vec![row("ada@x.example", ""), person("8", "", "111")], false, OwnId("7".into())),
+            (vec![row("", "111")], false, OwnId("7".into())),
+            (vec![row("", "111")], true, InDoubt(Some(row("", "111")))),
+            (vec![bob], false, Absent),
+            (vec![row("ada@x.example", ""), person("8", "ada@x.example", "")], false, InDoubt(None)),
+        ] {
+            let mut known = Known::by(person("1", "ada@x.example", "111"));
+            known.identified.note_own_ids("forum", true);
+            if is_shared {
+                known.identified.share(&Identifier::new("phone", "111"));
+            }
+            assert_eq!(known.names_in("forum").subject_id, "");
+            let listed = Listed { others, kinds: ["email".into(), "phone".into()].into(), ..Listed::default() };
+            known.identified.learn("forum", listed, &mut known.names, |_| true, None);
+            assert_eq!((&known.identified.standings["forum"], known.names.subject_id.as_str()), (&standing, "1"));
         }
     }
 }

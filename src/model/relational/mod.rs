@@ -11,6 +11,7 @@ pub mod draft;
 pub mod fates;
 mod faults;
 pub mod identified;
+pub mod ids;
 pub mod kept;
 pub mod lineage;
 pub mod matching;

@@ -36,6 +36,7 @@ pub struct Plan {
     pub elsewhere: BTreeMap<TableId, (String, TableSpec)>,
     /// Those of them whose target may be on another server. Their rows wait for it, but they do not count as covered.
     pub perhaps_elsewhere: BTreeSet<TableId>,
+    pub has_own_ids: bool,
     /// Those of `ignoreTables`.
     pub ignored: BTreeSet<TableId>,
     /// The tables that are not listed, and from which `ON DELETE CASCADE` can take rows.
@@ -160,7 +161,7 @@ impl Plan {
     /// Fails with whatever keeps rows from being found. `faults` has what keeps them from being changed or exported.
     pub fn new(catalog: Catalog, spec: &Database, mut neighbours: Vec<Neighbour>) -> Result<Self, Vec<String>> {
         let ignored = spec.ignore_tables.iter().filter_map(|name| catalog.find_written(name)).collect();
-        let mut plan = Self { catalog, ignored, ..Self::default() };
+        let mut plan = Self { catalog, ignored, has_own_ids: spec.has_own_ids(), ..Self::default() };
         let faults: Vec<String> = spec.tables.iter().filter_map(|table| plan.add_entry(spec, table).err()).collect();
         if !faults.is_empty() {
             return Err(faults);

@@ -80,9 +80,18 @@ pub struct Protections<'a> {
 }
 
 impl<'a> Protections<'a> {
+    /// For the names in a row, among which an id may be the database's own.
+    fn refs_of_names(&self, names: &[Identifier]) -> Vec<SubjectRef> {
+        let refs_of = |name: &Identifier| match name.is_proper() {
+            true => (self.refs_of)(name),
+            false => (self.refs_of)(&self.target.name_of_id(&name.value)),
+        };
+        names.iter().flat_map(refs_of).collect()
+    }
+
     /// The holds on the people who have these names, whichever purposes they cover.
     pub fn holds_on_names(&self, names: &[Identifier]) -> Vec<&'a Hold> {
-        let refs: Vec<SubjectRef> = names.iter().flat_map(self.refs_of).collect();
+        let refs = self.refs_of_names(names);
         let on_people = self.rules.holds.values().filter(|hold| hold.in_force(self.now) && hold.subject_ref.is_some());
         on_people.filter(|hold| refs.iter().any(|own| hold.covers_subject(own))).collect()
     }
@@ -103,7 +112,7 @@ impl<'a> Protections<'a> {
 
     /// On any row of the table that has these names in it.
     pub fn hold_on_row(&self, table: &TableSpec, names: &[Identifier]) -> Option<Protection> {
-        let refs: Vec<SubjectRef> = names.iter().flat_map(self.refs_of).collect();
+        let refs = self.refs_of_names(names);
         self.longest_hold(table, |hold| hold.subject_ref.is_none() || refs.iter().any(|own| hold.covers_subject(own)))
     }
 

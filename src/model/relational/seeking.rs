@@ -11,7 +11,7 @@ use crate::model::{guard::RowDoubt, identifier::Identifier, phone::Region};
 
 #[derive(Debug, Clone)]
 pub struct Seeking {
-    /// The subject id, and the person's id in this database if that is another.
+    /// The subject id, unless the database has ids of its own; and the person's id in it, if that is another.
     pub ids: Vec<String>,
     pub identifiers: Vec<Identifier>,
     /// Someone else has these too.
@@ -19,6 +19,10 @@ pub struct Seeking {
     pub standing: Standing,
     pub confirmed: BTreeSet<RowDoubt>,
     pub region: Option<Region>,
+    /// Another database has shown the row with their id to be someone else's. See `Identified::disputed`.
+    pub is_disputed: bool,
+    /// A row that has their id and none of their identifiers stops the search.
+    pub watches_ids: bool,
     /// The types of identifier of which the person's own row has shown all that there is.
     shown: BTreeSet<String>,
 }
@@ -26,12 +30,14 @@ pub struct Seeking {
 impl Seeking {
     pub fn new(
         target: &str,
+        has_own_ids: bool,
         Known { names, identified }: &Known,
         confirmed: BTreeSet<RowDoubt>,
         region: Option<Region>,
     ) -> Self {
         let standing = identified.standings.get(target).cloned().unwrap_or_default();
-        let (mut ids, mut shared) = (vec![names.subject_id.clone()], identified.shared.clone());
+        let mut ids = if has_own_ids { vec![] } else { vec![names.subject_id.clone()] };
+        let mut shared = identified.shared.clone();
         match &standing {
             Standing::OwnId(id) => ids.push(id.clone()),
             Standing::InDoubt(Some(row)) if confirmed.contains(&RowDoubt::SharedIdentifier) => {
@@ -42,7 +48,10 @@ impl Seeking {
         }
         ids.retain(|id| !id.is_empty());
         let (identifiers, shown) = (identified.unshared(names).identifiers, identified.shown.clone());
-        Self { ids, identifiers, shared, standing, confirmed, region, shown }
+        let is_disputed = !has_own_ids && identified.disputed.contains_key(target);
+        // A row that has lost their identifiers since they asked is the guard's to ask about.
+        let watches_ids = !identified.unrecognised.contains(target) || confirmed.contains(&RowDoubt::Unrecognised);
+        Self { ids, identifiers, shared, standing, confirmed, region, is_disputed, watches_ids, shown }
     }
 
     /// The values that the column could have for the person's id.

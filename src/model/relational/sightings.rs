@@ -5,7 +5,9 @@ use std::collections::{BTreeMap, BTreeSet};
 use super::{
     cascades::CascadeHolds,
     catalog::{ColumnId, TableId},
+    identified::contradict,
     lineage::Lineage,
+    matching::is_masked,
     plan::{Entry, EntryId, LinkId, Plan},
     protection::Protections,
     rows::{Row, RowId, Rows, Stay},
@@ -14,7 +16,7 @@ use super::{
 };
 use crate::model::{
     error::Result, ground::Protection, guard::RowDoubt, identifier::Identifier, names::SubjectRef, phone::Region,
-    time::Millis,
+    subject::Profile, time::Millis,
 };
 
 /// What is read of each row of a table: these columns, and then for each of the entries whether it has yet to be masked.
@@ -80,6 +82,21 @@ impl<'a> Sighting<'a> {
         })
     }
 
+    /// Those in the entry's columns that are valid, and no masks.
+    pub fn identifiers(self, entry: &Entry) -> Vec<Identifier> {
+        let stored =
+            entry.identifiers.iter().filter_map(|(id, kind)| Some(Identifier::new(kind, self.value(*id)?.trim())));
+        stored.filter(|identifier| !is_masked(&identifier.value) && identifier.normal_form().is_ok()).collect()
+    }
+
+    /// For an entry in which one row is one person. None if the row has no id, or has been masked.
+    pub fn person(self, plan: &Plan, entry: &Entry) -> Option<Profile> {
+        let column = plan.column(entry.table, entry.subject?);
+        let id = self.value(entry.subject?).filter(|stored| !column.names_nobody(stored))?;
+        let is_unmasked = entry.masks.is_empty() || self.unmasked(plan) & entry.bit != 0;
+        is_unmasked.then(|| Profile { subject_id: column.name_in(id), identifiers: self.identifiers(entry) })
+    }
+
     /// The names by which a hold can be on it. In a table that says whose none of its rows are, those of whoever it
     /// refers to are the best sign.
     pub fn names(self, plan: &Plan) -> Vec<Identifier> {
@@ -128,6 +145,8 @@ pub struct Sightings<'a> {
     pub other_addresses: BTreeSet<String>,
     /// The tables with a row that hangs from one of theirs, and also has someone else's parent or address.
     pub contested: BTreeSet<TableId>,
+    /// While there are holds, in a database with ids of its own: those that the rows have.
+    pub own_ids: BTreeSet<String>,
     /// The person's rows from which no search has gone on yet.
     pub frontier: BTreeMap<TableId, Vec<RowId>>,
     /// Only in a search from rows that have expired.
@@ -151,6 +170,7 @@ impl<'a> Sightings<'a> {
             is_doubting: false,
             other_addresses: BTreeSet::new(),
             contested: BTreeSet::new(),
+            own_ids: BTreeSet::new(),
             frontier: BTreeMap::new(),
             lineage: None,
             cascade_holds: CascadeHolds::new(plan, protections),
@@ -163,6 +183,16 @@ impl<'a> Sightings<'a> {
     pub fn has_their_id(&self, seen: Sighting, id: ColumnId) -> bool {
         let column = self.plan.column(seen.reading.table, id);
         seen.value(id).is_some_and(|stored| self.seeking.ids.iter().any(|id| column.holds(stored, id)))
+    }
+
+    /// For the people whom one table has under the person's id: whether they are someone else. See `ids`.
+    pub fn are_strangers(&self, people: &[Profile]) -> bool {
+        let Seeking { identifiers, shared, region, watches_ids, .. } = self.seeking;
+        let theirs =
+            Profile { subject_id: String::new(), identifiers: [identifiers.as_slice(), shared.as_slice()].concat() };
+        *watches_ids
+            && people.iter().any(|row| contradict(&theirs, row, *region))
+            && !people.iter().any(|row| theirs.shares_an_identifier(row, *region))
     }
 
     fn names_them(&self, seen: Sighting) -> bool {
@@ -265,6 +295,9 @@ impl<'a> Sightings<'a> {
         let awaited = plan.elsewhere.get(&table).and_then(|(target, _)| protections.unsettled.get(target));
         let mut grounds = Vec::from_iter(awaited.cloned());
         let (mut stay, names) = (Stay::default(), protections.has_holds().then(|| seen.names(plan)));
+        if plan.has_own_ids {
+            self.own_ids.extend(names.iter().flatten().filter(|name| !name.is_proper()).map(|id| id.value.clone()));
+        }
         let has_own_rows = plan.places[&table].owning != 0;
         for entry in plan.entries_of(table).filter(|entry| entry.owns || !has_own_rows || entry.spec.purpose.is_some())
         {

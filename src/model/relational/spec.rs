@@ -35,6 +35,10 @@ pub struct Database {
     /// Tables that are left out on purpose, as `name` or `schema.name`. Status does not call them uncovered.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub ignore_tables: Vec<String>,
+    /// True if its subjectColumns hold the database's own numbers, and not the subject id. It is then entered by
+    /// identifier, through an identifying table. Without this field, a sample of its ids is compared with other databases'.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub own_ids: Option<bool>,
 }
 
 /// One way to find the subject's rows in a table, and what becomes of them.
@@ -121,6 +125,17 @@ impl TableSpec {
         self.subject_column.is_some() || !self.identifier_columns.is_empty()
     }
 
+    pub(super) fn with_only_its_names(&self) -> Self {
+        Self {
+            name: self.name.clone(),
+            schema: self.schema.clone(),
+            subject_column: self.subject_column.clone(),
+            identifier_columns: self.identifier_columns.clone(),
+            identifies: self.identifies,
+            ..Self::default()
+        }
+    }
+
     /// The field at fault, and why.
     fn fault(&self) -> Option<(&'static str, String)> {
         let is_bad_type = |sample: Identifier| !sample.is_proper() || sample.check_kind().is_err();
@@ -188,6 +203,13 @@ impl Database {
             let fault = fault.or_else(|| table.expire.then(of_expiry).flatten());
             faults.extend(fault.map(|(field, why)| format!("{root}.tables[{position}].{field}: {why}")));
         }
+        if self.has_own_ids()
+            && !self.tables.iter().any(|table| table.identifies && !table.identifier_columns.is_empty())
+        {
+            faults.push(format!(
+                "{root}.ownIds: it needs a table with identifies and identifierColumns, to be entered by"
+            ));
+        }
         faults
     }
 
@@ -242,16 +264,8 @@ impl Database {
 
     /// With nothing but what it takes to ask the identifying tables who someone is.
     pub fn identifying_part(&self) -> Self {
-        let bare = |table: &TableSpec| TableSpec {
-            name: table.name.clone(),
-            schema: table.schema.clone(),
-            subject_column: table.subject_column.clone(),
-            identifier_columns: table.identifier_columns.clone(),
-            identifies: true,
-            ..TableSpec::default()
-        };
-        let tables = self.tables.iter().filter(|table| table.identifies).map(bare).collect();
-        Self { secret_ref: self.secret_ref.clone(), tables, ignore_tables: vec![] }
+        let tables = self.tables.iter().filter(|table| table.identifies).map(TableSpec::with_only_its_names).collect();
+        Self { tables, ignore_tables: vec![], ..self.clone() }
     }
 
     pub fn purposes(&self) -> impl Iterator<Item = &String> {

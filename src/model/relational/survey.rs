@@ -91,6 +91,14 @@ impl Tally {
     }
 }
 
+impl Survey {
+    /// Where the database's ids are other people's, nothing that they lead to is counted or listed.
+    pub fn of_foreign_ids() -> Self {
+        let tally = Tally { doubts: [(RowDoubt::IdsNotShared, BTreeSet::new())].into(), ..Tally::default() };
+        Self { rows: Rows::default(), changes: Changes::default(), tally, attempt: Attempt::default() }
+    }
+}
+
 /// The tables in which a row that may be someone else's would go or be hidden.
 fn others_rows(plan: &Plan, found: &Found, changes: &Changes, unasked: &BTreeSet<TableId>) -> BTreeSet<TableId> {
     let rows = &found.rows;

@@ -7,6 +7,7 @@ use crate::model::{
     ground::Ground,
     guard::{Doubt, RowDoubt},
     identifier::Identifier,
+    relational::ids::Comparison,
     report::{Question, TargetCounts},
     target::{Skip, TableCounts, TargetOutcome, TargetState},
     target_state::{Forecast, Kept, State, TargetErasure, Wait},
@@ -224,6 +225,19 @@ pub fn kept_but_unlisted(tables: &[String]) -> String {
     format!("Rows were kept in {tables}, which it no longer lists: list that again, or attest or waive the target")
 }
 
+pub fn sample_disagrees(other_target: &str, Comparison { agreeing, disagreeing }: Comparison) -> String {
+    format!(
+        "In a sample, {disagreeing} of {} ids are of different people here and in the target {other_target}: set ownIds: true for the database that counts its own ids, or ownIds: false if this one holds the subject ids",
+        agreeing + disagreeing
+    )
+}
+
+pub fn request_found_foreign_ids(request: &str) -> String {
+    format!(
+        "The request {request} has found its person's id to be someone else's here, and waits. If this database counts its own ids, set ownIds: true."
+    )
+}
+
 pub fn not_found_again(table: &str) -> String {
     format!("rows of {table} were found, and could not be read again by their keys")
 }
@@ -297,7 +311,7 @@ fn question(Question { doubt, tables }: &Question, counts: &TargetCounts, so_far
             "{rows} would go by ON DELETE CASCADE, and no target lists them{so_far}. List those tables, or put them in ignoreTables. Confirming deletes the rows"
         ),
         RowDoubt::IdsNotShared => format!(
-            "This database's ids seem to be other people's than the subject ids{so_far}, and confirming does not help. If it counts its own ids, set ownIds: true in its DataTarget. If the row with this id is the person's after all, correct its identifiers"
+            "This database's ids seem not to be the subject ids{so_far}, and confirming does not help. If it counts its own ids, set ownIds: true in its DataTarget. If the row with this id is the person's after all, correct its identifiers"
         ),
         RowDoubt::NewerRows(_) => {
             format!(

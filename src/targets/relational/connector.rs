@@ -60,8 +60,15 @@ fn settle(case: &mut Case, before: &KeptKeys, kept: &KeptKeys) {
 impl Relational<'_> {
     async fn person(self, case: &Case<'_>) -> Result<Person> {
         let region = self.env.installation.phone_region();
+        let (name, confirmed) = (&self.env.target.name, case.confirmed.clone());
+        let mut seeking = Seeking::new(name, self.spec.has_own_ids(), case.known, confirmed, region);
+        // From then on only the rows that were listed can go unasked, whoever has the id.
+        if case.counts.erased > 0 && case.counts.has_kept_rows() {
+            seeking.watches_ids = false;
+            seeking.is_disputed = false;
+        }
         Ok(Person {
-            seeking: Seeking::new(&self.env.target.name, case.known, case.confirmed.clone(), region),
+            seeking,
             kept: kept_keys(case).await?,
             subjects: case.subjects.clone(),
             unsettled: case.unsettled.clone(),
@@ -159,7 +166,8 @@ impl Relational<'_> {
 impl<'r> Connector for Relational<'r> {
     async fn check(&self) -> Result<Checked> {
         let mut database = self.open(Access::Read).await?;
-        let Database { plan, session, spec, .. } = &mut database;
+        let proof = database.proof_of_foreign_ids();
+        let Database { plan, session, spec, disagreement, .. } = &mut database;
         let mut faults =
             [plan.faults_in_erasing(), plan.faults_in_exporting(), missing_policies(spec, self.env.rules)].concat();
         let mut warnings = Vec::from_iter(session.weakness().map(str::to_owned));
@@ -167,6 +175,13 @@ impl<'r> Connector for Relational<'r> {
             let findings = probe::masks(session.as_mut(), plan).await?;
             faults = findings.faults;
             warnings.extend(findings.warnings);
+        }
+        match (proof, disagreement) {
+            (Some(proof), _) => faults.push(proof),
+            (None, Some(compared)) => {
+                warnings.insert(0, words::sample_disagrees(&compared.target, compared.comparison) + ".")
+            }
+            (None, None) => {}
         }
         warnings.extend(plan.warnings_about_untimed_rows(self.env.rules));
         warnings.extend(plan.warnings());
@@ -180,7 +195,7 @@ impl<'r> Connector for Relational<'r> {
         let Survey { tally, attempt, .. } = database.survey(&person, &person.kept, &mut case.journal.rows).await?;
         database.roll_back().await?;
         let due = tally.changed();
-        if due == 0 {
+        if due == 0 && !tally.doubts.contains_key(&RowDoubt::IdsNotShared) {
             // An erasure would do no more than list the rows that it keeps.
             case.journal.rows.pending = Some(attempt);
             settle(case, &person.kept, &tally.kept);
@@ -208,7 +223,10 @@ impl<'r> Connector for Relational<'r> {
         let person = self.person(case).await?;
         let mut database = self.open(Access::Export).await?;
         refuse(database.plan.faults_in_exporting())?;
-        let Found { rows, has_anothers_spelling, .. } = database.find(&person, None).await?;
+        let Some(Found { rows, has_anothers_spelling, .. }) = database.find(&person, None).await? else {
+            out.note(words::NOT_EXPORTED.into()).await?;
+            return database.roll_back().await;
+        };
         let Database { plan, session, .. } = &mut database;
         let doubt = person.seeking.doubt();
         let is_unclear = has_anothers_spelling || doubt == Some(RowDoubt::AnotherId);
@@ -229,8 +247,9 @@ impl<'r> Connector for Relational<'r> {
     async fn holds_anything(&self, case: &mut Case<'_>) -> Result<bool> {
         let person = self.person(case).await?;
         let mut database = self.open(Access::Read).await?;
-        let rows = database.find(&person, None).await?.rows;
-        let has_rows = rows.ids().any(|id| rows.is_owned(&database.plan, id));
+        // Where the ids are other people's, nobody can say that it has nothing.
+        let found = database.find(&person, None).await?;
+        let has_rows = found.is_none_or(|Found { rows, .. }| rows.ids().any(|id| rows.is_owned(&database.plan, id)));
         database.roll_back().await.map(|()| has_rows)
     }
 
@@ -244,7 +263,7 @@ impl<'r> Connector for Relational<'r> {
         let mut reader = Reader { session: session.as_mut(), plan: &plan, locks: false };
         let mut listed = identify::listed(&mut reader, names, env.installation.phone_region()).await?;
         session.run("COMMIT").await?;
-        listed.id_is_shared |= env.people.has_a_subject(env.scope, &listed.spellings).await?;
+        listed.id_is_shared |= !spec.has_own_ids() && env.people.has_a_subject(env.scope, &listed.spellings).await?;
         Ok(listed)
     }
 

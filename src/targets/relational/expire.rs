@@ -122,6 +122,9 @@ impl<'a> Relational<'a> {
     pub(super) async fn open_to_expire(self) -> Result<RowExpirer<'a>> {
         let mut database = self.open_to_erase(Access::Read, &BTreeSet::new()).await?;
         database.session.run("COMMIT").await?;
+        if let Some(proof) = database.proof_of_foreign_ids() {
+            return Err(Error::invalid(proof));
+        }
         let unlisted = Vec::from_iter(database.plan.unlisted_cascades(database.spec)).join(", ");
         if !unlisted.is_empty() {
             return Err(Error::invalid(format!(
@@ -264,7 +267,8 @@ impl RowExpirer<'_> {
         let refs_of = |name: &Identifier| env.refs_of(name);
         let (subjects, unsettled) = Default::default();
         let protections = Protections { target, rules, now: env.now(), subjects, refs_of: &refs_of, unsettled };
-        let nobody = Seeking::new(&target.name, &Default::default(), BTreeSet::new(), env.installation.phone_region());
+        let nobody =
+            Seeking::new(&target.name, false, &Default::default(), BTreeSet::new(), env.installation.phone_region());
         let (spec, may_be_protected) = (self.database.spec, protections.may_bind(self.database.spec));
         let (mut reader, mut batch, mut wanted) = (self.reader(locks), Batch::default(), ids.to_vec());
         let plan = reader.plan;

@@ -31,6 +31,13 @@ pub struct Finder<'a, 'b> {
     parents: BTreeMap<(EntryId, RowId), RowId>,
 }
 
+#[derive(PartialEq, Eq)]
+pub enum IdIs {
+    /// As far as anything shows.
+    Theirs,
+    AStrangers,
+}
+
 /// A row that has one of the identifiers, and also another address, or ids that cannot be compared with the person's.
 struct Unplaced {
     entry: EntryId,
@@ -59,9 +66,9 @@ impl<'a, 'b> Finder<'a, 'b> {
     }
 
     /// All that is certainly theirs is found first, so that whatever comes after depends on a name that is in doubt.
+    /// This goes on from `by_id`.
     pub async fn own_rows(&mut self) -> Result<()> {
         let (plan, seeking) = (self.seen.plan, self.seen.seeking);
-        self.by_id().await?;
         let mut unplaced = self.by_identifiers(&seeking.identifiers).await?;
         let owners: BTreeSet<&String> = unplaced.iter().flat_map(|row| &row.owners).collect();
         let addresses: BTreeSet<&String> = unplaced.iter().flat_map(|row| &row.address).collect();
@@ -155,9 +162,11 @@ impl<'a, 'b> Finder<'a, 'b> {
         self.expanded.iter().map(|parents| parents.count_ones(..)).sum()
     }
 
-    async fn by_id(&mut self) -> Result<()> {
+    /// The first step of a search for a person.
+    pub async fn by_id(&mut self) -> Result<IdIs> {
         let Self { reader, seen, .. } = self;
         let (plan, seeking) = (seen.plan, seen.seeking);
+        let entries_of_people = plan.entries_of_people();
         for (entry_id, entry) in plan.entries.iter().enumerate().filter(|(_, entry)| entry.searches()) {
             let Some(subject) = entry.subject else { continue };
             let column = plan.column(entry.table, subject);
@@ -168,8 +177,13 @@ impl<'a, 'b> Finder<'a, 'b> {
             let mut parameters = Parameters::new(&plan.catalog);
             let condition = parameters.has_name(reader.source(entry.table), subject, values.iter());
             let query = reader.matching(entry.table, parameters, &condition);
+            let is_of_people = entries_of_people.iter().any(|other| std::ptr::eq(*other, entry));
+            let mut people = Vec::new();
             let visited = reader.each(query, |_, row| {
                 if seen.has_their_id(row, subject) {
+                    if is_of_people {
+                        people.extend(row.person(plan, entry));
+                    }
                     let spelling = row.value(subject).map(|stored| column.name_in(stored));
                     seen.spellings.extend(spelling.filter(|spelling| !seeking.ids.contains(spelling)));
                     let id = seen.note(row)?;
@@ -178,8 +192,11 @@ impl<'a, 'b> Finder<'a, 'b> {
                 Ok(())
             });
             visited.await?;
+            if seen.are_strangers(&people) {
+                return Ok(IdIs::AStrangers);
+            }
         }
-        Ok(())
+        Ok(IdIs::Theirs)
     }
 
     async fn by_identifiers(&mut self, identifiers: &[Identifier]) -> Result<Vec<Unplaced>> {

@@ -8,23 +8,12 @@ use crate::model::{
     identifier::Identifier,
     names::check_subject_id,
     phone::Region,
-    relational::{
-        identified::{Listed, contradict},
-        matching::is_masked,
-        plan::Entry,
-        sightings::Sighting,
-    },
+    relational::identified::{Listed, contradict},
     subject::Profile,
 };
 
 /// A placeholder address can be on any number of rows, and a few tell as much as all.
 const MOST_OTHERS: usize = 50;
-
-fn identifiers_in(row: Sighting, entry: &Entry) -> Vec<Identifier> {
-    let stored =
-        entry.identifiers.iter().filter_map(|(column, kind)| Some(Identifier::new(kind, row.value(*column)?.trim())));
-    stored.filter(|identifier| !is_masked(&identifier.value) && identifier.normal_form().is_ok()).collect()
-}
 
 /// The others are also those who have an identifier that the person's own row shows.
 pub async fn listed(reader: &mut Reader<'_>, names: &Profile, region: Option<Region>) -> Result<Listed> {
@@ -44,7 +33,7 @@ pub async fn listed(reader: &mut Reader<'_>, names: &Profile, region: Option<Reg
         let mut first: Option<Profile> = None;
         let visited = reader.each(reader.candidates(entry.table, parameters, &condition), |_, row| {
             if row.value(subject).is_some_and(|stored| column.holds(stored, id)) {
-                let shown = Profile { subject_id: String::new(), identifiers: identifiers_in(row, entry) };
+                let shown = Profile { subject_id: String::new(), identifiers: row.identifiers(entry) };
                 listed.id_is_shared |= contradict(first.get_or_insert_with(|| shown.clone()), &shown, region);
                 listed.own.get_or_insert_default().extend(shown.identifiers);
                 listed
@@ -75,7 +64,7 @@ pub async fn listed(reader: &mut Reader<'_>, names: &Profile, region: Option<Reg
                         stored.map(|stored| column.name_in(stored)).filter(|theirs| check_subject_id(theirs).is_ok());
                     if let Some(theirs) = theirs.filter(|_| room > 0 && row.has_identifier(plan, entry, wanted, region))
                     {
-                        others.entry(theirs).or_default().extend(identifiers_in(row, entry));
+                        others.entry(theirs).or_default().extend(row.identifiers(entry));
                         room -= 1;
                     }
                     Ok(())

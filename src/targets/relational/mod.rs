@@ -9,6 +9,7 @@ mod expire;
 mod export;
 mod find;
 mod identify;
+mod ids;
 mod mysql;
 mod names;
 mod neighbours;
@@ -24,7 +25,8 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use self::{
     change::Changer,
-    find::Finder,
+    find::{Finder, IdIs},
+    ids::Compared,
     reader::Reader,
     session::{Access, Session, named},
 };
@@ -84,6 +86,8 @@ struct Database<'a> {
     session: Box<dyn Session>,
     plan: Plan,
     locks: bool,
+    /// Most of a sample of its people are other people in that target.
+    disagreement: Option<Compared>,
 }
 
 /// Reads nothing but the catalogue.
@@ -130,12 +134,19 @@ impl<'a> Relational<'a> {
         let catalog = session.catalog(&named(spec)).await?;
         let neighbours = self.neighbours(session.as_mut(), &address, &catalog).await?;
         let plan = plan_to_find(catalog, spec, neighbours)?;
-        let locks = access == Access::Change;
-        if locks {
+        let others = self.to_compare_with();
+        let mut reader = Reader { session: session.as_mut(), plan: &plan, locks: false };
+        let sample = if others.is_empty() { None } else { reader.sample_of_people().await? };
+        let (locks, mut disagreement) = (access == Access::Change, None);
+        if locks || sample.is_some() {
+            // No transaction stays open while other databases are asked.
             session.run("COMMIT").await?;
-            session.begin(access_to_change(&plan)).await?;
+            if let Some(sample) = &sample {
+                disagreement = self.disagreement(sample, &others).await;
+            }
+            session.begin(if locks { access_to_change(&plan) } else { access }).await?;
         }
-        Ok(Database { env: self.env, spec, session, plan, locks })
+        Ok(Database { env: self.env, spec, session, plan, locks, disagreement })
     }
 
     /// Fails with whatever keeps rows from being changed. With `purposes`, only their rows have a fate.
@@ -165,16 +176,58 @@ impl Database<'_> {
         self.env.installation.key(&["column hash", self.env.scope])
     }
 
-    /// An erasure gives what it has `kept`, and is also given the rows around the person's.
-    async fn find(&mut self, person: &Person, kept: Option<&KeptKeys>) -> Result<Found> {
+    /// What to say, if a sample proves that its ids are not the subject ids.
+    fn proof_of_foreign_ids(&self) -> Option<String> {
+        let Compared { target, comparison } = self.disagreement.as_ref()?;
+        comparison.is_proof().then(|| words::sample_disagrees(target, *comparison))
+    }
+
+    /// An erasure gives what it has `kept`, and is also given the rows around the person's. None if the person's id is
+    /// someone else's here.
+    async fn find(&mut self, person: &Person, kept: Option<&KeptKeys>) -> Result<Option<Found>> {
+        if person.seeking.is_disputed || self.proof_of_foreign_ids().is_some() {
+            return Ok(None);
+        }
+        // Whose a database's own ids are can be asked only once the search has met them. If any is held, it starts again.
+        let (mut asked, mut held) = (BTreeSet::new(), BTreeMap::new());
+        loop {
+            let Some((found, own_ids)) = self.search(person, kept, &held).await? else { return Ok(None) };
+            let new_ids = Vec::from_iter(own_ids.difference(&asked).cloned());
+            if kept.is_none() || new_ids.is_empty() {
+                return Ok(Some(found));
+            }
+            let mut reader = Reader { session: self.session.as_mut(), plan: &self.plan, locks: false };
+            let newly_held = reader.held_among(self.env, &new_ids).await?;
+            if newly_held.is_empty() {
+                return Ok(Some(found));
+            }
+            asked.extend(new_ids);
+            held.extend(newly_held);
+        }
+    }
+
+    /// Also gives `Sightings::own_ids`. `held` is from `Reader::held_among`.
+    async fn search(
+        &mut self,
+        person: &Person,
+        kept: Option<&KeptKeys>,
+        held: &BTreeMap<Identifier, BTreeSet<SubjectRef>>,
+    ) -> Result<Option<(Found, BTreeSet<String>)>> {
         let env @ Env { scope, target, rules, .. } = self.env;
-        let refs_of = |name: &Identifier| env.refs_of(name);
+        let refs_of = |name: &Identifier| {
+            let mut refs = env.refs_of(name);
+            refs.extend(held.get(name).into_iter().flatten().cloned());
+            refs
+        };
         let mut subjects = person.subjects.clone();
-        subjects.extend(person.seeking.ids.iter().flat_map(|id| refs_of(&Identifier::new(Identifier::SUBJECT_ID, id))));
+        subjects.extend(person.seeking.ids.iter().flat_map(|id| refs_of(&target.name_of_id(id))));
         let unsettled = person.unsettled.clone();
         let protections = Protections { target, rules, now: env.now(), subjects, refs_of: &refs_of, unsettled };
         let mut reader = Reader { session: self.session.as_mut(), plan: &self.plan, locks: self.locks };
         let mut finder = Finder::new(&mut reader, Sightings::new(&self.plan, &person.seeking, &protections));
+        if finder.by_id().await? == IdIs::AStrangers {
+            return Ok(None);
+        }
         finder.own_rows().await?;
         let strays = finder.strayed_rows(kept.unwrap_or(&KeptKeys::default())).await?;
         if kept.is_some() {
@@ -183,8 +236,9 @@ impl Database<'_> {
             finder.seen.bind_rows_in_doubt(&self.env.owners_if_any_is_held(&in_doubt).await?);
             finder.surroundings(protections.may_bind(self.spec)).await?;
         }
-        let Sightings { rows, contested, spellings, .. } = finder.seen;
-        Ok(Found { rows, contested, strays, has_anothers_spelling: env.people.has_a_subject(scope, &spellings).await? })
+        let Sightings { rows, contested, spellings, own_ids, .. } = finder.seen;
+        let has_anothers_spelling = !self.plan.has_own_ids && env.people.has_a_subject(scope, &spellings).await?;
+        Ok(Some((Found { rows, contested, strays, has_anothers_spelling }, own_ids)))
     }
 
     async fn survey(&mut self, person: &Person, kept: &KeptKeys, progress: &mut Progress) -> Result<Survey> {
@@ -192,7 +246,7 @@ impl Database<'_> {
         if !unlisted.is_empty() {
             return Err(Error::invalid(words::kept_but_unlisted(&unlisted)));
         }
-        let found = self.find(person, Some(kept)).await?;
+        let Some(found) = self.find(person, Some(kept)).await? else { return Ok(Survey::of_foreign_ids()) };
         let key = self.env.installation.key(&["row digest", self.env.scope]);
         let labels: BTreeMap<_, _> = self.plan.listed().map(|table| (table, self.plan.catalog.label(table))).collect();
         let digest = |rows: &Rows, id: RowId| {

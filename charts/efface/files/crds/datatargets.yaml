@@ -324,6 +324,12 @@ spec:
                     items:
                       type: string
                     type: array
+                  ownIds:
+                    description: >-
+                      True if its subjectColumns hold the database's own numbers, and not the subject
+                      id. It is then entered by identifier, through an identifying table. Without this
+                      field, a sample of its ids is compared with other databases'.
+                    type: boolean
                   secretRef:
                     description: >-
                       The Secret whose key `url` holds the database's URL, and whose key `ca.crt` may
@@ -445,6 +451,12 @@ spec:
                     items:
                       type: string
                     type: array
+                  ownIds:
+                    description: >-
+                      True if its subjectColumns hold the database's own numbers, and not the subject
+                      id. It is then entered by identifier, through an identifying table. Without this
+                      field, a sample of its ids is compared with other databases'.
+                    type: boolean
                   secretRef:
                     description: >-
                       The Secret whose key `url` holds the database's URL, and whose key `ca.crt` may

@@ -33,7 +33,7 @@ impl Request {
     /// `also` adds what else the search has found.
     fn look_with(&mut self, Scene { plan, rows }: Scene, also: impl FnOnce(&mut Found)) -> Survey {
         let known = Known::by(Profile { subject_id: "1".into(), identifiers: vec![] });
-        let seeking = Seeking::new("shop", &known, self.confirmed.clone(), None);
+        let seeking = Seeking::new("shop", false, &known, self.confirmed.clone(), None);
         let strays = Strays { claimed: vec![], lost: BTreeSet::new() };
         let mut found = Found { rows, contested: BTreeSet::new(), has_anothers_spelling: false, strays };
         also(&mut found);
