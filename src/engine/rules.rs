@@ -33,11 +33,14 @@ const REFRESH_AFTER: Millis = 2 * SECOND;
 /// No commit is sent on rules older than this.
 pub(super) const USABLE_FOR: Millis = 4 * SECOND;
 
+/// What the last change was of.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 enum RulesVersion {
     Policy(String),
     Hold(String),
     Target(String),
+    Inactivity,
+    Realigned,
 }
 
 /// A scope that has ever had a rule.
@@ -167,6 +170,8 @@ impl Engine {
             RulesVersion::Policy(purpose) => self.store.settle_policy(scope, purpose).await?,
             RulesVersion::Hold(name) => drop(self.settled_doc::<Hold>(scope, name).await?),
             RulesVersion::Target(name) => drop(self.settled_doc::<Target>(scope, name).await?),
+            // The one inactivity policy is always read settled.
+            RulesVersion::Inactivity | RulesVersion::Realigned => {}
         }
         let (policies, holds, targets, inactivity) = futures::try_join!(
             self.store.policies(&self.keys, scope),
@@ -194,8 +199,6 @@ impl Tx {
     pub fn change_rules(&mut self, version: u64, change: &Change) {
         let (engine, scope) = (self.engine.clone(), self.scope().to_owned());
         let keys = &engine.keys;
-        // Release 1 knows no other variant, and no hold has this name.
-        let none_of_those = RulesVersion::Hold("#".into());
         let latest = match change {
             Change::Policy(policy) => {
                 self.write(policies::write(keys, policy));
@@ -218,9 +221,9 @@ impl Tx {
                     Some(rule) => Doc::new(&scope, INACTIVITY, rule.clone()).overwrite(keys),
                     None => DocKey::of::<InactivityRule>(&scope, INACTIVITY).delete(),
                 });
-                none_of_those
+                RulesVersion::Inactivity
             }
-            Change::Realigned => none_of_those,
+            Change::Realigned => RulesVersion::Realigned,
         };
         self.write(Doc::new("all", &scope, KnownScope).overwrite(keys));
         // The first copy orders changes. A restore can leave the others out of step with it.
