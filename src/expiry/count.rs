@@ -8,7 +8,7 @@ use crate::{
     identity::site::Site,
     model::{
         error::Result,
-        expiry::{Expiring, ExpiryTally},
+        expiry::{Expiring, ExpiryTally, RowsByTable},
         rules::Rules,
         target::Target,
     },
@@ -93,24 +93,41 @@ pub(super) async fn count(site: Site<'_>, expiring: &[Expiring], look: Look) -> 
     Ok(count)
 }
 
-async fn due_under(engine: &Engine, scope: &str, target: &Target, rules: &Rules, of: &[Expiring]) -> Result<u64> {
-    Ok(count(Site { engine, scope, target, rules }, of, Look::Quick).await?.tally.expired())
+async fn due_under(
+    engine: &Engine,
+    scope: &str,
+    target: &Target,
+    rules: &Rules,
+    of: &[Expiring],
+) -> Result<ExpiryTally> {
+    Ok(count(Site { engine, scope, target, rules }, of, Look::Quick).await?.tally)
 }
 
 /// How many more rows would be due under the `proposed` rules, and the targets that could not be asked.
-pub async fn newly_due(engine: &Engine, scope: &str, rules: &Rules, proposed: &Rules) -> (u64, BTreeSet<String>) {
-    let (mut rows, mut unasked) = (0, BTreeSet::new());
+pub async fn newly_due(
+    engine: &Engine,
+    scope: &str,
+    rules: &Rules,
+    proposed: &Rules,
+) -> (RowsByTable, BTreeSet<String>) {
+    let (mut rows, mut unasked) = (RowsByTable::new(), BTreeSet::new());
     for target in rules.targets.values() {
         let (mut before, mut after) = (target.expiring(rules), target.expiring(proposed));
         after.retain(|expiring| !before.contains(expiring));
         before.retain(|old| after.iter().any(|new| new.entry == old.entry));
-        let more = async {
+        let both = async {
             let already = due_under(engine, scope, target, rules, &before).await?;
-            Result::<u64>::Ok(due_under(engine, scope, target, proposed, &after).await?.saturating_sub(already))
+            Result::<_>::Ok((already, due_under(engine, scope, target, proposed, &after).await?))
         };
-        match more.await {
-            Ok(more) => rows += more,
-            Err(_) => unasked.extend([target.name.clone()]),
+        let Ok((already, due)) = both.await else {
+            unasked.insert(target.name.clone());
+            continue;
+        };
+        for (table, tally) in due.0 {
+            let more = tally.expired.saturating_sub(already.expired_in(&table));
+            if more > 0 {
+                rows.entry(target.name.clone()).or_default().insert(table, more);
+            }
         }
     }
     (rows, unasked)

@@ -6,15 +6,16 @@ use tokio::time::Instant;
 
 use super::{
     State, basis,
-    count::{Count, Look, count},
-    lifetimes_of,
+    brakes::Brakes,
+    count::{Look, count},
+    grants,
     run::{self, Ending, Run},
 };
 use crate::{
     audit::rollback,
     engine::Engine,
     identity::site::Site,
-    model::{error::Result, expiry::Expiring},
+    model::{brake::Question, error::Result, expiry::Expiring},
 };
 
 /// Gives how long it has counted.
@@ -41,16 +42,24 @@ async fn count_and_run(engine: &Engine, scope: &str, name: &str, state: &mut Sta
         };
         let (site, expiring) = (Site { engine, scope, target, rules: &rules }, target.expiring(&rules));
         let place = site.env().place().await?;
-        let has_moved = state.doc.body.place.as_ref().is_some_and(|confirmed| *confirmed != place);
-        state.doc.body.has_moved = has_moved;
-        let is_outdated =
-            |run: &Run| run.basis != basis(target, &expiring) || target.expiry_question().is_some() || has_moved;
+        let (has_moved, restored_at) =
+            (state.doc.body.brakes.has_moved_to(&place), rollback::last_restore(engine).await?);
+        let is_outdated = |run: &Run| {
+            let was_restored = restored_at.is_some_and(|restored_at| run.report.started_at <= restored_at);
+            run.basis != basis(target, &expiring) || target.expiry_question().is_some() || has_moved || was_restored
+        };
         if state.doc.body.run.as_ref().is_some_and(is_outdated) {
             run::end(engine, scope, state, Ending::Stopped).await?;
         }
         if state.doc.body.run.is_none() {
+            // The target is invalid until the policy arrives, and a count without it would use up a confirmation.
+            if !target.undeclared_purposes(&rules).is_empty() {
+                return Ok(counted_for);
+            }
             let began = Instant::now();
-            state.doc.body.run = judge(site, &expiring, place, state).await?;
+            let grants = grants::of(engine, scope, target, &rules).await?;
+            state.doc.body.brakes.catch_up(target, &rules, &grants, restored_at);
+            state.doc.body.run = judge(site, &expiring, &place, state).await?;
             counted_for += began.elapsed();
         }
         if state.doc.body.run.is_none() {
@@ -67,48 +76,38 @@ async fn count_and_run(engine: &Engine, scope: &str, name: &str, state: &mut Sta
     }
 }
 
-/// The run to make now, if the brake allows one and there is anything to do.
-async fn judge(site: Site<'_>, expiring: &[Expiring], place: String, state: &mut State) -> Result<Option<Run>> {
-    let Site { engine, target, .. } = site;
-    let (passes, basis) = (&mut state.doc.body, basis(target, expiring));
-    let must_ask = target.expiry_question().is_some();
-    if !must_ask && passes.is_let_through(target, expiring, rollback::last_restore(engine).await?) {
-        (passes.is_unusual, passes.has_moved, passes.place, passes.trouble) = (false, false, Some(place), None);
-        return Ok(Some(Run::new(engine.now(), basis, target, None)));
-    }
-    let must_ask = must_ask || passes.has_moved;
-    let look = if passes.is_unusual { Look::Whole } else { Look::Quick };
-    let mut counted = count(site, expiring, look).await?;
-    let mut allowances = note_sizes(state, &counted, expiring, engine.now());
-    let is_over = |counted: &Count, allowances: &[u64]| {
-        expiring.iter().zip(allowances).any(|(one, allowed)| counted.tally.expired_in(&one.table) > *allowed)
-    };
-    // A table may have grown since it was last gone through.
-    if !must_ask && look == Look::Quick && is_over(&counted, &allowances) {
-        counted = count(site, expiring, Look::Whole).await?;
-        allowances = note_sizes(state, &counted, expiring, engine.now());
-    }
+/// The run to make now, if the brakes allow one and there is anything to do.
+async fn judge(site: Site<'_>, expiring: &[Expiring], place: &str, state: &mut State) -> Result<Option<Run>> {
+    let Site { engine, scope, target, .. } = site;
     let passes = &mut state.doc.body;
-    passes.is_unusual = !must_ask && is_over(&counted, &allowances);
-    let may_run = !must_ask && !passes.is_unusual;
-    if may_run {
-        passes.lifetimes = lifetimes_of(expiring);
+    let is_unusual = |brakes: &Brakes| brakes.question() == Some(Question::Unusual);
+    let count_with = async |look| {
+        let (counted, mut brakes) = (count(site, expiring, look).await?, passes.brakes.clone());
+        brakes.note_count(target, place, &counted, engine.now());
+        Result::<_>::Ok((counted.tally, brakes))
+    };
+    let look = if is_unusual(&passes.brakes) { Look::Whole } else { Look::Quick };
+    let (mut due, mut brakes) = count_with(look).await?;
+    // A table may have grown since it was last gone through, and with it what is usual.
+    if look == Look::Quick && is_unusual(&brakes) {
+        (due, brakes) = count_with(Look::Whole).await?;
     }
-    let has_work = may_run && counted.tally.expired() > 0;
-    if !has_work {
-        (passes.overdue, passes.trouble) = (Some((basis.clone(), counted.tally)), None);
+    // Whoever has confirmed meanwhile saw the count before this one.
+    let latest = engine.current_rules(scope).await?;
+    if latest.targets.get(&target.name).is_none_or(|latest| latest.expiry_consent != target.expiry_consent) {
+        return Ok(None);
     }
-    Ok(has_work.then(|| Run::new(engine.now(), basis, target, Some(allowances))))
-}
 
-/// Gives how many rows of each may now go without asking.
-fn note_sizes(state: &mut State, counted: &Count, expiring: &[Expiring], now: i64) -> Vec<u64> {
-    let usual = &mut state.doc.body.usual;
-    usual.retain(|table, _| expiring.iter().any(|one| one.table == *table));
-    for (table, size) in &counted.sizes {
-        usual.entry(table.clone()).or_default().total = Some(*size);
+    let (allowances, is_confirmed) = (brakes.allowances(engine.now()), brakes.is_confirmed());
+    passes.brakes = brakes;
+    let basis = basis(target, expiring);
+    match allowances {
+        Some(allowances) if due.expired() > 0 => {
+            Ok(Some(Run::new(engine.now(), basis, target, allowances, is_confirmed)))
+        }
+        Some(_) | None => {
+            (passes.overdue, passes.trouble) = (Some((basis, due)), None);
+            Ok(None)
+        }
     }
-    let allowance =
-        |one: &Expiring| usual.get(&one.table).cloned().unwrap_or_default().allowance(one.lifetime.expire_after, now);
-    expiring.iter().map(allowance).collect()
 }

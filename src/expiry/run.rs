@@ -12,7 +12,7 @@ use tokio::time::{Instant, sleep_until};
 use super::{
     RunReport, State,
     count::{Look, Reading},
-    lifetimes_of, spared,
+    spared,
 };
 use crate::{
     engine::{About, Destruction, Engine, Op},
@@ -44,8 +44,10 @@ pub(super) struct Run {
     pub report: RunReport,
     pub basis: String,
     consent: Option<Millis>,
-    /// For each entry, the most that may go. None if a person has confirmed this run.
-    allowances: Option<Vec<u64>>,
+    /// For each table, the most that may go.
+    allowances: BTreeMap<String, u64>,
+    /// A person has raised one of them. Such a run goes through whole tables, to learn how large they are after it.
+    is_confirmed: bool,
     /// How many entries are done, and the end of the last window of the next. That is sealed, as it can be a name.
     done: usize,
     after: Option<String>,
@@ -62,12 +64,19 @@ pub(super) enum Ending {
 }
 
 impl Run {
-    pub fn new(now: Millis, basis: String, target: &Target, allowances: Option<Vec<u64>>) -> Self {
+    pub fn new(
+        now: Millis,
+        basis: String,
+        target: &Target,
+        allowances: BTreeMap<String, u64>,
+        is_confirmed: bool,
+    ) -> Self {
         Self {
             report: RunReport { started_at: now, ended_at: None, tally: ExpiryTally::default() },
             basis,
             consent: target.expiry_consent.as_ref().map(|consent| consent.given_at),
             allowances,
+            is_confirmed,
             done: 0,
             after: None,
             sizes: BTreeMap::new(),
@@ -111,7 +120,6 @@ pub(super) async fn go_on(site: Site<'_>, expiring: &[Expiring], state: &mut Sta
             return Ok(ending);
         }
     }
-    state.doc.body.lifetimes = lifetimes_of(expiring);
     Ok(Some(Ending::Complete))
 }
 
@@ -132,7 +140,7 @@ impl Stint<'_> {
     }
 
     async fn work(&mut self, expiring: &[Expiring]) -> Result<Option<Ending>> {
-        let look = if self.run.allowances.is_some() { Look::Quick } else { Look::Whole };
+        let look = if self.run.is_confirmed { Look::Whole } else { Look::Quick };
         while let Some(expiring) = expiring.get(self.run.done) {
             let due = Due { expiring, as_of: self.run.report.started_at.min(self.reading.site.engine.now()) };
             self.recover(due).await?;
@@ -236,9 +244,8 @@ impl Stint<'_> {
     async fn commit(&mut self, due: Due<'_>, changed: ExpiryTally, witness: Option<Witness>) -> Result<Option<Break>> {
         let (site @ Site { engine, target, rules, .. }, table) = (self.reading.site, &due.expiring.table);
         let Some(witness) = witness else { return self.reading.expirer.roll_back().await.map(|()| None) };
-        let allowed = self.run.allowances.as_ref().and_then(|allowances| allowances.get(self.run.done));
-        if allowed.is_some_and(|allowed| self.run.report.tally.expired_in(table) + changed.expired_in(table) > *allowed)
-        {
+        let allowed = self.run.allowances.get(table).copied().unwrap_or(0);
+        if self.run.report.tally.expired_in(table) + changed.expired_in(table) > allowed {
             return self.reading.expirer.roll_back().await.map(|()| Some(Break::OverAllowance));
         }
         let rows = changed.changed();
@@ -258,26 +265,22 @@ impl Stint<'_> {
 /// Closes the run, if there is one. Its counts go into the scope's trail in the same commit.
 pub(super) async fn end(engine: &Engine, scope: &str, state: &mut State, ending: Ending) -> Result<()> {
     let passes = &mut state.doc.body;
-    let Some(Run { mut report, basis, consent, allowances, sizes, pending, .. }) = passes.run.take() else {
+    let Some(Run { mut report, basis, mut sizes, pending, .. }) = passes.run.take() else {
         return Ok(());
     };
     let now = engine.now();
     report.ended_at = Some(now);
-    for (table, tally) in &report.tally.0 {
-        let Some(size) = sizes.get(table).copied().or(passes.usual.get(table).and_then(|usual| usual.total)) else {
-            continue;
-        };
-        let usual = passes.usual.entry(table.clone()).or_default();
-        if ending == Ending::Complete && sizes.contains_key(table) {
-            usual.total = Some(size.saturating_sub(tally.deleted));
-        }
-        match allowances {
-            Some(_) => usual.note_unasked(tally.expired, now),
-            None => usual.note_confirmed(tally.expired, now),
-        }
+    if ending != Ending::Complete {
+        sizes.clear();
     }
+    // Rows that may have gone use up their allowance.
+    let mut taken = report.tally.clone();
+    if let Some((changed, _)) = &pending {
+        taken.add(changed.clone());
+    }
+    passes.brakes.note_run(&taken, &sizes, now);
     if ending == Ending::Complete {
-        passes.used_consent = consent;
+        passes.brakes.lapse();
         passes.overdue = Some((basis, report.tally.left()));
         passes.trouble.take_if(|_| report.tally.sum(|table| table.failed) == 0);
     }

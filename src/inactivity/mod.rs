@@ -15,10 +15,10 @@ use crate::{
     engine::Engine,
     erasure,
     model::{
-        brake::{Question, Usual},
+        brake::{Input, Meter, Question},
         caller::Caller,
         error::{Code, Result},
-        inactivity::InactivityRule,
+        inactivity::{IdleTerms, InactivityRule},
         period::Period,
         time::Millis,
     },
@@ -27,6 +27,7 @@ use crate::{
         Position,
         control::{Doc, Document},
     },
+    stored,
 };
 
 const NAME: &str = "passes";
@@ -38,18 +39,23 @@ struct Passes {
     enrolled_for: Option<Millis>,
     /// While that is under way: what it is for, and where it goes on.
     enrolling: Option<(Millis, Position)>,
-    /// The last confirmation whose run has been made.
-    used_consent: Option<Millis>,
+    /// What the brake has been told of: the start of the policy or the last restore, its terms, and its confirmation.
+    occasion: Option<Millis>,
+    terms: Option<IdleTerms>,
+    consent: Option<Millis>,
+    meter: Meter,
     /// How many were idle at the last count and have not been erased, and for how long.
     due: Option<(u64, Period)>,
-    is_unusual: bool,
-    usual: Usual,
     /// Why the last pass failed.
     trouble: Option<String>,
 }
 
 impl Document for Passes {
     const KIND: &'static str = "idle";
+
+    fn from_json(json: &str) -> Option<Self> {
+        stored::read(json, stored::brake::idle_passes)
+    }
 }
 
 impl Passes {
@@ -57,9 +63,19 @@ impl Passes {
         Ok(engine.doc(scope, NAME).await?.unwrap_or_else(|| Doc::new(scope, NAME, Self::default())))
     }
 
-    /// Whether a person has confirmed since the last run.
-    fn is_let_through(&self, rule: &InactivityRule) -> bool {
-        rule.consent.as_ref().is_some_and(|consent| Some(consent.given_at) != self.used_consent)
+    /// Tells the brake what has happened since the last pass.
+    fn catch_up(&mut self, rule: &InactivityRule, restored_at: Option<Millis>) {
+        let occasion = Some(rule.since).max(restored_at);
+        if self.occasion != occasion || self.terms.is_none_or(|old| rule.terms.are_wider_than(&old)) {
+            self.meter.brake.apply(Input::Edited);
+        } else if self.terms != Some(rule.terms) {
+            self.meter.brake.apply(Input::Lapsed);
+        }
+        let consent = rule.consent.as_ref().map(|consent| consent.given_at);
+        if self.consent != consent && rule.question(restored_at).is_none() {
+            self.meter.confirm();
+        }
+        (self.occasion, self.terms, self.consent) = (occasion, Some(rule.terms), consent);
     }
 }
 
@@ -73,12 +89,13 @@ pub struct Standing {
 }
 
 pub async fn standing(engine: &Engine, scope: &str, rule: &InactivityRule) -> Result<Standing> {
-    let (passes, restored_at) = (Passes::of(engine, scope).await?.body, rollback::last_restore(engine).await?);
-    let is_unusual = passes.is_unusual && !passes.is_let_through(rule);
+    let (mut passes, restored_at) = (Passes::of(engine, scope).await?.body, rollback::last_restore(engine).await?);
+    // A question is closed from the moment of its answer, and not only from the next pass.
+    passes.catch_up(rule, restored_at);
     let is_enrolled = passes.enrolled_for == Some(rule.since).max(restored_at);
     let due = passes.due.filter(|(_, period)| is_enrolled && *period == rule.terms.erase_after);
     Ok(Standing {
-        question: rule.question(restored_at).or(is_unusual.then_some(Question::Unusual)),
+        question: rule.question(restored_at).or(passes.meter.brake.question()),
         due: due.map(|(due, _)| due),
         trouble: passes.trouble,
     })

@@ -14,6 +14,7 @@ use crate::{
     engine::{Destruction, Engine, Op, Tx, rules::SETTLES_IN},
     erasure,
     model::{
+        brake::{Brake, Input, Meter, Question, transition},
         erasure::Erasure,
         error::{Error, Result},
         inactivity::{Idle, IdleTerms, InactivityRule},
@@ -85,24 +86,25 @@ impl Pass<'_> {
         self.enrol(rule.since.max(restored_at.unwrap_or(0))).await?;
         let began = Instant::now();
         let (due, period) = (self.count().await?, rule.terms.erase_after);
-        let (must_ask, is_let_through) = (rule.question(restored_at).is_some(), self.state.body.is_let_through(rule));
-        self.state.body.is_unusual = !must_ask && !is_let_through && self.is_unusual(due.count()).await?;
+        // Whoever has confirmed meanwhile saw the count before this one.
+        let latest = engine.current_rules(self.scope).await?;
+        if latest.inactivity.as_ref().is_some_and(|latest| latest.consent != rule.consent) {
+            return Ok(Duration::ZERO);
+        }
+        self.state.body.catch_up(rule, restored_at);
+        self.note_count(due.count(), rule.question(restored_at)).await?;
         self.state.body.due = Some((due.count(), period));
-        if must_ask || self.state.body.is_unusual {
+        if self.state.body.meter.brake.question().is_some() {
             return Ok(began.elapsed());
         }
         self.save().await?;
         let (started, result) = self.erase(&due).await;
         let passes = &mut self.state.body;
-        if is_let_through {
-            passes.usual.note_confirmed(started, engine.now());
-        } else {
-            passes.usual.note_unasked(started, engine.now());
-        }
+        passes.meter.note_taken(started, engine.now());
         result?;
         passes.due = Some((due.beyond, period));
         if due.beyond == 0 {
-            passes.used_consent = rule.consent.as_ref().map(|consent| consent.given_at);
+            passes.meter.brake.apply(Input::Lapsed);
         }
         Ok(Duration::ZERO)
     }
@@ -195,17 +197,22 @@ impl Pass<'_> {
         Ok(is_due.then_some(seen))
     }
 
-    /// The scope's subjects are counted only if the last count would make it so.
-    async fn is_unusual(&mut self, due: u64) -> Result<bool> {
+    /// The scope's subjects are counted only when their last number would make the brake begin to ask.
+    async fn note_count(&mut self, due: u64, question: Option<Question>) -> Result<()> {
         let (period, now) = (self.rule.terms.erase_after, self.engine.now());
-        if due > self.state.body.usual.allowance(period, now) && !self.stored.is_unusual {
+        let counted = |meter: &Meter| Input::Counted { due, usual: meter.usual.allowance(period, now), question };
+        let is_unusual = |brake: Brake| brake.question() == Some(Question::Unusual);
+        let meter = &self.state.body.meter;
+        if !is_unusual(meter.brake) && is_unusual(transition(meter.brake, counted(meter))) {
             let mut total = 0;
             for shard in 0..SHARDS {
                 total += self.watches(shard, NEVER).try_fold(0, |count, _| async move { Ok(count + 1) }).await?;
             }
-            self.state.body.usual.total = Some(total);
+            self.state.body.meter.usual.total = Some(total);
         }
-        Ok(due > self.state.body.usual.allowance(period, now))
+        let meter = &mut self.state.body.meter;
+        meter.brake.apply(counted(meter));
+        Ok(())
     }
 
     /// Gives how many erasures it started, also if it then failed.

@@ -10,6 +10,7 @@ use super::{
     event::sha256,
     is_default,
     period::Period,
+    policy::Terms,
     relational::{
         spec::{Database, TableSpec},
         times::is_a_placeholder,
@@ -29,9 +30,14 @@ pub struct Lifetime {
 impl Lifetime {
     /// None unless it has times, and its purpose has a policy in force with `expireAfter`.
     pub fn of(table: &TableSpec, rules: &Rules) -> Option<Self> {
-        let policy = rules.policies.get(table.purpose.as_ref().filter(|_| table.time_column.is_some())?)?;
-        let minimum = policy.terms.minimum_retention.as_ref().map(|minimum| minimum.period);
-        Some(Self { expire_after: policy.terms.expire_after.filter(|_| !policy.retired)?, minimum })
+        table.time_column.as_ref()?;
+        let policy = rules.policies.get(table.purpose.as_ref()?).filter(|policy| !policy.retired)?;
+        Self::under(&policy.terms)
+    }
+
+    pub fn under(terms: &Terms) -> Option<Self> {
+        let minimum = terms.minimum_retention.as_ref().map(|minimum| minimum.period);
+        Some(Self { expire_after: terms.expire_after?, minimum })
     }
 
     /// The longer of the two.
@@ -73,9 +79,26 @@ pub struct Expiring {
     pub lifetime: Lifetime,
 }
 
+/// All that decides which of one table's rows are due.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct TableTerms {
+    /// A digest of each of its entries that expire.
+    pub entries: BTreeSet<String>,
+    /// By purpose.
+    pub lifetimes: BTreeMap<String, Lifetime>,
+}
+
+/// Counts of rows, by target and then by table.
+pub type RowsByTable = BTreeMap<String, BTreeMap<String, u64>>;
+
 impl Target {
     pub fn has_expiry(&self) -> bool {
         self.tables().iter().any(|table| table.expire)
+    }
+
+    pub fn expires_by(&self, purpose: &str) -> bool {
+        let expires = |table: &TableSpec| table.expire && table.purpose.as_deref() == Some(purpose);
+        self.tables().iter().any(expires)
     }
 
     pub fn expiring(&self, rules: &Rules) -> Vec<Expiring> {
@@ -93,14 +116,20 @@ impl Target {
     /// What a confirmation is of: a digest of each entry that expires, or whose rows may go with those of one that does.
     pub fn expiry_terms(&self) -> BTreeSet<String> {
         let spec = self.layout();
-        let reached = spec.reached_by_expiry();
-        let digest = |table: &TableSpec| {
-            let terms = TableSpec { secret_columns: vec![], ..table.clone() };
-            let origins = reached.iter().filter(|origin| origin.expire && !spec.expiry_takes(origin, table));
-            let spared_by = BTreeSet::from_iter(origins.map(|origin| (origin.label(), &origin.purpose)));
-            sha256(to_json(&(terms, spared_by)).as_bytes())[..16].into()
-        };
-        reached.iter().copied().chain(spec.possible_dependents()).map(digest).collect()
+        let entries = spec.reached_by_expiry().into_iter().chain(spec.possible_dependents());
+        entries.map(|table| spec.expiry_digest(table)).collect()
+    }
+
+    /// The tables that have an entry with `expire`, whether or not a policy gives it a period.
+    pub fn expiring_tables(&self, rules: &Rules) -> BTreeMap<String, TableTerms> {
+        let mut tables = BTreeMap::<String, TableTerms>::new();
+        let spec = self.layout();
+        for table in spec.tables.iter().filter(|table| table.expire) {
+            let terms = tables.entry(table.label()).or_default();
+            terms.entries.insert(spec.expiry_digest(table));
+            terms.lifetimes.extend(table.purpose.clone().zip(Lifetime::of(table, rules)));
+        }
+        tables
     }
 
     /// What a person has to be asked before any row expires, however few are due.
@@ -113,6 +142,13 @@ impl Target {
 }
 
 impl Database {
+    fn expiry_digest(&self, table: &TableSpec) -> String {
+        let terms = TableSpec { secret_columns: vec![], ..table.clone() };
+        let origins = self.tables.iter().filter(|origin| origin.expire && !self.expiry_takes(origin, table));
+        let spared_by = BTreeSet::from_iter(origins.map(|origin| (origin.label(), &origin.purpose)));
+        sha256(to_json(&(terms, spared_by)).as_bytes())[..16].into()
+    }
+
     /// False if the `part` is found through rows that the `origin` only masks, and that another entry keeps for another
     /// purpose. It may be kept for that too, unless it names the origin's.
     pub fn expiry_takes(&self, origin: &TableSpec, part: &TableSpec) -> bool {

@@ -21,7 +21,7 @@ pub struct IdleTerms {
 
 impl IdleTerms {
     /// Whether they could take anyone sooner, or anything more, than `old`.
-    fn are_wider_than(&self, old: &Self) -> bool {
+    pub fn are_wider_than(&self, old: &Self) -> bool {
         let has_less_grace = old.grace.is_some_and(|old| self.grace.is_none_or(|new| new.may_end_before(old)));
         self.erase_after.may_end_before(old.erase_after)
             || has_less_grace
@@ -116,7 +116,7 @@ impl Sign {
     }
 }
 
-/// The trail is the record of activity, so a write stores nothing more for it, and release 1's writes count too.
+/// The trail is the record of activity, so a write stores nothing more for it.
 pub fn signs(commit: &Commit) -> impl Iterator<Item = Sign> {
     commit.entries.iter().flat_map(move |entry| {
         entry
@@ -139,7 +139,7 @@ fn sign(entry: &Entry, action: Action, details: &Details, time: Millis) -> Optio
         Action::DeleteItemSuccessful if was_asked_for() => Some(Sign::Active(time)),
         Action::TouchCompleted => Some(Sign::Active(time_in("until"))),
         Action::ErasureCancelled if details.contains_key("restarts_idle_time") => Some(Sign::Active(time)),
-        // Release 1 did not note what it removed, so the latest time that it can have had is taken.
+        // If it does not say when they were last active, the latest time that it can have been is taken.
         Action::TrailTrimmed => Some(Sign::Trimmed(time_in("active_at"))),
         _ => None,
     }

@@ -26,6 +26,7 @@ pub mod page;
 pub mod period;
 pub mod phone;
 pub mod policy;
+pub mod purposes;
 pub mod record;
 pub mod register;
 pub mod relational;

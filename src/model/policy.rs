@@ -46,6 +46,10 @@ impl Terms {
         periods(self) == periods(other)
     }
 
+    pub fn has_less_minimum_than(&self, old: &Self) -> bool {
+        old.minimum().is_some_and(|old| self.minimum().is_none_or(|new| new.may_end_before(old)))
+    }
+
     /// These terms with each period that may be shorter than in `old` left as it was, and the values held back.
     pub fn without_shortening(&self, old: &Self) -> (Self, Vec<String>) {
         let (mut safe, mut shorter) = (self.clone(), Vec::new());
@@ -57,7 +61,7 @@ impl Terms {
             safe.expire_after = old.expire_after;
             shorter.push(new.to_string());
         }
-        if old.minimum().is_some_and(|old| self.minimum().is_none_or(|new| new.may_end_before(old))) {
+        if self.has_less_minimum_than(old) {
             safe.minimum_retention.clone_from(&old.minimum_retention);
             shorter.push(self.minimum().map_or("none".into(), |new| new.to_string()));
         }

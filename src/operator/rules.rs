@@ -48,8 +48,8 @@ impl Reconciler {
 
     pub(super) async fn policy_among(&self, object: &Object, all: &[Object]) -> Result<Reconciled> {
         let engine = &self.engine;
-        // A watch can be behind the list, and an edit or a deletion must not be undone.
-        if !all.iter().any(|other| other.name == object.name && other.spec == object.spec) {
+        // A watch can be behind the list, and an annotation that is out of date would be taken for a new one.
+        if !all.iter().any(|other| other.declares_the_same(object)) {
             return Ok(Reconciled { conditions: None, fields: None, again_in: SOON });
         }
         let spec: RetentionPolicySpec = object.spec()?;
@@ -81,7 +81,9 @@ impl Reconciler {
                     format!("Counting the records that the shorter period would make due. {}", progress.in_words());
                 (Condition::reconciling(Cause::Assessing, message.trim_end()), SOON)
             }
-            PolicyState::WouldPurge { due: WouldBeDue { records, rows, uncounted }, targets, confirmation } => {
+            PolicyState::WouldPurge { due, targets, confirmation } => {
+                let rows = due.all_rows();
+                let WouldBeDue { records, uncounted, .. } = due;
                 (status.records_due, status.rows_due) = (Some(records + rows), (rows > 0).then_some(rows));
                 let expiring = (rows > 0).then(|| format!("expire {} in databases now", count(rows, "row")));
                 let unknown = uncounted

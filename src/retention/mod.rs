@@ -10,6 +10,7 @@ mod policy;
 mod policy_segments;
 mod purge;
 mod scan;
+mod shortening;
 pub mod sweep;
 
 pub use declare::{RulesChanged, declare_hold, declare_inactivity, declare_target, realign_rules, remove_rule};

@@ -2,7 +2,8 @@
 
 use super::{
     declare::store,
-    scan::{self, Assessment, WouldBeDue},
+    scan::{self, WouldBeDue},
+    shortening,
 };
 use crate::{
     engine::{
@@ -13,7 +14,6 @@ use crate::{
         caller::Caller,
         error::Result,
         policy::{Policy, Terms},
-        relational::protection::has_dated_rows,
         scan::ScanProgress,
     },
 };
@@ -48,7 +48,7 @@ pub struct Declared<'a> {
     pub name: &'a str,
     pub purpose: &'a str,
     pub terms: &'a Terms,
-    /// Shorter values that someone has repeated.
+    /// The annotation, in which someone may have repeated the shorter values.
     pub confirmed: &'a str,
     /// It may have been edited long ago: while no controller ran, or after the backup that was restored.
     pub is_late: bool,
@@ -56,10 +56,11 @@ pub struct Declared<'a> {
 
 /// Takes the stored policy one step towards the declared terms.
 pub async fn declare_policy(engine: &Engine, caller: &Caller, declared: Declared<'_>) -> Result<PolicyState> {
-    let Declared { name, purpose, terms, confirmed, is_late } = declared;
+    let Declared { name, purpose, terms, is_late, .. } = declared;
     let (scope, now) = (&caller.scope, engine.now());
     let rules = engine.fresh_rules(scope).await?;
     let Some(old) = rules.policies.get(purpose) else {
+        shortening::held_back(engine, scope, &rules, declared, &[]).await?;
         let (scope, purpose, resource) = (scope.clone(), purpose.to_owned(), name.to_owned());
         let damaged = rules.damaged.contains(&purpose);
         let policy =
@@ -69,17 +70,7 @@ pub async fn declare_policy(engine: &Engine, caller: &Caller, declared: Declared
     };
 
     let (safe, shorter) = terms.without_shortening(&old.terms);
-    let mut held_back = None;
-    if !shorter.iter().all(|value| confirmed.split(',').any(|given| given.trim() == value)) {
-        let is_minimum_shorter = safe.minimum_retention != terms.minimum_retention;
-        let bound = rules.targets.values().filter(|target| is_minimum_shorter && has_dated_rows(target, purpose));
-        let targets = Vec::from_iter(bound.map(|target| target.name.clone()));
-        held_back = match scan::assess(engine, scope, purpose, terms).await? {
-            Assessment::Running { scanned, progress } => Some(PolicyState::Assessing { scanned, progress }),
-            Assessment::Done(due) if due == WouldBeDue::default() && targets.is_empty() => None,
-            Assessment::Done(due) => Some(PolicyState::WouldPurge { due, targets, confirmation: shorter.join(",") }),
-        };
-    }
+    let held_back = shortening::held_back(engine, scope, &rules, declared, &shorter).await?;
     let next = if held_back.is_some() { &safe } else { terms };
     if old.terms != *next || old.retired || old.resource != name {
         let edited = if is_late { old.edited_earlier(next, engine.now()) } else { old.edited(next, engine.now()) };

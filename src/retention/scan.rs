@@ -11,12 +11,14 @@ use crate::{
     expiry,
     model::{
         error::Result,
-        policy::Terms,
+        expiry::RowsByTable,
+        policy::{Policy, Terms},
         rules::Rules,
         scan::ScanProgress,
         time::{HOUR, MINUTE, Millis, SECOND},
     },
     store::control::{Doc, Document},
+    stored,
 };
 
 #[derive(Default, Serialize, Deserialize)]
@@ -24,30 +26,39 @@ pub struct PolicyScan {
     purpose: String,
     /// The terms to assess. Without them, the scan reschedules.
     proposed: Option<Terms>,
-    /// None until it has started. A scan that release 1 began starts again.
+    /// None until it has started.
     run: Option<Run>,
-    #[serde(default)]
     progress: ScanProgress,
     scanned: u64,
     /// Records that would be due, or that were rescheduled.
     hits: u64,
     /// Rows in databases that would be due, and the targets in which they could not be counted.
-    #[serde(default)]
-    rows: (u64, BTreeSet<String>),
+    rows: RowsByTable,
+    uncounted: BTreeSet<String>,
     finished_at: Option<Millis>,
 }
 
 impl Document for PolicyScan {
     const KIND: &'static str = "policy-scan";
+
+    fn from_json(json: &str) -> Option<Self> {
+        stored::read(json, stored::policy_scan::convert)
+    }
 }
 
 /// What new terms would make due now.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub struct WouldBeDue {
     pub records: u64,
-    pub rows: u64,
+    pub rows: RowsByTable,
     /// Targets with rows that expire by the policy, and that could not be asked.
     pub uncounted: BTreeSet<String>,
+}
+
+impl WouldBeDue {
+    pub fn all_rows(&self) -> u64 {
+        self.rows.values().flat_map(|tables| tables.values()).sum()
+    }
 }
 
 impl PolicyScan {
@@ -61,7 +72,12 @@ impl PolicyScan {
     }
 
     fn would_be_due(&self) -> WouldBeDue {
-        WouldBeDue { records: self.hits, rows: self.rows.0, uncounted: self.rows.1.clone() }
+        WouldBeDue { records: self.hits, rows: self.rows.clone(), uncounted: self.uncounted.clone() }
+    }
+
+    /// For how long its count stands. "Nothing would be due" goes out of date quickly.
+    fn lasts(&self) -> Millis {
+        if self.hits == 0 && self.rows.is_empty() { MINUTE } else { 24 * HOUR }
     }
 }
 
@@ -74,8 +90,9 @@ fn assessment_name(purpose: &str) -> String {
     format!("{purpose}#assess")
 }
 
-/// Starts an assessment, unless there is a recent one of these terms.
-pub(super) async fn assess(engine: &Engine, scope: &str, purpose: &str, terms: &Terms) -> Result<Assessment> {
+/// Starts an assessment, unless there is a recent one of these terms against the `stored` policy.
+pub(super) async fn assess(engine: &Engine, stored: &Policy, terms: &Terms) -> Result<Assessment> {
+    let Policy { scope, purpose, .. } = stored;
     let (name, now) = (assessment_name(purpose), engine.now());
     let known = engine.doc::<PolicyScan>(scope, &name).await?;
     let same = known
@@ -84,8 +101,7 @@ pub(super) async fn assess(engine: &Engine, scope: &str, purpose: &str, terms: &
         .filter(|scan| scan.proposed.as_ref().is_some_and(|old| old.same_schedule(terms)));
     match same.map(|scan| (scan, scan.finished_at)) {
         Some((scan, None)) => return Ok(Assessment::Running { scanned: scan.scanned, progress: scan.progress }),
-        // "Nothing would be due" goes out of date quickly.
-        Some((scan, Some(at))) if now - at < if scan.hits + scan.rows.0 == 0 { MINUTE } else { 24 * HOUR } => {
+        Some((scan, Some(at))) if stored.last_updated_at <= at && now - at < scan.lasts() => {
             return Ok(Assessment::Done(scan.would_be_due()));
         }
         _ => {}
@@ -134,7 +150,7 @@ impl Job for PolicyScan {
             let rules = engine.rules(&pass.scope).await?;
             let mut proposed = Rules::clone(&rules);
             proposed.policies.insert(scan.purpose.clone(), rules.policy(&scan.purpose)?.edited(terms, engine.now()));
-            scan.rows = Box::pin(expiry::newly_due(engine, &pass.scope, &rules, &proposed)).await;
+            (scan.rows, scan.uncounted) = Box::pin(expiry::newly_due(engine, &pass.scope, &rules, &proposed)).await;
         }
         scan.finished_at = Some(engine.now());
         job.due_at = None;

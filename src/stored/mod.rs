@@ -3,7 +3,9 @@
 //! Each form is converted as it is read, and `upgrade` adds, once, what cannot be had from one row alone. Nothing outside this
 //! module asks which release has written something, or looks into a sentence.
 
+pub mod brake;
 mod evidence;
+pub mod policy_scan;
 pub mod register;
 pub mod release_1;
 mod release_2;
@@ -12,4 +14,12 @@ mod sentences;
 mod upgrade;
 
 pub use sentences::certified_target;
+use serde::de::DeserializeOwned;
+use serde_json::Value;
 pub use upgrade::upgrade;
+
+/// Reads a document in today's form, or else in the one that `convert` brings up to date.
+pub fn read<T: DeserializeOwned>(json: &str, convert: fn(Value) -> Option<Value>) -> Option<T> {
+    let earlier = || serde_json::from_value(convert(serde_json::from_str(json).ok()?)?).ok();
+    serde_json::from_str(json).ok().or_else(earlier)
+}

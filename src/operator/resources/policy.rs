@@ -12,7 +12,7 @@ use crate::model::{
     policy::{MAX_RETENTION_DAYS, MinimumRetention, Terms},
 };
 
-/// Repeats each shorter value, to let it make existing records due.
+/// Repeats each shorter value, to let it make existing records due. A value confirms once.
 pub const CONFIRM_ANNOTATION: &str = "efface.dev/confirm-shorter";
 
 pub(super) const COLUMNS: &[Column] = &[
