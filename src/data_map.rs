@@ -279,7 +279,7 @@ fn table_line(target: &Target, spec: &Database, table: &TableSpec, rules: &Rules
     let policy =
         table.purpose.as_ref().filter(|_| table.time_column.is_some()).and_then(|purpose| rules.policies.get(purpose));
     if let Some(minimum) = policy.and_then(|policy| policy.terms.minimum_retention.as_ref()) {
-        how_long += &format!(" At least {}.", minimum.period.in_words());
+        how_long += &format!(" At least {}.", minimum.in_words());
     }
     if table.expire {
         let overdue =

@@ -91,8 +91,7 @@ pub async fn show(
     }
     let purposes = rules.targets.get(&target).map(|target| target.purposes.clone()).unwrap_or_default();
     let to_keep = rules.minimum_retentions(&purposes);
-    let to_keep = to_keep
-        .map(|(purpose, kept)| format!("{purpose}: {} ({})", kept.period.in_words(), kept.legal_basis))
-        .collect();
+    let to_keep =
+        to_keep.map(|(purpose, kept)| format!("{purpose}: {} ({})", kept.in_words(), kept.legal_basis)).collect();
     render(&StepPage { frame: visitor.frame("Manual step").await?, step, names, to_keep })
 }

@@ -50,7 +50,7 @@ impl Table {
         }
         let has_lost_an_entry = !self.terms.entries.is_subset(&terms.entries);
         let keeps_rows_longer = (self.terms.lifetimes.iter())
-            .any(|(purpose, old)| terms.lifetimes.get(purpose).is_none_or(|new| old.may_end_before(*new)));
+            .any(|(purpose, old)| terms.lifetimes.get(purpose).is_none_or(|new| old.may_end_before(new)));
         if has_lost_an_entry || keeps_rows_longer {
             self.meter.brake.apply(Input::Lapsed);
         }

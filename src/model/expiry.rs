@@ -9,6 +9,7 @@ use super::{
     error::to_json,
     event::sha256,
     is_default,
+    minimum::{Created, MinimumRetention},
     period::Period,
     policy::Terms,
     relational::{
@@ -21,10 +22,10 @@ use super::{
 };
 
 /// How long the rows of an entry live.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Lifetime {
     pub expire_after: Period,
-    pub minimum: Option<Period>,
+    pub minimum: Option<MinimumRetention>,
 }
 
 impl Lifetime {
@@ -36,31 +37,29 @@ impl Lifetime {
     }
 
     pub fn under(terms: &Terms) -> Option<Self> {
-        let minimum = terms.minimum_retention.as_ref().map(|minimum| minimum.period);
-        Some(Self { expire_after: terms.expire_after?, minimum })
+        Some(Self { expire_after: terms.expire_after?, minimum: terms.minimum_retention.clone() })
     }
 
     /// The longer of the two.
-    pub fn period(self) -> Period {
-        self.minimum.filter(|minimum| self.expire_after.may_end_before(*minimum)).unwrap_or(self.expire_after)
+    pub fn period(&self) -> Period {
+        let minimum = self.minimum.as_ref().map(|minimum| minimum.period);
+        minimum.filter(|minimum| self.expire_after.may_end_before(*minimum)).unwrap_or(self.expire_after)
     }
 
-    fn periods(self) -> impl Iterator<Item = Period> {
-        self.minimum.into_iter().chain([self.expire_after])
-    }
-
-    pub fn is_over(self, time: Millis, now: Millis) -> bool {
-        !is_a_placeholder(time) && self.periods().all(|period| period.after(time) <= now)
+    pub fn is_over(&self, created: &Created, now: Millis) -> bool {
+        !is_a_placeholder(created.at)
+            && self.expire_after.after(created.at) <= now
+            && self.minimum.as_ref().is_none_or(|minimum| minimum.ends_at(created) <= now)
     }
 
     /// Rows of this time or earlier are worth a look.
-    pub fn cutoff(self, now: Millis) -> Millis {
-        self.periods().map(|period| period.before(now)).min().unwrap_or(now)
+    pub fn cutoff(&self, now: Millis) -> Millis {
+        self.expire_after.before(now).min(self.minimum.as_ref().map_or(now, |minimum| minimum.cutoff(now)))
     }
 
-    pub fn may_end_before(self, old: Self) -> bool {
-        let has_less_minimum = old.minimum.is_some_and(|old| self.minimum.is_none_or(|new| new.may_end_before(old)));
-        self.expire_after.may_end_before(old.expire_after) || has_less_minimum
+    pub fn may_end_before(&self, old: &Self) -> bool {
+        let is_less = |old| self.minimum.as_ref().is_none_or(|new| new.may_end_before(old));
+        self.expire_after.may_end_before(old.expire_after) || old.minimum.as_ref().is_some_and(is_less)
     }
 }
 

@@ -21,6 +21,7 @@ pub mod inactivity;
 pub mod journal;
 pub mod life_cycle;
 pub mod lines;
+pub mod minimum;
 pub mod names;
 pub mod page;
 pub mod period;

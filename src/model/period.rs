@@ -90,6 +90,14 @@ impl Period {
         }
     }
 
+    /// Whether it lasts at least a year longer than `other`, whenever each starts.
+    pub fn is_a_year_longer_than(self, other: Self) -> bool {
+        match (self.length(), other.length()) {
+            (Length::Months(this), Length::Months(other)) => this >= other + 12,
+            _ => self.bounds().0 >= other.bounds().1 + 366 * DAY,
+        }
+    }
+
     /// For timers, where a month may as well be its shortest.
     pub fn duration(self) -> Duration {
         Duration::from_millis(self.bounds().0.unsigned_abs())

@@ -3,23 +3,18 @@
 //! A record's schedule is always worked out from its own times and the stored policy. The due time on the record's
 //! row only tells the sweeper where to look, so an edit protects every record the moment it is stored.
 
+use jiff::tz::TimeZone;
 use serde::{Deserialize, Serialize};
 
 use super::{
     count, is_default,
+    minimum::{Created, MinimumRetention},
     period::Period,
     record::Record,
     time::{DAY, Millis, NEVER},
 };
 
 pub const MAX_RETENTION_DAYS: u32 = 365_000;
-
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, utoipa::ToSchema)]
-pub struct MinimumRetention {
-    #[schema(value_type = String, example = "10y")]
-    pub period: Period,
-    pub legal_basis: String,
-}
 
 /// What a `RetentionPolicy` asks for.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize, utoipa::ToSchema)]
@@ -31,19 +26,22 @@ pub struct Terms {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schema(value_type = Option<String>, example = "18mo")]
     pub expire_after: Option<Period>,
-    /// Nothing purges a record this soon after its creation.
+    /// Nothing purges a record this soon after its creation, or after the end of that year.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub minimum_retention: Option<MinimumRetention>,
 }
 
 impl Terms {
-    fn minimum(&self) -> Option<Period> {
-        self.minimum_retention.as_ref().map(|minimum| minimum.period)
+    fn minimum(&self) -> Option<&MinimumRetention> {
+        self.minimum_retention.as_ref()
     }
 
     pub fn same_schedule(&self, other: &Self) -> bool {
-        let periods = |terms: &Self| (terms.retention_days, terms.expire_after, terms.minimum());
-        periods(self) == periods(other)
+        let has_the_same_minimum = match (self.minimum(), other.minimum()) {
+            (Some(own), Some(other)) => own.has_the_same_end(other),
+            (own, other) => own == other,
+        };
+        self.retention_days == other.retention_days && self.expire_after == other.expire_after && has_the_same_minimum
     }
 
     pub fn has_less_minimum_than(&self, old: &Self) -> bool {
@@ -63,7 +61,7 @@ impl Terms {
         }
         if self.has_less_minimum_than(old) {
             safe.minimum_retention.clone_from(&old.minimum_retention);
-            shorter.push(self.minimum().map_or("none".into(), |new| new.to_string()));
+            shorter.push(self.minimum().map_or("none".into(), |new| new.period.to_string()));
         }
         (safe, shorter)
     }
@@ -77,8 +75,13 @@ impl Terms {
             0 => "at once".into(),
             days => format!("after {}", count(days.into(), "day")),
         };
-        let minimum = self.minimum_retention.as_ref().map(|MinimumRetention { period, legal_basis }| {
-            format!(", but never within {} of their creation ({legal_basis})", period.in_words())
+        let minimum = self.minimum().map(|minimum| {
+            let start = minimum.start_in_words().map(|start| format!("{start} of ")).unwrap_or_default();
+            format!(
+                ", but never within {} of {start}their creation ({})",
+                minimum.period.in_words(),
+                minimum.legal_basis
+            )
         });
         format!("{live} Deleted records are hidden and then purged {deleted}{}.", minimum.unwrap_or_default())
     }
@@ -149,7 +152,7 @@ impl Policy {
     }
 
     pub fn minimum_ends_at(&self, record: &Record) -> Option<Millis> {
-        self.terms.minimum().map(|period| period.after(record.created_at))
+        self.terms.minimum().map(|minimum| minimum.ends_at(&Created::at(record.created_at, TimeZone::UTC)))
     }
 
     pub fn retention_days(&self, record: &Record) -> u32 {

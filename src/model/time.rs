@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use jiff::{Timestamp, Zoned, tz::TimeZone};
+use jiff::{Timestamp, Zoned, civil::Date, tz::TimeZone};
 
 pub type Millis = i64;
 
@@ -37,7 +37,16 @@ impl std::fmt::Debug for Clock {
 }
 
 pub fn utc(time: Millis) -> Zoned {
-    Timestamp::from_millisecond(time.clamp(0, NEVER)).unwrap_or_default().to_zoned(TimeZone::UTC)
+    in_zone(time, TimeZone::UTC)
+}
+
+pub fn in_zone(time: Millis, zone: TimeZone) -> Zoned {
+    Timestamp::from_millisecond(time.min(NEVER)).unwrap_or(Timestamp::MIN).to_zoned(zone)
+}
+
+/// In UTC.
+pub fn first_moment(day: Date) -> Millis {
+    day.to_zoned(TimeZone::UTC).map_or(NEVER, |start| start.timestamp().as_millisecond())
 }
 
 /// RFC 3339, in whole seconds, as Kubernetes writes times.

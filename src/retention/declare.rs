@@ -94,8 +94,14 @@ async fn store_in(tx: &mut Tx, version: u64, change: &Change, reschedule: bool) 
     let (purpose, event, details) = match change {
         Change::Policy(policy) => {
             let terms = &policy.terms;
-            let minimum = terms.minimum_retention.as_ref().map(|minimum| minimum.period);
-            let details = json!({ "name": policy.resource, "retention_days": terms.retention_days, "expire_after": terms.expire_after, "minimum_retention": minimum });
+            let minimum = terms.minimum_retention.as_ref();
+            let mut details = json!({
+                "name": policy.resource, "retention_days": terms.retention_days, "expire_after": terms.expire_after,
+                "minimum_retention": minimum.map(|minimum| minimum.period),
+            });
+            if let Some(year_ends) = minimum.and_then(|minimum| minimum.year_ends) {
+                details["minimum_from_year_end"] = json!(year_ends);
+            }
             (
                 Some(policy.purpose.as_str()),
                 if policy.retired { Action::PolicyRetired } else { Action::PolicyStored },

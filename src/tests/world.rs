@@ -36,7 +36,8 @@ use crate::{
         erasure::Erasure,
         error::{Error, Result},
         evidence::Certificate,
-        policy::{MinimumRetention, Terms},
+        minimum::{CountsFrom, MinimumRetention},
+        policy::Terms,
         rules::Hold,
         time::{Clock, Millis},
     },
@@ -105,8 +106,12 @@ impl std::ops::Deref for World {
 }
 
 pub fn terms(retention_days: u32, expire_after: Option<&str>, minimum: Option<&str>) -> Terms {
-    let minimum_retention =
-        minimum.map(|period| MinimumRetention { period: period.parse().unwrap(), legal_basis: "Tax law".into() });
+    let minimum_retention = minimum.map(|period| MinimumRetention {
+        period: period.parse().unwrap(),
+        legal_basis: "Tax law".into(),
+        from: CountsFrom::Creation,
+        year_ends: None,
+    });
     let expire_after = expire_after.map(|period| period.parse().unwrap());
     Terms { description: String::new(), retention_days, expire_after, minimum_retention }
 }

@@ -74,7 +74,7 @@ impl<'a> Lineage<'a> {
 
     fn is_past_its_time(&self, seen: Sighting, plan: &Plan, entry: &Entry, rules: &Rules) -> bool {
         let known = Lifetime::of(&entry.spec, rules).zip(seen.time(plan, entry));
-        known.is_some_and(|(lifetime, time)| lifetime.is_over(time, self.as_of))
+        known.is_some_and(|(lifetime, time)| lifetime.is_over(&entry.created(plan, time), self.as_of))
     }
 
     /// For a child row of the link: it is past its time and already masked, and would have taken its parent along if

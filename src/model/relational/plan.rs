@@ -200,8 +200,7 @@ impl Plan {
         let identifiers = spec.identifier_columns.iter().map(|(name, kind)| Ok((column(name)?, kind.clone())));
         let masks = spec.columns.iter().map(|(name, fate)| Ok((column(name)?, *fate)));
         let time = spec.time_column.as_ref().map(column).transpose()?;
-        let is_local = time.is_some_and(|id| !self.catalog.column(table, id).holds_instants());
-        let zone = spec.time_zone.as_deref().filter(|_| is_local).map_or(Ok(TimeZone::UTC), zone_named)?;
+        let zone = spec.time_zone.as_deref().map_or(Ok(TimeZone::UTC), zone_named)?;
         let place = self.places.entry(table).or_default();
         let entry = Entry {
             spec: spec.clone(),

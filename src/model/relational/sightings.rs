@@ -311,7 +311,7 @@ impl<'a> Sightings<'a> {
                 continue;
             }
             let time = seen.time(plan, entry).filter(|time| !is_a_placeholder(*time));
-            match time.map(|time| minimum.period.after(time)) {
+            match time.map(|time| minimum.ends_at(&entry.created(plan, time))) {
                 Some(until) if protections.now < until => {
                     grounds.push(Protection::minimum_retention(&minimum.legal_basis, until));
                 }

@@ -2,8 +2,14 @@
 
 use jiff::{Timestamp, civil::DateTime, tz::TimeZone};
 
-use super::catalog::{Column, Kind};
-use crate::model::time::{DAY, Millis};
+use super::{
+    catalog::{Column, Kind},
+    plan::{Entry, Plan},
+};
+use crate::model::{
+    minimum::Created,
+    time::{DAY, Millis},
+};
 
 /// For seconds, milliseconds, microseconds and nanoseconds: the least number that is taken to be in that unit, and
 /// how many of it make a second. No two of them could both be a time between 1980 and 5000.
@@ -37,9 +43,13 @@ impl Column {
     }
 
     /// The server converts its values to the session's zone, which is UTC.
-    pub fn holds_instants(&self) -> bool {
+    fn holds_instants(&self) -> bool {
         let is_of_mysql = self.compares_as.is_empty() && self.declared_type.starts_with("timestamp");
         self.holds_epochs() || is_of_mysql || self.compares_as.contains("timestamptz")
+    }
+
+    fn zone_of_values(&self, declared: &TimeZone) -> TimeZone {
+        if self.holds_instants() { TimeZone::UTC } else { declared.clone() }
     }
 
     /// A date counts from the end of its day, and a time that the clocks show twice from the second.
@@ -50,7 +60,7 @@ impl Column {
         let civil: DateTime = stored.strip_suffix("+00").unwrap_or(stored).parse().ok()?;
         let civil = if stored.contains(':') { civil } else { civil.tomorrow().unwrap_or(civil) };
         // Only the last hours of the year 9999 are out of range, which applications write for "never".
-        Some(zone.to_ambiguous_timestamp(civil).later().unwrap_or(Timestamp::MAX).as_millisecond())
+        Some(self.zone_of_values(zone).to_ambiguous_timestamp(civil).later().unwrap_or(Timestamp::MAX).as_millisecond())
     }
 
     pub fn older_than(&self, time: Millis, zone: &TimeZone) -> Older {
@@ -58,11 +68,22 @@ impl Column {
             let range = |(least, in_a_second): (i128, i128)| (least, i128::from(time + 1) * in_a_second / 1000 + 1);
             return Older::InRanges(EPOCH_UNITS.into_iter().map(range).filter(|(least, end)| least < end).collect());
         }
-        let local = |time| Timestamp::from_millisecond(time).unwrap_or(Timestamp::MIN).to_zoned(zone.clone());
+        let local =
+            |time| Timestamp::from_millisecond(time).unwrap_or(Timestamp::MIN).to_zoned(self.zone_of_values(zone));
         Older::Than(match self.kind {
             Kind::Date => local(time).strftime("%Y-%m-%d").to_string(),
             _ => local(time + 1).strftime("%Y-%m-%d %H:%M:%S%.3f").to_string(),
         })
+    }
+}
+
+impl Entry {
+    /// For a time that was read from its `timeColumn`. Its `timeZone` says in which year that is, also for an instant.
+    pub fn created(&self, plan: &Plan, time: Millis) -> Created {
+        if self.time.is_some_and(|id| plan.column(self.table, id).kind == Kind::Date) {
+            return Created::on_the_day_before(time, self.zone.clone());
+        }
+        Created::at(time, self.zone.clone())
     }
 }
 

@@ -7,13 +7,17 @@ use serde::{Deserialize, Serialize};
 use super::{Column, Observed, Rule, check_length, immutable};
 use crate::model::{
     error::{Error, Result},
+    is_default,
+    minimum::{CountsFrom, MinimumRetention, YearEnd},
     names::{PURPOSE_PATTERN, check_label},
     period::Period,
-    policy::{MAX_RETENTION_DAYS, MinimumRetention, Terms},
+    policy::{MAX_RETENTION_DAYS, Terms},
 };
 
 /// Repeats each shorter value, to let it make existing records due. A value confirms once.
 pub const CONFIRM_ANNOTATION: &str = "efface.dev/confirm-shorter";
+
+const YEAR_ENDS_ALONE: &str = "spec.minimumRetention.yearEnds needs from: EndOfYear";
 
 pub(super) const COLUMNS: &[Column] = &[
     ("Purpose", "string", ".spec.purpose"),
@@ -23,7 +27,10 @@ pub(super) const COLUMNS: &[Column] = &[
 ];
 
 pub(super) fn rules() -> Vec<Rule> {
-    vec![immutable("purpose")]
+    let minimum = "self.minimumRetention";
+    let fiscal_year =
+        format!("!has({minimum}) || !has({minimum}.yearEnds) || has({minimum}.from) && {minimum}.from == 'EndOfYear'");
+    vec![immutable("purpose"), (fiscal_year, YEAR_ENDS_ALONE.into())]
 }
 
 /// The terms.
@@ -51,7 +58,7 @@ pub struct RetentionPolicySpec {
     /// A live record is tombstoned this long after its last write, such as 30d, 18mo or 10y.
     #[schemars(with = "Option<String>", pattern(Period::PATTERN))]
     pub expire_after: Option<Period>,
-    /// Nothing purges a record this soon after its creation, whatever the erasure mode.
+    /// Nothing purges a record this soon after its creation, or after the end of that year, whatever the erasure mode.
     pub minimum_retention: Option<Minimum>,
 }
 
@@ -64,6 +71,26 @@ pub struct Minimum {
     /// Why. Certificates give it as the ground for what is kept.
     #[schemars(length(min = 1, max = 200))]
     pub legal_basis: String,
+    /// From when the period counts. The default is Creation. Tax law often counts from the EndOfYear in which that was.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub from: CountsFrom,
+    /// With EndOfYear: the last day of a fiscal year, as a month and a day, such as 06-30. The default is 12-31.
+    #[schemars(with = "Option<String>", pattern(YearEnd::PATTERN))]
+    pub year_ends: Option<YearEnd>,
+}
+
+impl Minimum {
+    fn checked(&self) -> Result<MinimumRetention> {
+        if !(1..=200).contains(&self.legal_basis.trim().chars().count()) {
+            return Err(Error::invalid("spec.minimumRetention.legalBasis is 1 to 200 characters"));
+        }
+        let year_ends = match (self.from, self.year_ends) {
+            (CountsFrom::Creation, Some(_)) => return Err(Error::invalid(YEAR_ENDS_ALONE)),
+            (CountsFrom::Creation, None) => None,
+            (CountsFrom::EndOfYear, year_ends) => Some(year_ends.unwrap_or_default()),
+        };
+        Ok(MinimumRetention { period: self.period, legal_basis: self.legal_basis.clone(), from: self.from, year_ends })
+    }
 }
 
 /// How far the policy has been applied.
@@ -89,17 +116,7 @@ impl RetentionPolicySpec {
         if self.retention_days > MAX_RETENTION_DAYS {
             return Err(Error::invalid(format!("spec.retentionDays is at most {MAX_RETENTION_DAYS}")));
         }
-        if self
-            .minimum_retention
-            .as_ref()
-            .is_some_and(|minimum| !(1..=200).contains(&minimum.legal_basis.trim().chars().count()))
-        {
-            return Err(Error::invalid("spec.minimumRetention.legalBasis is 1 to 200 characters"));
-        }
-        let minimum_retention = self
-            .minimum_retention
-            .clone()
-            .map(|Minimum { period, legal_basis }| MinimumRetention { period, legal_basis });
+        let minimum_retention = self.minimum_retention.as_ref().map(Minimum::checked).transpose()?;
         Ok(Terms {
             description: self.description.clone(),
             retention_days: self.retention_days,

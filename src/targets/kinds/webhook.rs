@@ -153,7 +153,12 @@ impl<'a> Hook<'a> {
     /// Only the service knows how old its data is, so it is told what has to be kept, and applies that itself.
     fn minimum_retention(&self) -> Value {
         let minimums = self.env.rules.minimum_retentions(&self.env.target.purposes);
-        minimums.map(|(purpose, minimum)| json!({ "purpose": purpose, "period": minimum.period, "legal_basis": minimum.legal_basis })).collect()
+        let described = |(purpose, minimum)| {
+            let mut described = json!(minimum);
+            described["purpose"] = json!(purpose);
+            described
+        };
+        minimums.map(described).collect()
     }
 
     async fn ask_to_erase(&self, context: &CallContext<'_>, _: Renewal) -> Result<Answer> {

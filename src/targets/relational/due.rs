@@ -33,7 +33,8 @@ impl Due<'_> {
 
     /// SQL only gives candidates.
     pub(super) fn is_past_its_time(self, plan: &Plan, row: Sighting) -> bool {
-        row.time(plan, self.entry(plan)).is_some_and(|time| self.expiring.lifetime.is_over(time, self.as_of))
+        let entry = self.entry(plan);
+        row.time(plan, entry).is_some_and(|time| self.expiring.lifetime.is_over(&entry.created(plan, time), self.as_of))
     }
 
     /// True of old rows from which the way leads to a row that has yet to meet its fate. An empty way leads to the row

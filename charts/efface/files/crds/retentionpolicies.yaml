@@ -58,8 +58,18 @@ spec:
                 pattern: ^[0-9]{1,9}(s|min|h|d|mo|y)$
                 type: string
               minimumRetention:
-                description: Nothing purges a record this soon after its creation, whatever the erasure mode.
+                description: >-
+                  Nothing purges a record this soon after its creation, or after the end of that
+                  year, whatever the erasure mode.
                 properties:
+                  from:
+                    description: >-
+                      From when the period counts. The default is Creation. Tax law often counts from
+                      the EndOfYear in which that was.
+                    enum:
+                    - Creation
+                    - EndOfYear
+                    type: string
                   legalBasis:
                     description: Why. Certificates give it as the ground for what is kept.
                     maxLength: 200
@@ -68,6 +78,10 @@ spec:
                   period:
                     description: How long, such as 10y.
                     pattern: ^[0-9]{1,9}(s|min|h|d|mo|y)$
+                    type: string
+                  yearEnds:
+                    description: "With EndOfYear: the last day of a fiscal year, as a month and a day, such as 06-30. The default is 12-31."
+                    pattern: ^(0[1-9]|1[0-2])-(0[1-9]|[12][0-9]|3[01])$
                     type: string
                 required:
                 - legalBasis
@@ -92,6 +106,8 @@ spec:
               rule: >-
                 has(self.purpose) == has(oldSelf.purpose) && (!has(self.purpose) ||
                 self.purpose == oldSelf.purpose)
+            - message: "spec.minimumRetention.yearEnds needs from: EndOfYear"
+              rule: "!has(self.minimumRetention) || !has(self.minimumRetention.yearEnds) || has(self.minimumRetention.from) && self.minimumRetention.from == 'EndOfYear'"
           status:
             default:
               observedGeneration: -1
