@@ -22,7 +22,7 @@ use crate::{
         error::{Code, Error, Result},
         subject::LifeStage,
     },
-    records::{self, BEING_ERASED},
+    records,
 };
 
 const ROWS_IN_A_COMMIT: usize = 90;
@@ -96,7 +96,7 @@ async fn import_in(tx: &mut Tx, work: &Work, range: std::ops::Range<usize>) -> R
     let (rows, mut done) = (&work.rows[range.clone()], Done::default());
     let stage = tx.generations().last().map(|life| life.life);
     if stage == Some(LifeStage::Fenced) {
-        let why = format!("{BEING_ERASED}, which can still be cancelled: import the row again if it is");
+        let why = "this subject is being erased, which can still be cancelled: import the row again if it is";
         return Err(Code::ErasureInProgress.because(why));
     }
     let is_active = stage == Some(LifeStage::Active);

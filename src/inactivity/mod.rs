@@ -22,7 +22,6 @@ use crate::{
         period::Period,
         time::Millis,
     },
-    records::BEING_ERASED,
     store::{
         Position,
         control::{Doc, Document},
@@ -110,7 +109,7 @@ pub async fn as_activity<T, F: Future<Output = Result<T>>>(
     attempt: impl Fn() -> F,
 ) -> Result<T> {
     match attempt().await {
-        Err(refusal) if refusal.code == Code::ErasureInProgress && refusal.message == BEING_ERASED => {
+        Err(refusal) if refusal.code == Code::ErasureInProgress && refusal.is_subject_hidden => {
             let subject = engine.keys.subject_ref(&caller.scope, subject_id);
             if erasure::idle::call_off(engine, caller, &subject).await? { attempt().await } else { Err(refusal) }
         }

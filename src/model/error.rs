@@ -43,7 +43,13 @@ pub enum Code {
 
 impl Code {
     pub fn because(self, message: impl Into<String>) -> Error {
-        Error { code: self, message: message.into(), not_before: None, is_of_the_store: false }
+        Error {
+            code: self,
+            message: message.into(),
+            not_before: None,
+            is_of_the_store: false,
+            is_subject_hidden: false,
+        }
     }
 }
 
@@ -56,6 +62,8 @@ pub struct Error {
     pub not_before: Option<Millis>,
     /// Efface's own tables have failed. The message may name them or the account, so it is for the log alone.
     pub is_of_the_store: bool,
+    /// The call was refused because an erasure of the whole person hides its subject.
+    pub is_subject_hidden: bool,
 }
 
 impl Error {

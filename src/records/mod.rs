@@ -119,8 +119,10 @@ pub fn no_subject() -> Error {
     Code::SubjectNotFound.because("there is no such subject in this scope")
 }
 
-/// Why a call is refused while an erasure of the whole person hides them.
-pub const BEING_ERASED: &str = "this subject is being erased";
+/// The refusal of a call while an erasure of the whole person hides them.
+pub fn being_erased(code: Code) -> Error {
+    Error { is_subject_hidden: true, ..code.because("this subject is being erased") }
+}
 
 /// The active generation. `erasing` is the answer while the subject is being erased.
 pub fn active(tx: &Tx, erasing: Code) -> Result<&Generation> {
@@ -131,7 +133,7 @@ pub fn active(tx: &Tx, erasing: Code) -> Result<&Generation> {
             Err(erasing
                 .because("this subject is hidden for having been idle: a touch or a write calls the erasure off"))
         }
-        _ => Err(erasing.because(BEING_ERASED)),
+        _ => Err(being_erased(erasing)),
     }
 }
 

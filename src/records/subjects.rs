@@ -151,7 +151,7 @@ pub async fn create_in(tx: &mut Tx, new: &NewSubject) -> Result<(Created, bool)>
             return Ok((view(tx)?.created, false));
         }
         if last.life < LifeStage::Tombstoned {
-            return Err(Code::ErasureInProgress.because(super::BEING_ERASED));
+            return Err(super::being_erased(Code::ErasureInProgress));
         }
     }
     let returned = tx.state.erased || tx.subject.is_some();
