@@ -108,7 +108,7 @@ struct NewPage {
 }
 
 async fn form_page(visitor: &Visitor, scope: &str, form: HoldForm, trouble: Option<Error>) -> Page {
-    let purposes = visitor.session.engine().rules(scope).await?.purposes().into_iter().map(str::to_owned).collect();
+    let purposes = visitor.session.engine().rules(scope).await?.policies.keys().cloned().collect();
     let trouble = trouble.map(|error| words::sentence(&error.message));
     render(&NewPage { frame: visitor.frame("Place a hold").await?, search: form.search(), form, purposes, trouble })
 }

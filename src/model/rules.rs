@@ -167,7 +167,7 @@ impl Rules {
             .filter(|(_, until)| now < *until)
             .map(|(minimum, until)| Protection::minimum_retention(&minimum.legal_basis, until));
         let holds =
-            self.holds_on(&record.id.partition.subject, now).filter(|hold| hold.covers_purpose(&record.purpose));
+            self.holds_on(&record.id.partition.subject, now).filter(|hold| self.may_cover(hold, &record.purpose));
         Ok(holds.map(Hold::protection).chain(minimum).max_by_key(lasts))
     }
 

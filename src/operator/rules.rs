@@ -11,6 +11,7 @@ use super::{
         hold::{LegalHoldSpec, LegalHoldStatus},
         policy::{CONFIRM_ANNOTATION, RetentionPolicySpec, RetentionPolicyStatus},
     },
+    status,
 };
 use crate::{
     engine::{lock, rules::SETTLES_IN},
@@ -21,6 +22,7 @@ use crate::{
         error::Result,
         rules::Hold,
         time::{MINUTE, Millis, rfc3339},
+        words,
     },
     retention::{
         self, Declared, PolicyState, WouldBeDue,
@@ -175,6 +177,12 @@ impl Reconciler {
         if now < hold.stored_at + SETTLES_IN {
             return Ok(Reconciled::new(Condition::reconciling(Cause::Settling, SETTLING), status, SOON));
         }
+        let rules = engine.rules(&object.scope).await?;
+        if let Some(purpose) = rules.undeclared(&hold.purposes).filter(|_| hold.in_force(now)) {
+            let conditions =
+                self.without_a_policy(object, "Nothing in this scope is purged until it is mended", purpose);
+            return Ok(Reconciled::new(conditions, status, 2 * SOON));
+        }
         let conditions = match hold.until {
             _ if hold.released => {
                 Condition::ready(Cause::Released, "The hold has been released, and this resource can be deleted.")
@@ -187,7 +195,6 @@ impl Reconciler {
                     "Nothing that it covers is purged until {}.",
                     until.map_or("it is released".into(), rfc3339)
                 );
-                let rules = engine.rules(&object.scope).await?;
                 if let Some(subject) = &hold.subject_ref
                     && engine.store.subject(subject).await?.is_none()
                 {
@@ -204,13 +211,25 @@ impl Reconciler {
                 if !have_answered {
                     message += " An identifying table cannot be asked, so the hold may lack this person's identifiers.";
                 }
-                if let Some(unknown) = hold.purposes.iter().find(|purpose| !rules.policies.contains_key(*purpose)) {
-                    message += &format!(" No policy has the purpose {unknown}: check its spelling.");
-                }
                 Condition::ready(Cause::InForce, &message)
             }
         };
         Ok(Reconciled::new(conditions, status, if have_answered { RESYNC } else { 10 * SOON }))
+    }
+
+    /// A resource may come before its policy in one sync, which a stall would fail. It binds no less meanwhile.
+    pub(super) fn without_a_policy(&self, object: &Object, effect: &str, purpose: &str) -> Vec<Condition> {
+        let Object { kind, scope, name, generation, .. } = object;
+        let message = format!("{effect}: {}", words::retention::undeclared(purpose));
+        let has_stalled = status::conditions(&object.status)
+            .iter()
+            .any(|old| old.reason == Cause::Invalid && old.observed_generation == *generation);
+        if has_stalled
+            || self.has_waited(&format!("policy for {kind:?} {scope} {name} {generation}"), self.timing.settle)
+        {
+            return Condition::stalled(Cause::Invalid, &message);
+        }
+        Condition::reconciling(Cause::Settling, &message)
     }
 
     fn first_seen(&self) -> MutexGuard<'_, BTreeMap<String, Instant>> {

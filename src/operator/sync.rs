@@ -16,6 +16,7 @@ use crate::{
         event::sha256,
         rules::Hold,
         time::{MINUTE, Millis, SECOND},
+        words,
     },
     retention::holds,
 };
@@ -152,6 +153,11 @@ impl Reconciler {
             synced = self.store_each(&listed).await?;
             self.in_turn(holds::find_awaited_subjects(&self.engine, scope)).await?;
             rules = self.engine.rules(scope).await?;
+        }
+        // Only once all is stored, since its policy may be listed after it. It may have no resource.
+        if let Some((hold, purpose)) = rules.invalid_hold(self.engine.now()) {
+            synced.stops_purges =
+                Some(format!("the hold {} is invalid: {}", hold.name, words::retention::undeclared(purpose)));
         }
         *stored = synced.obstacle_to_inactivity().is_none().then_some((digest, rules.version));
         lock(&self.syncs.changes).entry(scope.into()).or_default().has_caught_up = true;

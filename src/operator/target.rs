@@ -105,7 +105,8 @@ impl Reconciler {
         let waiting = foreign_ids::waiting_request(engine, scope, &target.name).await?;
         let of_ids = Vec::from_iter(waiting.as_deref().map(words::targets::request_found_foreign_ids));
         let remarks = self.check(scope, &target, &rules).await.and_then(|Checked { warnings, uncovered, fault }| {
-            let mut warnings = [of_ids, of_expiry(&target, &rules, &expiry), warnings].concat();
+            let mut warnings =
+                [of_ids, of_purposes(&target, &rules), of_expiry(&target, &rules, &expiry), warnings].concat();
             warnings.truncate(MOST_WARNINGS);
             let mut remarks =
                 Vec::from_iter((!uncovered.is_empty()).then(|| words::targets::uncovered(&uncovered) + "."));
@@ -115,14 +116,19 @@ impl Reconciler {
             status.uncovered = Some(uncovered).filter(|tables| !tables.is_empty());
             fault.map_or(Ok(remarks), Err)
         });
-        let (mut conditions, mut again_in) = match remarks {
-            Err(error) if error.code == Code::ValidationFailed => {
+        let undeclared = target.undeclared_purposes(&rules).pop_first();
+        let (mut conditions, mut again_in) = match (remarks, undeclared) {
+            (_, Some(purpose)) => (
+                self.without_a_policy(object, "Nothing in it is erased or expires until it is mended", purpose),
+                3 * SOON,
+            ),
+            (Err(error), None) if error.code == Code::ValidationFailed => {
                 (Condition::stalled(Cause::Invalid, &error.message), 10 * SOON)
             }
-            Err(error) => {
+            (Err(error), None) => {
                 (Condition::reconciling(Cause::Unreachable, &format!("Erasures will wait for it: {error}")), 10 * SOON)
             }
-            Ok(remarks) => {
+            (Ok(remarks), None) => {
                 let is_a_step = Manual::of(&target).is_some();
                 let state = if is_a_step {
                     "Erasures will wait for its owner."
@@ -145,6 +151,15 @@ impl Reconciler {
         conditions.extend(still_erased(&recheck));
         Ok(Reconciled::new(conditions, status, again_in))
     }
+}
+
+/// An erasure can name such a purpose, and a hold cannot.
+fn of_purposes(target: &Target, rules: &Rules) -> Vec<String> {
+    let undeclared = target.purposes.iter().filter(|purpose| !rules.declares(purpose));
+    let warning = |purpose: &String| {
+        format!("No hold on a purpose can bind all of it, since {}.", words::retention::undeclared(purpose))
+    };
+    undeclared.map(warning).collect()
 }
 
 fn of_expiry(target: &Target, rules: &Rules, expiry: &Standing) -> Vec<String> {

@@ -160,7 +160,7 @@ pub async fn declare_hold(engine: &Engine, caller: &Caller, mut hold: Hold) -> R
                 "a hold of this name was placed through the API or the console, and is released there: use another name",
             ));
         }
-        let as_wide = hold.purposes.is_empty() || !old.purposes.is_empty() && hold.purposes.is_superset(&old.purposes);
+        let as_wide = rules.is_as_wide(&hold, old);
         let keeps_its_subject = old.identifier_ref.as_ref().is_none_or(|_| old.identifier_ref == hold.identifier_ref)
             && (old.subject_ref == hold.subject_ref || old.awaits_its_subject());
         if old.in_force(engine.now()) && (!keeps_its_subject || !as_wide) {

@@ -15,7 +15,6 @@ use crate::{
     model::{
         caller::Caller,
         error::{Code, Error, Result, to_json},
-        extent,
         identifier::Identifier,
         identity::Meant,
         names::{SubjectRef, check_label},
@@ -23,6 +22,7 @@ use crate::{
         rules::{Hold, Placed, Rules},
         subject::Profile,
         time::{Millis, flexible_end},
+        words,
     },
 };
 
@@ -170,7 +170,10 @@ impl NewHold {
             return Err(Error::invalid(format!("name a person, up to {MOST_PURPOSES} purposes, or both")));
         }
         purposes.iter().try_for_each(|purpose| check_label("a purpose", purpose))?;
-        extent::check_are_known(&purposes, rules)
+        match rules.undeclared(&purposes) {
+            Some(purpose) => Err(Code::InvalidPurpose.because(words::retention::undeclared(purpose))),
+            None => Ok(()),
+        }
     }
 }
 

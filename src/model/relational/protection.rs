@@ -17,6 +17,7 @@ use crate::model::{
     rules::{Hold, Rules},
     target::Target,
     time::{Millis, NEVER},
+    words,
 };
 
 /// An entry with no purpose has those of its target. If the target has none either, it has every purpose that no entry
@@ -35,12 +36,11 @@ pub fn has_dated_rows(target: &Target, purpose: &str) -> bool {
     target.tables().iter().any(|table| table.purpose.as_deref() == Some(purpose))
 }
 
-/// With no policy, nobody can tell whether the rows have to be kept.
+/// With no policy, nobody can tell whether the rows have to be kept, or which holds are meant for them.
 pub fn missing_policies(spec: &Database, rules: &Rules) -> Vec<String> {
-    let dated = spec.tables.iter().filter(|table| table.time_column.is_some());
-    let purposes: BTreeSet<&String> = dated.filter_map(|table| table.purpose.as_ref()).collect();
+    let purposes: BTreeSet<&String> = spec.tables.iter().filter_map(|table| table.purpose.as_ref()).collect();
     let missing = purposes.into_iter().filter(|purpose| !rules.policies.contains_key(*purpose));
-    missing.map(|purpose| format!("no RetentionPolicy has the purpose {purpose}")).collect()
+    missing.map(|purpose| words::retention::undeclared(purpose)).collect()
 }
 
 fn minimum_of<'a>(table: &TableSpec, rules: &'a Rules) -> Option<&'a MinimumRetention> {

@@ -81,3 +81,7 @@ pub fn without_a_period(target: &Target, rules: &Rules) -> Vec<String> {
     });
     described.collect()
 }
+
+pub fn undeclared(purpose: &str) -> String {
+    format!("no RetentionPolicy has the purpose {purpose}: check its spelling, or declare a policy for it")
+}
