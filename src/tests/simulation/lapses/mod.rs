@@ -2,10 +2,11 @@
 //! come and go, workers die, and the store may be restored from a backup.
 //!
 //! A step is one act, with a pass over the idle and other background work racing it. The clock jumps just before a step,
-//! so that an act often meets the very pass that would hide its subject.
+//! so that an act often meets the very pass that would hide its subject. `expiry` does the like for a database's rows.
 
 mod acts;
 mod checks;
+mod expiry;
 mod model;
 
 use std::{collections::BTreeSet, sync::atomic::Ordering::Relaxed, time::Duration};
