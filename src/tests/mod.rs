@@ -27,6 +27,7 @@ mod rights;
 mod scans;
 pub mod services;
 mod simulation;
+mod stored_brakes;
 mod updates;
 mod world;
 
