@@ -6,7 +6,7 @@ mod rivals;
 mod servers;
 mod values;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use async_trait::async_trait;
 use redis::cmd;
@@ -196,6 +196,15 @@ impl Cache<'_> {
             }
         }
         self.contested = self.of_known_people(apart, &keys).await?;
+        for (name, theirs) in longer {
+            let is_usual = |key: &Vec<u8>| {
+                keys.get(key).is_some_and(|found| rivals::is_a_usual_extension(&found.name, &name.value))
+            };
+            let in_doubt = BTreeSet::from_iter(theirs.into_iter().filter(is_usual));
+            if !in_doubt.is_empty() {
+                self.contested.insert(name, in_doubt);
+            }
+        }
         let shorter = self.of_known_people(shorter, &keys).await?;
         if !shorter.is_empty() && !self.is_someone(context, &keys, &shorter).await? {
             self.contested.extend(shorter);

@@ -2,7 +2,7 @@
 //!
 //! A name is escaped, so it cannot widen a pattern, and a separator has to stand between it and a `*`. That leaves names
 //! which hold the separator themselves: `session:a:b:1` fits `session:{subject_id}:*` for `a`, and for `a:b`. Such a key
-//! is taken to be of the longer name, if anyone has that.
+//! is taken to be of the longer name, if anyone has that, and is asked about if anyone well may.
 
 use std::collections::BTreeSet;
 

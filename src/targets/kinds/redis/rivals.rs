@@ -18,6 +18,11 @@ pub struct Rivals {
     pub apart: ByName,
 }
 
+/// Whether someone whom Efface does not know may well have the `longer` name: ids often hold these characters, and seldom a `:`.
+pub fn is_a_usual_extension(name: &str, longer: &str) -> bool {
+    longer.replacen(name, "", 1).chars().all(|c| c.is_alphanumeric() || "-_.@".contains(c))
+}
+
 pub fn of(keys: &Keys, patterns: &[Pattern], person: Spelt) -> Rivals {
     let mut rivals = Rivals::default();
     for (key, found) in keys {
