@@ -35,7 +35,7 @@ fn drop_nulls(value: &mut Value) {
 pub fn next(object: &Object, reconciled: &Reconciled, now: Millis) -> Option<Value> {
     let (mut new, old) = (reconciled.conditions.clone()?, conditions(&object.status));
     if reconciled.fields.is_none() {
-        let complete = old.iter().filter(|old| old.kind == ConditionKind::Complete);
+        let complete = old.iter().filter(|old| matches!(old.kind, ConditionKind::Complete | ConditionKind::Erased));
         new.extend(complete.map(|old| Condition {
             kind: old.kind,
             status: old.status,

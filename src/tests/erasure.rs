@@ -55,7 +55,8 @@ async fn a_minimum_retention_outlives_a_hard_delete_and_the_subject_can_come_bac
     );
     assert_eq!(
         json!(first.retained),
-        json!([{ "purpose": "INVOICES", "records": 1, "until": START + 200 * DAY, "ground": "Tax law" }])
+        json!([{ "purpose": "INVOICES", "records": 1, "until": START + 200 * DAY, "ground": "Tax law", "kind": "records",
+"grounds": [{ "type": "minimum_retention", "legal_basis": "Tax law" }] }])
     );
     assert_eq!(world.send("POST /subjects", json!({ "subject_id": "ada" })).await.1["error"], "SUBJECT_ERASED");
 

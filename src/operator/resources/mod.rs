@@ -129,7 +129,7 @@ fn immutable(field: &str) -> Rule {
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct StatusCondition {
-    /// Ready, Reconciling or Stalled; for an erasure also Complete and DeadlineAtRisk, and for a database StillErased.
+    /// Ready, Reconciling or Stalled; for an erasure also Complete, Erased and DeadlineAtRisk, and for a database StillErased.
     #[serde(rename = "type")]
     #[schemars(with = "String")]
     pub kind: ConditionKind,
