@@ -13,7 +13,7 @@ use tokio::sync::OwnedMutexGuard;
 
 use super::lock;
 
-/// Release 1 writes exactly this many, so a further one would go stale during an upgrade.
+/// It is part of the storage format: a scope that has rules has this many.
 pub(super) const COPIES: u8 = 8;
 
 type Copy = Arc<tokio::sync::Mutex<u8>>;

@@ -17,8 +17,7 @@ use crate::{
     },
 };
 
-/// Each has a name of its own, so that a slow writer cannot put an earlier one back. They end in `.jws` as receipts
-/// do, so that release 1, which cannot read them, refuses to acknowledge a restore that it would replay blindly.
+/// Each has a name of its own, so that a slow writer cannot put an earlier one back.
 const FINAL: &str = ".certificate.jws";
 const INTERIM: &str = ".interim-certificate.jws";
 

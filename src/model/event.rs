@@ -69,7 +69,7 @@ pub struct TrailState {
     #[serde(default, skip_serializing_if = "is_default")]
     pub erased: bool,
     /// An import has found that no record of the active life was ever purged, and none has been since. It spares the next
-    /// import a read of the trail, so it is harmless that release 1 drops it.
+    /// import a read of the trail.
     #[serde(default, rename = "unpurged", skip_serializing_if = "is_default")]
     pub is_unpurged: bool,
     /// An import did not create this subject, because a row gave them an identifier of someone who was erased.

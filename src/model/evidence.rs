@@ -17,7 +17,7 @@ use super::{
 pub trait Signed: Serialize + DeserializeOwned {
     const TYP: &'static str;
 
-    /// For claims that an earlier release would misread under `TYP`.
+    /// For claims that would be misread under `TYP`.
     fn typ(&self) -> &'static str {
         Self::TYP
     }
@@ -39,8 +39,7 @@ pub enum ReceiptState {
 
 /// That an erasure was accepted: enough to do it again in a restored store.
 ///
-/// Release 1 replays any receipt of the usual `typ`, and passes over claims that it does not know. So one with a claim
-/// that changes what a replay should do is signed under another `typ`.
+/// One that is not of the whole person is signed under another `typ`, so that no reader takes it for one that is.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Receipt {

@@ -61,7 +61,7 @@ pub fn warnings(entry: &Entry, extension: Option<&Extension>) -> Vec<String> {
     warnings
 }
 
-/// Programs of release 1 wait for `Ready` and `Complete`, which say that there is a link, and not that it was used.
+/// `Ready` and `Complete` say that there is a link, and not that it was used.
 pub fn access(export: &Export, now: Millis) -> Vec<Condition> {
     let link = match export.link_expires_at() {
         end if now < end => format!("The export can be downloaded until {}.", rfc3339(end)),
