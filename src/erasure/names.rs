@@ -17,6 +17,7 @@ use crate::{
     },
     notices,
     store::subjects::{destroy_secret, keep_secret},
+    stored,
 };
 
 fn secret_name(request: &str) -> String {
@@ -50,17 +51,20 @@ pub(super) async fn gather(engine: &Engine, subject: Option<&Subject>, erasure: 
     let mut known = Known::by(in_row(engine, subject, erasure)?);
     known.merge(kept(engine, erasure).await?.unwrap_or_default());
     let Some(subject) = subject else { return Ok(known) };
-    let names = &mut known.names;
     for generation in erasure.generations.iter().filter_map(|id| subject.generation(id)) {
-        if generation.profile.is_some() {
+        if let Some(profile) = engine.keys.of(&subject.scope, &subject.subject_ref, generation).profile()? {
             let identifiers = updates::untold(engine, subject, generation).await?;
-            names.merge(Profile { subject_id: String::new(), identifiers });
+            known.names.merge(Profile { subject_id: String::new(), identifiers });
+            known.identified.types_given_up.extend(stored::types_given_up(generation, &profile));
             continue;
         }
         // An earlier request has closed this life, and may still have its names for a target that is waiting.
         let others = generation.claims.iter().filter(|claim| claim.request != erasure.id);
         let secrets: Vec<String> = others.map(|claim| secret_name(&claim.request)).collect();
-        engine.store.secrets(&engine.keys, &secrets).await?.into_iter().for_each(|theirs| names.merge(theirs));
+        for theirs in engine.store.secrets::<Known>(&engine.keys, &secrets).await? {
+            known.names.merge(theirs.names);
+            known.identified.types_given_up.extend(theirs.identified.types_given_up);
+        }
     }
     Ok(known)
 }

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use crate::{
     engine::{Engine, Tx},
-    identity::{self, former},
+    identity,
     model::{
         error::{Error, Result},
         identifier::Identifier,
@@ -25,11 +25,9 @@ pub async fn redact(tx: &Tx, known: &Profile, text: &str) -> Result<String> {
         names.subject_id = id.into();
     }
     for candidate in candidates(text).into_iter().take(MOST_CANDIDATES) {
-        let Ok(form) = candidate.normal_form() else { continue };
-        let owners = identity::owners(engine, scope, &form).await?;
-        let former_owners = former::owners(engine, scope, std::slice::from_ref(&candidate)).await?;
-        let mut lives = owners.iter().map(|owner| &owner.life).chain(former_owners.iter().map(|owner| &owner.life));
-        if lives.any(|life| life.subject_ref == *own) {
+        if candidate.normal_form().is_ok()
+            && identity::history(engine, scope, &candidate).await?.subjects().contains(own)
+        {
             names.identifiers.push(candidate);
         }
     }

@@ -1,17 +1,15 @@
 //! Gathering for the guard: to whom a request's names lead now, and what there is to doubt.
 
-use futures::future::try_join_all;
-
 use super::{names, receipts};
 use crate::{
     audit::rollback,
     engine::{Engine, Tx},
-    identity::{self, former, updates},
+    identity::{self, updates},
     model::{
         erasure::Erasure,
         error::Result,
         guard::{Doubt, Reach},
-        identity::{LifeId, present_owners},
+        identity::LifeId,
         subject::{Profile, Subject},
     },
 };
@@ -32,16 +30,17 @@ pub(super) async fn of(
 
     let hashes = identity::hashes(engine, scope, &names.identifiers)?;
     reach.subjects.extend(hashes.iter().map(|hash| engine.keys.nobodys_ref(scope, hash)));
-    let forms = names.identifiers.iter().map(|identifier| identifier.normal_form()).collect::<Result<Vec<_>>>()?;
-    for owners in try_join_all(forms.iter().map(|form| identity::owners(engine, scope, form))).await? {
-        reach.subjects.extend(owners.iter().map(|owner| owner.life.subject_ref.clone()));
-        let present = present_owners(&owners).into_iter().filter(|owner| !owner.is_gone());
-        lives.extend(present.map(|owner| owner.life.clone()));
+    let mut former_owners = Vec::new();
+    for (identifier, history) in
+        names.identifiers.iter().zip(identity::histories(engine, scope, &names.identifiers).await?)
+    {
+        reach.subjects.extend(history.subjects());
+        lives.extend(history.present_owners().into_iter().filter(|owner| !owner.is_gone()).map(|owner| owner.life));
+        if history.given_up_by_another(&erasure.subject_ref).is_some() {
+            reach.handed_over.push(identifier.clone());
+        }
+        former_owners.extend(history.former.into_iter().filter(|owner| !erasure.covers(&owner.life)));
     }
-    // In this order, someone who gives an identifier up meanwhile is seen as one kind of owner or the other.
-    let mut former_owners = former::owners(engine, scope, &names.identifiers).await?;
-    former_owners.retain(|owner| !erasure.covers(&owner.life));
-    reach.subjects.extend(former_owners.iter().map(|owner| owner.life.subject_ref.clone()));
     for lag in updates::lags(engine, scope, names, &former_owners).await? {
         // What holds the update up may be this very request, so a person is asked instead.
         if lag.is_held_up {

@@ -10,7 +10,7 @@ use super::{
 };
 use crate::{
     engine::{About, Engine, Op, Tx},
-    identity::{self, Resolved, elsewhere, former},
+    identity::{self, Resolved, elsewhere},
     keys::ulid,
     model::{
         action::Action,
@@ -154,9 +154,8 @@ async fn join_or_create(tx: &mut Tx, new: &NewRequest, known: &Known) -> Result<
 
 /// When another subject last gave up the identifier by which the person is asked for.
 async fn given_up_at(tx: &Tx, new: &NewRequest) -> Result<Option<Millis>> {
-    let owners = former::owners(&tx.engine, tx.scope(), &new.given.identifiers).await?;
-    let others = owners.into_iter().filter(|owner| owner.life.subject_ref != new.whom.subject_ref);
-    Ok(others.map(|owner| owner.gave_up_at).max())
+    let histories = identity::histories(&tx.engine, tx.scope(), &new.given.identifiers).await?;
+    Ok(histories.iter().filter_map(|history| history.given_up_by_another(&new.whom.subject_ref)).max())
 }
 
 /// An identifying table does not say since when a row has had its identifier. So its owner is taken for a newcomer if

@@ -18,15 +18,18 @@ use crate::{
     model::{
         erasure::Erasure,
         error::{Code, Error, Result},
-        extent::{self, Extent},
+        extent::{self, Extent, Share},
+        former_names,
         ground::{Ground, Protection},
         guard::{self, Decision, Doubt, Facts, Objection, Permit, Reach, RowDoubt},
         identity::LifeId,
         relational::identified::Known,
+        report::Report,
         rules::Rules,
         target::Skip,
         target_state::{Event, Kept, TargetErasure, Wait},
         time::{Millis, SECOND},
+        words,
     },
     targets::{self, Case},
 };
@@ -55,7 +58,7 @@ impl Turn<'_> {
     /// It fails only if Efface's own store does. A target's failure is an event.
     pub async fn take(&self) -> Result<Seen> {
         let notebook = StoredNotebook::open(self.engine, self.erasure, self.target).await?;
-        let known = match identify::known(self.engine, self.erasure, self.target).await? {
+        let mut known = match identify::known(self.engine, self.erasure, self.target).await? {
             Identification::Known(known) => known,
             Identification::Unanswered(error) => return Ok(seen(Err(error), &Reach::default(), notebook.notes(None))),
         };
@@ -73,6 +76,13 @@ impl Turn<'_> {
         };
         if known.identified.is_known || site.target.has_tables() {
             reach.subjects.extend(identity::refs_of_id(self.engine, site.scope, &known.names.subject_id));
+        }
+
+        let searches = targets::searches(site.target);
+        for identifier in &reach.handed_over {
+            if former_names::is_declared_to_go_by(&identifier.kind, site.target, &searches) {
+                known.identified.share(identifier);
+            }
         }
 
         let mut case = self.case(site, &known, &reach, &notebook);
@@ -199,8 +209,8 @@ impl Turn<'_> {
             return Ok(Event::Stopped(objection, None));
         }
         let lost = case.journal.items_at_stake;
-        let mut report = site.env().look(case).await?;
-        case.journal.recover(lost, &mut report);
+        let report = site.env().look(case).await?;
+        let report = completed(site, case, lost, report);
         Ok(if report.makes_moot(&objection) {
             Event::Reported(report)
         } else {
@@ -239,9 +249,8 @@ impl Turn<'_> {
         }
         let lost = case.journal.items_at_stake;
         let report = site.env().erase(std::slice::from_mut(case), permit).await?.pop();
-        let mut report = report.unwrap_or_else(|| Err(Error::internal("the connector gave no report")))?;
-        case.journal.recover(lost, &mut report);
-        Ok(Some(Event::Reported(report)))
+        let report = report.unwrap_or_else(|| Err(Error::internal("the connector gave no report")))?;
+        Ok(Some(Event::Reported(completed(site, case, lost, report))))
     }
 
     /// A row that several requests keep is the oldest one's to erase and to count, once it comes free.
@@ -265,6 +274,25 @@ impl Turn<'_> {
     }
 }
 
+/// Adds what no connector can know: what a `lost` call has taken, and what lies under names that the person has given up.
+fn completed(site: Site, case: &mut Case, lost: Option<u64>, mut report: Report) -> Report {
+    case.journal.recover(lost, &mut report);
+    let types = &case.known.identified.types_given_up;
+    let Site { target, rules, .. } = site;
+    let is_concerned = |table: &_| {
+        case.purposes.is_empty()
+            || extent::of_table(rules, target, target.layout(), table, &case.purposes) == Share::Only
+    };
+    let mut parts = former_names::parts_that_need(types, target, &targets::searches(target), is_concerned);
+
+    if !parts.is_empty() {
+        report.counts.warnings.push(words::targets::former_names(types));
+        parts.extend(report.counts.unasked);
+        report.counts.unasked = parts.into_iter().collect();
+    }
+    report
+}
+
 fn can_search(site: Site, case: &Case) -> bool {
     site.target.has_tables()
         || targets::searches(site.target).can_find(&case.known.identified.unshared(&case.known.names))
@@ -275,7 +303,8 @@ async fn preview(site: Site<'_>, case: &mut Case<'_>, objection: Option<Objectio
     if matches!(objection, Some(Objection::Ask(_))) && can_search(site, case) {
         return Ok(Event::Previewed(objection, None));
     }
-    Ok(Event::Previewed(objection, Some(site.env().look(case).await?)))
+    let report = site.env().look(case).await?;
+    Ok(Event::Previewed(objection, Some(completed(site, case, None, report))))
 }
 
 fn seen(event: Result<Option<Event>>, reach: &Reach, notes: Notes) -> Seen {

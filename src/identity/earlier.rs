@@ -2,7 +2,6 @@
 
 use std::collections::BTreeSet;
 
-use super::{former, markers};
 use crate::{
     engine::Engine,
     model::{erasure::Erasure, error::Result, identifier::Identifier, identity::LifeId, names::SubjectRef},
@@ -15,14 +14,8 @@ pub async fn owners(
     own: &SubjectRef,
     identifiers: &[Identifier],
 ) -> Result<BTreeSet<LifeId>> {
-    let mut lives =
-        BTreeSet::from_iter(former::owners(engine, scope, identifiers).await?.into_iter().map(|owner| owner.life));
-    for identifier in identifiers {
-        let erased = markers::owners(engine, scope, &identifier.normal_form()?).await?;
-        lives.extend(erased.into_iter().map(|owner| owner.life));
-    }
-    lives.retain(|life| life.subject_ref != *own);
-    Ok(lives)
+    let histories = super::histories(engine, scope, identifiers).await?;
+    Ok(histories.iter().flat_map(|history| history.earlier_lives(own)).cloned().collect())
 }
 
 /// The targets that an erasure of one of these lives has still to finish with.

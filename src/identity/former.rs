@@ -13,10 +13,10 @@ use crate::{
     engine::{Engine, Tx},
     model::{
         error::Result,
-        identifier::{Identifier, Shape},
+        history::FormerOwner,
+        identifier::{Identifier, NormalForm},
         identity::LifeId,
         names::SubjectRef,
-        time::Millis,
     },
     store::control::{Doc, DocKey, Document},
 };
@@ -24,13 +24,6 @@ use crate::{
 const NAME: &str = "former";
 /// Past this many for one identifier, such as a placeholder that is passed around, the oldest is forgotten.
 const MOST_OWNERS: usize = 32;
-
-#[derive(Debug, Clone, Serialize, Deserialize)]
-pub struct FormerOwner {
-    pub life: LifeId,
-    pub gave_up_at: Millis,
-    shape: Shape,
-}
 
 /// Oldest first.
 #[derive(Debug, Default, Serialize, Deserialize)]
@@ -40,24 +33,14 @@ impl Document for FormerOwners {
     const KIND: &'static str = "former-owners";
 }
 
-/// The lives that have given up any of these identifiers.
-pub async fn owners(engine: &Engine, scope: &str, identifiers: &[Identifier]) -> Result<Vec<FormerOwner>> {
-    let of_one = async |identifier: &Identifier| {
-        let form = identifier.normal_form()?;
-        let mut owners = Vec::new();
-        for (text, FormerOwners(candidates)) in docs_of(engine, scope, &form, NAME).await? {
-            let is_same =
-                |owner: &FormerOwner| form.respelled(&text, owner.shape).is_same(&form, engine.settings.phone_region);
-            owners.extend(candidates.into_iter().filter(is_same));
-        }
-        Result::<_>::Ok(owners)
-    };
-    Ok(futures::future::try_join_all(identifiers.iter().map(of_one)).await?.concat())
-}
-
-/// Whether someone has had the identifier after this time, and has since given it up.
-pub async fn was_given_up_after(engine: &Engine, scope: &str, identifier: &Identifier, time: Millis) -> Result<bool> {
-    Ok(owners(engine, scope, std::slice::from_ref(identifier)).await?.iter().any(|owner| owner.gave_up_at > time))
+pub(super) async fn owners(engine: &Engine, scope: &str, form: &NormalForm) -> Result<Vec<FormerOwner>> {
+    let mut owners = Vec::new();
+    for (text, FormerOwners(candidates)) in docs_of(engine, scope, form, NAME).await? {
+        let is_same =
+            |owner: &FormerOwner| form.respelled(&text, owner.shape).is_same(form, engine.settings.phone_region);
+        owners.extend(candidates.into_iter().filter(is_same));
+    }
+    Ok(owners)
 }
 
 /// Each of these hashes with each subject who has given up an identifier that has it.

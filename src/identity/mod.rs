@@ -16,6 +16,7 @@ pub mod updates;
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use futures::future::try_join_all;
 pub use markers::stage_of;
 use serde_json::json;
 
@@ -25,6 +26,7 @@ use crate::{
         action::Action,
         caller::Caller,
         error::{Code, Result},
+        history::History,
         identifier::{Identifier, NormalForm, Shape},
         identity::{Meant, Owner, who_is_meant},
         names::{SubjectRef, check_subject_id},
@@ -124,17 +126,28 @@ async fn log_miss(engine: &Engine, caller: &Caller, name: &Identifier, meant: &M
     engine.commit(op, details, |tx, details| Box::pin(async { tx.done(Action::LookupFailure, details.clone()) })).await
 }
 
-/// Every life that has the identifier, or had it until its erasure.
+/// Everyone who has the identifier or has had it.
+pub async fn history(engine: &Engine, scope: &str, identifier: &Identifier) -> Result<History> {
+    let form = identifier.normal_form()?;
+    let history = without_former_owners(engine, scope, &form).await?;
+    // In this order, someone who gives it up meanwhile is seen as one kind of owner or the other.
+    Ok(History { former: former::owners(engine, scope, &form).await?, ..history })
+}
+
+/// One for each identifier, in their order.
+pub async fn histories(engine: &Engine, scope: &str, identifiers: &[Identifier]) -> Result<Vec<History>> {
+    try_join_all(identifiers.iter().map(|identifier| history(engine, scope, identifier))).await
+}
+
+/// `History::owners`, for one read less.
 pub async fn owners(engine: &Engine, scope: &str, form: &NormalForm) -> Result<Vec<Owner>> {
+    Ok(without_former_owners(engine, scope, form).await?.owners())
+}
+
+async fn without_former_owners(engine: &Engine, scope: &str, form: &NormalForm) -> Result<History> {
     // A life gets its marker before it loses its lookup, so in this order it is never missed.
-    let mut owners = lookups::owners(engine, scope, form).await?;
-    for marked in markers::owners(engine, scope, form).await? {
-        if !owners.iter().any(|owner| owner.life == marked.life && owner.is_living()) {
-            owners.retain(|owner| owner.life != marked.life);
-            owners.push(marked);
-        }
-    }
-    Ok(owners)
+    let lookups = lookups::owners(engine, scope, form).await?;
+    Ok(History { lookups, markers: markers::owners(engine, scope, form).await?, former: vec![] })
 }
 
 /// The keyed hash of every spelling of these identifiers.

@@ -11,10 +11,11 @@ use serde_json::json;
 use super::{Note, Row, erasures::Erasures, subject::Work};
 use crate::{
     engine::Tx,
-    identity::{self, former},
+    identity,
     model::{
         action::Action,
         error::{Code, Error, Result},
+        history::History,
         identifier::{Identifier, MAX_IDENTIFIERS},
         subject::{LifeStage, Subject},
     },
@@ -64,13 +65,16 @@ async fn requests_of_its_owners(tx: &Tx, identifier: &Identifier) -> Result<Eras
 /// For an identifier that the subject does not have.
 async fn look_up(tx: &Tx, work: &Work, identifier: &Identifier) -> Result<(Whose, Erasures)> {
     let (engine, life, form) = (&tx.engine, tx.subject.as_ref().and_then(Subject::active), identifier.normal_form()?);
-    let was_given_up = async {
-        let Some(life) = life else { return Ok(false) };
-        let owners = former::owners(engine, tx.scope(), std::slice::from_ref(identifier)).await?;
-        Ok(owners.iter().any(|owner| owner.life.generation == life.id))
+    let history = async {
+        match life {
+            Some(_) => identity::history(engine, tx.scope(), identifier).await,
+            // Only a subject whom Efface holds can have given it up.
+            None => Ok(History { lookups: identity::owners(engine, tx.scope(), &form).await?, ..History::default() }),
+        }
     };
-    let (mut owners, requests, was_given_up) =
-        futures::try_join!(identity::owners(engine, tx.scope(), &form), requests_by(tx, identifier), was_given_up)?;
+    let (history, requests) = futures::try_join!(history, requests_by(tx, identifier))?;
+    let was_given_up = history.former.iter().any(|former| life.is_some_and(|life| former.life.generation == life.id));
+    let mut owners = history.owners();
     owners.retain(|owner| owner.life.subject_ref != *tx.subject_ref());
     let is_in_use = owners.iter().any(|owner| owner.stage.is_some_and(|stage| stage <= LifeStage::Fenced));
     Ok(if was_given_up {

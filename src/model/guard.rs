@@ -12,6 +12,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{
     ground::Protection,
+    identifier::Identifier,
     identity::LifeId,
     names::SubjectRef,
     relational::protection::covers_table,
@@ -101,6 +102,8 @@ pub struct Reach {
     pub doubts: BTreeSet<Doubt>,
     /// The targets that follow changes, and have yet to be told that someone else gave up one of the names.
     pub targets_behind: BTreeSet<String>,
+    /// The identifiers that another subject had, and has given up.
+    pub handed_over: Vec<Identifier>,
 }
 
 impl Reach {

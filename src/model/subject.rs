@@ -104,6 +104,9 @@ pub struct Generation {
     /// When a change last gave it an identifier that it lacked.
     #[serde(default, skip_serializing_if = "is_default")]
     pub identifier_added_at: Millis,
+    /// The types of which it has given up an identifier. None until its identifiers first change.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub types_given_up: Option<BTreeSet<String>>,
     /// A touch has shown it to be active, and stands for any other before this time.
     #[serde(default, skip_serializing_if = "is_default")]
     pub active_until: Millis,

@@ -7,14 +7,12 @@ use serde_json::json;
 use super::erased::has_erased_someone;
 use crate::{
     engine::{Engine, Op},
-    erasure,
-    identity::{self, former},
+    erasure, identity,
     model::{
         action::Action,
         caller::Caller,
         error::{Error, Result},
         identifier::Identifier,
-        identity::present_owners,
         names::{SubjectRef, check_subject_id},
         subject::LifeStage,
         time::Millis,
@@ -75,20 +73,19 @@ async fn erased_at(engine: &Engine, scope: &str, name: &Identifier) -> Result<Op
         }
         return last_erasure(engine, scope, &subjects).await;
     }
-    let owners = identity::owners(engine, scope, &name.normal_form()?).await?;
-    let erased_at = match present_owners(&owners).as_slice() {
+    let history = identity::history(engine, scope, name).await?;
+    if history.is_in_use() {
+        return Ok(None);
+    }
+    let erased_at = match history.present_owners().as_slice() {
         // Someone who had no id has no marker: their request is filed under the identifier itself.
         [] => last_erasure(engine, scope, &[identity::ref_of_identifier(engine, scope, name)?]).await?,
-        present if present.iter().any(|owner| owner.stage.is_some_and(|stage| stage <= LifeStage::Fenced)) => None,
         present => {
             let subjects = Vec::from_iter(present.iter().map(|owner| owner.life.subject_ref.clone()));
             last_erasure(engine, scope, &subjects).await?.or(present.iter().map(|owner| owner.erased_at).max())
         }
     };
-    match erased_at {
-        Some(time) if former::was_given_up_after(engine, scope, name, time).await? => Ok(None),
-        _ => Ok(erased_at),
-    }
+    Ok(erased_at.filter(|time| history.given_up_since(time + 1).is_none()))
 }
 
 async fn last_erasure(engine: &Engine, scope: &str, subjects: &[SubjectRef]) -> Result<Option<Millis>> {

@@ -7,12 +7,11 @@ use futures::{StreamExt, TryStreamExt, stream};
 use super::erased::{Erased, Last};
 use crate::{
     engine::Engine,
+    identity,
     identity::site::Site,
-    identity::{self, former},
     model::{
         error::Result,
         identifier::Identifier,
-        identity::Owner,
         names::SubjectRef,
         relational::{
             catalog::TableId,
@@ -69,6 +68,7 @@ struct Search<'a> {
 impl Search<'_> {
     /// A row counts by the planner's rules: not once it is masked, and not by an identifier if it names someone else.
     /// An identifying table's row counts all the same, since a person who is brought back often gets a new id.
+    /// A number or the like is passed on to other people, so it does not count beside an address that was not theirs.
     fn hit(&self, plan: &Plan, row: Sighting) -> Option<Hit> {
         let (table, unmasked) = (row.reading.table, row.unmasked(plan));
         let entries = plan
@@ -79,6 +79,15 @@ impl Search<'_> {
             let last = by_id.as_ref().or(by_identifier.first())?.0;
             let other_id = row.owners(plan).pop().filter(|_| by_id.is_none() && entry.owns);
             if other_id.is_some() && last.had_an_id && !entry.spec.identifies {
+                return None;
+            }
+            let addresses = entry.identifiers.iter().filter(|(_, kind)| kind == Identifier::EMAIL);
+            let shows_an_address =
+                addresses.filter_map(|(id, _)| row.value(*id)).any(|text| text.contains('@') && !is_masked(text));
+            let is_their_address = |(whose, name): &(&Last, Identifier)| {
+                whose.subject_ref == last.subject_ref && name.kind == Identifier::EMAIL
+            };
+            if by_id.is_none() && shows_an_address && !by_identifier.iter().any(is_their_address) {
                 return None;
             }
             let shows_any = entry.identifiers.iter().any(|(id, _)| row.value(*id).is_some_and(|text| !is_masked(text)));
@@ -128,14 +137,11 @@ impl Search<'_> {
     /// Whether the identifier was this person's own, and nobody has signed up with it since.
     async fn is_still_theirs(&self, last: &Last, identifier: &Identifier) -> Result<bool> {
         let (engine, scope) = (self.engine, self.scope);
-        let owners = identity::owners(engine, scope, &identifier.normal_form()?).await?;
+        let history = identity::history(engine, scope, identifier).await?;
         // Someone who had no id has no marker: their request is filed under the identifier itself.
-        let was_theirs = owners.iter().any(|owner| owner.life.subject_ref == last.subject_ref())
+        let was_theirs = history.owners().iter().any(|owner| owner.life.subject_ref == last.subject_ref())
             || identity::refs_of_name(engine, scope, identifier).contains(&last.subject_ref());
-        if !was_theirs || owners.iter().any(Owner::is_living) {
-            return Ok(false);
-        }
-        Ok(!former::was_given_up_after(engine, scope, identifier, last.erased_at).await?)
+        Ok(was_theirs && !history.is_taken_since(last.erased_at))
     }
 
     /// The hit's names that are an erased person's, who has not signed up again.

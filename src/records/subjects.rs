@@ -17,6 +17,7 @@ use crate::{
         names::{SubjectRef, check_text},
         subject::{Flags, Generation, LifeStage, Profile, Subject, UNKNOWN_RESIDENCY},
     },
+    stored,
 };
 
 #[derive(Debug, Clone, Default, Deserialize, utoipa::ToSchema)]
@@ -247,7 +248,11 @@ pub async fn change_identifiers(tx: &mut Tx, generation: &Generation, identifier
     if !new.identifiers_beyond(&old, region).is_empty() {
         tx.generation_mut(&generation.id).ok_or_else(no_subject)?.identifier_added_at = tx.now;
     }
-    former::note(tx, &generation.id, &old.identifiers_beyond(&new, region)).await?;
+    let given_up = old.identifiers_beyond(&new, region);
+    let mut types = stored::types_given_up(generation, &old);
+    types.extend(given_up.iter().map(|identifier| identifier.kind.clone()));
+    tx.generation_mut(&generation.id).ok_or_else(no_subject)?.types_given_up = Some(types);
+    former::note(tx, &generation.id, &given_up).await?;
     updates::queue(tx, generation, &old, &new).await
 }
 

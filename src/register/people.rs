@@ -9,7 +9,7 @@ use super::{lines, load};
 use crate::{
     engine::Engine,
     erasure::{self, RequestView},
-    identity::{self, elsewhere, former},
+    identity::{self, elsewhere},
     model::{
         caller::Caller,
         error::{Code, Error, Result},
@@ -55,9 +55,7 @@ async fn refs_by_hash(engine: &Engine, scope: &str, name: &Identifier) -> Result
     let mut refs = BTreeSet::new();
     if name.is_proper() {
         let names = std::slice::from_ref(name);
-        let owners = identity::owners(engine, scope, &name.normal_form()?).await?;
-        refs.extend(owners.into_iter().map(|owner| owner.life.subject_ref));
-        refs.extend(former::owners(engine, scope, names).await?.into_iter().map(|owner| owner.life.subject_ref));
+        refs.extend(identity::history(engine, scope, name).await?.subjects());
         refs.extend(identity::hashes(engine, scope, names)?.iter().map(|hash| engine.keys.nobodys_ref(scope, hash)));
     }
     Ok(refs)

@@ -10,7 +10,7 @@ use crate::{
     identity::{
         self,
         elsewhere::{self, Resolution},
-        former, remembered,
+        remembered,
     },
     model::{
         caller::Caller,
@@ -76,11 +76,8 @@ async fn passing_owner(
     identifier: &Identifier,
 ) -> Result<Option<SubjectRef>> {
     let Some(placed) = &hold.placed else { return Ok(None) };
-    let owners = former::owners(engine, scope, std::slice::from_ref(identifier)).await?.into_iter();
-    Ok(owners
-        .filter(|owner| owner.gave_up_at >= placed.at)
-        .min_by_key(|owner| owner.gave_up_at)
-        .map(|owner| owner.life.subject_ref))
+    let history = identity::history(engine, scope, identifier).await?;
+    Ok(history.given_up_since(placed.at).map(|former| former.life.subject_ref.clone()))
 }
 
 /// Why a hold that staff have placed may keep less than they think.
@@ -94,7 +91,7 @@ pub async fn warnings(engine: &Engine, scope: &str, hold: &Hold) -> Result<Vec<S
             .to_owned(),
     ];
     if hold.awaits_its_subject() {
-        for owner in former::owners(engine, scope, std::slice::from_ref(&name)).await? {
+        for owner in identity::history(engine, scope, &name).await?.former {
             let subject_ref = owner.life.subject_ref;
             warnings.push(format!("The person with the ref {subject_ref} had it once, and is not held. If they are meant, hold them by that ref."));
         }

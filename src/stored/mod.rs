@@ -6,6 +6,7 @@
 pub mod brake;
 mod evidence;
 pub mod policy_scan;
+mod life;
 pub mod register;
 pub mod release_1;
 mod release_2;
@@ -13,6 +14,7 @@ mod request;
 mod sentences;
 mod upgrade;
 
+pub use life::types_given_up;
 pub use sentences::certified_target;
 use serde::de::DeserializeOwned;
 use serde_json::Value;

@@ -17,14 +17,11 @@ use crate::{
         Engine, Tx,
         jobs::{Job, retry_delay},
     },
-    identity::{
-        earlier,
-        former::{self, FormerOwner},
-        stage_of,
-    },
+    identity::{earlier, histories, stage_of},
     keys::random_id,
     model::{
         error::Result,
+        history::FormerOwner,
         identifier::Identifier,
         identity::LifeId,
         subject::{Generation, LifeStage, Profile, Subject},
@@ -124,7 +121,9 @@ pub async fn lags(engine: &Engine, scope: &str, names: &Profile, owners: &[Forme
 
 /// Sends now the updates without which a target would mistake whose rows have a life's names. Gives what is still untold.
 pub async fn catch_up(engine: &Engine, scope: &str, life: &LifeId, names: &Profile) -> Result<Vec<Lag>> {
-    let owners = former::owners(engine, scope, &names.identifiers).await?;
+    let owners = Vec::from_iter(
+        histories(engine, scope, &names.identifiers).await?.into_iter().flat_map(|history| history.former),
+    );
     for life in owners.iter().map(|owner| &owner.life).chain([life]) {
         if let Some(job) = engine.settled_doc::<Update>(scope, &life.generation).await? {
             Update::step(engine, job).await?;

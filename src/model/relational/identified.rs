@@ -63,6 +63,9 @@ pub struct Identified {
     /// while it is the same as one of the names.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub spellings: Vec<Identifier>,
+    /// The types of which they have given up an identifier, by which no target can be asked any more.
+    #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
+    pub types_given_up: BTreeSet<String>,
 }
 
 /// A person's names, and what identifying tables have said of them. It reads as a `Profile` too.
@@ -113,6 +116,7 @@ impl Known {
         own.standings.extend(earlier.standings.into_iter().filter(|(_, was)| matches!(was, Standing::OwnId(_))));
         own.own_ids.extend(earlier.own_ids);
         own.shown.extend(earlier.shown);
+        own.types_given_up.extend(earlier.types_given_up);
         own.is_known |= earlier.is_known;
     }
 

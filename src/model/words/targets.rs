@@ -216,6 +216,11 @@ pub fn unasked(tables: &[String]) -> String {
     format!("Not asked, since no known name of the person's can be looked for in them: {}", some_of(tables, ", "))
 }
 
+pub fn former_names(types: &BTreeSet<String>) -> String {
+    let types = some_of(types, " and ");
+    format!("The person's {types} has changed. Efface does not keep earlier ones, so data under those may remain here.")
+}
+
 pub fn left_alone(tables: &[String]) -> String {
     format!("Left alone, since they cannot tell these purposes from others: {}", some_of(tables, ", "))
 }
