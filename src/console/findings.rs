@@ -56,7 +56,8 @@ pub async fn list(visitor: Visitor, Query(place): Query<Place>) -> Page {
         (["findings", &scope], engine.rules(&scope).await?, findings::rechecks(engine, &scope).await?);
     let after: Option<String> = engine.open_cursor(&list, place.cursor.as_deref())?;
     let page = findings::page(engine, &scope, after.as_deref(), IN_A_PAGE).await?;
-    let mut findings = Vec::from_iter(page.items.into_iter().map(|doc| doc.body));
+    let mut findings =
+        Vec::from_iter(page.items.into_iter().map(|doc| doc.body).filter(|finding| !finding.is_dismissed));
     for finding in &mut findings {
         // Once its request is cancelled, a finding is offered another.
         if let Some(id) = &finding.follow_up
@@ -95,11 +96,25 @@ pub struct Which {
     request: String,
 }
 
-pub async fn erase_again(Posted(visitor, Which { target, request }): Posted<Which>) -> Page {
-    let (engine, caller) = (visitor.session.engine().clone(), visitor.session.needs(Erase, None).await?);
-    if target.len() + request.len() > 500 {
-        return Err(Error::invalid("that is no finding").into());
+impl Which {
+    fn checked(self) -> Result<(String, String), Error> {
+        if self.target.len() + self.request.len() > 500 {
+            return Err(Error::invalid("that is no finding"));
+        }
+        Ok((self.target, self.request))
     }
+}
+
+pub async fn dismiss(Posted(visitor, which): Posted<Which>) -> Page {
+    let caller = visitor.session.needs(Erase, None).await?;
+    let (target, request) = which.checked()?;
+    findings::dismiss(visitor.session.engine(), &caller, &target, &request).await?;
+    go_to("/console/findings")
+}
+
+pub async fn erase_again(Posted(visitor, which): Posted<Which>) -> Page {
+    let (engine, caller) = (visitor.session.engine().clone(), visitor.session.needs(Erase, None).await?);
+    let (target, request) = which.checked()?;
     limits::count_service(&engine, &caller).await?;
     // It goes on after the browser has been answered.
     let work = tokio::spawn(async move { recheck::follow_up(&engine, &caller, &target, &request).await });

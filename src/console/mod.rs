@@ -79,6 +79,7 @@ pub fn routes() -> Router<App> {
         .route("/console/what-we-keep", get(data_map::show))
         .route("/console/what-we-keep.csv", get(data_map::download))
         .route("/console/findings", get(findings::list).post(findings::look_again))
+        .route("/console/findings/dismiss", post(findings::dismiss))
         .route("/console/findings/erase", post(findings::erase_again))
         .route("/console/me", get(me::show))
         .route("/console/me/export", post(me::export))

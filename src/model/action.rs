@@ -62,6 +62,7 @@ pub enum Action {
     // Retention
     RecordExpired,
     RowsExpired,
+    FindingDismissed,
     RecordRescheduled,
     RecordVersionRetained,
     PurgeCandidateIdentified,

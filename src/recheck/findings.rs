@@ -4,15 +4,18 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use futures::TryStreamExt;
 use serde::{Deserialize, Serialize};
+use serde_json::json;
 
 use super::{Erased, Look, look};
 use crate::{
-    engine::Engine,
+    engine::{About, Engine, Op},
     erasure,
     identity::site::Site,
     model::{
+        action::Action,
+        caller::Caller,
         erasure::Erasure,
-        error::Result,
+        error::{Code, Result, to_json},
         time::{HOUR, MINUTE, Millis},
     },
     store::{
@@ -56,6 +59,12 @@ pub struct Finding {
     pub found_at: Millis,
     /// The request that was made for it.
     pub follow_up: Option<String>,
+    /// A keyed hash of the names by which the rows were found.
+    #[serde(default)]
+    names: Option<String>,
+    /// Staff have said that the rows are someone else's. That holds until they are found by other names.
+    #[serde(default)]
+    pub is_dismissed: bool,
 }
 
 impl Document for Finding {
@@ -102,6 +111,23 @@ pub async fn ask_for(engine: &Engine, scope: &str, targets: &[&str]) -> Result<(
     }
     engine.routine_is_wanted.notify_one();
     Ok(())
+}
+
+/// The rows stay as they are.
+pub async fn dismiss(engine: &Engine, caller: &Caller, target: &str, request: &str) -> Result<()> {
+    let op = Op::on(caller, &engine.keys.scope_ref(&caller.scope)).alone();
+    let dismissed = engine.commit(op, (target.to_owned(), request.to_owned()), |tx, (target, request)| {
+        Box::pin(async move {
+            let finding = find(&tx.engine, tx.scope(), target, request).await?;
+            let mut finding = finding.ok_or_else(|| Code::NotFound.because("there is no such finding any more"))?;
+            finding.body.is_dismissed = true;
+            tx.save(&finding);
+            let details = json!({ "target": target, "request": request, "rows": finding.body.rows });
+            tx.log(About::default(), [(Action::FindingDismissed, details)])
+        })
+    });
+    dismissed.await?;
+    ask_for(engine, &caller.scope, &[target]).await
 }
 
 pub(super) async fn note_follow_up(engine: &Engine, scope: &str, finding: &Finding, follow_up: &str) -> Result<()> {
@@ -155,10 +181,10 @@ pub async fn keep_up(engine: &Engine, scope: &str) -> Result<()> {
             None => &*erased.insert(Erased::in_scope(engine, scope).await?),
         };
         let (began_at, looked) = (engine.now(), look(Site { engine, scope, target, rules: &rules }, erased).await);
-        if let Ok(look) = &looked {
-            store(engine, scope, &target.name, look).await?;
-        }
-        let people_back = looked.as_ref().map_or(before.people_back, |look| look.people.len() as u64);
+        let people_back = match &looked {
+            Ok(look) => store(engine, scope, &target.name, look).await?,
+            Err(_) => before.people_back,
+        };
         let now_looked = looked.as_ref().map_or(before.looked, |look| Some((began_at, look.people_sought)));
         let note = |recheck: &mut Recheck| {
             recheck.tried_at = began_at;
@@ -186,37 +212,41 @@ pub async fn keep_up(engine: &Engine, scope: &str) -> Result<()> {
     Ok(())
 }
 
-/// Makes the target's findings those of this look. One that is still there keeps its time and its follow-up.
-async fn store(engine: &Engine, scope: &str, target: &str, look: &Look) -> Result<()> {
-    let mut stored = paged(|after: Option<String>| async move { page(engine, scope, after.as_deref(), 500).await });
-    let mut new = BTreeSet::from_iter(look.people.keys());
-    while let Some(mut doc) = stored.try_next().await? {
-        if doc.body.target != target {
-            continue;
-        }
-        new.remove(&doc.body.request);
-        match look.people.get(&doc.body.request) {
-            Some(back) if back.rows == doc.body.rows && back.may_be_another == doc.body.may_be_another => {}
-            Some(back) => {
-                (doc.body.rows, doc.body.may_be_another) = (back.rows.clone(), back.may_be_another);
-                engine.save(&doc).await?;
-            }
-            None => {
-                engine.write(&[doc.key.delete()]).await?;
-            }
+/// Makes the target's findings those of this look, and gives how many are not dismissed. One that is still there keeps its
+/// time and its follow-up.
+async fn store(engine: &Engine, scope: &str, target: &str, look: &Look) -> Result<u64> {
+    let mut stored = BTreeMap::new();
+    let mut all = paged(|after: Option<String>| async move { page(engine, scope, after.as_deref(), 500).await });
+    while let Some(doc) = all.try_next().await? {
+        if doc.body.target == target {
+            stored.insert(doc.body.request.clone(), doc);
         }
     }
-    for request in new {
-        let (rows, may_be_another) = (look.people[request].rows.clone(), look.people[request].may_be_another);
+    let mut people_back = 0;
+    for (request, back) in &look.people {
+        let identifiers = BTreeSet::from_iter(&back.names.identifiers);
+        let names = engine.keys.pseudonym(&["finding", request, &back.names.subject_id, &to_json(&identifiers)]);
+        let old = stored.remove(request);
+        let known = old.as_ref().map(|old| &old.body);
         let finding = Finding {
             target: target.into(),
             request: request.clone(),
-            rows,
-            may_be_another,
-            found_at: engine.now(),
-            follow_up: None,
+            rows: back.rows.clone(),
+            may_be_another: back.may_be_another,
+            found_at: known.map_or(engine.now(), |known| known.found_at),
+            follow_up: known.and_then(|known| known.follow_up.clone()),
+            is_dismissed: known
+                .is_some_and(|known| known.is_dismissed && known.names.as_ref().is_none_or(|old| *old == names)),
+            names: Some(names),
         };
-        engine.save(&Doc::new(scope, &name(target, request), finding)).await?;
+        people_back += u64::from(!finding.is_dismissed);
+        if known != Some(&finding) {
+            let version = old.map_or(0, |old| old.version);
+            engine.save(&Doc { version, ..Doc::new(scope, &name(target, request), finding) }).await?;
+        }
     }
-    Ok(())
+    for gone in stored.values() {
+        engine.write(&[gone.key.delete()]).await?;
+    }
+    Ok(people_back)
 }
