@@ -5,8 +5,8 @@
 
 pub mod brake;
 mod evidence;
-pub mod policy_scan;
 mod life;
+pub mod policy_scan;
 pub mod register;
 pub mod release_1;
 mod release_2;
