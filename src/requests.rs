@@ -164,7 +164,7 @@ pub async fn erase_by_more_names(
     let mut view = shown(engine, erasure::start(engine, caller, new).await?).await?;
     if is_repeated {
         view.asked_before = true;
-        view.warnings.push(ASKED_BEFORE.into());
+        view.warn(ASKED_BEFORE);
     }
     Ok(view)
 }
@@ -182,7 +182,7 @@ pub async fn shown(engine: &Engine, erasure: Erasure) -> Result<RequestView> {
 pub async fn view(engine: &Engine, erasure: &Erasure) -> Result<RequestView> {
     let mut view = RequestView::load(engine, erasure).await?;
     if spoils_a_copy(engine, erasure).await? {
-        view.warnings.push(access_is_open(erasure).into());
+        view.warn(access_is_open(erasure));
     }
     Ok(view)
 }

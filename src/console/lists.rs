@@ -34,6 +34,7 @@ use crate::{
         name_of,
         request::{Mode, RequestKind},
         text::{self, clip},
+        words::audience::Audience,
     },
     register::people::{self, Person},
     requests::{self, DeleteRequest},
@@ -63,6 +64,10 @@ static READ_AT_ONCE: Semaphore = Semaphore::const_new(2);
 
 #[async_trait]
 impl Door for Session {
+    fn audience(&self) -> Audience {
+        Audience::Console
+    }
+
     async fn person(&self, names: &[Identifier]) -> Result<Person> {
         people::person(self.engine(), &self.viewer().await?, names).await
     }

@@ -11,13 +11,13 @@ use crate::{
         condition::{Cause, ConditionKind},
         register::Standing,
         request::{Mode, Phase, RequestKind},
-        time::{Millis, long_date, parse_rfc3339, utc},
-        words::status::HOW_TO_DECIDE,
+        time::{Millis, utc},
+        words::audience::Audience,
     },
 };
 
 pub fn day(time: impl Borrow<Millis>) -> String {
-    long_date(*time.borrow())
+    Audience::Console.day(*time.borrow())
 }
 
 pub fn short_day(time: impl Borrow<Millis>) -> String {
@@ -25,21 +25,11 @@ pub fn short_day(time: impl Borrow<Millis>) -> String {
 }
 
 pub fn moment(time: impl Borrow<Millis>) -> String {
-    utc(*time.borrow()).strftime("%-d %b %Y, %H:%M UTC").to_string()
+    Audience::Console.moment(*time.borrow())
 }
 
 pub fn day_or(time: impl Borrow<Option<Millis>>, otherwise: &str) -> String {
     time.borrow().map_or(otherwise.into(), day)
-}
-
-/// A status message, with its dates and times as people write them.
-pub fn dated(message: &str) -> String {
-    let reword = |word: &str| {
-        let bare = word.trim_end_matches(['.', ',']);
-        let date = parse_rfc3339(bare).map(moment).or_else(|_| parse_rfc3339(&format!("{bare}T00:00:00Z")).map(day));
-        date.ok().filter(|_| bare.contains('-')).map_or(word.into(), |date| date + &word[bare.len()..])
-    };
-    message.split(' ').map(reword).collect::<Vec<String>>().join(" ")
 }
 
 pub fn event(name: &str) -> String {
@@ -68,28 +58,6 @@ pub fn kind(kind: impl Borrow<RequestKind>) -> &'static str {
     match kind.borrow() {
         RequestKind::Delete => "Erasure",
         RequestKind::Export => "Access",
-    }
-}
-
-/// A request's summary for someone who has buttons, and no manifest to edit.
-pub fn summary(request: &RequestView) -> String {
-    let summary = request.summary();
-    match request.cause(ConditionKind::Stalled) {
-        Some(Cause::ConfirmationNeeded) => dated(summary.split(HOW_TO_DECIDE).next().unwrap_or(summary)),
-        // The console downloads without a link.
-        None if request.kind == RequestKind::Export => {
-            let about_the_link =
-                |sentence: &&str| sentence.contains("can be downloaded until") || sentence.contains("link has expired");
-            let has_a_note = request.cause(ConditionKind::Ready) == Some(Cause::ClosedByHand);
-            dated(
-                summary
-                    .split_inclusive(". ")
-                    .filter(|sentence| has_a_note || !about_the_link(sentence))
-                    .collect::<String>()
-                    .trim(),
-            )
-        }
-        _ => dated(summary),
     }
 }
 

@@ -50,5 +50,5 @@ pub use stored::{find, is_being_erased, no_request, of_subject, wake, within_ret
 pub use target_calls::TargetCalls;
 pub use timestamp::Timestamping;
 
-pub use view::RequestView;
+pub use view::{RequestView, Wording};
 pub use worker::work_on;

@@ -19,6 +19,7 @@ use crate::{
         time::Millis,
         words::{
             self,
+            audience::Audience,
             status::{self, Since},
         },
     },
@@ -86,6 +87,43 @@ pub struct RequestView {
     pub download_url: Option<String>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub download_expires_at: Option<i64>,
+    #[serde(skip)]
+    pub in_console: Wording,
+}
+
+/// A request's summary and warnings, as the console shows them.
+#[derive(Debug, Clone, Default)]
+pub struct Wording {
+    pub summary: String,
+    pub warnings: Vec<String>,
+}
+
+impl Wording {
+    pub fn new(conditions: &[Condition], warnings: Vec<String>) -> Self {
+        Self { summary: conditions.first().map(|ready| ready.message.clone()).unwrap_or_default(), warnings }
+    }
+}
+
+fn warnings(erasure: &Erasure, now: Millis, audience: Audience) -> Vec<String> {
+    let still_holds =
+        |warning: &&Warning| !(matches!(warning, Warning::UnknownIdentifier(_)) && erasure.found_someone());
+    let mut warnings = Vec::from_iter(erasure.warnings.iter().filter(still_holds).map(status::warning));
+    warnings.extend(words::register::warnings(&erasure.entry(), erasure.extension.as_ref(), audience));
+    for target in &erasure.targets {
+        if erasure.has_begun() && target.is_unsettled() && erasure.decisions.attested.contains_key(&target.name) {
+            warnings.push(status::attested_in_vain(&target.name));
+        }
+        let of_target = target.counts().warnings.iter().map(|warning| format!("{}: {warning}", target.name));
+        warnings.extend(of_target.take(MOST_WARNINGS.saturating_sub(warnings.len())));
+    }
+    for (target, attestation) in erasure.decisions.attested.iter().take(MOST_WARNINGS) {
+        warnings.extend(words::register::name_removed(&format!("the note on {target}"), &attestation.note));
+    }
+    let is_a_target = |name: &&String| erasure.targets.iter().any(|target| target.name == **name);
+    let strays = erasure.decisions.waived.iter().filter(|name| !is_a_target(name) && !erasure.is_finished());
+    warnings.extend(strays.take(3).map(|name| status::unknown_target(name)));
+    warnings.extend(status::deadline_risk(erasure, now, audience).map(|risk| risk.message));
+    warnings
 }
 
 impl RequestView {
@@ -120,11 +158,12 @@ impl RequestView {
             retained: vec![],
             targets: vec![],
             evidence: None,
-            warnings: words::register::warnings(entry, extension),
+            warnings: vec![],
             asked_before: false,
             conditions: vec![],
             download_url: None,
             download_expires_at: None,
+            in_console: Wording::default(),
         }
     }
 
@@ -139,31 +178,13 @@ impl RequestView {
     }
 
     pub fn of_erasure(erasure: &Erasure, since: Since, now: Millis) -> Self {
-        let mut conditions = status::progress(erasure, now);
+        let mut conditions = status::progress(erasure, now, Audience::Api);
         conditions.push(status::completion(erasure, since));
         conditions.push(status::erased(erasure));
         let listed = Self::new(&erasure.entry(), erasure.extension.as_ref(), erasure.created_at, now);
-        let still_holds =
-            |warning: &&Warning| !(matches!(warning, Warning::UnknownIdentifier(_)) && erasure.found_someone());
-        let mut warnings = Vec::from_iter(erasure.warnings.iter().filter(still_holds).map(status::warning));
-        warnings.extend(listed.warnings.iter().cloned());
-        for target in &erasure.targets {
-            if erasure.has_begun() && target.is_unsettled() && erasure.decisions.attested.contains_key(&target.name) {
-                warnings.push(status::attested_in_vain(&target.name));
-            }
-            let of_target = target.counts().warnings.iter().map(|warning| format!("{}: {warning}", target.name));
-            warnings.extend(of_target.take(MOST_WARNINGS.saturating_sub(warnings.len())));
-        }
-        for (target, attestation) in erasure.decisions.attested.iter().take(MOST_WARNINGS) {
-            warnings.extend(words::register::name_removed(&format!("the note on {target}"), &attestation.note));
-        }
-        let is_a_target = |name: &&String| erasure.targets.iter().any(|target| target.name == **name);
-        let strays = erasure.decisions.waived.iter().filter(|name| !is_a_target(name) && !erasure.is_finished());
-        warnings.extend(strays.take(3).map(|name| status::unknown_target(name)));
-        if let Some(risk) = status::deadline_risk(erasure, now) {
-            warnings.push(risk.message.clone());
-            conditions.push(risk);
-        }
+        conditions.extend(status::deadline_risk(erasure, now, Audience::Api));
+        let in_console =
+            Wording::new(&status::progress(erasure, now, Audience::Console), warnings(erasure, now, Audience::Console));
         Self {
             phase: erasure.phase(),
             mode: Some(erasure.options.mode),
@@ -180,10 +201,17 @@ impl RequestView {
             retained: erasure.retained(),
             targets: erasure.shown_targets(),
             evidence: erasure.evidence.clone(),
-            warnings,
+            warnings: warnings(erasure, now, Audience::Api),
             conditions,
+            in_console,
             ..listed
         }
+    }
+
+    /// Adds a warning that reads the same to every audience.
+    pub fn warn(&mut self, warning: &str) {
+        self.warnings.push(warning.into());
+        self.in_console.warnings.push(warning.into());
     }
 
     /// The condition of this kind, if it is true.

@@ -8,7 +8,7 @@ use serde_json::json;
 
 use crate::{
     engine::{Engine, Op, SYSTEM, Tx, jobs::Job},
-    erasure::{self, RequestView},
+    erasure::{self, RequestView, Wording},
     identity::{
         elsewhere::{self, Named},
         remembered,
@@ -26,7 +26,10 @@ use crate::{
         request::{Format, Phase},
         subject::Profile,
         time::{self, DAY, Millis, flexible, rfc3339},
-        words,
+        words::{
+            audience::Audience,
+            register::{access, access_warnings, overdue},
+        },
     },
     notices::{self, Letter},
     records::lookups::{self, Person},
@@ -77,22 +80,21 @@ pub fn view(engine: &Engine, export: &Export, origin: Option<&str>) -> RequestVi
         let origin = engine.settings.public_url.as_deref().unwrap_or(origin).trim_end_matches('/');
         format!("{origin}/downloads/{}", engine.keys.sign(&link, export.renewed_at.unwrap_or(export.created_at)))
     });
-    let mut view = RequestView {
+    let mut conditions = access(export, now, Audience::Api);
+    conditions.extend(overdue(&entry, now, Audience::Api));
+    RequestView {
         phase: (!entry.needs_a_person).then_some(Phase::Completed),
         format: Some(export.format),
         download_url: url,
         download_expires_at: (!export.found_nobody).then_some(expires_at),
-        conditions: words::register::access(export, now),
+        conditions,
+        warnings: access_warnings(export, now, Audience::Api),
+        in_console: Wording::new(
+            &access(export, now, Audience::Console),
+            access_warnings(export, now, Audience::Console),
+        ),
         ..RequestView::new(&entry, export.extension.as_ref(), export.created_at, now)
-    };
-    if let Some(Answer { note: Some(note), .. }) = &export.answer {
-        view.warnings.extend(words::register::name_removed("the closing note", note));
     }
-    if let Some(overdue) = words::register::overdue(&entry, now) {
-        view.warnings.push(overdue.message.clone());
-        view.conditions.push(overdue);
-    }
-    view
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize, utoipa::ToSchema)]

@@ -12,8 +12,8 @@ use crate::{
         name_of,
         request::{Phase, RequestKind},
         spreadsheet::{BOM, row},
-        time::date,
-        words::status::ASKED_BEFORE,
+        time::{DAY, date},
+        words::{audience::Audience, status::ASKED_BEFORE},
     },
 };
 
@@ -122,40 +122,44 @@ impl Outcome {
         }
     }
 
-    fn with_request(row: &PlannedRow, request: RequestView, remark: String) -> Self {
+    fn with_request(row: &PlannedRow, request: RequestView, remark: String, audience: Audience) -> Self {
         let mut outcome = Self { remark, ..Self::without_request(row, (Ending::Accepted, String::new())) };
-        outcome.update(request);
+        outcome.update(request, audience);
         outcome
     }
 
-    pub(super) fn of(row: &PlannedRow, request: RequestView) -> Self {
+    pub(super) fn of(row: &PlannedRow, request: RequestView, audience: Audience) -> Self {
         let remark = if request.asked_before { ASKED_BEFORE } else { "" };
-        Self::with_request(row, request, remark.into())
+        Self::with_request(row, request, remark.into(), audience)
     }
 
-    pub(super) fn of_earlier(row: &PlannedRow, request: RequestView) -> Self {
+    pub(super) fn of_earlier(row: &PlannedRow, request: RequestView, audience: Audience) -> Self {
         let mut remark = "This row is in the register already, and nothing was repeated.".to_owned();
-        let (entered, written) =
-            (date(request.received_at), row.plan.as_ref().ok().and_then(|ask| ask.received_at).map(date));
-        if written.is_some_and(|written| written != entered) {
+        let written = row.plan.as_ref().ok().and_then(|ask| ask.received_at);
+        if written.is_some_and(|written| written / DAY != request.received_at / DAY) {
+            let entered = audience.day(request.received_at);
             remark += &format!(" The register has it as received on {entered}, and that cannot be changed.");
         }
         if request.kind == RequestKind::Delete && Ending::of(&request) == Ending::NotFound {
             remark +=
                 &format!(" Answer it in the console, or with: efface requests decide {} --allow-missing", request.id);
         }
-        Self::with_request(row, request, remark)
+        Self::with_request(row, request, remark, audience)
     }
 
     /// With its request as it now stands. A link to the data does not belong in a report.
-    pub fn update(&mut self, mut request: RequestView) {
+    pub fn update(&mut self, mut request: RequestView, audience: Audience) {
+        let summary = match audience {
+            Audience::Api => request.summary(),
+            Audience::Console => &request.in_console.summary,
+        };
         self.result = Ending::of(&request);
         self.message = match self.result {
             Ending::Recreated => "They have been created again since, and were not touched. If they have asked again, use a new batch, or give the row its new ticket and date.".into(),
             Ending::Entered if request.answered_at.is_none() => {
-                format!("The access request is due by {}. {}", date(request.deadline), self.remark).trim_end().into()
+                format!("The access request is due by {}. {}", audience.day(request.deadline), self.remark).trim_end().into()
             }
-            _ => format!("{} {}", request.summary(), self.remark).trim_end().into(),
+            _ => format!("{summary} {}", self.remark).trim_end().into(),
         };
         request.download_url = None;
         self.request = Some(request);

@@ -29,7 +29,7 @@ use crate::{
         request::{Format, RequestKind},
         text::clip,
         time::date,
-        words::sentence,
+        words::{audience::Audience, sentence},
     },
     register::people::Person,
     requests::DeleteRequest,
@@ -43,6 +43,9 @@ pub trait Door: Sync {
     async fn person(&self, names: &[Identifier]) -> Result<Person>;
     async fn erase(&self, request: DeleteRequest) -> Result<RequestView>;
     async fn export(&self, request: ExportRequest) -> Result<RequestView>;
+    fn audience(&self) -> Audience {
+        Audience::Api
+    }
     /// For showing progress.
     fn note_done(&self, _rows: usize) {}
 }
@@ -181,8 +184,8 @@ impl<'a> Run<'a> {
         format!("{}#{}", clip(self.batch, 200), &sha256(ask.occasion().as_bytes())[..32])
     }
 
-    fn foretell(row: &Matched) -> Skip {
-        let received = row.ask.received_at.map_or("today".into(), |at| format!("on {}", date(at)));
+    fn foretell(&self, row: &Matched) -> Skip {
+        let received = row.ask.received_at.map_or("today".into(), |at| format!("on {}", self.door.audience().day(at)));
         let what = match (row.ask.kind, row.person.known) {
             (RequestKind::Delete, true) => "They will be erased",
             (RequestKind::Delete, false) => {
@@ -228,7 +231,7 @@ impl<'a> Run<'a> {
                 self.call(ask.kind, self.door.export(request)).await
             }
             (RequestKind::Delete, Depth::Plan) | (RequestKind::Export, Depth::Plan | Depth::Preview) => {
-                Err(Self::foretell(row))
+                Err(self.foretell(row))
             }
         }
     }
@@ -237,9 +240,9 @@ impl<'a> Run<'a> {
         let outcome = match matched {
             Err(skip) => Outcome::without_request(row, skip.clone()),
             Ok(matched) => match matched.earlier_request() {
-                Some(earlier) => Outcome::of_earlier(row, earlier.clone()),
+                Some(earlier) => Outcome::of_earlier(row, earlier.clone(), self.door.audience()),
                 None => match self.act(matched).await {
-                    Ok(request) => Outcome::of(row, request),
+                    Ok(request) => Outcome::of(row, request, self.door.audience()),
                     Err(skip) => Outcome::without_request(row, skip),
                 },
             },

@@ -35,6 +35,7 @@ use crate::{
         request::RequestKind,
         text,
         time::{Clock, date},
+        words::audience::Audience,
     },
     register::people::Person,
     requests::DeleteRequest,
@@ -236,7 +237,7 @@ async fn follow(api: &Api, rows: &mut [Outcome], wait: Duration) {
     for row in rows {
         let Some(request) = row.request.clone() else { continue };
         match api.settled(request, wait.saturating_sub(started.elapsed())).await {
-            Ok(request) => row.update(request),
+            Ok(request) => row.update(request, Audience::Api),
             Err(error) => return eprintln!("{error:#}"),
         }
     }

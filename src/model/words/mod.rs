@@ -1,6 +1,7 @@
 //! Every word that tells a person what an erasure did. Status, the CLI, the console and the mail all take theirs from
 //! here, so that they cannot disagree.
 
+pub mod audience;
 pub mod certificate;
 pub mod letters;
 pub mod recheck;

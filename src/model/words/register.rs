@@ -1,12 +1,13 @@
 //! Deadlines and answers, and where an access request stands.
 
+use super::audience::Audience;
 use crate::model::{
     condition::{Cause, Condition, ConditionKind},
     erasure::Erasure,
     export::{Answer, Export},
     identity::REDACTED,
     register::{Entry, Extension},
-    time::{self, Millis, date, rfc3339},
+    time::{self, Millis},
 };
 
 /// For the person themselves, before and after their erasure.
@@ -29,8 +30,8 @@ pub fn access_is_open(erasure: &Erasure) -> &'static str {
     }
 }
 
-pub fn overdue(entry: &Entry, now: Millis) -> Option<Condition> {
-    let message = format!("The deadline passed on {}.", date(entry.deadline));
+pub fn overdue(entry: &Entry, now: Millis, audience: Audience) -> Option<Condition> {
+    let message = format!("The deadline passed on {}.", audience.day(entry.deadline));
     entry.is_overdue(now).then(|| Condition::holds(ConditionKind::DeadlineAtRisk, Cause::Overdue, &message))
 }
 
@@ -41,10 +42,10 @@ pub fn name_removed(what: &str, text: &str) -> Option<String> {
 }
 
 /// About an answer or an extension that came too late, and a text that has lost a name.
-pub fn warnings(entry: &Entry, extension: Option<&Extension>) -> Vec<String> {
+pub fn warnings(entry: &Entry, extension: Option<&Extension>, audience: Audience) -> Vec<String> {
     let mut warnings = Vec::new();
     if let Some(answered_at) = entry.answered_at.filter(|_| entry.on_time() == Some(false)) {
-        let (answered, deadline) = (date(answered_at), date(entry.deadline));
+        let (answered, deadline) = (audience.day(answered_at), audience.day(entry.deadline));
         warnings.push(format!("It was answered late, on {answered}. The deadline was {deadline}."));
     }
     let first_deadline = time::deadline(entry.received_at, false);
@@ -53,7 +54,7 @@ pub fn warnings(entry: &Entry, extension: Option<&Extension>) -> Vec<String> {
     } else if extension.is_some_and(|extension| extension.is_late(entry.received_at)) {
         warnings.push(format!(
             "The extension was made late, after the first month had ended on {}. The person is meant to be told of one within that month.",
-            date(first_deadline)
+            audience.day(first_deadline)
         ));
     }
     warnings.extend(entry.reference.as_ref().and_then(|reference| name_removed("the ticket", reference)));
@@ -61,11 +62,13 @@ pub fn warnings(entry: &Entry, extension: Option<&Extension>) -> Vec<String> {
     warnings
 }
 
-/// `Ready` and `Complete` say that there is a link, and not that it was used.
-pub fn access(export: &Export, now: Millis) -> Vec<Condition> {
-    let link = match export.link_expires_at() {
-        end if now < end => format!("The export can be downloaded until {}.", rfc3339(end)),
-        _ => "Its link has expired, and can be renewed.".into(),
+/// `Ready` and `Complete` say that there is a link, and not that it was used. The console downloads without one.
+pub fn access(export: &Export, now: Millis, audience: Audience) -> Vec<Condition> {
+    let end = export.link_expires_at();
+    let link = match audience {
+        Audience::Console => String::new(),
+        Audience::Api if now < end => format!("The export can be downloaded until {}.", audience.moment(end)),
+        Audience::Api => "Its link has expired, and can be renewed.".into(),
     };
     let (cause, message) = match &export.answer {
         None if export.found_nobody => return Condition::stalled(Cause::SubjectNotFound, NOBODY_TO_EXPORT),
@@ -73,10 +76,22 @@ pub fn access(export: &Export, now: Millis) -> Vec<Condition> {
             (Cause::LinkIssued, format!("{link} It was made before Efface noted whether an export was downloaded."))
         }
         None => (Cause::LinkIssued, format!("{link} It has not been downloaded yet.")),
-        Some(Answer { at, note: None }) => (Cause::LinkIssued, format!("It was downloaded on {}. {link}", date(*at))),
+        Some(Answer { at, note: None }) => {
+            (Cause::LinkIssued, format!("It was downloaded on {}. {link}", audience.day(*at)))
+        }
         Some(Answer { at, note: Some(note) }) => {
-            (Cause::ClosedByHand, format!("It was closed by hand on {}, with the note: {note}", date(*at)))
+            (Cause::ClosedByHand, format!("It was closed by hand on {}, with the note: {note}", audience.day(*at)))
         }
     };
-    [ConditionKind::Ready, ConditionKind::Complete].map(|kind| Condition::holds(kind, cause, &message)).into()
+    [ConditionKind::Ready, ConditionKind::Complete].map(|kind| Condition::holds(kind, cause, message.trim())).into()
+}
+
+pub fn access_warnings(export: &Export, now: Millis, audience: Audience) -> Vec<String> {
+    let entry = export.entry();
+    let mut warnings = warnings(&entry, export.extension.as_ref(), audience);
+    if let Some(Answer { note: Some(note), .. }) = &export.answer {
+        warnings.extend(name_removed("the closing note", note));
+    }
+    warnings.extend(overdue(&entry, now, audience).map(|overdue| overdue.message));
+    warnings
 }

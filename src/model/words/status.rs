@@ -1,6 +1,6 @@
 //! Where a request stands: its conditions and its warnings.
 
-use super::{outcome_as_told, outcome_for, profile, purposes, recheck, targets::listed};
+use super::{audience::Audience, outcome_as_told, outcome_for, profile, purposes, recheck, targets::listed};
 use crate::model::{
     condition::{Cause, Condition, ConditionKind},
     count,
@@ -8,10 +8,10 @@ use crate::model::{
     life_cycle::{Stall, State, Wait},
     request::{Outcome, RetainedKind},
     target_state::TargetErasure,
-    time::{DAY, Millis, date, rfc3339},
+    time::{DAY, Millis},
 };
 
-pub const HOW_TO_DECIDE: &str = "To erase all that it holds under these names, add it to confirmTargets. If you erased \
+const HOW_TO_DECIDE: &str = "To erase all that it holds under these names, add it to confirmTargets. If you erased \
     this person's data there by hand, add it to attestTargets. To give up on it, add it to waiveTargets.";
 pub const NO_MAIL: &str = "No mail will be sent: this installation has no mail server.";
 const NAMES_DROPPED: &str = "Another request has erased this person, so this one has dropped their names and any \
@@ -42,7 +42,7 @@ pub fn unknown_target(name: &str) -> String {
 }
 
 /// `Ready`, and beside it `Reconciling` or `Stalled` if either is true.
-pub fn progress(erasure: &Erasure, now: Millis) -> Vec<Condition> {
+pub fn progress(erasure: &Erasure, now: Millis, audience: Audience) -> Vec<Condition> {
     let state = erasure.state();
     if let Some(trouble) = erasure.trouble.as_ref().filter(|_| state.stall().is_none() && !erasure.is_cancelled()) {
         return Condition::reconciling(Cause::Retrying, &format!("Will keep trying: {trouble}"));
@@ -54,10 +54,13 @@ pub fn progress(erasure: &Erasure, now: Millis) -> Vec<Condition> {
         State::Previewed => previewed(erasure),
         State::GracePeriod if now < erasure.starts_at => {
             let hidden = if erasure.generations.is_empty() { "Nothing has changed".into() } else { hidden(erasure) };
-            let mut message = format!("{hidden}. The erasure can be cancelled until {}.", rfc3339(erasure.starts_at));
+            let mut message =
+                format!("{hidden}. The erasure can be cancelled until {}.", audience.moment(erasure.starts_at));
             if let Some(idle) = erasure.options.inactivity {
-                message +=
-                    &format!(" They have been idle since {}, and any activity calls it off.", date(idle.active_at));
+                message += &format!(
+                    " They have been idle since {}, and any activity calls it off.",
+                    audience.day(idle.active_at)
+                );
             }
             Condition::ready(Cause::GracePeriod, &message)
         }
@@ -65,7 +68,7 @@ pub fn progress(erasure: &Erasure, now: Millis) -> Vec<Condition> {
             Condition::reconciling(Cause::Erasing, &format!("{}, and is being erased.", hidden(erasure)))
         }
         State::Erasing { after: Some(Wait::PurgesOrTargets), .. } | State::Waiting(Wait::PurgesOrTargets) => {
-            awaited_targets(erasure).unwrap_or_else(|| purging(erasure, now))
+            awaited_targets(erasure, audience).unwrap_or_else(|| purging(erasure, now, audience))
         }
         State::Certifying(_) => {
             Condition::reconciling(Cause::Purging, "All that may go has gone, and is being certified.")
@@ -73,7 +76,7 @@ pub fn progress(erasure: &Erasure, now: Millis) -> Vec<Condition> {
         State::Erasing { after: Some(Wait::Retention), .. } | State::Waiting(Wait::Retention) | State::Finished => {
             let certified =
                 || erasure.outcome.map(|outcome| Condition::ready(outcome.into(), &result(erasure, outcome)));
-            awaited_targets(erasure).or_else(certified).unwrap_or_else(|| purging(erasure, now))
+            awaited_targets(erasure, audience).or_else(certified).unwrap_or_else(|| purging(erasure, now, audience))
         }
     }
 }
@@ -158,17 +161,20 @@ fn previewed(erasure: &Erasure) -> Vec<Condition> {
     Condition::ready(Cause::Previewed, &message)
 }
 
-fn awaited_targets(erasure: &Erasure) -> Option<Vec<Condition>> {
+fn awaited_targets(erasure: &Erasure, audience: Audience) -> Option<Vec<Condition>> {
     let in_doubt = listed(erasure.targets.iter().filter(|target| target.needs_confirmation()));
     if !in_doubt.is_empty() {
-        let message = format!("A person has to look at {in_doubt}. {HOW_TO_DECIDE}");
+        let message = match audience {
+            Audience::Api => format!("A person has to look at {in_doubt}. {HOW_TO_DECIDE}"),
+            Audience::Console => format!("A person has to look at {in_doubt}."),
+        };
         return Some(Condition::stalled(Cause::ConfirmationNeeded, &message));
     }
     let pending = listed(erasure.targets.iter().filter(|target| target.is_pending()));
     (!pending.is_empty()).then(|| Condition::reconciling(Cause::TargetsPending, &format!("Waiting for {pending}.")))
 }
 
-fn purging(erasure: &Erasure, now: Millis) -> Vec<Condition> {
+fn purging(erasure: &Erasure, now: Millis, audience: Audience) -> Vec<Condition> {
     let of = of_purposes(erasure);
     let nothing_is_due = erasure.records.remaining.next_at.is_some_and(|next| next > now);
     let Some(last) = erasure.last_purge_at().filter(|_| nothing_is_due) else {
@@ -176,8 +182,11 @@ fn purging(erasure: &Erasure, now: Millis) -> Vec<Condition> {
     };
     let counts = erasure.counts();
     let waiting = count(counts.found - counts.purged - counts.retained, "record");
-    let message =
-        format!("Every record{of} is hidden. {waiting} will be purged by {}.{}", rfc3339(last), left_out(erasure));
+    let message = format!(
+        "Every record{of} is hidden. {waiting} will be purged by {}.{}",
+        audience.moment(last),
+        left_out(erasure)
+    );
     Condition::ready(Cause::PurgeScheduled, &message)
 }
 
@@ -251,22 +260,22 @@ pub fn erased(erasure: &Erasure) -> Condition {
     }
 }
 
-pub fn deadline_risk(erasure: &Erasure, now: Millis) -> Option<Condition> {
+pub fn deadline_risk(erasure: &Erasure, now: Millis, audience: Audience) -> Option<Condition> {
     let deadline = erasure.deadline();
     let at_risk = |cause, message: String| Some(Condition::holds(ConditionKind::DeadlineAtRisk, cause, &message));
     if erasure.is_finished() || erasure.answered_at().is_some() || erasure.options.inactivity.is_some() {
         return None;
     }
-    if let Some(overdue) = super::register::overdue(&erasure.entry(), now) {
+    if let Some(overdue) = super::register::overdue(&erasure.entry(), now, audience) {
         return Some(overdue);
     }
     let late = erasure.records.remaining.scheduled.iter().find(|scheduled| scheduled.purge_at > deadline);
     let cause = match late {
-        Some(late) => format!("retentionDays keeps {} records until {}", late.purpose, date(late.purge_at)),
+        Some(late) => format!("retentionDays keeps {} records until {}", late.purpose, audience.day(late.purge_at)),
         None if *erasure.state() == State::GracePeriod && erasure.starts_at > deadline - DAY => {
             "The grace period ends too late".into()
         }
         None => return None,
     };
-    at_risk(Cause::PurgeAfterDeadline, format!("{cause}, and the deadline is {}.", date(deadline)))
+    at_risk(Cause::PurgeAfterDeadline, format!("{cause}, and the deadline is {}.", audience.day(deadline)))
 }
