@@ -3,7 +3,8 @@
 import json
 
 import pytest
-from harness.product import REPO, efface
+import yaml
+from harness.product import REPO, efface, resource
 
 FAULTY = """\
 # Nothing comes before the first separator.
@@ -65,6 +66,21 @@ def test_what_is_empty_missing_or_not_yaml_is_reported(tmp_path):
     report = json.loads(efface("validate", "--output", "json", *names, cwd=tmp_path, status=1).stdout)
     assert [fault["file"] for fault in report["faults"]] == names
     assert report["faults"][3]["line"] >= 2
+
+
+@pytest.mark.parametrize(
+    "kind, spec, mark",
+    [
+        ("RetentionPolicy", {"purpose": "NEWS", "retentionDays": 10**8}, "retentionDays"),
+        ("LegalHold", {"purposes": ["NEWS"], "until": "soon"}, "until"),
+        ("DataTarget", {"manual": {"instructions": "Shred it", "owner": ""}}, "owner"),
+        ("DataTarget", {"redis": {"keys": ["a:{subject_id}", "nobody"], "secretRef": {"name": "cache"}}}, "nobody"),
+    ],
+)
+def test_a_fault_has_the_line_of_its_field(tmp_path, kind, spec, mark):
+    (path := tmp_path / "one.yaml").write_text(text := yaml.safe_dump(resource(kind, "one", **spec)))
+    (fault,) = json.loads(efface("validate", "--output", "json", path, status=1).stdout)["faults"]
+    assert mark in text.splitlines()[fault["line"] - 1], fault
 
 
 def test_the_examples_are_valid():

@@ -49,6 +49,7 @@ impl Code {
             not_before: None,
             is_of_the_store: false,
             is_subject_hidden: false,
+            field: String::new(),
         }
     }
 }
@@ -64,6 +65,8 @@ pub struct Error {
     pub is_of_the_store: bool,
     /// The call was refused because an erasure of the whole person hides its subject.
     pub is_subject_hidden: bool,
+    /// The path of the field of a manifest that it is about, or empty.
+    pub field: String,
 }
 
 impl Error {
@@ -83,8 +86,53 @@ impl Error {
         Self { is_of_the_store: true, ..Self::unavailable(message) }
     }
 
+    pub fn about(self, field: impl Into<String>) -> Self {
+        Self { field: field.into(), ..self }
+    }
+
     pub fn is_transient(&self) -> bool {
         self.code == Code::Unavailable
+    }
+}
+
+/// What is wrong with a document, and where, as far as that is known. `efface validate` finds its line by this.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[error("{message}")]
+pub struct Fault {
+    pub message: String,
+    /// A path such as `spec.tables[2].name`, or empty.
+    pub field: String,
+    /// For a text that cannot be read as far as its fields.
+    pub line: Option<u64>,
+}
+
+impl Fault {
+    /// It reads "FIELD: WHY".
+    pub fn in_field(field: impl Into<String>, why: impl std::fmt::Display) -> Self {
+        let field = field.into();
+        Self { message: format!("{field}: {why}"), field, line: None }
+    }
+
+    /// For a message that names its field in its own words.
+    pub fn about(field: impl Into<String>, message: impl Into<String>) -> Self {
+        Self { message: message.into(), field: field.into(), line: None }
+    }
+
+    /// The fault of a part, as one of the whole that has it under `parent`.
+    pub fn within(self, parent: &str) -> Self {
+        Self { message: format!("{parent}.{}", self.message), field: format!("{parent}.{}", self.field), ..self }
+    }
+}
+
+impl From<String> for Fault {
+    fn from(message: String) -> Self {
+        Self::about("", message)
+    }
+}
+
+impl From<Fault> for Error {
+    fn from(fault: Fault) -> Self {
+        Self::invalid(fault.message).about(fault.field)
     }
 }
 

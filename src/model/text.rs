@@ -7,6 +7,8 @@ use encoding_rs_io::DecodeReaderBytesBuilder;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
+use super::error::Fault;
+
 /// An encoding by one of its usual names.
 pub fn encoding(name: &str) -> Result<&'static Encoding, &'static str> {
     Encoding::for_label_no_replacement(name.as_bytes()).ok_or("write a name such as windows-1252 or shift_jis")
@@ -36,35 +38,41 @@ pub fn checked(bytes: Vec<u8>) -> Result<String, usize> {
 }
 
 /// A whole text that is in memory.
-pub fn decode(bytes: &[u8]) -> Result<String, String> {
+pub fn decode(bytes: &[u8]) -> Result<String, Fault> {
     let mut utf8 = Vec::with_capacity(bytes.len());
     as_utf8(bytes, None).read_to_end(&mut utf8).expect("memory can be read");
-    checked(utf8).map_err(|line| format!("line {line} is not UTF-8: save it as UTF-8"))
+    checked(utf8).map_err(|line| Fault {
+        line: Some(line as u64),
+        ..format!("line {line} is not UTF-8: save it as UTF-8").into()
+    })
 }
 
 /// Every document of a YAML or JSON text. An error gives the position and quotes nothing.
-pub fn documents(text: &str) -> Result<Vec<Value>, String> {
+pub fn documents(text: &str) -> Result<Vec<Value>, Fault> {
     let documents: Vec<Value> = serde_saphyr::from_multiple(text).map_err(|error| {
         let place = error.location().map(|at| format!(" at line {}, column {}", at.line(), at.column()));
-        format!("not valid YAML{}: check indentation, quotes and repeated keys", place.unwrap_or_default())
+        let message =
+            format!("not valid YAML{}: check indentation, quotes and repeated keys", place.unwrap_or_default());
+        Fault { line: error.location().map(|at| at.line()), ..message.into() }
     })?;
     Ok(documents.into_iter().filter(|document| !document.is_null()).collect())
 }
 
 /// Reads `value` as `T`. An error names the field and leaves out its content, which may be a subject id.
-pub fn typed<T: DeserializeOwned>(root: &str, value: &Value) -> Result<T, String> {
+pub fn typed<T: DeserializeOwned>(root: &str, value: &Value) -> Result<T, Fault> {
     serde_path_to_error::deserialize(value).map_err(|error| {
         let path = error.path().to_string();
         let path = if path == "." { root.to_owned() } else { format!("{root}.{path}") };
         let cause = error.inner().to_string();
         let quotes_content = ["invalid type", "invalid value", "unknown variant"].iter().any(|s| cause.starts_with(s));
-        match cause.rsplit_once(", expected ").filter(|_| quotes_content) {
-            Some((_, "a string")) => format!("{path}: expected a string (put it in quotes)"),
-            Some((_, "u32" | "u16" | "i32")) => format!("{path}: expected a whole number, 0 or more"),
-            Some((_, expected)) if expected.starts_with("struct ") => format!("{path}: expected a mapping"),
-            Some((_, expected)) => format!("{path}: expected {expected}"),
-            None => format!("{path}: {cause}"),
-        }
+        let why = match cause.rsplit_once(", expected ").filter(|_| quotes_content) {
+            Some((_, "a string")) => "expected a string (put it in quotes)".into(),
+            Some((_, "u32" | "u16" | "i32")) => "expected a whole number, 0 or more".into(),
+            Some((_, expected)) if expected.starts_with("struct ") => "expected a mapping".into(),
+            Some((_, expected)) => format!("expected {expected}"),
+            None => cause.clone(),
+        };
+        Fault::in_field(path, why)
     })
 }
 
@@ -103,13 +111,13 @@ mod tests {
 
     #[test]
     fn another_encoding_is_refused_by_line() {
-        assert_eq!(decode(b"a\0:\0").unwrap_err(), "line 1 is not UTF-8: save it as UTF-8");
-        assert_eq!(decode(b"a: 1\nb: caf\xe9\n").unwrap_err(), "line 2 is not UTF-8: save it as UTF-8");
+        assert_eq!(decode(b"a\0:\0").unwrap_err().message, "line 1 is not UTF-8: save it as UTF-8");
+        assert_eq!(decode(b"a: 1\nb: caf\xe9\n").unwrap_err().message, "line 2 is not UTF-8: save it as UTF-8");
     }
 
     #[test]
     fn an_error_names_the_field_and_not_its_content() {
         let error = typed::<std::collections::BTreeMap<String, String>>("spec", &serde_json::json!({"id": 4711}));
-        assert_eq!(error.unwrap_err(), "spec.id: expected a string (put it in quotes)");
+        assert_eq!(error.unwrap_err().message, "spec.id: expected a string (put it in quotes)");
     }
 }

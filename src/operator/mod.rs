@@ -55,7 +55,7 @@ pub struct Object {
 
 impl Object {
     pub fn spec<T: DeserializeOwned>(&self) -> Result<T> {
-        text::typed("spec", &self.spec).map_err(Error::invalid)
+        text::typed("spec", &self.spec).map_err(Error::from)
     }
 
     fn annotation(&self, name: &str) -> Option<&str> {

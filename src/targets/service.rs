@@ -11,7 +11,7 @@ use super::{
     connector::{Blank, Notebook},
 };
 use crate::model::{
-    error::Result,
+    error::{Fault, Result},
     ground::Protection,
     guard::{Permit, RowDoubt},
     identifier::Identifier,
@@ -28,7 +28,7 @@ use crate::model::{
 #[async_trait]
 pub trait Kind: Send + Sync {
     /// What can be told to be wrong without calling anything. A message starts with the field that it is about.
-    fn validate(&self) -> Result<(), String>;
+    fn validate(&self) -> Result<(), Fault>;
 
     /// It is asked only of a spec that is valid.
     fn searches(&self) -> Searches;

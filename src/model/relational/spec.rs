@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{naming, times::zone_named};
 use crate::model::{
-    error::{Error, Result, to_json},
+    error::{Error, Fault, Result, to_json},
     identifier::Identifier,
     is_default,
     names::check_label,
@@ -168,13 +168,17 @@ impl TableSpec {
 impl Database {
     /// Fails with the first of `faults`.
     pub fn validate(&self, root: &str) -> Result<()> {
-        self.faults(root).into_iter().next().map_or(Ok(()), |fault| Err(Error::invalid(fault)))
+        self.faults(root).into_iter().next().map_or(Ok(()), Err)
     }
 
     /// What can be told to be wrong without the database. `root` is the field's path, such as `spec.postgres`.
-    pub fn faults(&self, root: &str) -> Vec<String> {
+    pub fn faults(&self, root: &str) -> Vec<Error> {
         if !(1..=MOST_ENTRIES).contains(&self.tables.len()) || to_json(self).len() > MOST_BYTES {
-            return vec![format!("{root}.tables: name at least one table, and at most {MOST_ENTRIES} in 300 KiB")];
+            return vec![
+                Fault::in_field("tables", format!("name at least one table, and at most {MOST_ENTRIES} in 300 KiB"))
+                    .within(root)
+                    .into(),
+            ];
         }
         let (reached, mut listings, mut faults) = (self.tables_with_own_rows(), BTreeMap::new(), Vec::new());
         for (position, table) in self.tables.iter().enumerate() {
@@ -201,14 +205,15 @@ impl Database {
             };
             let fault = table.fault().or((*times > MOST_ENTRIES_OF_A_TABLE).then(too_often)).or_else(of_link);
             let fault = fault.or_else(|| table.expire.then(of_expiry).flatten());
-            faults.extend(fault.map(|(field, why)| format!("{root}.tables[{position}].{field}: {why}")));
+            faults.extend(
+                fault.map(|(field, why)| Fault::in_field(format!("{root}.tables[{position}].{field}"), why).into()),
+            );
         }
         if self.has_own_ids()
             && !self.tables.iter().any(|table| table.identifies && !table.identifier_columns.is_empty())
         {
-            faults.push(format!(
-                "{root}.ownIds: it needs a table with identifies and identifierColumns, to be entered by"
-            ));
+            let why = "it needs a table with identifies and identifierColumns, to be entered by";
+            faults.push(Fault::in_field(format!("{root}.ownIds"), why).into());
         }
         faults
     }

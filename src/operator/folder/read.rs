@@ -10,7 +10,7 @@ use serde::Deserialize;
 use serde_json::Value;
 
 use crate::{
-    model::{names::check_scope, text},
+    model::{error::Fault, names::check_scope, text},
     operator::{
         Object,
         resources::{API_VERSION, Kind},
@@ -55,17 +55,17 @@ pub fn files(folder: &Path, depth: u8, found: &mut Vec<PathBuf>) -> std::io::Res
     Ok(())
 }
 
-pub fn text_of(path: &Path) -> Result<String, String> {
+pub fn text_of(path: &Path) -> Result<String, Fault> {
     if path.metadata().is_ok_and(|metadata| metadata.len() > MOST_FILE_BYTES) {
-        return Err("it is over 8 MiB: split it".into());
+        return Err("it is over 8 MiB: split it".to_owned().into());
     }
     text::decode(&std::fs::read(path).map_err(|error| error.to_string())?)
 }
 
 pub fn file(path: &Path) -> Result<Manifests, Broken> {
-    let text = text_of(path).map_err(|why| Broken { why, blocks_erasure: true })?;
+    let text = text_of(path).map_err(|fault| Broken { why: fault.message, blocks_erasure: true })?;
     let mut manifests = Manifests::default();
-    let parsed = text::documents(&text).and_then(|documents| {
+    let parsed = text::documents(&text).map_err(|fault| fault.message).and_then(|documents| {
         (1..).zip(&documents).try_for_each(|(number, document)| {
             add(&mut manifests, document).map_err(|error| format!("document {number}: {error}"))
         })
@@ -91,46 +91,52 @@ pub fn items(document: &Value) -> Option<(&'static str, &Vec<Value>)> {
         .or(document["items"].as_array().filter(|_| is_a_list).map(|items| ("items", items)))
 }
 
-pub fn add(manifests: &mut Manifests, document: &Value) -> Result<(), String> {
+pub fn add(manifests: &mut Manifests, document: &Value) -> Result<(), Fault> {
     let (kind, version) =
         (document["kind"].as_str().unwrap_or_default(), document["apiVersion"].as_str().unwrap_or_default());
     if let Some((_, items)) = items(document) {
         return items.iter().try_for_each(|item| add(manifests, item));
     }
     if kind.is_empty() {
-        return Err("it has no `kind`: a manifest starts with apiVersion, kind and metadata".into());
+        return Err(Fault::about("kind", "it has no `kind`: a manifest starts with apiVersion, kind and metadata"));
     }
     let ours = serde_json::from_value::<Kind>(kind.into()).ok();
     if ours.is_none() && kind != "Secret" {
         let misspelt = version.is_empty() || version.starts_with("efface.");
         return if misspelt {
-            Err("its kind must be RetentionPolicy, ErasureRequest, LegalHold, DataTarget or InactivityPolicy".into())
+            Err(Fault::about(
+                "kind",
+                "its kind must be RetentionPolicy, ErasureRequest, LegalHold, DataTarget or InactivityPolicy",
+            ))
         } else {
             Ok(())
         };
     }
     let Metadata { name, namespace, annotations } = text::typed("metadata", &document["metadata"])?;
     let scope = namespace.filter(|scope| !scope.is_empty()).unwrap_or_else(|| "default".into());
-    check_scope(&scope).map_err(|error| format!("metadata.namespace: {error}"))?;
+    check_scope(&scope).map_err(|error| Fault::in_field("metadata.namespace", error))?;
     if !(1..=253).contains(&name.len())
         || name.starts_with('.')
         || !name.bytes().all(|b| b.is_ascii_alphanumeric() || b".-_".contains(&b))
     {
-        return Err("metadata.name must be 1 to 253 letters, digits, `-` or `.`".into());
+        return Err(Fault::about("metadata.name", "metadata.name must be 1 to 253 letters, digits, `-` or `.`"));
     }
     let Some(kind) = ours else {
         manifests.secrets.insert((scope, name), secret(document)?);
         return Ok(());
     };
     if version != API_VERSION {
-        return Err(format!("apiVersion must be {API_VERSION}"));
+        return Err(Fault::about("apiVersion", format!("apiVersion must be {API_VERSION}")));
     }
     // A field that has slipped out of `spec` may be `preview: true`.
     let known = ["apiVersion", "kind", "metadata", "spec", "status"];
     if let Some(stray) =
         document.as_object().into_iter().flatten().map(|(name, _)| name).find(|name| !known.contains(&name.as_str()))
     {
-        return Err(format!("`{}` is not a top-level field: indent it under spec", text::clip(stray, 40)));
+        return Err(Fault::about(
+            stray,
+            format!("`{}` is not a top-level field: indent it under spec", text::clip(stray, 40)),
+        ));
     }
     let (annotations, spec) = (annotations.unwrap_or_default(), document["spec"].clone());
     manifests.objects.push(Object {
@@ -146,12 +152,12 @@ pub fn add(manifests: &mut Manifests, document: &Value) -> Result<(), String> {
     Ok(())
 }
 
-fn secret(document: &Value) -> Result<BTreeMap<String, String>, String> {
+fn secret(document: &Value) -> Result<BTreeMap<String, String>, Fault> {
     let entries =
         |field| text::typed::<Option<BTreeMap<String, String>>>(field, &document[field]).map(Option::unwrap_or_default);
     let decoded = entries("data")?.into_iter().map(|(key, value)| match BASE64_STANDARD.decode(value.trim()) {
         Ok(bytes) => Ok((key, String::from_utf8_lossy(&bytes).into_owned())),
-        Err(_) => Err(format!("data.{key} is not base64: use stringData for plain text")),
+        Err(_) => Err(Fault::in_field(format!("data.{key}"), "it is not base64: use stringData for plain text")),
     });
     decoded.chain(entries("stringData")?.into_iter().map(Ok)).collect()
 }

@@ -14,7 +14,11 @@ use super::{
 };
 use crate::{
     erasure,
-    model::{error::Result, relational::spec::Database, text},
+    model::{
+        error::{Error, Result},
+        relational::spec::Database,
+        text,
+    },
     operator::{
         Object,
         resources::{
@@ -43,7 +47,7 @@ pub struct Validation {
 }
 
 /// Every fault of a database's entries, and the first of anything else.
-fn faults_in_spec(object: &Object) -> Result<Vec<String>> {
+fn faults_in_spec(object: &Object) -> Result<Vec<Error>> {
     match object.kind {
         Kind::RetentionPolicy => drop(object.spec::<RetentionPolicySpec>()?.terms()?),
         Kind::LegalHold => drop(object.spec::<LegalHoldSpec>()?.checked(&object.name)?),
@@ -66,20 +70,6 @@ fn faults_in_spec(object: &Object) -> Result<Vec<String>> {
         }
     }
     Ok(vec![])
-}
-
-/// The field that a message is about: the path that it starts with, or a name in backticks.
-fn field_of(message: &str) -> String {
-    let first = message.split([' ', ':']).next().unwrap_or_default();
-    let quoted = message.split('`').nth(1).unwrap_or_default();
-    match first {
-        _ if first.starts_with("spec") || first.starts_with("metadata") || first.starts_with("data") => {
-            format!("{first}.{quoted}")
-        }
-        "apiVersion" => first.into(),
-        _ if message.starts_with('`') => quoted.into(),
-        _ => "kind".into(),
-    }
 }
 
 impl Validation {
@@ -107,10 +97,7 @@ impl Validation {
         let read = read::text_of(path).and_then(|text| Ok((text::documents(&text)?, Lines::of(&text))));
         let (documents, lines) = match read {
             Ok(read) => read,
-            Err(why) => {
-                let line = why.split_once("line ").and_then(|(_, rest)| rest.split([',', ' ']).next()?.parse().ok());
-                return self.fault(path, line, why);
-            }
+            Err(fault) => return self.fault(path, fault.line, fault.message),
         };
         let items = |document: &Value| read::items(document).is_none_or(|(_, items)| !items.is_empty());
         if !documents.iter().any(items) {
@@ -132,14 +119,14 @@ impl Validation {
         }
         let line_of = |field: &str| lines.find(&format!("{within}.{field}"));
         let mut manifests = Manifests::default();
-        if let Err(why) = read::add(&mut manifests, document) {
-            return self.fault(path, Some(line_of(&field_of(&why))), why);
+        if let Err(fault) = read::add(&mut manifests, document) {
+            return self.fault(path, Some(line_of(&fault.field)), fault.message);
         }
         let Some(object) = manifests.objects.pop() else { return };
         self.resources += 1;
-        for why in faults_in_spec(&object).unwrap_or_else(|error| vec![error.message]) {
-            let field = if why.starts_with("spec") { field_of(&why) } else { "spec".into() };
-            self.fault(path, Some(line_of(&field)), why);
+        for error in faults_in_spec(&object).unwrap_or_else(|error| vec![error]) {
+            let field = if error.field.is_empty() { "spec" } else { &error.field };
+            self.fault(path, Some(line_of(field)), error.message);
         }
         let purpose = object.spec["purpose"].as_str().filter(|_| object.kind == Kind::RetentionPolicy);
         let purpose = purpose.map(|purpose| ("spec.purpose", format!("a policy for {purpose}")));

@@ -135,7 +135,8 @@ impl ErasureRequestSpec {
     }
 
     fn only_for(&self) -> Result<BTreeSet<String>> {
-        extent::checked_purposes(self.purposes.as_deref()).map_err(|error| Error::invalid(format!("spec.{error}")))
+        extent::checked_purposes(self.purposes.as_deref())
+            .map_err(|error| Error::invalid(format!("spec.{error}")).about("spec.purposes"))
     }
 
     pub fn decisions(&self) -> TargetDecisions {

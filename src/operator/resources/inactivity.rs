@@ -8,7 +8,7 @@ use super::{Column, Observed, Rule};
 use crate::{
     erasure::check_length_of_grace,
     model::{
-        error::{Error, Result},
+        error::{Error, Fault, Result},
         inactivity::IdleTerms,
         period::Period,
     },
@@ -64,10 +64,9 @@ pub struct InactivityPolicyStatus {
 impl InactivityPolicySpec {
     pub fn terms(&self) -> Result<IdleTerms> {
         if self.erase_after.duration().is_zero() {
-            return Err(Error::invalid(format!("spec.{LONGER_THAN_ZERO}")));
+            return Err(Error::invalid(format!("spec.{LONGER_THAN_ZERO}")).about("spec.eraseAfter"));
         }
-        check_length_of_grace(self.grace_period)
-            .map_err(|error| Error::invalid(format!("spec.gracePeriod: {error}")))?;
+        check_length_of_grace(self.grace_period).map_err(|error| Fault::in_field("spec.gracePeriod", error))?;
         Ok(IdleTerms {
             erase_after: self.erase_after,
             grace: self.grace_period,

@@ -15,7 +15,7 @@ use serde_json::{Value, json};
 
 use crate::model::{
     condition::{Cause, ConditionKind, Truth},
-    error::{Error, Result},
+    error::{Error, Fault, Result},
     identifier::Identifier,
     names::{SubjectRef, check_label, check_subject_id},
     time::{Millis, parse_rfc3339},
@@ -193,20 +193,24 @@ fn subject_name(
         Identifier::SUBJECT_REF => SubjectRef::try_from(name.value.clone()).map(drop),
         _ => name.normal_form().map(drop),
     };
-    checked.map(|()| Some(name)).map_err(|error| Error::invalid(format!("spec.{field}: {error}")))
+    checked.map(|()| Some(name)).map_err(|error| Fault::in_field(format!("spec.{field}"), error).into())
 }
 
 fn time(field: &str, text: Option<&String>) -> Result<Option<Millis>> {
-    text.map(|text| parse_rfc3339(text).map_err(|error| Error::invalid(format!("spec.{field}: {error}")))).transpose()
+    text.map(|text| parse_rfc3339(text).map_err(|error| Fault::in_field(format!("spec.{field}"), error).into()))
+        .transpose()
 }
 
 fn purposes(listed: &[String]) -> Result<BTreeSet<String>> {
-    listed.iter().map(|purpose| check_label("spec.purposes: a purpose", purpose).map(|()| purpose.clone())).collect()
+    for purpose in listed {
+        check_label("spec.purposes: a purpose", purpose).map_err(|error| error.about("spec.purposes"))?;
+    }
+    Ok(listed.iter().cloned().collect())
 }
 
 fn check_length(field: &str, text: &str, most: usize) -> Result<()> {
     if text.chars().count() > most {
-        Err(Error::invalid(format!("spec.{field} is at most {most} characters")))
+        Err(Error::invalid(format!("spec.{field} is at most {most} characters")).about(format!("spec.{field}")))
     } else {
         Ok(())
     }

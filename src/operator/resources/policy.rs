@@ -82,10 +82,13 @@ pub struct Minimum {
 impl Minimum {
     fn checked(&self) -> Result<MinimumRetention> {
         if !(1..=200).contains(&self.legal_basis.trim().chars().count()) {
-            return Err(Error::invalid("spec.minimumRetention.legalBasis is 1 to 200 characters"));
+            return Err(Error::invalid("spec.minimumRetention.legalBasis is 1 to 200 characters")
+                .about("spec.minimumRetention.legalBasis"));
         }
         let year_ends = match (self.from, self.year_ends) {
-            (CountsFrom::Creation, Some(_)) => return Err(Error::invalid(YEAR_ENDS_ALONE)),
+            (CountsFrom::Creation, Some(_)) => {
+                return Err(Error::invalid(YEAR_ENDS_ALONE).about("spec.minimumRetention.yearEnds"));
+            }
             (CountsFrom::Creation, None) => None,
             (CountsFrom::EndOfYear, year_ends) => Some(year_ends.unwrap_or_default()),
         };
@@ -111,10 +114,11 @@ pub struct RetentionPolicyStatus {
 
 impl RetentionPolicySpec {
     pub fn terms(&self) -> Result<Terms> {
-        check_label("spec.purpose", &self.purpose)?;
+        check_label("spec.purpose", &self.purpose).map_err(|error| error.about("spec.purpose"))?;
         check_length("description", &self.description, 1000)?;
         if self.retention_days > MAX_RETENTION_DAYS {
-            return Err(Error::invalid(format!("spec.retentionDays is at most {MAX_RETENTION_DAYS}")));
+            return Err(Error::invalid(format!("spec.retentionDays is at most {MAX_RETENTION_DAYS}"))
+                .about("spec.retentionDays"));
         }
         let minimum_retention = self.minimum_retention.as_ref().map(Minimum::checked).transpose()?;
         Ok(Terms {

@@ -18,7 +18,7 @@ use serde_json::Value;
 
 use crate::{
     model::{
-        error::{Error, Result},
+        error::{Error, Fault, Result},
         guard::Permit,
         searches::{Search, Searches},
         target::SecretRef,
@@ -55,8 +55,8 @@ pub struct Dynamodb {
 
 #[async_trait]
 impl Kind for Dynamodb {
-    fn validate(&self) -> Result<(), String> {
-        Template::key(&self.key).map(drop).map_err(|why| format!("key: {why}"))
+    fn validate(&self) -> Result<(), Fault> {
+        Template::key(&self.key).map(drop).map_err(|why| Fault::in_field("key", why))
     }
 
     fn searches(&self) -> Searches {

@@ -5,7 +5,13 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    model::{error::Result, guard::Permit, searches::Searches, target::Target, words::targets::STEP_IN_AN_EXPORT},
+    model::{
+        error::{Fault, Result},
+        guard::Permit,
+        searches::Searches,
+        target::Target,
+        words::targets::STEP_IN_AN_EXPORT,
+    },
     targets::{Answer, CallContext, Env, Items, Kind, Service},
 };
 
@@ -35,16 +41,22 @@ impl Manual {
 
 #[async_trait]
 impl Kind for Manual {
-    fn validate(&self) -> Result<(), String> {
+    fn validate(&self) -> Result<(), Fault> {
         if self.instructions.trim().is_empty() || self.instructions.chars().count() > LONGEST_INSTRUCTIONS {
-            return Err(format!("instructions: say what to do, in up to {LONGEST_INSTRUCTIONS} characters"));
+            return Err(Fault::in_field(
+                "instructions",
+                format!("say what to do, in up to {LONGEST_INSTRUCTIONS} characters"),
+            ));
         }
         let owner = self.owner.trim();
         if owner.is_empty() || owner.len() > LONGEST_OWNER || owner.contains(char::is_control) {
-            return Err(format!("owner: say who does it, on one line of up to {LONGEST_OWNER} bytes"));
+            return Err(Fault::in_field(
+                "owner",
+                format!("say who does it, on one line of up to {LONGEST_OWNER} bytes"),
+            ));
         }
         if owner.contains('@') && self.address().is_none() {
-            return Err("owner: give one bare address, such as records@example.com".into());
+            return Err(Fault::in_field("owner", "give one bare address, such as records@example.com"));
         }
         Ok(())
     }

@@ -11,7 +11,7 @@ pub mod webhook;
 
 use super::Kind;
 use crate::model::{
-    error::{Error, Result},
+    error::{Fault, Result},
     text,
 };
 
@@ -38,10 +38,10 @@ pub(crate) use list;
 
 macro_rules! read_by_name {
     ($($(#[$comment:meta])* $field:ident: $spec:ty,)*) => {
-        fn read(name: &str, spec: &serde_json::Value) -> Result<Box<dyn Kind>, String> {
+        fn read(name: &str, spec: &serde_json::Value) -> Result<Box<dyn Kind>, Fault> {
             match name {
                 $(stringify!($field) => Ok(Box::new(text::typed::<$spec>(name, spec)?)),)*
-                _ => Err(format!("{name} is a kind of target that this release does not know")),
+                _ => Err(Fault::about(name, format!("{name} is a kind of target that this release does not know"))),
             }
         }
     };
@@ -50,7 +50,7 @@ list!(read_by_name);
 
 /// The spec of a target of the kind with this name, if it is valid.
 pub(super) fn spec(name: &str, spec: &serde_json::Value) -> Result<Box<dyn Kind>> {
-    let spec = read(name, spec).map_err(|why| Error::invalid(format!("spec.{why}")))?;
-    spec.validate().map_err(|why| Error::invalid(format!("spec.{name}.{why}")))?;
+    let spec = read(name, spec).map_err(|fault| fault.within("spec"))?;
+    spec.validate().map_err(|fault| fault.within(name).within("spec"))?;
     Ok(spec)
 }

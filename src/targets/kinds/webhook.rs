@@ -9,7 +9,7 @@ use serde_json::{Value, json};
 use crate::{
     keys::{hmac_sha256, random_id},
     model::{
-        error::{Error, Result, to_json},
+        error::{Error, Fault, Result, to_json},
         ground::{Ground, Protection},
         guard::{Permit, Renewal},
         identifier::Identifier,
@@ -48,7 +48,7 @@ impl Webhook {
 
 #[async_trait]
 impl Kind for Webhook {
-    fn validate(&self) -> Result<(), String> {
+    fn validate(&self) -> Result<(), Fault> {
         Ok(())
     }
 

@@ -17,7 +17,7 @@ use super::{
 use crate::{
     engine::lock,
     model::{
-        error::{Error, Result, to_json},
+        error::{Error, Fault, Result, to_json},
         time::{HOUR, Millis, SECOND},
     },
     targets::{
@@ -56,20 +56,23 @@ pub struct Client<'a> {
     key: String,
 }
 
-pub fn validate(spec: &Http) -> Result<(), String> {
+pub fn validate(spec: &Http) -> Result<(), Fault> {
     let Some(Auth { oauth2, bearer, basic, header }) = &spec.auth else { return Ok(()) };
     let ways = [oauth2.is_some(), bearer.is_some(), basic.is_some(), header.is_some()];
     if ways.iter().filter(|given| **given).count() != 1 {
-        return Err("auth: give exactly one of oauth2, bearer, basic and header, as in bearer: {}".into());
+        return Err(Fault::in_field("auth", "give exactly one of oauth2, bearer, basic and header, as in bearer: {}"));
     }
     if header.as_ref().is_some_and(|header| HeaderName::try_from(&header.name).is_err()) {
-        return Err("auth.header.name: a header's name has letters, digits and dashes only".into());
+        return Err(Fault::in_field("auth.header.name", "a header's name has letters, digits and dashes only"));
     }
     let is_an_address = |url: Url| matches!(url.scheme(), "http" | "https") && url.password().is_none();
     if oauth2.as_ref().is_some_and(|oauth2| !Url::parse(&oauth2.token_url).is_ok_and(is_an_address)) {
-        return Err("auth.oauth2.tokenUrl: write an http or https URL, with no credentials".into());
+        return Err(Fault::in_field("auth.oauth2.tokenUrl", "write an http or https URL, with no credentials"));
     }
-    spec.secret_ref.as_ref().map(drop).ok_or_else(|| "auth: name the Secret with its credentials in secretRef".into())
+    spec.secret_ref
+        .as_ref()
+        .map(drop)
+        .ok_or_else(|| Fault::in_field("auth", "name the Secret with its credentials in secretRef"))
 }
 
 fn sensitive(value: &str) -> Result<HeaderValue> {

@@ -31,7 +31,7 @@ use self::{
 use crate::{
     model::{
         count,
-        error::{Error, Result},
+        error::{Error, Fault, Result},
         ground::Protection,
         guard::{Permit, RowDoubt},
         searches::{self, Searches},
@@ -45,7 +45,7 @@ const ONLY_ACCEPTED: &str =
 
 #[async_trait]
 impl Kind for Http {
-    fn validate(&self) -> Result<(), String> {
+    fn validate(&self) -> Result<(), Fault> {
         auth::validate(self)?;
         Plan::new(self).map(drop)
     }
@@ -56,7 +56,7 @@ impl Kind for Http {
     }
 
     async fn connect<'a>(&'a self, env: Env<'a>) -> Result<Box<dyn Service + 'a>> {
-        let (plan, mut has_tls) = (Plan::new(self).map_err(Error::invalid)?, true);
+        let (plan, mut has_tls) = (Plan::new(self)?, true);
         for call in plan.calls() {
             let sample = call.fill(&made_up(call.placeholders())).map_err(Error::invalid)?;
             has_tls &= hosts::checked_url(env.installation.allowed_hosts(), sample.url.as_str())?.scheme() == "https";

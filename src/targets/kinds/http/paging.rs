@@ -9,6 +9,7 @@ use super::{
     request::{Request, encoded, text_of},
     spec::{Cursor, Find, Parameter},
 };
+use crate::model::error::Fault;
 use crate::targets::web::Reply;
 
 pub enum Paging {
@@ -29,31 +30,34 @@ pub struct Position<'a> {
 }
 
 impl Paging {
-    pub fn new(find: &Find) -> Result<Self, String> {
+    pub fn new(find: &Find) -> Result<Self, Fault> {
         let mut given = Vec::new();
         if let Some(next) = &find.next {
-            given.push(Self::Url(Some(path::lenient(next).map_err(|why| format!("next: {why}"))?)));
+            given.push(Self::Url(Some(path::lenient(next).map_err(|why| Fault::in_field("next", why))?)));
         }
         if let Some(Cursor { from, parameter, in_body }) = find.cursor.clone() {
-            let from = path::lenient(&from).map_err(|why| format!("cursor.from: {why}"))?;
+            let from = path::lenient(&from).map_err(|why| Fault::in_field("cursor.from", why))?;
             given.push(Self::Cursor(from, Parameter { parameter, in_body }));
         }
         given.extend(find.offset.clone().map(Self::Offset));
         given.extend(find.page.clone().map(Self::Number));
         if given.len() > 1 {
-            return Err("next: give only one of next, cursor, offset and page".into());
+            return Err(Fault::in_field("next", "give only one of next, cursor, offset and page"));
         }
         Ok(given.pop().unwrap_or(Self::Url(None)))
     }
 
     /// Whether the first request can take the parameter.
-    pub fn check(&self, first: &Request) -> Result<(), String> {
+    pub fn check(&self, first: &Request) -> Result<(), Fault> {
         let (Self::Cursor(_, to) | Self::Offset(to) | Self::Number(to)) = self else { return Ok(()) };
         with(first, to, 1.into())?;
         if matches!(self, Self::Number(_)) && number_in(first, to).is_none() {
-            return Err(format!(
-                "page: give {} in the search itself, as 0 or 1, since services differ in the number of their first page",
-                to.parameter
+            return Err(Fault::in_field(
+                "page",
+                format!(
+                    "give {} in the search itself, as 0 or 1, since services differ in the number of their first page",
+                    to.parameter
+                ),
             ));
         }
         Ok(())

@@ -12,7 +12,7 @@ use super::{
     request::{ID, RequestTemplate, Values, text_of},
     spec::{Call, Find, Http},
 };
-use crate::model::{identifier::Identifier, template::check_type};
+use crate::model::{error::Fault, identifier::Identifier, template::check_type};
 
 const USUAL_MATCHES: u32 = 100;
 /// Each is noted in one row of the store before it is erased.
@@ -33,34 +33,37 @@ pub struct Plan {
     pub secret_fields: Vec<JsonPath>,
 }
 
-fn within(field: &str) -> impl Fn(String) -> String {
-    move |why| format!("{field}.{why}")
+fn within(field: &str) -> impl Fn(Fault) -> Fault {
+    move |fault| fault.within(field)
 }
 
-fn about(field: &str) -> impl Fn(String) -> String {
-    move |why| format!("{field}: {why}")
+fn about(field: &str) -> impl Fn(String) -> Fault {
+    move |why| Fault::in_field(field, why)
 }
 
-fn search(find: &Find) -> Result<RequestTemplate, String> {
+fn search(find: &Find) -> Result<RequestTemplate, Fault> {
     let Find { method, url, headers, body, .. } = find.clone();
     let usual_method = if body.is_some() { Method::POST } else { Method::GET };
     let template = RequestTemplate::new(&Call { method, url, headers, body }, usual_method)?;
     if ![Method::GET, Method::POST].contains(&template.method) {
-        return Err("method: a search is GET or POST, since previews make it too".into());
+        return Err(Fault::in_field("method", "a search is GET or POST, since previews make it too"));
     }
     template.check_placeholders(check_type)?;
     let body = find.body.as_ref().map(text_of).unwrap_or_default();
     let is_a_slip =
         |kind: &&String| body.contains(&format!("{{\"{kind}\":null}}")) || body.contains(&format!("\"{{ {kind} }}\""));
     match find.matches.keys().find(is_a_slip).filter(|_| template.placeholders().is_empty()) {
-        Some(kind) => Err(format!("body: write \"{{{kind}}}\", in quotes and with no spaces")),
+        Some(kind) => Err(Fault::in_field("body", format!("write \"{{{kind}}}\", in quotes and with no spaces"))),
         None => Ok(template),
     }
 }
 
-fn matches(find: &Find) -> Result<BTreeMap<String, Path>, String> {
+fn matches(find: &Find) -> Result<BTreeMap<String, Path>, Fault> {
     if find.matches.is_empty() {
-        return Err("find.match: say which field shows that an item is the person's, such as {email: $.email}".into());
+        return Err(Fault::in_field(
+            "find.match",
+            "say which field shows that an item is the person's, such as {email: $.email}",
+        ));
     }
     let entry = |(kind, path): (&String, &String)| {
         check_type(kind).map_err(about("find.match"))?;
@@ -69,10 +72,13 @@ fn matches(find: &Find) -> Result<BTreeMap<String, Path>, String> {
     find.matches.iter().map(entry).collect()
 }
 
-fn for_each_item(field: &str, call: &Call, matches: &BTreeMap<String, Path>) -> Result<RequestTemplate, String> {
+fn for_each_item(field: &str, call: &Call, matches: &BTreeMap<String, Path>) -> Result<RequestTemplate, Fault> {
     let template = RequestTemplate::new(call, Method::DELETE).map_err(within(field))?;
     if !template.placeholders().iter().any(|name| name == ID || matches.contains_key(name)) {
-        return Err(format!("{field}.url: put {{id}} in the call, or it would be the same for everyone's items"));
+        return Err(Fault::in_field(
+            format!("{field}.url"),
+            "put {id} in the call, or it would be the same for everyone's items",
+        ));
     }
     Ok(template)
 }
@@ -88,16 +94,17 @@ pub fn made_up(types: BTreeSet<String>) -> Values {
 }
 
 impl Plan {
-    pub fn new(spec: &Http) -> Result<Self, String> {
+    pub fn new(spec: &Http) -> Result<Self, Fault> {
         let (find, matches) = (search(&spec.find).map_err(within("find"))?, matches(&spec.find)?);
         let paging = Paging::new(&spec.find).map_err(within("find"))?;
-        find.fill(&made_up(find.placeholders())).and_then(|first| paging.check(&first)).map_err(within("find"))?;
+        let first = find.fill(&made_up(find.placeholders())).map_err(|why| Fault::from(why).within("find"))?;
+        paging.check(&first).map_err(within("find"))?;
         let max_matches = spec.max_matches.unwrap_or(USUAL_MATCHES);
         if !(1..=MOST_MATCHES).contains(&max_matches) {
-            return Err(format!("maxMatches: it must be from 1 to {MOST_MATCHES}"));
+            return Err(Fault::in_field("maxMatches", format!("it must be from 1 to {MOST_MATCHES}")));
         }
         if spec.after_erase.len() > MOST_AFTER_ERASE {
-            return Err(format!("afterErase: give at most {MOST_AFTER_ERASE} calls"));
+            return Err(Fault::in_field("afterErase", format!("give at most {MOST_AFTER_ERASE} calls")));
         }
         let after_erase = spec.after_erase.iter().enumerate();
         let after_erase =

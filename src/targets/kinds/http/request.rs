@@ -13,7 +13,10 @@ use reqwest::{
 use serde_json::Value;
 
 use super::spec::Call;
-use crate::model::template::{check_type, placeholder_at};
+use crate::model::{
+    error::Fault,
+    template::{check_type, placeholder_at},
+};
 
 /// The placeholder for an item's own id.
 pub const ID: &str = "id";
@@ -121,31 +124,34 @@ fn in_json(before: &str, value: &Value) -> Result<String, String> {
     Ok(quoted[1..quoted.len() - 1].into())
 }
 
-fn header(name: &str, value: &str) -> Result<(HeaderName, String), String> {
-    let parsed = HeaderName::try_from(name).map_err(|_| "headers: a name has letters, digits and dashes only")?;
+fn header(name: &str, value: &str) -> Result<(HeaderName, String), Fault> {
+    let parsed = HeaderName::try_from(name)
+        .map_err(|_| Fault::in_field("headers", "a name has letters, digits and dashes only"))?;
     match parsed.as_str() {
         "authorization" | "proxy-authorization" | "cookie" => {
-            Err(format!("headers: {name} is a credential, so put it in the Secret and give auth"))
+            Err(Fault::in_field("headers", format!("{name} is a credential, so put it in the Secret and give auth")))
         }
-        "host" | "content-length" | "transfer-encoding" | "connection" => Err(format!("headers: {name} cannot be set")),
+        "host" | "content-length" | "transfer-encoding" | "connection" => {
+            Err(Fault::in_field("headers", format!("{name} cannot be set")))
+        }
         _ => Ok((parsed, value.into())),
     }
 }
 
-fn body(given: &Value, headers: &[(HeaderName, String)]) -> Result<Body, String> {
+fn body(given: &Value, headers: &[(HeaderName, String)]) -> Result<Body, Fault> {
     let content_type = headers.iter().find(|(name, _)| name == CONTENT_TYPE).map_or(JSON, |(_, value)| value);
     let content_type = content_type.split(';').next().unwrap_or_default().trim().to_ascii_lowercase();
     match given {
         _ if content_type == JSON || content_type.ends_with("+json") => Ok(Body::Json(text_of(given))),
         Value::String(text) if content_type == FORM => Ok(Body::Form(text.trim().into())),
-        _ => Err(format!("body: it must be JSON, or text with the Content-Type {FORM}")),
+        _ => Err(Fault::in_field("body", format!("it must be JSON, or text with the Content-Type {FORM}"))),
     }
 }
 
 impl RequestTemplate {
-    pub fn new(call: &Call, usual_method: Method) -> Result<Self, String> {
+    pub fn new(call: &Call, usual_method: Method) -> Result<Self, Fault> {
         let method = call.method.as_ref().map_or(Ok(usual_method), |method| method.to_ascii_uppercase().parse());
-        let method = method.map_err(|_| "method: write one such as DELETE, POST, PUT or PATCH")?;
+        let method = method.map_err(|_| Fault::in_field("method", "write one such as DELETE, POST, PUT or PATCH"))?;
         let headers = call.headers.iter().map(|(name, value)| header(name, value)).collect::<Result<Vec<_>, _>>()?;
         let body = call.body.as_ref().map(|given| body(given, &headers)).transpose()?;
         let template = Self { method, url: call.url.trim().into(), headers, body };
@@ -153,13 +159,19 @@ impl RequestTemplate {
         let after_scheme = template.url.split_once("://").map_or("", |(_, rest)| rest);
         let host = after_scheme.split(['/', '?']).next().unwrap_or_default();
         if host.is_empty() || host.contains(['{', '}', '@']) || after_scheme.contains('#') {
-            return Err("url: write https://HOST/PATH, with no credentials, no # and no placeholder in the host".into());
+            return Err(Fault::in_field(
+                "url",
+                "write https://HOST/PATH, with no credentials, no # and no placeholder in the host",
+            ));
         }
         template.check_placeholders(|kind| if kind == ID { Ok(()) } else { check_type(kind) })?;
         let samples = template.placeholders().into_iter().map(|kind| (kind, "sample".into())).collect();
         template.fill(&samples)?;
         if fill(&template.url, &samples, in_a_url)?.contains(['{', '}']) {
-            return Err("url: write a placeholder as {email}, with no spaces, and any other brace as %7B or %7D".into());
+            return Err(Fault::in_field(
+                "url",
+                "write a placeholder as {email}, with no spaces, and any other brace as %7B or %7D",
+            ));
         }
         Ok(template)
     }
@@ -175,13 +187,13 @@ impl RequestTemplate {
     }
 
     /// Another tool's way to write one is refused too. The service would be asked for a name with more around it.
-    pub fn check_placeholders(&self, check: impl Fn(&str) -> Result<(), String>) -> Result<(), String> {
+    pub fn check_placeholders(&self, check: impl Fn(&str) -> Result<(), String>) -> Result<(), Fault> {
         for (field, text) in self.texts() {
             for kind in placeholders(text) {
                 let hint = if field == "body" { ". Braces with spaces inside them are plain text" } else { "" };
-                check(kind).map_err(|why| format!("{field}: {why}{hint}"))?;
+                check(kind).map_err(|why| Fault::in_field(field, format!("{why}{hint}")))?;
                 if text.contains(&format!("${{{kind}}}")) || text.contains(&format!("{{{{{kind}}}}}")) {
-                    return Err(format!("{field}: write {{{kind}}} with one pair of braces, and no $"));
+                    return Err(Fault::in_field(field, format!("write {{{kind}}} with one pair of braces, and no $")));
                 }
             }
         }
@@ -220,7 +232,7 @@ mod tests {
 
     use super::*;
 
-    fn template(call: Value) -> Result<RequestTemplate, String> {
+    fn template(call: Value) -> Result<RequestTemplate, Fault> {
         RequestTemplate::new(&serde_json::from_value(call).unwrap(), Method::DELETE)
     }
 
@@ -274,7 +286,7 @@ mod tests {
             (json!({ "url": url, "body": "id={id}" }), "it is not JSON"),
             (json!({ "url": url, "body": "<a>{id}</a>", "headers": { "Content-Type": "text/xml" } }), "must be JSON"),
         ] {
-            assert!(template(call.clone()).err().unwrap().contains(why), "{call}");
+            assert!(template(call.clone()).err().unwrap().message.contains(why), "{call}");
         }
     }
 }

@@ -22,7 +22,7 @@ use self::{
 use crate::{
     model::{
         count,
-        error::{Error, Result},
+        error::{Error, Fault, Result},
         guard::Permit,
         identifier::Identifier,
         searches::{Search, Searches},
@@ -57,14 +57,14 @@ pub struct Redis {
 }
 
 impl Redis {
-    fn patterns(&self) -> Result<Vec<Pattern>, String> {
+    fn patterns(&self) -> Result<Vec<Pattern>, Fault> {
         if !(1..=MOST_PATTERNS).contains(&(self.keys.len() + self.secret_keys.len())) {
-            return Err(format!("keys: give 1 to {MOST_PATTERNS}, such as user:{{subject_id}}"));
+            return Err(Fault::in_field("keys", format!("give 1 to {MOST_PATTERNS}, such as user:{{subject_id}}")));
         }
         let mut patterns = Vec::new();
         for (field, texts) in [("keys", &self.keys), ("secretKeys", &self.secret_keys)] {
             for (number, text) in texts.iter().enumerate() {
-                patterns.push(Pattern::parse(text).map_err(|why| format!("{field}[{number}]: {why}"))?);
+                patterns.push(Pattern::parse(text).map_err(|why| Fault::in_field(format!("{field}[{number}]"), why))?);
             }
         }
         Ok(patterns)
@@ -73,7 +73,7 @@ impl Redis {
 
 #[async_trait]
 impl Kind for Redis {
-    fn validate(&self) -> Result<(), String> {
+    fn validate(&self) -> Result<(), Fault> {
         self.patterns().map(drop)
     }
 
@@ -92,7 +92,7 @@ impl Kind for Redis {
         let authority = secret_key(&secret, &self.secret_ref, "ca.crt").ok();
         let address = Address::parse(&secret_key(&secret, &self.secret_ref, "url")?, authority.as_deref())?;
         let servers = Servers::connect(address, env.installation.allowed_hosts()).await?;
-        let patterns = self.patterns().map_err(Error::invalid)?;
+        let patterns = self.patterns()?;
         Ok(Box::new(Cache {
             env,
             spec: self,

@@ -19,7 +19,7 @@ use self::{
 };
 use crate::{
     model::{
-        error::{Error, Result},
+        error::{Error, Fault, Result},
         ground::{Ground, Protection},
         guard::Permit,
         identifier::Identifier,
@@ -56,8 +56,8 @@ pub struct S3 {
 
 #[async_trait]
 impl Kind for S3 {
-    fn validate(&self) -> Result<(), String> {
-        Template::prefix(&self.prefix).map(drop).map_err(|why| format!("prefix: {why}"))
+    fn validate(&self) -> Result<(), Fault> {
+        Template::prefix(&self.prefix).map(drop).map_err(|why| Fault::in_field("prefix", why))
     }
 
     fn searches(&self) -> Searches {
