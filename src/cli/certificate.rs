@@ -12,6 +12,7 @@ use super::{
 use crate::{
     keys::jws::{self, Jwks},
     model::{evidence::Certificate, time::rfc3339, words},
+    stored,
 };
 
 #[derive(Subcommand)]
@@ -73,13 +74,14 @@ fn in_words(certificate: &Certificate) -> String {
     lines.push(("Trail head", format!("event {}, {}", audit_head.seq, audit_head.hash)));
     let backups =
         certificate.backups_unreadable_at.map(|at| format!("point-in-time backups unreadable from {}", rfc3339(at)));
-    let unknown = match words::certificate::shares_a_key(certificate) {
+    let unknown = match stored::shares_a_key(certificate) {
         true => words::certificate::SHARED_KEY,
         false => "the backup window is unknown",
     };
     lines.push(("Backups", backups.unwrap_or(unknown.into())));
-    let old_tables = certificate.backups_exclude.iter().filter(|text| *text == words::certificate::OLD_TABLES);
-    lines.extend(old_tables.map(|text| ("Backups", text.clone())));
+    if stored::had_old_tables(certificate) {
+        lines.push(("Backups", words::certificate::OLD_TABLES.into()));
+    }
     let lines = lines.iter().map(|(label, text)| format!("\n  {label:<12} {}", plain(text)));
     format!("The certificate is valid.{}", lines.collect::<String>())
 }

@@ -15,7 +15,7 @@ mod sentences;
 mod upgrade;
 
 pub use life::types_given_up;
-pub use sentences::certified_target;
+pub use sentences::{certified_target, had_old_tables, shares_a_key};
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 pub use upgrade::upgrade;

@@ -6,6 +6,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use crate::model::{
     erasure::{Erasure, Warning},
+    evidence::Certificate,
     ground::{Ground, Protection},
     guard::{Doubt, RowDoubt},
     identifier::Identifier,
@@ -14,6 +15,7 @@ use crate::model::{
     request::{Retained, RetainedKind},
     target::{Skip, TargetOutcome, TargetState},
     target_state::{Forecast, Kept, State, TargetErasure, Wait},
+    words::certificate::{OLD_TABLES, SHARED_KEY},
 };
 
 const HOLD: &str = "Legal hold ";
@@ -226,4 +228,14 @@ pub(super) fn add_to(
     }
     align(&mut erasure.also_retained, targets);
     erasure.warnings = warnings.into_iter().map(warning).collect();
+}
+
+/// Whether the erased records stay readable in backups. A certificate says so only in a sentence.
+pub fn shares_a_key(certificate: &Certificate) -> bool {
+    certificate.backups_exclude.iter().any(|text| text == SHARED_KEY)
+}
+
+/// Whether tables from before a restore were still there when it was signed.
+pub fn had_old_tables(certificate: &Certificate) -> bool {
+    certificate.backups_exclude.iter().any(|text| text == OLD_TABLES)
 }

@@ -3,7 +3,10 @@
 use serde_json::json;
 
 use super::world::{SCOPE, World};
-use crate::model::{request::Outcome, time::DAY, words::certificate::shares_a_key};
+use crate::{
+    model::{request::Outcome, time::DAY},
+    stored::shares_a_key,
+};
 
 async fn with_a_mailer() -> World {
     let world = World::new().await;

@@ -27,10 +27,6 @@ pub const SHARED_KEY: &str = "Newer records of the same purpose need the key tha
 pub const NAMES_STAY: &str = "This erasure is of some purposes only. It leaves the person's id, their identifiers and \
     their data for other purposes as they are.";
 
-pub fn shares_a_key(certificate: &Certificate) -> bool {
-    certificate.backups_exclude.iter().any(|text| text == SHARED_KEY)
-}
-
 pub fn is_partial(certificate: &Certificate) -> bool {
     outcome_as_told(certificate.outcome, &certificate.targets) == Outcome::Partial
 }
