@@ -15,6 +15,8 @@ pub struct Record {
     /// Where it starts.
     pub line: u64,
     pub cells: Result<Vec<String>, String>,
+    /// For each cell, whether it was in quotes.
+    pub is_quoted: Vec<bool>,
     /// A cell goes on after its closing quote, as in `"Ada" <ada@example.com>`, and is given as it is written.
     pub has_a_loose_quote: bool,
     /// The lines after its first that a quoted cell has taken in.
@@ -28,7 +30,7 @@ struct Splitter {
     cells: Vec<String>,
     /// The start of a quoted cell that goes on in the next line.
     open: Option<String>,
-    quoted_cells: usize,
+    is_quoted: Vec<bool>,
     has_a_loose_quote: bool,
 }
 
@@ -54,18 +56,18 @@ impl Splitter {
                 Some((unquoted, after)) => (unquoted, Some(after)),
                 None => (rest.trim_end_matches(['\r', '\n']), None),
             };
-            match self.open.take() {
-                None => self.cells.push(unquoted.into()),
-                Some(cell) if unquoted.trim_matches(' ').is_empty() => {
-                    self.cells.push(cell);
-                    self.quoted_cells += 1;
-                }
+            let is_quoted = self.open.is_some() && unquoted.trim_matches(' ').is_empty();
+            let cell = match self.open.take() {
+                None => unquoted.into(),
+                Some(cell) if is_quoted => cell,
                 Some(_) if is_continued => return Err(LOOSE_QUOTE),
                 Some(_) => {
-                    self.cells.push(from_its_start[..from_its_start.len() - rest.len() + unquoted.len()].into());
                     self.has_a_loose_quote = true;
+                    from_its_start[..from_its_start.len() - rest.len() + unquoted.len()].into()
                 }
-            }
+            };
+            self.cells.push(cell);
+            self.is_quoted.push(is_quoted);
             let Some(after) = after else { return Ok(true) };
             rest = after;
         }
@@ -89,7 +91,7 @@ impl Splitter {
                 _ => lines.skip(1).any(|line| has_separators(line, position)),
             }
         };
-        self.quoted_cells < self.cells.len() && self.cells.iter().enumerate().any(encloses_a_row)
+        self.is_quoted.contains(&false) && self.cells.iter().enumerate().any(encloses_a_row)
     }
 }
 
@@ -133,8 +135,13 @@ pub fn next_record(lines: &mut Lines, separator: char) -> Result<Option<Record>,
         let Some(next) = lines.next()? else { break Some("a quote is not closed") };
         further.push(next);
     };
-    let failed =
-        |why: String| Record { line: first.number, cells: Err(why), has_a_loose_quote: false, further: vec![] };
+    let failed = |why: String| Record {
+        line: first.number,
+        cells: Err(why),
+        is_quoted: vec![],
+        has_a_loose_quote: false,
+        further: vec![],
+    };
     if let Some(why) = fault {
         lines.put_back(further);
         return Ok(Some(failed(why.into())));
@@ -147,8 +154,8 @@ pub fn next_record(lines: &mut Lines, separator: char) -> Result<Option<Record>,
             last.number
         ))));
     }
-    let Splitter { cells, has_a_loose_quote, .. } = splitter;
-    Ok(Some(Record { line: first.number, cells: Ok(cells), has_a_loose_quote, further }))
+    let Splitter { cells, is_quoted, has_a_loose_quote, .. } = splitter;
+    Ok(Some(Record { line: first.number, cells: Ok(cells), is_quoted, has_a_loose_quote, further }))
 }
 
 /// A cell without what a spreadsheet or a paste has put around its value.

@@ -46,7 +46,7 @@ impl<'a> Lines<'a> {
             0 => return Ok(None),
             MOST_BYTES.. => Err("the line is over 2 MiB, and a value is at most 350 KiB"),
             _ => text::checked(bytes).map_err(
-                |_| "the line is not UTF-8: save the file as UTF-8, or name its encoding, such as windows-1252",
+                |_| "the line is not UTF-8, or has a NUL in it: save the file as UTF-8, or name its encoding, such as windows-1252",
             ),
         };
         // Files that were joined have a mark each.

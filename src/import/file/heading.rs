@@ -12,6 +12,8 @@ const HEAD_LINES: usize = 10;
 
 pub(super) struct Heading {
     separator: char,
+    /// It has a space after each separator, so in the rows too that space is no part of a value.
+    is_spaced: bool,
     /// Empty for a column that has no heading.
     names: Vec<String>,
 }
@@ -31,7 +33,8 @@ impl Heading {
                 let names = Vec::from_iter(cells.iter().map(|name| name.trim().to_owned()));
                 if names.len() > 1 && layout.names_the_subject(&names) {
                     layout.check_heading(&names).map_err(|why| format!("line {}: {why}", line.number))?;
-                    let heading = Self { separator, names };
+                    let is_spaced = cells[1..].iter().all(|cell| cell.starts_with(' '));
+                    let heading = Self { separator, is_spaced, names };
                     return match titles.iter().find(|title| heading.would_fit(title)) {
                         Some(row) => Err(format!("line {}: it is like a row, and is above the heading", row.number)),
                         None => Ok(heading),
@@ -68,7 +71,7 @@ impl Heading {
                 Ok(cells) if cells.iter().all(|cell| is_blank(cell)) || is_heading(&cells) => continue,
                 // It is most likely JSON whose quotes were not doubled, and would be stored as text.
                 Ok(_) if record.has_a_loose_quote => Err(LOOSE_QUOTE.into()),
-                Ok(cells) => self.named(cells),
+                Ok(cells) => self.named(self.without_spacing(cells, &record.is_quoted)),
                 Err(why) => Err(why),
             };
             if cells.is_err() {
@@ -77,6 +80,15 @@ impl Heading {
             return Ok(Some((record.line, cells)));
         }
         Ok(None)
+    }
+
+    fn without_spacing(&self, mut cells: Vec<String>, is_quoted: &[bool]) -> Vec<String> {
+        for (cell, is_quoted) in cells.iter_mut().zip(is_quoted).skip(1) {
+            if self.is_spaced && !is_quoted && cell.starts_with(' ') {
+                cell.remove(0);
+            }
+        }
+        cells
     }
 
     fn named(&self, cells: Vec<String>) -> Result<Cells, String> {

@@ -62,6 +62,15 @@ fn a_file_reads_the_same_however_it_was_saved() {
 }
 
 #[test]
+fn a_space_after_the_separator_is_part_of_a_value_unless_the_heading_has_it_too() {
+    let spaced = HEADING.replace(',', ", ");
+    for (heading, cell, value) in [(HEADING, " v", " v"), (&spaced, " v", "v"), (&spaced, " \" v\"", " v")] {
+        let row: serde_json::Value = serde_json::from_str(&read(format!("{heading}a, k, NEWS,{cell}"))[0]).unwrap();
+        assert_eq!(row["value"], value, "{heading}{cell}");
+    }
+}
+
+#[test]
 fn a_bad_row_stops_no_other_and_takes_none_with_it() {
     let mut csv = format!("{HEADING}a,k,NEWS,\"open\nb,k,NEWS,\"closed\"\nc,k,NEWS,one,two\nd,k,NEWS\n").into_bytes();
     csv.extend(b"e,k,NEWS,caf\xe9\n1.23E+11,k,NEWS,v\nf,k,NEWS,\"two\nlines\"\ng,k,NEWS,\"{\"\"cut\"\nh,k,NEWS,\"never\ni,k,NEWS,v");
