@@ -38,7 +38,7 @@ const MOST_ROUNDS: usize = 4;
 const MOST_TABLES: usize = 100;
 
 /// The memo has the keys of the rows that are kept. Until a request has kept rows itself, it takes those of the subject's others.
-async fn kept_keys(case: &Case<'_>) -> Result<KeptKeys> {
+pub async fn kept_keys(case: &Case<'_>) -> Result<KeptKeys> {
     if let Some(own) = case.notebook.memo().await? {
         return read_memo(own);
     }
@@ -50,7 +50,7 @@ async fn kept_keys(case: &Case<'_>) -> Result<KeptKeys> {
 }
 
 /// For an attempt that has taken effect. Until then, the keys that were kept `before` it are still needed.
-fn settle(case: &mut Case, before: &KeptKeys, kept: &KeptKeys) {
+pub fn settle(case: &mut Case, before: &KeptKeys, kept: &KeptKeys) {
     case.journal.rows.settle();
     if kept != before || !kept.is_empty() {
         case.next_memo = Some(if kept.is_empty() { Value::Null } else { json!(kept) });
@@ -76,7 +76,7 @@ impl Relational<'_> {
     }
 
     /// The tally's changes are among those that the journal has `done`, unless they are still `due`.
-    fn report(self, case: &Case, tally: Tally, due: u64) -> Report {
+    pub fn report(self, case: &Case, tally: Tally, due: u64) -> Report {
         let mut tables = case.journal.rows.done.clone();
         let erased: u64 = tables.values().map(|table| table.deleted + table.masked).sum();
         for (name, counts) in &tally.counts {

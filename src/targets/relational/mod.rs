@@ -23,6 +23,8 @@ mod walk;
 
 use std::collections::{BTreeMap, BTreeSet};
 
+#[cfg(test)]
+pub use self::connector::{kept_keys, settle};
 use self::{
     change::Changer,
     find::{Finder, IdIs},
@@ -64,7 +66,7 @@ use crate::{
 
 /// A target that is a database.
 #[derive(Clone, Copy)]
-pub(super) struct Relational<'a> {
+pub struct Relational<'a> {
     pub env: Env<'a>,
     pub dialect: Dialect,
     pub spec: &'a spec::Database,

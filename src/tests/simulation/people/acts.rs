@@ -6,11 +6,13 @@ use serde_json::{Value, json};
 
 use super::{
     EMAILS, IDS,
-    model::{Life, Model, Name, Record, Request, Row, TARGETS, Target},
+    model::{FIRST_SUDDEN_HOLD, Hold, Life, Model, Name, Record, Request, Row, TARGETS, Target},
+    shop::{SHOP, Shop},
 };
 use crate::{
+    engine::lock,
     model::{
-        rules::Hold,
+        rules,
         time::{DAY, HOUR, Millis},
     },
     retention,
@@ -35,6 +37,7 @@ pub enum Afterwards {
 
 pub struct People<'a> {
     pub world: &'a World,
+    pub shop: &'a Shop,
     pub model: &'a mut Model,
 }
 
@@ -43,15 +46,17 @@ impl People<'_> {
         match fastrand::u8(..100) {
             0..24 => return self.sign_up().await,
             24..31 => return self.change_address().await,
-            31..36 => return self.rows_come_back(),
-            36..60 => self.ask_for_erasure().await,
-            60..62 => self.preview().await,
-            62..66 => self.change_grace_period().await,
-            66..76 => self.decide_about_a_target().await,
+            31..37 => return self.rows_come_back(),
+            37..57 => self.ask_for_erasure().await,
+            57..59 => self.preview().await,
+            59..63 => self.change_grace_period().await,
+            63..76 => self.decide_about_a_target().await,
             76..81 => self.restrict().await,
             81..89 => self.toggle_hold().await,
             89..93 => self.change_policy().await,
-            93..96 => self.declare_target(&TARGETS[fastrand::usize(..TARGETS.len())]).await,
+            93..95 => self.declare_target(&TARGETS[fastrand::usize(..TARGETS.len())]).await,
+            95 => self.declare_shop().await,
+            96 => lock(&self.shop.faults).down ^= true,
             _ => self.world.services.with(TARGETS[fastrand::usize(..TARGETS.len())].name, |it| it.down ^= true),
         }
         Afterwards::Nothing
@@ -61,7 +66,7 @@ impl People<'_> {
         answer_to(self.world, line, body).await
     }
 
-    async fn ok(&self, line: &str, body: Value) -> Value {
+    pub async fn ok(&self, line: &str, body: Value) -> Value {
         let (status, reply) = self.send(line, body).await;
         assert!(status < 300, "{line}: {status} {reply}");
         reply
@@ -71,7 +76,7 @@ impl People<'_> {
         fastrand::choice(Vec::from_iter((0..self.model.lives.len()).filter(|life| wanted(*life))))
     }
 
-    fn any_active_life(&self) -> Option<(usize, &'static str)> {
+    pub fn any_active_life(&self) -> Option<(usize, &'static str)> {
         let life = self.any_life(|life| self.model.lives[life].id.is_some() && !self.model.is_hidden(life))?;
         Some((life, self.model.lives[life].id?))
     }
@@ -167,6 +172,7 @@ impl People<'_> {
                         self.model.rows.push(Row { target: target.name, number, owner, named_at: self.world.now() });
                     }
                 }
+                self.give_rows_in_the_shop(owner);
             }
         }
     }
@@ -206,6 +212,7 @@ impl People<'_> {
             names,
             waived: BTreeSet::new(),
             attested: BTreeSet::new(),
+            attested_over_kept_rows: false,
             confirmed_at: Default::default(),
         });
     }
@@ -242,17 +249,21 @@ impl People<'_> {
             Vec::from_iter((0..self.model.requests.len()).filter(|n| self.model.requests[*n].has_begun(now)));
         fastrand::shuffle(&mut numbers);
         for number in numbers.into_iter().take(3) {
-            if self.decide_about_targets_of(number).await {
+            if self.decide_about_the_shop(number).await || self.decide_about_targets_of(number).await {
                 return;
             }
         }
     }
 
-    /// Staff read the request, and answer for one target that it waits for. False if it waits for none.
+    /// Staff read the request, and answer for one webhook that it waits for. False if it waits for none.
     pub async fn decide_about_targets_of(&mut self, number: usize) -> bool {
         let path = self.model.requests[number].path();
         let shown = self.ok(&format!("GET {path}"), json!({})).await;
-        let pending = shown["targets"].as_array().unwrap().iter().filter(|target| target["state"] == "Pending");
+        let pending = shown["targets"]
+            .as_array()
+            .unwrap()
+            .iter()
+            .filter(|target| target["state"] == "Pending" && target["name"] != SHOP);
         let Some(shown) = fastrand::choice(Vec::from_iter(pending)) else { return false };
         let name = TARGETS.iter().find(|target| shown["name"] == target.name).unwrap().name;
         let request = &mut self.model.requests[number];
@@ -270,10 +281,15 @@ impl People<'_> {
             }
             json!({ "attest_targets": [{ "name": name, "note": "Done by hand" }] })
         };
+        self.decide(number, decision).await;
+        true
+    }
+
+    pub async fn decide(&self, number: usize, decision: Value) {
+        let path = self.model.requests[number].path();
         // The request may have ended since it was read.
         let (status, reply) = self.send(&format!("PATCH {path}"), decision).await;
         assert!(status == 200 || reply["message"].as_str().unwrap().contains("has ended"), "{reply}");
-        true
     }
 
     async fn restrict(&mut self) {
@@ -288,23 +304,9 @@ impl People<'_> {
     }
 
     async fn toggle_hold(&mut self) {
-        let number = fastrand::usize(..self.model.rules.holds.len());
+        let number = fastrand::usize(..FIRST_SUDDEN_HOLD);
         self.model.rules.holds[number].in_force ^= true;
-        self.declare_hold(number).await;
-    }
-
-    pub async fn declare_hold(&self, number: usize) {
-        let (engine, hold) = (&self.world.engine, &self.model.rules.holds[number]);
-        let hold = Hold {
-            name: format!("case-{number}"),
-            subject_ref: hold.subject.map(|id| engine.keys.subject_ref(SCOPE, id)),
-            purposes: hold.purpose.into_iter().map(Into::into).collect(),
-            reason: String::new(),
-            until: None,
-            released: !hold.in_force,
-            ..Hold::default()
-        };
-        until_done(async || retention::declare_hold(engine, &engine.system(SCOPE), hold.clone()).await).await;
+        declare_hold(self.world, number, &self.model.rules.holds[number]).await;
     }
 
     async fn change_policy(&mut self) {
@@ -334,7 +336,7 @@ impl People<'_> {
     /// As the controller does from Git, after a restore.
     pub async fn declare_everything(&mut self) {
         for number in 0..self.model.rules.holds.len() {
-            self.declare_hold(number).await;
+            declare_hold(self.world, number, &self.model.rules.holds[number]).await;
         }
         self.declare_policies().await;
         for target in &TARGETS {
@@ -342,7 +344,22 @@ impl People<'_> {
                 self.declare_target(target).await;
             }
         }
+        if self.model.rules.targets.contains_key(SHOP) {
+            self.declare_shop().await;
+        }
     }
+}
+
+pub async fn declare_hold(world: &World, number: usize, hold: &Hold) {
+    let engine = &world.engine;
+    let hold = rules::Hold {
+        name: format!("case-{number}"),
+        subject_ref: hold.subject.map(|id| engine.keys.subject_ref(SCOPE, id)),
+        purposes: hold.purpose.into_iter().map(Into::into).collect(),
+        released: !hold.in_force,
+        ..rules::Hold::default()
+    };
+    until_done(async || retention::declare_hold(engine, &engine.system(SCOPE), hold.clone()).await).await;
 }
 
 /// How far the clock jumps between two steps, if it does.

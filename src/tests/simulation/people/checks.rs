@@ -7,6 +7,7 @@ use serde_json::{Value, json};
 use super::{
     EMAILS, IDS,
     model::{Model, Name, Request, Rules, TARGETS, Target},
+    shop::{SHOP, Shop, ShopAuditor},
 };
 use crate::{
     engine::lock,
@@ -22,11 +23,14 @@ pub struct Auditor {
     certificates_seen: BTreeSet<String>,
     /// The rows destroyed, by request and target.
     destroyed: BTreeMap<(String, &'static str), usize>,
+    shop: ShopAuditor,
 }
 
 impl Auditor {
-    /// `rules` were in force all through the step, which began at `began_at`.
-    pub fn check_step(&mut self, world: &World, model: &mut Model, rules: &Rules, began_at: Millis) {
+    /// `before` are the rules as the step began, at `began_at`.
+    pub fn check_step(&mut self, world: &World, shop: &Shop, model: &mut Model, before: &Rules, began_at: Millis) {
+        let rules = &before.throughout(&model.rules);
+        self.shop.check_step(shop, model, before, began_at);
         for target in &TARGETS {
             for destruction in world.services.with(target.name, |service| std::mem::take(&mut service.destructions)) {
                 check_destruction(model, rules, target, &destruction, world.now());
@@ -39,12 +43,14 @@ impl Auditor {
             if self.certificates_seen.insert(jws.clone()) {
                 let certificate = peek(&jws, 1).unwrap();
                 check_that_nothing_was_held(model, &certificate, began_at);
-                self.check_certificate(world, model, &certificate);
+                self.check_certificate(world, model, &certificate, began_at);
+                self.shop.note_certificate(request_of(model, &certificate), &certificate, world.now());
             }
         }
     }
 
-    fn check_certificate(&self, world: &World, model: &Model, certificate: &Value) {
+    /// It has to tell of all that was done before `since`.
+    fn check_certificate(&self, world: &World, model: &Model, certificate: &Value, since: Millis) {
         let request = request_of(model, certificate);
         let about = format!("{certificate}\n{request:?}");
         assert!(request.has_begun(world.now()), "certified too soon: {about}");
@@ -61,13 +67,19 @@ impl Auditor {
         }
 
         let mut is_partial = false;
+        let entry_of = |name: &str| {
+            let shown = certificate["targets"].as_array().unwrap().iter().find(|shown| shown["name"] == name);
+            let was_declared = model.rules.targets.get(name).is_some_and(|at| *at < request.starts_at);
+            assert!(shown.is_some() || !was_declared, "{name} is left out: {about}");
+            shown
+        };
+        if let Some(shown) = entry_of(SHOP) {
+            let is_calm = self.expects_exact_counts && model.restored_to.is_none();
+            self.shop.check_certificate(model, request, certificate, shown, is_calm.then_some(since));
+            is_partial |= shown["state"] == "Waived" || shown["state"] == "Skipped";
+        }
         for target in &TARGETS {
-            let shown = certificate["targets"].as_array().unwrap().iter().find(|shown| shown["name"] == target.name);
-            let Some(shown) = shown else {
-                let was_declared = model.rules.targets.get(target.name).is_some_and(|at| *at < request.starts_at);
-                assert!(!was_declared, "{} is left out: {about}", target.name);
-                continue;
-            };
+            let Some(shown) = entry_of(target.name) else { continue };
             let state = shown["state"].as_str().unwrap();
             let is_borne_out = match state {
                 "Erased" => !has_rows_of(world, model, request, target),
@@ -89,7 +101,7 @@ impl Auditor {
     }
 
     /// Once nothing is held, and every question has been answered.
-    pub async fn check_end(&self, world: &World, model: &Model) {
+    pub async fn check_end(&self, world: &World, shop: &Shop, model: &Model) {
         let mut names_in_use = BTreeSet::new();
         for request in model.requests.iter().filter(|request| !request.cancelled) {
             let shown = world.get(&request.path()).await;
@@ -100,14 +112,15 @@ impl Auditor {
                 let found_nobody = ["SubjectNotFound", "SubjectRecreated"].contains(&stall.as_str());
                 assert!(
                     found_nobody && !request.lives.iter().any(is_known),
-                    "it never ended: {}\n{request:?}",
-                    shown["conditions"][0]
+                    "it never ended: {}\n{}\n{request:?}",
+                    shown["conditions"][0],
+                    shown["targets"]
                 );
                 let (Name::Id(name) | Name::Email(name)) = request.name;
                 names_in_use.insert(name);
                 continue;
             };
-            self.check_certificate(world, model, &certificate);
+            self.check_certificate(world, model, &certificate, world.now());
         }
         for (number, life) in model.lives.iter().enumerate() {
             if model.is_hidden(number) {
@@ -121,6 +134,7 @@ impl Auditor {
             assert!(world.services.rows(row.target).contains(&row.number), "{row:?} has gone unseen");
         }
         let readable = world.everything_readable().await;
+        self.shop.check_end(shop, model, &readable);
         for name in IDS.into_iter().chain(EMAILS).filter(|name| !names_in_use.contains(name)) {
             assert_eq!(Vec::from_iter(readable.lines().filter(|line| line.contains(name))), [""; 0], "{name} is left");
         }

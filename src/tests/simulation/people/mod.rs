@@ -1,5 +1,5 @@
-//! People sign up, change and swap addresses, are erased and come back, while three targets keep rows about them.
-//! Holds, policies and targets change, workers die, and the store may be restored from a backup.
+//! People sign up, change and swap addresses, are erased and come back, while three webhooks and a database keep rows
+//! about them. Holds, policies and targets change, workers die, and the store may be restored from a backup.
 //!
 //! A step is one act, with background work racing it. After each, all that was destroyed must have been allowed, and
 //! each new certificate must be true of every store.
@@ -7,18 +7,24 @@
 mod acts;
 mod checks;
 mod model;
+mod shop;
 
-use std::{sync::atomic::Ordering::Relaxed, time::Duration};
+use std::{
+    sync::{Arc, atomic::Ordering::Relaxed},
+    time::Duration,
+};
 
 use tokio::time::sleep;
 
 use self::{
-    acts::{Afterwards, People, any_wait},
+    acts::{Afterwards, People, any_wait, declare_hold},
     checks::Auditor,
     model::{Hold, Life, Model, Rules, TARGETS},
+    shop::{SHOP, Shop, ShopFaults, interrupt},
 };
 use super::{any_faults, for_each_seed, pick, work};
 use crate::{
+    engine::lock,
     model::{
         period::Period,
         time::{DAY, Millis},
@@ -33,6 +39,8 @@ use crate::{
 const IDS: [&str; 3] = ["ada-lovelace", "bob-babbage", "cy-shannon"];
 const EMAILS: [&str; 4] = ["countess@example.com", "engine@example.com", "family@example.com", "stranger@example.com"];
 const STEPS: usize = 36;
+/// One answer can bring another doubt to light, but not for ever.
+const MOST_ROUNDS_OF_QUESTIONS: usize = 6;
 
 #[derive(Clone, Copy)]
 enum Act {
@@ -44,6 +52,7 @@ enum Act {
 
 struct Run {
     world: World,
+    shop: Arc<Shop>,
     worker: Replica,
     /// None for a calm run, in which nothing fails but a target that is down.
     faults: Option<Faults>,
@@ -59,11 +68,25 @@ impl Run {
         let hold = |subject, purposes: &[_]| Hold { subject, purpose: pick(purposes), in_force: false };
         let mut holds = Vec::from(IDS.map(|id| hold(Some(id), &[None, None, Some("ORDERS")])));
         holds.push(hold(None, &[Some("NEWS"), Some("INVOICES")]));
+        holds.extend(IDS.map(|id| hold(Some(id), &[None, None, Some("NEWS"), Some("INVOICES")])));
         let rules = Rules { holds, orders_purged_after_days: 30, invoices_kept_for_days: 200, targets: [].into() };
         let stranger = Life { email: EMAILS[3], ..Life::default() };
-        let mut model = Model { lives: vec![stranger], rows: vec![], requests: vec![], rules, restored_to: None };
+        let mut model = Model {
+            lives: vec![stranger],
+            rows: vec![],
+            shop_rows: vec![],
+            requests: vec![],
+            rules,
+            restored_to: None,
+        };
 
-        let mut people = People { world: &world, model: &mut model };
+        let shop = Arc::new(Shop::default());
+        lock(&shop.faults).broken_commits = faults.as_ref().map_or(0.0, |_| pick(&[0.0, 0.5]));
+        world.services.put_in_place_of(SHOP, shop.clone());
+        let mut people = People { world: &world, shop: &shop, model: &mut model };
+        if fastrand::u8(..6) > 0 {
+            people.declare_shop().await;
+        }
         for (position, target) in TARGETS.iter().enumerate() {
             let lost_replies = faults.as_ref().map_or(0.0, |_| pick(&[0.0, 0.2]));
             world
@@ -76,7 +99,11 @@ impl Run {
         people.finish(Afterwards::GiveRows(0));
         let mut auditor = Auditor::default();
         auditor.expects_exact_counts = faults.is_none();
-        Self { worker: world.replica(0).await, world, faults, model, auditor }
+        Self { worker: world.replica(0).await, world, shop, faults, model, auditor }
+    }
+
+    fn people(&mut self) -> People<'_> {
+        People { world: &self.world, shop: &self.shop, model: &mut self.model }
     }
 
     async fn step(&mut self, act: Act) {
@@ -87,7 +114,7 @@ impl Run {
         if worker_dies {
             self.worker.link.calls_left.store(fastrand::i64(1..60), Relaxed);
         }
-        let mut people = People { world: &self.world, model: &mut self.model };
+        let mut people = People { world: &self.world, shop: &self.shop, model: &mut self.model };
         let acting = async {
             match act {
                 Act::Anything => return people.act().await,
@@ -97,7 +124,15 @@ impl Run {
             }
             Afterwards::Nothing
         };
-        let (afterwards, ()) = tokio::join!(acting, work(&self.worker, pick(&[0, 1, 3, 3])));
+        let interrupting = interrupt(&self.world, &self.shop, &rules.holds, self.shop.pause_the_next_deletion());
+        let working = async {
+            work(&self.worker, pick(&[0, 1, 3, 3])).await;
+            self.shop.stop_pausing();
+        };
+        let (afterwards, changed_hold, ()) = tokio::join!(acting, interrupting, working);
+        if let Some(number) = changed_hold {
+            people.model.rules.holds[number].in_force ^= true;
+        }
         // Late writes land, indexes catch up, and cached rules lapse.
         sleep(Duration::from_secs(15)).await;
         self.world.network.set(Faults::default());
@@ -111,8 +146,7 @@ impl Run {
 
     fn check(&mut self, rules_before: &Rules, began_at: Millis) {
         self.model.expire_sessions(self.world.now());
-        let rules = rules_before.throughout(&self.model.rules);
-        self.auditor.check_step(&self.world, &mut self.model, &rules, began_at);
+        self.auditor.check_step(&self.world, &self.shop, &mut self.model, rules_before, began_at);
     }
 
     async fn wait_perhaps(&mut self) {
@@ -127,7 +161,7 @@ impl Run {
         self.worker.kill();
         self.world.roll_back(&tables).await;
         self.model.restore(&model, made_at);
-        People { world: &self.world, model: &mut self.model }.declare_everything().await;
+        self.people().declare_everything().await;
         self.world.replay_and_acknowledge().await;
         self.worker = self.world.replica(0).await;
         for _ in 0..4 {
@@ -136,25 +170,49 @@ impl Run {
         }
     }
 
+    /// Does all the work that is due, and again for as long as staff have a question about the shop to say yes to.
+    async fn settle(&mut self) {
+        for _ in 0..MOST_ROUNDS_OF_QUESTIONS {
+            let (rules, began_at) = (self.model.rules.clone(), self.world.now());
+            self.world.settle().await;
+            self.check(&rules, began_at);
+            let mut was_asked = false;
+            for number in 0..self.model.requests.len() {
+                was_asked |= self.people().confirm_the_shop_if_asked(number).await;
+            }
+            if !was_asked {
+                return;
+            }
+        }
+        panic!("the questions about the shop never end");
+    }
+
     /// Every fault and hold ends, years pass, and staff answer whatever they are asked.
     async fn wind_up(&mut self) {
         for target in &TARGETS {
             self.world.services.with(target.name, |service| (service.down, service.lost_replies) = (false, 0.0));
         }
+        *lock(&self.shop.faults) = ShopFaults::default();
         for number in 0..self.model.rules.holds.len() {
             if std::mem::take(&mut self.model.rules.holds[number].in_force) {
-                People { world: &self.world, model: &mut self.model }.declare_hold(number).await;
+                declare_hold(&self.world, number, &self.model.rules.holds[number]).await;
             }
         }
         for wait in [10 * DAY, 6 * 366 * DAY, 6 * 366 * DAY, 6 * 366 * DAY, 6 * 366 * DAY] {
             self.world.pass(wait);
-            let (rules, began_at) = (self.model.rules.clone(), self.world.now());
-            self.world.settle().await;
-            self.check(&rules, began_at);
+            self.settle().await;
             for number in 0..self.model.requests.len() {
-                let mut people = People { world: &self.world, model: &mut self.model };
+                let mut people = self.people();
                 while !people.model.requests[number].cancelled && people.decide_about_targets_of(number).await {}
             }
+        }
+        // Requests that keep the same rows go on one after another, the oldest first.
+        for _ in 0..self.model.requests.len() {
+            if !self.people().is_any_request_open_in_the_shop().await {
+                break;
+            }
+            self.world.pass(DAY);
+            self.settle().await;
         }
     }
 }
@@ -174,7 +232,7 @@ async fn simulate() {
         run.restore(backup).await;
     }
     run.wind_up().await;
-    run.auditor.check_end(&run.world, &run.model).await;
+    run.auditor.check_end(&run.world, &run.shop, &run.model).await;
     assert_eq!(run.world.verify().await.faults, []);
 }
 

@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use super::shop;
 use crate::{
     model::time::{DAY, Millis},
     tests::services::Search,
@@ -19,6 +20,9 @@ pub const TARGETS: [Target; 3] = [
     Target { name: "mail", search: Search::Email, purpose: None },
     Target { name: "billing", search: Search::Id, purpose: Some("INVOICES") },
 ];
+
+/// The holds from this one on are stored only in the middle of one of the shop's transactions.
+pub const FIRST_SUDDEN_HOLD: usize = 4;
 
 const SESSIONS_EXPIRE_AFTER: Millis = 10 * DAY;
 
@@ -45,7 +49,7 @@ pub struct Life {
     pub forgotten: bool,
 }
 
-/// A row in a target.
+/// A row in a webhook target.
 #[derive(Debug, Clone)]
 pub struct Row {
     pub target: &'static str,
@@ -53,6 +57,14 @@ pub struct Row {
     pub owner: usize,
     /// When it got the names that it has.
     pub named_at: Millis,
+}
+
+#[derive(Debug, Clone)]
+pub struct ShopRow {
+    pub row: shop::Row,
+    pub owner: usize,
+    pub written_at: Millis,
+    pub gone_at: Option<Millis>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -92,6 +104,8 @@ pub struct Request {
     pub names: Names,
     pub waived: BTreeSet<&'static str>,
     pub attested: BTreeSet<&'static str>,
+    /// When staff attested the shop, the request showed them that it keeps rows there.
+    pub attested_over_kept_rows: bool,
     pub confirmed_at: BTreeMap<&'static str, Millis>,
 }
 
@@ -155,6 +169,8 @@ impl Rules {
 pub struct Model {
     pub lives: Vec<Life>,
     pub rows: Vec<Row>,
+    /// All that the shop has ever had, by number.
+    pub shop_rows: Vec<ShopRow>,
     pub requests: Vec<Request>,
     pub rules: Rules,
     /// When the backup was made, once it has been restored.
@@ -164,6 +180,14 @@ pub struct Model {
 impl Model {
     pub fn requests_for(&self, life: usize) -> impl Iterator<Item = &Request> {
         self.requests.iter().filter(move |request| !request.cancelled && request.lives.contains(&life))
+    }
+
+    /// The subject id of the person whom the request means, whether or not Efface still has it.
+    pub fn id_of(&self, request: &Request) -> Option<&'static str> {
+        match request.name {
+            Name::Id(id) => Some(id),
+            Name::Email(_) => self.lives[*request.lives.last()?].id,
+        }
     }
 
     pub fn is_hidden(&self, life: usize) -> bool {
