@@ -238,10 +238,11 @@ async fn change(tx: &mut Tx, request: &mut Request, amendment: &Amendment, at_th
     if !withdrawals.is_empty() {
         decisions::withdraw(tx, erasure, &withdrawals)?;
     }
+    let attested_before = erasure.decisions.attested.keys().cloned().collect();
     decisions::record(tx, erasure, &amendment.targets, &known).await?;
     if erasure.has_begun() {
         let before = erasure.targets.clone();
-        decisions::apply(erasure);
+        decisions::apply_again(erasure, &attested_before);
         if erasure.targets != before {
             caches::reopen(erasure, &tx.rules, &before);
             resume(tx, request).await?;

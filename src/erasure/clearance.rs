@@ -43,8 +43,9 @@ pub(super) async fn take_in_late_targets(tx: &mut Tx, request: &mut Request) -> 
     if late.is_empty() || !matches!(erasure.state(), State::Erasing { after: None, .. }) {
         return Ok(false);
     }
+    let listed_before = erasure.targets.iter().map(|target| target.name.clone()).collect();
     erasure.targets.extend(late);
-    decisions::apply(erasure);
+    decisions::apply_again(erasure, &listed_before);
     keep_names(tx, erasure, &Known::default()).await?;
     match tx.engine.settled_doc::<TargetCalls>(tx.scope(), &erasure.id).await? {
         Some(job) => tx.save(&job.due(tx.now)),

@@ -144,8 +144,15 @@ pub(super) fn withdraw(tx: &mut Tx, erasure: &mut Erasure, targets: &BTreeSet<St
 /// Settles the targets that are waived or attested. Where Efface has itself kept rows, an attestation counts only once the
 /// target's next turn has seen that they are gone.
 pub(super) fn apply(erasure: &mut Erasure) {
+    apply_again(erasure, &BTreeSet::new());
+}
+
+/// Any attestation of the targets in `applied_before` has had its chance. One that did not count then, for rows that were
+/// kept, counts only once a turn has seen that they are gone, even if the target has been waived since.
+pub(super) fn apply_again(erasure: &mut Erasure, applied_before: &BTreeSet<String>) {
     for target in &mut erasure.targets {
-        let is_to_be_seen = target.is_unsettled() && target.counts().has_kept_rows();
+        let is_to_be_seen =
+            applied_before.contains(&target.name) || target.is_unsettled() && target.counts().has_kept_rows();
         match erasure.decisions.attested.get(&target.name) {
             Some(attestation) if !is_to_be_seen => target.take(&Event::Attested(attestation.note.clone())),
             Some(_) | None if erasure.decisions.waived.contains(&target.name) => target.take(&Event::Waived),

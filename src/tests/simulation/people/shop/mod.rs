@@ -7,6 +7,7 @@
 //! only part that uses the product's code. `checks` holds the log and the certificates against the model.
 
 mod acts;
+mod attestations;
 mod checks;
 mod connector;
 
