@@ -4,7 +4,7 @@ use serde_json::{Value, json};
 
 use super::{
     Run, TARGET,
-    model::{Hold, PERIODS, TABLES},
+    model::{Hold, PERIODS, TABLES, Table},
 };
 use crate::{
     model::{
@@ -21,6 +21,8 @@ use crate::{
 
 /// A larger one would only make a run dear.
 const LARGEST_BACKLOG: u64 = 500;
+/// In days, and longer than any period.
+pub const LONG_AGO: i64 = 500;
 
 fn purpose_of(table: usize) -> String {
     TABLES[table].to_uppercase()
@@ -32,8 +34,9 @@ impl Run {
         self.world.pass(SECOND);
         let table = fastrand::usize(..TABLES.len());
         match fastrand::u8(..100) {
-            0..28 => self.add_backlog(table),
-            28..34 => self.add_rows(table, fastrand::u64(1..10), 500),
+            0..14 => self.add_backlog(table, LONG_AGO),
+            14..28 => self.add_backlog(table, pick(&[70, 100])),
+            28..34 => self.add_rows(table, fastrand::u64(1..10), LONG_AGO),
             34..60 => self.change_period(table).await,
             60..72 => self.confirm().await,
             72..78 => self.list(table).await,
@@ -51,10 +54,19 @@ impl Run {
         self.model().add(table, rows, self.world.now() - days_old * DAY - 12 * HOUR);
     }
 
-    /// More than is usual. They are due now, or only under a shorter period.
-    pub fn add_backlog(&self, table: usize) {
+    /// More than is usual.
+    pub fn add_backlog(&self, table: usize, days_old: i64) {
         let rows = self.model().tables[table].usual() + fastrand::u64(60..150);
-        self.add_rows(table, rows.min(LARGEST_BACKLOG), pick(&[70, 100, 500, 500]));
+        self.add_rows(table, rows.min(LARGEST_BACKLOG), days_old);
+    }
+
+    /// Just after a confirmation, a table that it was not about often gets a backlog that nobody has seen.
+    pub fn tempt_a_confirmation(&self) {
+        let is_uninvolved = |table: &Table| table.is_listed && table.allowed < table.usual();
+        let uninvolved = self.model().tables.iter().position(is_uninvolved);
+        if let Some(table) = uninvolved.filter(|_| fastrand::bool()) {
+            self.add_backlog(table, LONG_AGO);
+        }
     }
 
     pub async fn declare_target(&self) {
@@ -104,6 +116,9 @@ impl Run {
     /// The annotation comes with the edit, or answers its stall, or is left over. An edit that stays stalled is taken back.
     async fn change_period(&mut self, table: usize) {
         let (old, new, now) = (self.model().tables[table].period, pick(&PERIODS), self.world.now());
+        if new < old && fastrand::bool() {
+            self.add_backlog(table, new + 10);
+        }
         let newly_due = {
             let model = self.model();
             model.due(table, new, now).saturating_sub(model.due(table, old, now))
@@ -126,10 +141,11 @@ impl Run {
             assert_eq!(self.declare_policy(table, new).await, None);
         }
         assert!(is_confirmed || newly_due == 0, "{newly_due} rows became due unasked, with {:?}", self.annotations);
-        let own = &mut self.model().tables[table];
-        own.period = new;
+        self.model().tables[table].period = new;
         if is_confirmed && new < old {
-            own.allowed = own.allowed.saturating_add(counted);
+            let allowed = self.model().tables[table].allowed.saturating_add(counted);
+            self.model().tables[table].allowed = allowed;
+            self.tempt_a_confirmation();
         }
     }
 

@@ -17,6 +17,7 @@ use std::{
 use tokio::time::sleep;
 
 use self::{
+    acts::LONG_AGO,
     database::Database,
     model::{Model, PERIODS, TABLES},
 };
@@ -66,7 +67,7 @@ impl Run {
             run.model().tables[table].period = PERIODS[0];
             run.model().tables[table].is_listed = table < 2;
             run.declare_policy(table, PERIODS[0]).await;
-            run.add_rows(table, 5, 500);
+            run.add_rows(table, 5, LONG_AGO);
         }
         if fastrand::bool() {
             run.confirm().await;
@@ -82,10 +83,12 @@ impl Run {
     async fn step(&mut self) {
         if self.is_asking && fastrand::bool() {
             self.confirm().await;
+            self.tempt_a_confirmation();
         }
         for _ in 0..fastrand::u8(1..4) {
             self.act().await;
         }
+        self.model().end_acts();
         self.troubled_pass().await;
         self.calm_pass().await;
     }
@@ -135,7 +138,7 @@ impl Run {
             table.is_counted = table.is_listed;
             table.shown = due;
             table.allowed = table.allowed.min(due);
-            table.gone_in_this_step = 0;
+            table.room = 0;
         }
         model.counted_server = Some(model.server);
     }
@@ -162,7 +165,7 @@ impl Run {
             let period = self.model().tables[table].period;
             assert_eq!(self.declare_policy(table, period).await, None);
             if fastrand::bool() {
-                self.add_backlog(table);
+                self.add_backlog(table, LONG_AGO);
             }
         }
         self.declare_target().await;
@@ -170,6 +173,7 @@ impl Run {
         for hold in &holds {
             self.declare_hold(hold, false).await;
         }
+        self.model().end_acts();
         self.calm_pass().await;
     }
 }
@@ -195,8 +199,10 @@ async fn simulate() {
     while !run.model().holds.is_empty() {
         run.release_a_hold().await;
     }
+    run.model().end_acts();
     run.calm_pass().await;
     run.confirm().await;
+    run.model().end_acts();
     run.calm_pass().await;
     assert!(!run.is_asking, "it still asks");
 }

@@ -39,7 +39,8 @@ pub struct Table {
     pub allowed: u64,
     /// The most that a shorter period has been found to make due today. Efface may keep such a count for a day.
     pub counted_for_policy: u64,
-    pub gone_in_this_step: u64,
+    /// How many more may go before people next act.
+    pub room: u64,
     /// By day, the rows that a transaction has had. Efface cannot always know whether that was committed.
     pub changed: BTreeMap<Millis, u64>,
     pub rows_ever: u64,
@@ -101,6 +102,13 @@ impl Model {
         self.confirmed_servers = self.counted_server.map_or([0, 1].into(), |server| [server].into());
     }
 
+    /// No row comes due until people next act, so all that goes until then has to fit the first count.
+    pub fn end_acts(&mut self) {
+        for table in &mut self.tables {
+            table.room = table.usual().saturating_add(table.allowed);
+        }
+    }
+
     /// Every row that goes must have been allowed to.
     pub fn delete(&mut self, id: u64, now: Millis) {
         let row = self.rows.remove(&id).unwrap();
@@ -110,8 +118,7 @@ impl Model {
         let table = &mut self.tables[row.table];
         assert!(table.is_listed && are_all_confirmed, "{row:?} went unconfirmed: {table:?}");
         assert!(row.at + table.period * DAY <= now, "{row:?} went early, at {now}: {table:?}");
-        table.gone_in_this_step += 1;
-        let most = table.usual().saturating_add(table.allowed);
-        assert!(table.gone_in_this_step <= most, "{row:?} went beyond the {most} that were allowed: {table:?}");
+        assert!(table.room > 0, "{row:?} went beyond what was usual or allowed: {table:?}");
+        table.room -= 1;
     }
 }
