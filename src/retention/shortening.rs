@@ -16,7 +16,7 @@ use crate::{
         error::{Error, Result},
         expiry::RowsByTable,
         policy::{Policy, Terms},
-        relational::protection::has_dated_rows,
+        relational::protection::has_rows_of_purpose,
         rules::Rules,
         time::Millis,
     },
@@ -99,7 +99,7 @@ async fn judge(
     };
     let mut targets = Vec::new();
     if terms.has_less_minimum_than(&stored.terms) {
-        let bound = rules.targets.values().filter(|target| has_dated_rows(target, purpose));
+        let bound = rules.targets.values().filter(|target| has_rows_of_purpose(target, purpose));
         targets.extend(bound.map(|target| target.name.clone()));
     }
     // A target whose rows are not counted stands for one.

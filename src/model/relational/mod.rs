@@ -28,3 +28,4 @@ pub mod sightings;
 pub mod spec;
 pub mod survey;
 pub mod times;
+mod untimed;

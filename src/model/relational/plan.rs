@@ -54,7 +54,7 @@ pub struct Entry {
     /// The link, and the end of it that this table is.
     pub through: Option<(LinkId, End)>,
     pub time: Option<ColumnId>,
-    /// It has a purpose, and nothing says how old its rows are for that purpose. See `tables_timed_for`.
+    /// It has a purpose, and nothing says how old its rows are for that purpose. See `untimed`.
     pub is_untimed: bool,
     /// The zone in which the server writes that column's values.
     pub zone: TimeZone,
@@ -340,38 +340,6 @@ impl Plan {
             .filter(|key| is_followed(key, &matter) || self.is_found_as_parent(key.parent))
             .cloned()
             .collect()
-    }
-
-    /// The tables that have a `timeColumn` for the purpose, and those whose rows are found only as children of theirs:
-    /// `order_lines` stay for as long as their `orders` do.
-    fn tables_timed_for(&self, purpose: &String) -> BTreeSet<TableId> {
-        let has_a_time = |entry: &&Entry| entry.time.is_some() && entry.spec.purpose.as_ref() == Some(purpose);
-        let mut timed = BTreeSet::from_iter(self.entries.iter().filter(has_a_time).map(|entry| entry.table));
-        loop {
-            let hangs_from_a_timed_table = |entry: &Entry| match entry.through {
-                Some((link, End::Child)) => !entry.spec.searches_by_name() && timed.contains(&self.links[link].parent),
-                Some((_, End::Parent)) | None => false,
-            };
-            let follows = |table: &TableId| {
-                let mut owning = self.entries_of(*table).filter(|entry| entry.owns);
-                !timed.contains(table) && self.places[table].owning != 0 && owning.all(hangs_from_a_timed_table)
-            };
-            let more = Vec::from_iter(self.listed().filter(follows));
-            if more.is_empty() {
-                return timed;
-            }
-            timed.extend(more);
-        }
-    }
-
-    fn note_untimed_entries(&mut self) {
-        let without_time = self.entries.iter().filter(|entry| entry.time.is_none());
-        for purpose in BTreeSet::from_iter(without_time.filter_map(|entry| entry.spec.purpose.clone())) {
-            let timed = self.tables_timed_for(&purpose);
-            for entry in self.entries.iter_mut().filter(|entry| entry.spec.purpose.as_ref() == Some(&purpose)) {
-                entry.is_untimed = !timed.contains(&entry.table);
-            }
-        }
     }
 
     /// The subject columns of owning entries; and foreign keys to a person's id that no entry explains, unless they

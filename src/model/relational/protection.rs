@@ -2,15 +2,9 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::{
-    plan::{Entry, Plan},
-    spec::{Database, TableSpec},
-};
+use super::spec::{Database, TableSpec};
 use crate::model::{
-    error::to_json,
-    event::sha256,
     ground::Protection,
-    guard::RowDoubt,
     identifier::Identifier,
     minimum::MinimumRetention,
     names::SubjectRef,
@@ -32,7 +26,7 @@ pub fn covers_table(hold: &Hold, target: &Target, table: &TableSpec) -> bool {
 }
 
 /// Whether the purpose's minimum retention binds some of the target's rows.
-pub fn has_dated_rows(target: &Target, purpose: &str) -> bool {
+pub fn has_rows_of_purpose(target: &Target, purpose: &str) -> bool {
     target.tables().iter().any(|table| table.purpose.as_deref() == Some(purpose))
 }
 
@@ -43,28 +37,8 @@ pub fn missing_policies(spec: &Database, rules: &Rules) -> Vec<String> {
     missing.map(|purpose| words::retention::undeclared(purpose)).collect()
 }
 
-fn minimum_of<'a>(table: &TableSpec, rules: &'a Rules) -> Option<&'a MinimumRetention> {
+pub(super) fn minimum_of<'a>(table: &TableSpec, rules: &'a Rules) -> Option<&'a MinimumRetention> {
     rules.policies.get(table.purpose.as_ref()?)?.terms.minimum_retention.as_ref()
-}
-
-impl Plan {
-    /// The labels of the tables whose rows have a minimum retention, and no time from which it could count.
-    fn untimed_tables(&self, rules: &Rules) -> BTreeSet<String> {
-        let is_bound = |entry: &&Entry| entry.is_untimed && minimum_of(&entry.spec, rules).is_some();
-        self.entries.iter().filter(is_bound).map(|entry| entry.spec.label()).collect()
-    }
-
-    /// A confirmation is for these tables, and does not serve for one that loses its `timeColumn` afterwards.
-    pub fn doubt_about_untimed_rows(&self, rules: &Rules) -> RowDoubt {
-        let digest = sha256(to_json(&self.untimed_tables(rules)).as_bytes());
-        RowDoubt::UntimedRows(u32::from_str_radix(&digest[..8], 16).unwrap_or_default())
-    }
-
-    pub fn warnings_about_untimed_rows(&self, rules: &Rules) -> Vec<String> {
-        let warning =
-            |table| format!("{table} has a minimum retention and no timeColumn, so each erasure asks about its rows.");
-        self.untimed_tables(rules).into_iter().map(warning).collect()
-    }
 }
 
 pub struct Protections<'a> {
