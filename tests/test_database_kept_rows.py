@@ -239,6 +239,8 @@ def test_the_keys_of_kept_rows_go_with_the_final_certificate(embedded, postgres,
     shop = Shop(embedded, postgres)
     request = keep_an_order(shop, USERS, BY_EITHER)
     assert sealed_names(shop.site) == 2
+    if "attest_targets" in decision:
+        shop.run("DELETE FROM orders WHERE id = 7; DELETE FROM users WHERE id = 1")
     if decision:
         shop.api.ok("PATCH", f"/data-requests/{request['id']}", decision)
     else:
