@@ -1,5 +1,7 @@
 """A shop whose ids are the subject ids, and a forum that counts its own. Ada is 1 in the shop, and 2 in the forum."""
 
+import json
+
 import pytest
 from harness.expiry import VISITS, ExpiringShop, ago
 from harness.product import condition
@@ -122,6 +124,21 @@ def test_its_ids_reach_no_other_target(shop, forum):
     assert (bodies(forum), len(shop.sql("SELECT * FROM users"))) == (["by ada", "by bob"], 3)
     assert shop.api.get("/subjects/1/records/news")["value"] == "a value"
     assert hook.got("subject.erase") and "'1'" not in str(hook.got("subject.erase"))
+
+
+def test_a_recheck_does_not_take_its_ids_for_an_erased_persons(shop, forum):
+    shop.declare(USERS, POSTS, name="forum", url=forum.url, own_ids=True)
+    shop.finished({"id": shop.ask(ADA)})
+
+    def people_back(status):
+        flags = ["--manifests", shop.site.manifests, "--allow-target-host", "127.0.0.1", "--output", "json"]
+        return [
+            one["rows"] for one in json.loads(shop.site.efface("recheck", *flags, status=status).stdout)["findings"]
+        ]
+
+    assert people_back(0) == []
+    forum.run(f"INSERT INTO users VALUES (9, '{ADA}')")
+    assert people_back(1) == [{"users": 1}]
 
 
 def test_someone_with_no_identifier_cannot_be_looked_for_in_it(embedded, database):
