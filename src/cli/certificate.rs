@@ -42,15 +42,18 @@ impl Command {
         // Mail programs and printers break long lines.
         let joined: String = text.split_whitespace().collect();
         let bare = joined.starts_with("eyJ") && joined.matches('.').count() == 2;
-        let mut certificates = Vec::new();
+        let (mut certificates, mut as_signed) = (Vec::new(), Vec::new());
         for jws in jws::find_in::<Certificate>(if bare { &joined } else { &text }) {
-            certificates
-                .push(keys.verify::<Certificate>(jws).with_context(|| format!("{} is NOT valid", file.display()))?);
+            let certificate =
+                keys.verify::<Certificate>(jws).with_context(|| format!("{} is NOT valid", file.display()))?;
+            certificates.push(in_words(&certificate));
+            // Reading an earlier release's certificate adds to it, and only what was signed may be shown as its claims.
+            as_signed.extend(jws::peek::<serde_json::Value>(jws, 1));
         }
-        match certificates.as_slice() {
+        match as_signed.as_slice() {
             [] => bail!("{} holds no certificate: give the JWS from evidence.certificate", file.display()),
-            [one] => output.print(one, || in_words(one)),
-            all => output.print(&all, || all.iter().map(in_words).collect::<Vec<_>>().join("\n\n")),
+            [one] => output.print(one, || certificates.concat()),
+            all => output.print(&all, || certificates.join("\n\n")),
         }
         Ok(true)
     }
