@@ -87,8 +87,7 @@ impl Plan {
                 entry.identifiers.iter().filter_map(|(column, kind)| self.index_for(entry.table, *column, kind)),
             );
             let time = entry.time.filter(|_| entry.spec.expire && entry.deletes());
-            let for_times = time.and_then(|column| self.plain_index(entry.table, &[column]));
-            advice.extend(for_times.map(|text| text.replace("each erasure", "each look for expired rows")));
+            advice.extend(time.and_then(|column| self.index_to_spare(entry.table, &[column], "look for expired rows")));
             if let Some((link, end)) = entry.through {
                 let searched = [end, End::Child].map(|end| self.links[link].end(end));
                 advice.extend(searched.into_iter().filter_map(|(table, columns)| self.plain_index(table, columns)));
@@ -102,6 +101,11 @@ impl Plan {
     }
 
     fn plain_index(&self, table: TableId, columns: &[ColumnId]) -> Option<String> {
+        self.index_to_spare(table, columns, "erasure")
+    }
+
+    /// `scanner` is what would scan the table without it.
+    fn index_to_spare(&self, table: TableId, columns: &[ColumnId], scanner: &str) -> Option<String> {
         let indexes = &self.catalog.tables[table].indexes;
         let mut first_columns = indexes.iter().filter_map(|index| *index.columns.first()?);
         if first_columns.any(|first| columns.contains(&first)) {
@@ -113,7 +117,7 @@ impl Plan {
             let prefix = if is_long && self.catalog.dialect == Dialect::Mysql { "(191)" } else { "" };
             self.catalog.dialect.quoted(&column.name) + prefix
         });
-        Some(self.create_index(table, columns[0], &key.collect::<Vec<_>>().join(", ")))
+        Some(self.create_index(table, columns[0], &key.collect::<Vec<_>>().join(", "), scanner))
     }
 
     fn index_for(&self, table: TableId, id: ColumnId, kind: &str) -> Option<String> {
@@ -140,10 +144,10 @@ impl Plan {
             expression.starts_with(function) && ["", ",'[^0-9]','','g'"].contains(&rest.as_str())
         };
         let is_served = self.catalog.tables[table].indexes.iter().any(|index| serves(&index.expression));
-        (!is_served).then(|| self.create_index(table, id, &key))
+        (!is_served).then(|| self.create_index(table, id, &key, "erasure"))
     }
 
-    fn create_index(&self, table: TableId, column: ColumnId, key: &str) -> String {
+    fn create_index(&self, table: TableId, column: ColumnId, key: &str, scanner: &str) -> String {
         let (catalog, column) = (&self.catalog, &self.column(table, column).name);
         let name = match catalog.dialect {
             Dialect::Postgres => String::new(),
@@ -152,6 +156,6 @@ impl Plan {
             }
         };
         let statement = format!("CREATE INDEX {name}ON {} ({key});", catalog.quoted(table));
-        format!("{} has no index on {column}, so each erasure scans it. To add one: {statement}", self.label(table))
+        format!("{} has no index on {column}, so each {scanner} scans it. To add one: {statement}", self.label(table))
     }
 }
