@@ -7,7 +7,6 @@ from harness.databases import SERVERS, Mariadb, Mysql, Postgres
 from harness.pods import InPods
 from harness.product import Installation, Process
 from harness.shop import Desk, Shop
-from harness.tools import need
 
 
 def pytest_addoption(parser):
@@ -49,14 +48,12 @@ def aws():
 
 @pytest.fixture(scope="session")
 def postgres_server():
-    need("postgres")
     with Postgres() as server:
         yield server
 
 
 @pytest.fixture(scope="session")
 def mariadb_server():
-    need("mariadb")
     with Mariadb() as server:
         yield server
 
@@ -64,7 +61,6 @@ def mariadb_server():
 @pytest.fixture(scope="session")
 def mysql_server():
     # Its backups are made with MariaDB's client.
-    need("mariadb")
     with Mysql() as server:
         yield server
 

@@ -119,7 +119,7 @@ def test_a_tutorial_works_as_written(tmp_path, postgres, page):
 
 
 def test_the_manuals_links_lead_somewhere():
-    pages = [REPO / "README.md", *(REPO / "docs").glob("*.md")]
+    pages = [*REPO.glob("*.md"), *(REPO / "docs").glob("*.md")]
     links = [(page, link) for page in pages for link in re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text())]
     assert links and not [(page.name, link) for page, link in links if not (page.parent / link).exists()]
 

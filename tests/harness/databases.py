@@ -12,6 +12,7 @@ import psycopg
 import pymysql
 
 from .product import Process, free_port, run, unique
+from .tools import need
 
 PASSWORD = "hunter2-is-secret"
 # PostgreSQL and PgBouncer refuse to run as root.
@@ -77,6 +78,7 @@ class Postgres(Server):
 
     def __init__(self, tls=None, copy_of=None):
         """`tls` is a certificate and its key. A copy starts as a standby of the other server."""
+        need("postgres")
         super().__init__()
         data = self.folder / "data"
         if copy_of:
@@ -103,6 +105,7 @@ class Mariadb(Server):
     kind, scheme, abrupt = "mysql", "mysql", signal.SIGKILL
 
     def __init__(self, tls=None):
+        need("mariadb")
         super().__init__()
         common = ["--no-defaults", f"--datadir={self.folder / 'data'}", "--innodb-log-file-size=32M"]
         # A server that starts deletes every temporary table that it finds, also those of another server.
@@ -136,6 +139,7 @@ class Mariadb(Server):
 
 class Mysql(Mariadb):
     def __init__(self, tls=None):
+        need("mariadb")
         Server.__init__(self)
         common = [MYSQLD, "--no-defaults", f"--datadir={self.folder / 'data'}", "--skip-auto-generate-certs"]
         common += ["--character-set-server=utf8mb4", "--collation-server=utf8mb4_0900_ai_ci"]
@@ -170,6 +174,7 @@ class Pgbouncer(Server):
     scheme, abrupt = "postgres", signal.SIGKILL
 
     def __init__(self, server):
+        need("pgbouncer")
         super().__init__()
         (self.folder / "users").write_text('"shop" ""\n')
         (self.folder / "pgbouncer.ini").write_text(

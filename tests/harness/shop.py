@@ -103,13 +103,16 @@ class Shop(Desk):
     def __init__(self, site, database, *flags):
         super().__init__(site, *flags)
         self.database, self.run, self.sql, self.generations = database, database.run, database.sql, {}
+        self.secrets = {}
 
     def declare(self, *tables, name="shop", url=None, ca=None, ignore=(), own_ids=None, ready=True, **spec):
         """Gives the status. Without `ready`, that is as soon as it says why it is not."""
         keys = secret(unique("db"), url=url or self.database.url, **({"ca.crt": ca} if ca else {}))
         database = {"secretRef": {"name": keys["metadata"]["name"]}, "tables": tables, "ignoreTables": list(ignore)}
         database |= {} if own_ids is None else {"ownIds": own_ids}
-        self.site.apply(name, keys, resource("DataTarget", name, **{self.database.server.kind: database}, **spec))
+        # The earlier Secrets stay, since a request may have a turn before the new spec is stored.
+        secrets = self.secrets[name] = [*self.secrets.get(name, []), keys]
+        self.site.apply(name, *secrets, resource("DataTarget", name, **{self.database.server.kind: database}, **spec))
         before = self.generations.get(name, 0)
 
         def is_judged(status):
