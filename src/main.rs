@@ -1,44 +1,21 @@
 //! Efface: a subject-centric store that enforces retention, erases on request, and proves it.
 //!
-//! Imports run downward only, in the order of `docs/architecture.md`.
+//! `docs/architecture.md` says which folder may use which.
 
-mod api;
 mod audit;
-mod auth;
-mod bench;
 mod cli;
-mod console;
-mod data_map;
+mod doors;
 mod engine;
-mod erasure;
-mod evidence;
-mod expiry;
-mod export;
-mod identity;
-mod import;
-mod inactivity;
-mod keys;
-mod lists;
-mod mail;
-mod metrics;
 mod model;
-mod notices;
-mod operator;
-mod recheck;
+mod people;
 mod records;
-mod register;
 mod requests;
-mod restore;
-mod retention;
-mod routine;
-mod service;
-mod store;
+mod rules;
 mod stored;
 mod targets;
 #[cfg(test)]
 mod tests;
-mod timestamp;
-mod trust;
+mod upkeep;
 
 fn main() -> std::process::ExitCode {
     cli::main()

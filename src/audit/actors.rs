@@ -7,9 +7,8 @@ use serde::Serialize;
 
 use super::{TrailKeys, rows, trails};
 use crate::{
-    engine::Engine,
-    model::{action::Action, caller::LINK_OF, error::Result, names::SubjectRef, time::Millis},
-    store::trail::TrailRow,
+    engine::{Engine, store::trail::TrailRow},
+    model::{caller::LINK_OF, error::Result, evidence::action::Action, person::names::SubjectRef, time::Millis},
 };
 
 pub struct Question {

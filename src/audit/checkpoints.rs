@@ -6,20 +6,20 @@ use serde::{Deserialize, Serialize};
 
 use super::ledger::stored_tip;
 use crate::{
+    audit::timestamp,
     engine::{
         Engine,
         jobs::{Job, retry_delay},
+        store::{
+            control::{Doc, Document},
+            paged,
+        },
     },
     model::{
         error::Result,
         evidence::Checkpoint,
         time::{Millis, date},
     },
-    store::{
-        control::{Doc, Document},
-        paged,
-    },
-    timestamp,
 };
 
 const GROUP: &str = "ledger";

@@ -9,17 +9,21 @@ use futures::future::try_join_all;
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    engine::{Advanced, Engine},
-    keys::jws::peek,
+    engine::{
+        Advanced, Engine,
+        keys::jws::peek,
+        store::{
+            Backoff,
+            control::{Doc, DocKey, Document},
+        },
+    },
     model::{
         error::{Error, Result, to_json},
-        event::{FIRST_PREV_HASH, Head, sha256},
-        evidence::LedgerLink,
-        names::SubjectRef,
-    },
-    store::{
-        Backoff,
-        control::{Doc, DocKey, Document},
+        evidence::{
+            LedgerLink,
+            event::{FIRST_PREV_HASH, Head, sha256},
+        },
+        person::names::SubjectRef,
     },
 };
 

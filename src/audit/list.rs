@@ -7,18 +7,21 @@ use serde::{Deserialize, Serialize};
 use serde_json::json;
 
 use crate::{
-    engine::{Engine, Op, Tx},
-    keys::{Keyring, TrailKey},
+    engine::{
+        Engine, Op, Tx,
+        keys::{Keyring, TrailKey},
+        store::paged,
+    },
     model::{
-        action::Action,
         caller::Caller,
         error::Result,
-        event::Event,
-        names::{ERASED, SubjectRef},
+        evidence::{action::Action, event::Event},
         page::{Listing, Paging},
-        subject::Subject,
+        person::{
+            names::{ERASED, SubjectRef},
+            subject::Subject,
+        },
     },
-    store::paged,
 };
 
 #[derive(Debug, Serialize, utoipa::ToSchema)]

@@ -11,6 +11,7 @@ mod report;
 pub mod rollback;
 pub mod rounds;
 pub mod segments;
+pub mod timestamp;
 pub mod trim;
 pub mod verify;
 pub mod verify_ledger;
@@ -20,14 +21,16 @@ pub use list::{ServedEvent, TrailKeys, events};
 use serde_json::json;
 
 use crate::{
-    engine::{Engine, Op},
+    engine::{
+        Engine, Op,
+        store::{Segment, paged, trail::TrailRow},
+    },
     model::{
-        action::Action,
         caller::{Caller, Permission},
         error::{Code, Error, Result},
-        names::SubjectRef,
+        evidence::action::Action,
+        person::names::SubjectRef,
     },
-    store::{Segment, paged, trail::TrailRow},
 };
 
 /// The rows that start from `first` to `last`, in order.

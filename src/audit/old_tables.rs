@@ -8,14 +8,16 @@ use std::collections::BTreeSet;
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    engine::Engine,
+    engine::{
+        Engine,
+        store::{
+            Table,
+            control::{Doc, Document},
+        },
+    },
     model::{
         error::Result,
         time::{DAY, Millis},
-    },
-    store::{
-        Table,
-        control::{Doc, Document},
     },
 };
 

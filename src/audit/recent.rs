@@ -10,12 +10,14 @@ use super::{
     verify_ledger::{Depth, LINKS_IN_A_PAGE},
 };
 use crate::{
-    engine::Engine,
+    engine::{
+        Engine,
+        store::control::{Doc, Document},
+    },
     model::{
         error::Result,
         time::{Millis, SECOND},
     },
-    store::control::{Doc, Document},
 };
 
 #[derive(Default, Serialize, Deserialize)]

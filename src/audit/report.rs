@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::model::{evidence::RestoreAcknowledgement, names::SubjectRef};
+use crate::model::{evidence::RestoreAcknowledgement, person::names::SubjectRef};
 
 const MOST_FAULTS_LISTED: usize = 1000;
 /// So many fit in a stored document.

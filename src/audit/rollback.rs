@@ -5,13 +5,14 @@ use serde::{Deserialize, Serialize};
 
 use super::ledger::{self, Ledger, Tip};
 use crate::{
-    engine::Engine,
-    model::{
-        action::Action,
-        error::{Error, Result},
-        evidence::RestoreAcknowledgement,
+    engine::{
+        Engine,
+        store::control::{Doc, DocKey, Document},
     },
-    store::control::{Doc, DocKey, Document},
+    model::{
+        error::{Error, Result},
+        evidence::{RestoreAcknowledgement, action::Action},
+    },
 };
 
 const BEHIND: &str = "the store is behind its published ledger head";
@@ -80,7 +81,7 @@ pub(super) async fn is_lost(engine: &Engine, tip: &Tip) -> Result<bool> {
 pub(super) async fn read_published(engine: &Engine, jws: String) -> Result<Tip> {
     match Tip::read(engine, jws.clone()).await {
         Err(error) if !error.is_transient() => {
-            let claims = crate::keys::jws::peek(&jws, 1);
+            let claims = crate::engine::keys::jws::peek(&jws, 1);
             Ok(Tip { claims: claims.ok_or_else(|| Error::internal("the published ledger head is not a JWS"))?, jws })
         }
         other => other,
@@ -159,7 +160,7 @@ pub async fn acknowledge(engine: &Engine, acknowledging: Acknowledging<'_>) -> R
     };
     let jws = engine.keys.sign(&acknowledgement, engine.now());
     engine
-        .save(&Doc::new("all", &crate::keys::ulid(engine.now()).to_string(), Acknowledged { jws: jws.clone() }))
+        .save(&Doc::new("all", &crate::engine::keys::ulid(engine.now()).to_string(), Acknowledged { jws: jws.clone() }))
         .await?;
     // The event is anchored, so the acknowledgement cannot be taken off the record unnoticed.
     let caller = crate::model::caller::Caller { actor: by.into(), ..engine.system(INSTALLATION) };

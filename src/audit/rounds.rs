@@ -17,15 +17,15 @@ use crate::{
         Engine,
         jobs::Job,
         scans::{Run, Scan, Step},
+        store::{
+            Segment, Table,
+            control::{Doc, Document},
+        },
     },
     model::{
         error::Result,
-        names::SubjectRef,
+        person::names::SubjectRef,
         time::{Millis, SECOND},
-    },
-    store::{
-        Segment, Table,
-        control::{Doc, Document},
     },
 };
 

@@ -13,14 +13,16 @@ use super::{
     verify_ledger::{self, Depth, LINKS_IN_A_PAGE},
 };
 use crate::{
-    engine::Engine,
+    engine::{
+        Engine,
+        store::{Position, Segment, trail::TrailRow},
+    },
     model::{
         error::Result,
-        event::{Commit, FIRST_PREV_HASH, Head},
-        names::SubjectRef,
+        evidence::event::{Commit, FIRST_PREV_HASH, Head},
+        person::names::SubjectRef,
         time::Millis,
     },
-    store::{Position, Segment, trail::TrailRow},
 };
 
 #[derive(Clone, Serialize, Deserialize)]

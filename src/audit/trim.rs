@@ -15,18 +15,20 @@ use super::{
     rows,
 };
 use crate::{
-    engine::{About, Destruction, Engine, Op, Tx, jobs::Job},
-    model::{
-        action::Action,
-        error::{Error, Result},
-        evidence::TrimMarker,
-        inactivity,
-        names::SubjectRef,
-        time::{DAY, MINUTE, Millis},
+    engine::{
+        About, Destruction, Engine, Op, Tx,
+        jobs::Job,
+        store::{
+            control::{Doc, Document},
+            trail::{self, TrailRow},
+        },
     },
-    store::{
-        control::{Doc, Document},
-        trail::{self, TrailRow},
+    model::{
+        error::{Error, Result},
+        evidence::{TrimMarker, action::Action},
+        person::names::SubjectRef,
+        rules::inactivity,
+        time::{DAY, MINUTE, Millis},
     },
 };
 

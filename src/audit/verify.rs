@@ -12,9 +12,12 @@ use super::{
     segments::{Part, Verification},
 };
 use crate::{
-    engine::{Engine, jobs::Aborting},
-    model::{error::Result, event::FIRST_PREV_HASH, names::SubjectRef},
-    store::{Segment, Table, trail::TrailRow},
+    engine::{
+        Engine,
+        jobs::Aborting,
+        store::{Segment, Table, trail::TrailRow},
+    },
+    model::{error::Result, evidence::event::FIRST_PREV_HASH, person::names::SubjectRef},
 };
 
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]

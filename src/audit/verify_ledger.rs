@@ -10,16 +10,16 @@ use super::{
     verify::{Report, Verifier, floor, stretch},
 };
 use crate::{
-    engine::Engine,
-    keys::jws::peek,
+    engine::{Engine, keys::jws::peek, store::trail::TrailRow},
     model::{
         error::{Result, to_json},
-        event::{Head, sha256},
-        evidence::LedgerLink,
-        names::SubjectRef,
+        evidence::{
+            LedgerLink,
+            event::{Head, sha256},
+        },
+        person::names::SubjectRef,
         time::MINUTE,
     },
-    store::trail::TrailRow,
 };
 
 /// Eight of the largest are 2 MB.

@@ -16,13 +16,13 @@ use crate::{
         actors::{self, Question},
         verify::{Report, Selection, verify},
     },
+    engine::store::Table,
     model::{
         count,
         error::to_json,
-        names::SubjectRef,
+        person::names::SubjectRef,
         time::{Millis, parse_rfc3339, rfc3339},
     },
-    store::Table,
 };
 
 #[derive(Subcommand)]

@@ -10,7 +10,7 @@ use super::{
     terminal::{Output, plain, read_text},
 };
 use crate::{
-    keys::jws::{self, Jwks},
+    engine::keys::jws::{self, Jwks},
     model::{evidence::Certificate, time::rfc3339, words},
     stored,
 };

@@ -15,10 +15,12 @@ use super::{
     terminal::{Style, quoted, read_text, say, start_logging},
 };
 use crate::{
-    auth::api_keys::ApiKeys,
-    keys::{generate_key_file, random},
+    doors::auth::api_keys::ApiKeys,
+    engine::{
+        keys::{generate_key_file, random},
+        store::outside::{private_folder, write_file},
+    },
     model::request::Mode,
-    store::outside::{private_folder, write_file},
 };
 
 const EXAMPLE_POLICIES: &str = include_str!("../../examples/policies.yaml");

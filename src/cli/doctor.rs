@@ -12,7 +12,7 @@ use super::{
 use crate::{
     audit::ledger::Ledger,
     model::{count, error::Code, name_of, time::rfc3339},
-    restore::{
+    requests::restore::{
         Receipts,
         doctor::{self, Examination, Finding, Level, Remedy, Treatment},
     },

@@ -11,10 +11,12 @@ use indicatif::ProgressBar;
 
 use super::terminal::spinner;
 use crate::{
-    engine::Engine,
+    engine::{
+        Engine,
+        store::{Table, outside::write_file},
+    },
     model::scan::ScanProgress,
-    restore::doctor::{Observer, Place},
-    store::{Table, outside::write_file},
+    requests::restore::doctor::{Observer, Place},
 };
 
 const SAVE_EVERY: Duration = Duration::from_secs(5);

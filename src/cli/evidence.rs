@@ -19,11 +19,11 @@ use super::{
     terminal::{Output, plain, read_bytes},
 };
 use crate::{
-    evidence::verify::{Report, Trust, verify},
     model::{
         count, text,
         time::{Millis, date, end_of, rfc3339, start_of},
     },
+    requests::evidence::verify::{Report, Trust, verify},
 };
 
 #[derive(Subcommand)]

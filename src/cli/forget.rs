@@ -7,8 +7,8 @@ use super::{Passed, options::scope, tables::Tables, terminal::say};
 use crate::{
     audit::ledger::Ledger,
     model::caller::Caller,
-    restore,
-    retention::{
+    requests::restore,
+    rules::{
         self,
         origins::{self, RuleName},
     },
@@ -81,7 +81,7 @@ impl Forget {
             tracing::warn!("no controller has reported the {rule} as lacking a resource: if it has one, it comes back");
         }
         let caller = Caller { actor: format!("cli:{operator}"), ..engine.system(&scope) };
-        retention::remove_rule(&engine, &caller, &rule).await?;
+        rules::remove_rule(&engine, &caller, &rule).await?;
         ledger.tick(&engine).await?;
         say!("The {rule} of {scope} is removed. {effect}");
         Ok(true)

@@ -1,6 +1,7 @@
 //! The commands. Exit status 0 is fine, 1 a failed check or job, and 2 wrong use.
 
 mod audit;
+pub mod bench;
 mod certificate;
 mod client;
 mod dev;
@@ -24,7 +25,7 @@ use std::{path::PathBuf, process::ExitCode};
 use clap::{CommandFactory, Parser, Subcommand};
 
 use self::terminal::say;
-use crate::{bench, keys::generate_key_file, operator::resources::crd_files};
+use crate::{doors::operator::resources::crd_files, engine::keys::generate_key_file};
 
 /// Stores personal data, forgets it on schedule or on request, and proves that it did.
 #[derive(Parser)]

@@ -6,10 +6,10 @@ use clap::{Args, ValueEnum};
 
 use super::{terminal::Style, wrong_use};
 use crate::{
-    auth::oidc::{Oidc, OidcSettings},
+    doors::auth::oidc::{Oidc, OidcSettings},
     engine::{Mail, NoticeHook, Settings},
-    mail::Mailer,
-    model::{names::check_scope, period::Period, request::Mode, words::letters::Sender},
+    model::{period::Period, person::names::check_scope, request::Mode, words::letters::Sender},
+    requests::mail::Mailer,
     targets::kinds::webhook,
 };
 

@@ -14,15 +14,15 @@ use super::{
     wrong_use,
 };
 use crate::{
-    engine::{Engine, SecretSource},
-    identity::site::Site,
-    model::{count, time::Clock, words},
-    operator::{
+    doors::operator::{
         cluster::{self, Cluster},
         folder::Folder,
     },
-    recheck::{self, Erased},
-    restore,
+    engine::{Engine, SecretSource},
+    model::{count, time::Clock, words},
+    people::site::Site,
+    requests::restore,
+    upkeep::recheck::{self, Erased},
 };
 
 #[derive(Args)]

@@ -12,7 +12,7 @@ use super::{
 };
 use crate::{
     model::count,
-    restore::{
+    requests::restore::{
         holds_no_receipt,
         recovery::{self, Plan, Recovery},
     },

@@ -11,11 +11,10 @@ use super::{
     terminal::say,
 };
 use crate::{
-    engine::Engine,
-    keys::StoredKeyring,
+    doors::service::KEYRING_RELOAD,
+    engine::{Engine, keys::StoredKeyring},
     model::time::{Millis, rfc3339},
-    restore::public_keys,
-    service::KEYRING_RELOAD,
+    requests::restore::public_keys,
 };
 
 #[derive(Subcommand)]

@@ -24,22 +24,25 @@ use super::{
     terminal::{Style, start_logging},
 };
 use crate::{
-    api::{
-        self, App,
-        server::{self, Tls},
-    },
     audit::{ledger::Ledger, verify::Report},
-    auth::{self, Auth, api_keys::ApiKeys},
-    console,
+    doors::{
+        api::{
+            self, App,
+            server::{self, Tls},
+        },
+        auth::{self, Auth, api_keys::ApiKeys},
+        console,
+        operator::{
+            Reconciler, Source, Timing,
+            cluster::{self, Cluster},
+            folder::{self, Folder},
+            lease::Elector,
+        },
+        service,
+    },
     engine::{Engine, Following, jobs::Aborting},
     model::{count, error::Error, time::Clock},
-    operator::{
-        Reconciler, Source, Timing,
-        cluster::{self, Cluster},
-        folder::{self, Folder},
-        lease::Elector,
-    },
-    restore, service,
+    requests::restore,
 };
 
 #[derive(Args)]
@@ -273,7 +276,7 @@ impl Controller {
             tokio::spawn(reconcile),
             tokio::spawn(service::work_on_jobs(engine.clone())),
             tokio::spawn(service::keep_sweeping(engine.clone(), self.sweep_interval)),
-            tokio::spawn(crate::routine::keep_going(engine.clone(), self.sweep_interval)),
+            tokio::spawn(crate::doors::routine::keep_going(engine.clone(), self.sweep_interval)),
             tokio::spawn(service::keep_up_chores(engine.clone())),
             tokio::spawn(service::keep_filing(engine.clone())),
         ];

@@ -16,17 +16,19 @@ use super::{
     wrong_use,
 };
 use crate::{
-    engine::{Engine, Settings},
-    keys::{Keyring, Root},
-    model::{period::Period, phone::Region, time::Clock},
-    operator::cluster::{self, ConfigMapStore},
-    store::{
-        Store,
-        embedded::Embedded,
-        outside::{Bucket, Folder, ObjectStore},
-        timeouts,
+    doors::operator::cluster::{self, ConfigMapStore},
+    engine::{
+        Engine, Settings,
+        keys::{Keyring, Root},
+        store::{
+            Store,
+            embedded::Embedded,
+            outside::{Bucket, Folder, ObjectStore},
+            timeouts,
+        },
+        trust,
     },
-    trust,
+    model::{period::Period, person::phone::Region, time::Clock},
 };
 
 pub const STORE_FILE: &str = "store.db";
@@ -144,7 +146,7 @@ impl Tables {
 
     pub async fn store(&self, clock: &Clock) -> anyhow::Result<Store> {
         if self.embedded {
-            crate::store::outside::private_folder(&self.data_dir)
+            crate::engine::store::outside::private_folder(&self.data_dir)
                 .with_context(|| format!("cannot make the data folder {}", self.data_dir.display()))?;
             let mut embedded = Embedded::on_file(&self.data_dir.join(STORE_FILE), clock.clone())?;
             embedded.delay = Duration::from_millis(self.embedded_delay_ms);

@@ -13,7 +13,7 @@ use super::{
 };
 use crate::{
     model::{
-        relational::{
+        planner::{
             catalog::{Catalog, Dialect},
             draft::{self, Draft},
             plan::Plan,

@@ -14,33 +14,34 @@ use super::{
     wrong_use,
 };
 use crate::{
-    engine::{Engine, SecretSource, Settings},
-    identity::{elsewhere, site::Site},
-    keys::{Root, generate_key_file},
-    model::{
-        count,
-        error::{Error, Result},
-        identifier::Identifier,
-        phone::Region,
-        policy::Policy,
-        report::Halt,
-        rules::Rules,
-        subject::Profile,
-        target::{Skip, Target},
-        target_state::{self, TargetErasure},
-        time::Clock,
-        words::targets as words,
-    },
-    operator::{
+    doors::operator::{
         folder::read::{self, Manifests},
         resources::{Kind, policy::RetentionPolicySpec, target::DataTargetSpec},
     },
-    store::{embedded::Embedded, outside::Folder},
+    engine::{
+        Engine, SecretSource, Settings,
+        keys::{Root, generate_key_file},
+        store::{embedded::Embedded, outside::Folder},
+        trust,
+    },
+    model::{
+        count,
+        error::{Error, Result},
+        person::{identifier::Identifier, phone::Region, subject::Profile},
+        rules::{Rules, policy::Policy},
+        target::{
+            Skip, Target,
+            report::Halt,
+            target_state::{self, TargetErasure},
+        },
+        time::Clock,
+        words::targets as words,
+    },
+    people::{elsewhere, site::Site},
     targets::{
         Case,
         trace::{self, Event},
     },
-    trust,
 };
 
 #[derive(Args)]

@@ -6,8 +6,8 @@ use clap::Args;
 
 use super::terminal::{Output, plain};
 use crate::{
+    doors::operator::folder::validate::{Fault, Validation},
     model::count,
-    operator::folder::validate::{Fault, Validation},
 };
 
 #[derive(Args)]

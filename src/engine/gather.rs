@@ -7,7 +7,7 @@ use futures::future::join_all;
 use tokio::sync::oneshot;
 
 use super::{Engine, lock};
-use crate::store::glance::{Glance, Glimpse};
+use crate::engine::store::glance::{Glance, Glimpse};
 
 /// Sixteen of the largest records are 6 MB.
 const MOST_TOGETHER: usize = 16;

@@ -12,11 +12,11 @@ use tokio::time::{Instant, sleep, sleep_until};
 
 use super::{Engine, lock};
 use crate::{
+    engine::store::control::{Doc, DocKey, Document},
     model::{
         error::{Error, Result},
         time::{MINUTE, Millis, SECOND},
     },
-    store::control::{Doc, DocKey, Document},
 };
 
 const MOST_QUEUED: usize = 2000;

@@ -14,13 +14,13 @@ use tokio::{
 
 use super::{Engine, Tx, lock, send::Sent};
 use crate::{
+    engine::store::Backoff,
     model::{
-        action::Action,
         caller::Caller,
         error::{Error, Result},
-        names::SubjectRef,
+        evidence::action::Action,
+        person::names::SubjectRef,
     },
-    store::Backoff,
 };
 
 const MAX_WAITING: usize = 512;

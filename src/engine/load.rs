@@ -10,15 +10,19 @@ use std::{
 };
 
 use super::Engine;
-use crate::model::{
-    error::{Error, Result},
-    event::{Commit, Head, TrailState},
-    names::SubjectRef,
-    record::{Partition, Record, RecordId},
-    subject::Subject,
-    time::{MINUTE, Millis},
+use crate::{
+    engine::store::glance::Glance,
+    model::{
+        error::{Error, Result},
+        evidence::event::{Commit, Head, TrailState},
+        person::{
+            names::SubjectRef,
+            record::{Partition, Record, RecordId},
+            subject::Subject,
+        },
+        time::{MINUTE, Millis},
+    },
 };
-use crate::store::glance::Glance;
 
 /// After so many loads in a row that met no other replica's commit, the next one is expected not to either.
 const TRUSTED_AFTER: u8 = 3;

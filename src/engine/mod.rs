@@ -6,13 +6,17 @@
 pub mod filed;
 mod gather;
 pub mod jobs;
+pub mod keys;
 mod lane;
 mod load;
+pub mod metrics;
 pub mod rules;
 pub mod scans;
 mod send;
 mod settings;
 mod source;
+pub mod store;
+pub mod trust;
 mod tx;
 mod version_copies;
 
@@ -30,20 +34,20 @@ pub use source::{Destruction, Following, Pause, RuleSource};
 use tokio::sync::watch;
 pub use tx::{About, Tx};
 
-use crate::{
+use self::{
     keys::Keyring,
     metrics::Metrics,
-    model::{
-        caller::Caller,
-        error::{Error, Result, to_json},
-        event::Commit,
-        names::SubjectRef,
-        time::{Clock, Millis},
-    },
     store::{
         Store, Write,
         control::{Doc, DocKey, Document},
     },
+};
+use crate::model::{
+    caller::Caller,
+    error::{Error, Result, to_json},
+    evidence::event::Commit,
+    person::names::SubjectRef,
+    time::{Clock, Millis},
 };
 
 /// The actor of what Efface does by itself.
@@ -134,7 +138,7 @@ impl Engine {
     }
 
     pub fn system(&self, scope: &str) -> Caller {
-        Caller::new(scope, SYSTEM, &crate::keys::ulid(self.now()).to_string())
+        Caller::new(scope, SYSTEM, &crate::engine::keys::ulid(self.now()).to_string())
     }
 
     pub async fn doc<T: Document>(&self, group: &str, name: &str) -> Result<Option<Doc<T>>> {

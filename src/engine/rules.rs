@@ -12,18 +12,16 @@ use serde::{Deserialize, Serialize};
 
 use super::{Engine, Tx, lock, version_copies::COPIES};
 use crate::{
-    model::{
-        error::Result,
-        inactivity::InactivityRule,
-        policy::Policy,
-        rules::{Hold, Rules},
-        target::Target,
-        time::{Millis, SECOND},
-    },
-    store::{
+    engine::store::{
         Write,
         control::{Doc, DocKey, Document},
         policies,
+    },
+    model::{
+        error::Result,
+        rules::{Hold, Rules, inactivity::InactivityRule, policy::Policy},
+        target::Target,
+        time::{Millis, SECOND},
     },
 };
 

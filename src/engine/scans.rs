@@ -15,15 +15,17 @@ use super::{
     jobs::{Job, retry_delay},
 };
 use crate::{
-    keys::random_id,
+    engine::{
+        keys::random_id,
+        store::{
+            Segment, Table,
+            control::{Doc, DocKey, Document},
+        },
+    },
     model::{
         error::Result,
         scan::ScanProgress,
         time::{MINUTE, Millis},
-    },
-    store::{
-        Segment, Table,
-        control::{Doc, DocKey, Document},
     },
 };
 

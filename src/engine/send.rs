@@ -4,11 +4,11 @@ use tokio::time::Instant;
 
 use super::{Engine, Tx, rules, tx::Sealing};
 use crate::{
+    engine::store::{Backoff, Rejection, WriteError},
     model::{
         error::{Error, Result},
         time::{MINUTE, Millis},
     },
-    store::{Backoff, Rejection, WriteError},
 };
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

@@ -5,15 +5,15 @@ use std::{collections::BTreeMap, sync::Arc};
 use async_trait::async_trait;
 
 use crate::{
+    engine::store::outside::ObjectStore,
     model::{
         error::{Error, Result},
         period::Period,
-        phone::Region,
+        person::phone::Region,
         request::Mode,
         time::Millis,
         words::letters::Sender,
     },
-    store::outside::ObjectStore,
 };
 
 /// Where a target's credentials come from: the cluster, or the manifests folder.

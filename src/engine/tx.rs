@@ -9,23 +9,29 @@ use super::{
     load::{Loaded, View, touched_line},
 };
 use crate::{
-    keys::{GenerationKeys, TrailKey, ulid},
+    engine::{
+        keys::{GenerationKeys, TrailKey, ulid},
+        store::{
+            Write,
+            control::{Doc, Document},
+            records, subjects, trail,
+            watches::Watch,
+        },
+    },
     model::{
-        action::Action,
         caller::Caller,
         error::{Code, Error, Result},
-        event::{Commit, Entry, Head, Sealed, TrailState},
-        names::SubjectRef,
-        record::{Record, RecordId},
+        evidence::{
+            action::Action,
+            event::{Commit, Entry, Head, Sealed, TrailState},
+        },
+        person::{
+            names::SubjectRef,
+            record::{Record, RecordId},
+            subject::{Generation, Restriction, Subject},
+        },
         rules::{Erasing, Fate, Rules},
-        subject::{Generation, Restriction, Subject},
         time::Millis,
-    },
-    store::{
-        Write,
-        control::{Doc, Document},
-        records, subjects, trail,
-        watches::Watch,
     },
 };
 

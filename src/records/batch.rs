@@ -12,10 +12,10 @@ use super::{
 use crate::{
     engine::{Engine, Tx},
     model::{
-        action::Action,
         caller::Caller,
         error::{Code, Error, Result},
-        names::{check_record_key, check_value},
+        evidence::action::Action,
+        person::names::{check_record_key, check_value},
     },
 };
 

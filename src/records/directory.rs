@@ -7,15 +7,17 @@ use serde_json::json;
 
 use super::subjects::Created;
 use crate::{
-    engine::{Engine, Op},
+    engine::{
+        Engine, Op,
+        store::{Position, Segment, subjects},
+    },
     model::{
-        action::Action,
         caller::Caller,
         error::Result,
+        evidence::action::Action,
         page::{Listing, Paging},
-        subject::{Flags, Subject},
+        person::subject::{Flags, Subject},
     },
-    store::{Position, Segment, subjects},
 };
 
 /// A reply stops early, with a cursor, after this many reads of the store.

@@ -4,7 +4,7 @@ use serde_json::json;
 
 use crate::{
     engine::{About, Engine, Tx},
-    model::{action::Action, error::Result, record::Record, rules::Fate, time::Millis},
+    model::{error::Result, evidence::action::Action, person::record::Record, rules::Fate, time::Millis},
 };
 
 /// False if the record is already as it should be.

@@ -7,7 +7,13 @@ use serde_json::json;
 use super::subjects::{self, SubjectView};
 use crate::{
     engine::{Engine, Op, Tx},
-    model::{action::Action, caller::Caller, error::Result, names::SubjectRef, record::Partition, time::Millis},
+    model::{
+        caller::Caller,
+        error::Result,
+        evidence::action::Action,
+        person::{names::SubjectRef, record::Partition},
+        time::Millis,
+    },
 };
 
 /// It stops counting after this many pages, since the subject's other operations wait for it.

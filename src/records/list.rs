@@ -9,13 +9,15 @@ use super::{Found, Opener, check_purpose, found, no_subject, op, usable};
 use crate::{
     engine::{Engine, Tx},
     model::{
-        action::Action,
         caller::Caller,
         error::{Code, Result},
-        names::check_record_key,
+        evidence::action::Action,
         page::{Listing, Paging},
-        record::{Partition, Record},
-        subject::LifeStage,
+        person::{
+            names::check_record_key,
+            record::{Partition, Record},
+            subject::LifeStage,
+        },
     },
 };
 

@@ -6,16 +6,18 @@ use serde_json::json;
 use super::{active, no_subject};
 use crate::{
     engine::{Engine, Op, Tx},
-    identity::{self, Resolved},
     model::{
-        action::Action,
         caller::Caller,
         error::{Code, Error, Result},
-        identifier::Identifier,
-        identity::Meant,
-        names::SubjectRef,
-        subject::{Generation, LifeStage},
+        evidence::action::Action,
+        person::{
+            identifier::Identifier,
+            identity::Meant,
+            names::SubjectRef,
+            subject::{Generation, LifeStage},
+        },
     },
+    people::{self, Resolved},
 };
 
 #[derive(Debug, Serialize, Deserialize, utoipa::ToSchema)]
@@ -60,7 +62,7 @@ pub fn person(resolved: Resolved) -> Result<Person> {
 }
 
 pub async fn lookup(engine: &Engine, caller: &Caller, name: &Identifier) -> Result<Match> {
-    matched(engine, caller, person(identity::resolve_for(engine, caller, name).await?)?, name).await
+    matched(engine, caller, person(people::resolve_for(engine, caller, name).await?)?, name).await
 }
 
 pub async fn matched(engine: &Engine, caller: &Caller, person: Person, name: &Identifier) -> Result<Match> {

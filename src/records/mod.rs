@@ -3,6 +3,7 @@
 pub mod batch;
 pub mod directory;
 pub mod fate;
+pub mod import;
 pub mod inventory;
 mod list;
 pub mod lookups;
@@ -22,12 +23,14 @@ pub use self::{
 use crate::{
     engine::{Engine, Op, Tx},
     model::{
-        action::Action,
         caller::Caller,
         error::{Code, Error, Result},
-        names::{check_label, check_record_key, check_subject_id},
-        record::{Partition, Record, RecordId},
-        subject::{Generation, LifeStage},
+        evidence::action::Action,
+        person::{
+            names::{check_label, check_record_key, check_subject_id},
+            record::{Partition, Record, RecordId},
+            subject::{Generation, LifeStage},
+        },
         time::Millis,
     },
 };

@@ -8,20 +8,21 @@ use serde_json::json;
 
 use super::{active, lookups, no_subject};
 use crate::{
-    engine::{Engine, Op, Tx, jobs::Job},
-    erasure, identity,
+    engine::{
+        Engine, Op, Tx,
+        jobs::Job,
+        store::control::{Doc, DocKey, Document},
+    },
     model::{
-        action::Action,
         caller::Caller,
         error::{Code, Result},
-        identifier::Identifier,
-        names::SubjectRef,
-        subject::Subject,
+        evidence::action::Action,
+        person::{identifier::Identifier, names::SubjectRef, subject::Subject},
         time::{DAY, Millis},
     },
-    notices,
-    retention::holds::check_reason,
-    store::control::{Doc, DocKey, Document},
+    people,
+    requests::{erasure, notices},
+    rules::holds::check_reason,
 };
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, utoipa::ToSchema)]
@@ -131,7 +132,7 @@ pub async fn place(
     until: Option<Millis>,
 ) -> Result<Restriction> {
     check_reason(reason, until, engine.now())?;
-    let person = lookups::person(identity::resolve_for(engine, caller, name).await?)?;
+    let person = lookups::person(people::resolve_for(engine, caller, name).await?)?;
     erasure::idle::call_off(engine, caller, &person.subject_ref).await?;
     let op = Op::on(caller, &person.subject_ref).audited(Action::UpdateSubjectRequested, Action::UpdateSubjectFailed);
     let placed = engine.commit(op.alone(), (person, reason.to_owned(), until), |tx, (person, reason, until)| {

@@ -5,18 +5,18 @@ use serde_json::json;
 
 use super::{Versions, active, no_subject, op, restrictions};
 use crate::{
-    engine::{Engine, Tx},
-    identity::updates,
-    identity::{former, lookups},
-    keys::random_id,
+    engine::{Engine, Tx, keys::random_id},
     model::{
-        action::Action,
         caller::Caller,
         error::{Code, Error, Result, to_json},
-        identifier::{Identifier, list_or_map},
-        names::{SubjectRef, check_text},
-        subject::{Flags, Generation, LifeStage, Profile, Subject, UNKNOWN_RESIDENCY},
+        evidence::action::Action,
+        person::{
+            identifier::{Identifier, list_or_map},
+            names::{SubjectRef, check_text},
+            subject::{Flags, Generation, LifeStage, Profile, Subject, UNKNOWN_RESIDENCY},
+        },
     },
+    people::{former, lookups, updates},
     stored,
 };
 

@@ -5,11 +5,13 @@ use std::collections::BTreeMap;
 use serde_json::value::RawValue;
 
 use crate::{
-    engine::Tx,
-    keys::{GenerationKeys, Key},
+    engine::{
+        Tx,
+        keys::{GenerationKeys, Key},
+    },
     model::{
         error::{Error, Result},
-        record::Record,
+        person::record::Record,
     },
 };
 

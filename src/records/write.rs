@@ -4,14 +4,15 @@ use serde_json::{Value, json, value::RawValue};
 
 use super::{Address, Deleted, Opener, Written, check_is_not_withdrawn, check_purpose, stored, usable, values};
 use crate::{
-    engine::{About, Engine, Tx},
-    keys::ulid,
+    engine::{About, Engine, Tx, keys::ulid},
     model::{
-        action::Action,
         caller::Caller,
         error::{Code, Result},
-        names::check_value,
-        record::{Partition, Record, RecordId},
+        evidence::action::Action,
+        person::{
+            names::check_value,
+            record::{Partition, Record, RecordId},
+        },
         time::Millis,
     },
 };

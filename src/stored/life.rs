@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use crate::model::subject::{Generation, Profile};
+use crate::model::person::subject::{Generation, Profile};
 
 /// The types of which the life has given one up. Where that was not noted, a change may have replaced any that it has.
 pub fn types_given_up(life: &Generation, profile: &Profile) -> BTreeSet<String> {

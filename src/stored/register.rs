@@ -5,18 +5,22 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    engine::Engine,
-    model::{
-        erasure::Erasure,
-        error::Result,
-        export::Export,
-        register::{Entry, List},
-        request::RequestKind,
-        time::Millis,
+    engine::{
+        Engine,
+        store::{
+            control::{Doc, Document},
+            register,
+        },
     },
-    store::{
-        control::{Doc, Document},
-        register,
+    model::{
+        error::Result,
+        request::{
+            RequestKind,
+            erasure::Erasure,
+            export::Export,
+            register::{Entry, List},
+        },
+        time::Millis,
     },
 };
 

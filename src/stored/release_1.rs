@@ -7,12 +7,14 @@ use serde::Deserialize;
 use super::sentences;
 use crate::model::{
     caller::Caller,
-    erasure::{Erasure, Options, Progress},
-    life_cycle::{Closing, Pass, Stall, State, Wait},
-    names::SubjectRef,
     period::Period,
-    register::Extension,
-    request::{Evidence, Mode, Outcome, Phase, Reason, Remaining, Retained},
+    person::names::SubjectRef,
+    request::{
+        Evidence, Mode, Outcome, Phase, Reason, Remaining, Retained,
+        erasure::{Erasure, Options, Progress},
+        life_cycle::{Closing, Pass, Stall, State, Wait},
+        register::Extension,
+    },
     target::TargetOutcome,
     time::Millis,
 };

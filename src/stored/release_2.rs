@@ -6,7 +6,10 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
 use super::sentences;
-use crate::model::{erasure::Erasure, guard::RowDoubt, target::TargetOutcome};
+use crate::model::{
+    request::erasure::Erasure,
+    target::{TargetOutcome, guard::RowDoubt},
+};
 
 #[derive(Serialize, Deserialize)]
 pub(super) struct Request {

@@ -1,7 +1,7 @@
 //! An erasure request, in whichever form it is stored. Once it changes, it is stored in today's.
 
 use super::{release_1, release_2};
-use crate::{model::erasure::Erasure, store::control::Document};
+use crate::{engine::store::control::Document, model::request::erasure::Erasure};
 
 impl Document for Erasure {
     const KIND: &'static str = "request";

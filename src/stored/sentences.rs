@@ -5,16 +5,19 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use crate::model::{
-    erasure::{Erasure, Warning},
     evidence::Certificate,
-    ground::{Ground, Protection},
-    guard::{Doubt, RowDoubt},
-    identifier::Identifier,
-    identity::LifeId,
-    report::{Question, TargetCounts},
-    request::{Retained, RetainedKind},
-    target::{Skip, TargetOutcome, TargetState},
-    target_state::{Forecast, Kept, State, TargetErasure, Wait},
+    person::{identifier::Identifier, identity::LifeId},
+    request::{
+        Retained, RetainedKind,
+        erasure::{Erasure, Warning},
+    },
+    rules::ground::{Ground, Protection},
+    target::{
+        Skip, TargetOutcome, TargetState,
+        guard::{Doubt, RowDoubt},
+        report::{Question, TargetCounts},
+        target_state::{Forecast, Kept, State, TargetErasure, Wait},
+    },
     words::certificate::{OLD_TABLES, SHARED_KEY},
 };
 

@@ -7,22 +7,23 @@ use serde_json::Value;
 
 use super::{release_1, release_2};
 use crate::{
-    engine::Engine,
-    identity::markers,
+    engine::{
+        Engine,
+        store::{
+            Write,
+            control::{Doc, Document},
+            journals::{self, journal_name, memo_name},
+            subjects::{destroy_secret, keep_secret},
+        },
+    },
     model::{
-        erasure::Erasure,
         error::{Error, Result},
-        journal::Journal,
-        subject::{LifeStage, Profile},
-        target_state::TargetErasure,
+        person::subject::{LifeStage, Profile},
+        request::erasure::Erasure,
+        target::{journal::Journal, target_state::TargetErasure},
         time::NEVER,
     },
-    store::{
-        Write,
-        control::{Doc, Document},
-        journals::{self, journal_name, memo_name},
-        subjects::{destroy_secret, keep_secret},
-    },
+    people::markers,
 };
 
 const NAME: &str = "0.3";

@@ -24,14 +24,12 @@ use super::{
     trace::{self, Event},
 };
 use crate::{
+    engine::{store::timeouts, trust},
     model::{
         error::{Error, Result, chain},
-        guard::Renewal,
-        target::SecretRef,
+        target::{SecretRef, guard::Renewal},
         text::clip,
     },
-    store::timeouts,
-    trust,
 };
 
 pub(super) const MOST_REPLY_BYTES: usize = 16 << 20;

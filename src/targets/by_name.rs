@@ -9,11 +9,13 @@ use async_trait::async_trait;
 use super::{Answer, CallContext, Case, Checked, Connector, Env, Items, Kind};
 use crate::model::{
     error::Result,
-    guard::{Permit, RowDoubt},
-    report::{Halt, Question, Report},
-    searches::types_of,
-    subject::Profile,
-    target::Skip,
+    person::subject::Profile,
+    target::{
+        Skip,
+        guard::{Permit, RowDoubt},
+        report::{Halt, Question, Report},
+        searches::types_of,
+    },
     words::targets::{NOT_ALL_EXPORTED, not_asked_for_export, partly_asked_for_export},
 };
 

@@ -13,18 +13,19 @@ use tokio::sync::mpsc;
 use super::relational::Expirer;
 use crate::model::{
     error::{Error, Result},
-    ground::Protection,
-    guard::{Permit, RowDoubt},
-    journal::Journal,
-    names::SubjectRef,
-    relational::{
+    person::{names::SubjectRef, subject::Profile},
+    planner::{
         identified::{Known, Listed},
         plan::{Entry, Plan},
         sightings::Sighting,
     },
-    report::{Halt, Report, TargetCounts},
     request::Mode,
-    subject::Profile,
+    rules::ground::Protection,
+    target::{
+        guard::{Permit, RowDoubt},
+        journal::Journal,
+        report::{Halt, Report, TargetCounts},
+    },
 };
 
 fn cannot<T>(what: &str) -> Result<T> {

@@ -9,16 +9,15 @@ use async_trait::async_trait;
 use aws_config::SdkConfig;
 
 use crate::{
-    keys::Key,
+    engine::keys::Key,
     model::{
         error::{Error, Result},
-        ground::Protection,
-        guard::{self, Permit, Renewal},
-        identifier::Identifier,
-        names::SubjectRef,
-        phone::Region,
-        rules::Rules,
-        target::{SecretRef, Target},
+        person::{identifier::Identifier, names::SubjectRef, phone::Region},
+        rules::{Rules, ground::Protection},
+        target::{
+            SecretRef, Target,
+            guard::{self, Permit, Renewal},
+        },
         time::{Clock, Millis},
     },
 };

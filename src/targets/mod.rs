@@ -33,12 +33,9 @@ pub use self::{
 };
 use crate::model::{
     error::{Error, Result},
-    guard::Permit,
-    relational::{catalog::Dialect, identified::Listed},
-    report::Report,
-    searches::Searches,
-    subject::Profile,
-    target::{SecretRef, Target, TargetKind},
+    person::subject::Profile,
+    planner::{catalog::Dialect, identified::Listed},
+    target::{SecretRef, Target, TargetKind, guard::Permit, report::Report, searches::Searches},
 };
 
 /// For one call to a target.

@@ -1,7 +1,7 @@
 //! What a service answers when some of the person's items fit someone else's name as well.
 
 use super::{Answer, CallContext, Env};
-use crate::model::{error::Result, guard::RowDoubt, identifier::Identifier};
+use crate::model::{error::Result, person::identifier::Identifier, target::guard::RowDoubt};
 
 /// `others` are those names, and `found` counts all of the person's items. None if there are no others, or a person has said
 /// to erase them all the same.

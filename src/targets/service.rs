@@ -12,15 +12,13 @@ use super::{
 };
 use crate::model::{
     error::{Fault, Result},
-    ground::Protection,
-    guard::{Permit, RowDoubt},
-    identifier::Identifier,
-    names::SubjectRef,
-    phone::Region,
+    person::{identifier::Identifier, names::SubjectRef, phone::Region, spelling::Spelt, subject::Profile},
     request::Mode,
-    searches::Searches,
-    spelling::Spelt,
-    subject::Profile,
+    rules::ground::Protection,
+    target::{
+        guard::{Permit, RowDoubt},
+        searches::Searches,
+    },
     time::Millis,
 };
 

@@ -6,8 +6,8 @@ use reqwest::{RequestBuilder, StatusCode, header::HeaderMap};
 
 use super::CALL_TIMEOUT;
 use crate::{
+    engine::trust,
     model::error::{Error, Result, chain},
-    trust,
 };
 
 const MOST_REPLY_BYTES: usize = 4 << 20;

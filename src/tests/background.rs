@@ -12,7 +12,7 @@ use crate::{
         scans::SegmentJob,
     },
     model::error::Result,
-    retention::{
+    upkeep::{
         index_pass::{IndexPass, LateBucket},
         sweep,
     },

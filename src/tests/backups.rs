@@ -8,10 +8,12 @@ use serde_json::Value;
 use super::world::{Replica, World};
 use crate::{
     audit::{self, TrailKeys, ledger::Ledger},
-    keys::jws::peek,
+    engine::{
+        keys::jws::peek,
+        store::{Table, trail::TrailRow},
+    },
     model::time::MINUTE,
-    restore::recovery::{Plan, recover},
-    store::{Table, trail::TrailRow},
+    requests::restore::recovery::{Plan, recover},
 };
 
 pub type Backup = BTreeMap<&'static str, Vec<Value>>;

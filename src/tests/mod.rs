@@ -1,34 +1,18 @@
 //! Tests that need a clock that moves, or a store that misbehaves. Those of the built binary are in `tests/`.
 
+mod audit;
 mod background;
 mod backups;
-mod batches;
-mod certificates;
-mod crashes;
-mod decisions;
-mod erasure;
-mod evidence;
-mod faults;
-mod guard;
-mod holds;
-mod imports;
-mod inactivity;
-mod limits;
-mod moves;
-mod names;
+mod engine;
 mod network;
-mod purposes;
-mod register;
-mod releases;
-mod repeats;
-mod replay;
-mod retention;
-mod rights;
-mod scans;
+mod people;
+mod records;
+mod requests;
+mod rules;
 pub mod services;
 mod simulation;
-mod stored_brakes;
-mod updates;
+mod stored;
+mod upkeep;
 mod world;
 
 pub fn seeded() -> proptest::test_runner::Config {

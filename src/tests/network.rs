@@ -18,12 +18,14 @@ use serde_json::{Value, json};
 use tokio::time::{Instant, sleep};
 
 use crate::{
-    engine::lock,
-    model::time::{Clock, MINUTE, Millis},
-    store::{
-        Table,
-        embedded::{Embedded, parts},
+    engine::{
+        lock,
+        store::{
+            Table,
+            embedded::{Embedded, parts},
+        },
     },
+    model::time::{Clock, MINUTE, Millis},
 };
 
 /// Each number is a chance from 0 to 1.

@@ -20,32 +20,39 @@ use super::{
     services::Services,
 };
 use crate::{
-    api::{self, App},
     audit::{
         ledger::Ledger,
         trim::Removal,
         verify::{Report, verify},
     },
-    auth::{Auth, api_keys::ApiKeys},
-    engine::{Engine, Settings, lock, scans::SegmentJob},
-    erasure::TargetCalls,
-    identity::updates::Update,
-    inactivity,
-    keys::{Key, Root},
+    doors::{
+        api::{self, App},
+        auth::{Auth, api_keys::ApiKeys},
+        operator::resources::{inactivity::InactivityPolicySpec, target::DataTargetSpec},
+    },
+    engine::{
+        Engine, Settings,
+        keys::{Key, Root},
+        lock,
+        scans::SegmentJob,
+        store::{Store, embedded::config_for, outside::ObjectStore},
+    },
     model::{
-        erasure::Erasure,
         error::{Error, Result},
         evidence::Certificate,
-        minimum::{CountsFrom, MinimumRetention},
-        policy::Terms,
-        rules::Hold,
+        request::erasure::Erasure,
+        rules::{
+            Hold,
+            minimum::{CountsFrom, MinimumRetention},
+            policy::Terms,
+        },
         time::{Clock, Millis},
     },
-    notices::Notice,
-    operator::resources::{inactivity::InactivityPolicySpec, target::DataTargetSpec},
+    people::updates::Update,
     records::restrictions::Restriction,
-    retention::{self, PolicyPass, PolicyScan, PolicyState, RulesChanged, origins::RuleName},
-    store::{Store, embedded::config_for, outside::ObjectStore},
+    requests::{erasure::TargetCalls, notices::Notice},
+    rules::{self, PolicyPass, PolicyScan, PolicyState, RulesChanged, origins::RuleName},
+    upkeep::inactivity,
 };
 
 /// 2026-01-31T09:00:00Z.
@@ -324,7 +331,7 @@ impl Replica {
         spec["webhook"]["url"] = "http://127.0.0.1/".into();
         spec["webhook"]["secretRef"] = json!({ "name": "keys" });
         let target = serde_json::from_value::<DataTargetSpec>(spec).unwrap().target(name)?;
-        retention::declare_target(&self.engine, &self.engine.system(SCOPE), target, None).await.map(drop)
+        rules::declare_target(&self.engine, &self.engine.system(SCOPE), target, None).await.map(drop)
     }
 
     pub async fn target(&self, name: &str) {
@@ -345,14 +352,14 @@ impl Replica {
     }
 
     pub async fn try_policy(&self, purpose: &str, terms: &Terms, confirmed: &str) -> Result<PolicyState> {
-        let declared = retention::Declared { name: "p", purpose, terms, confirmed, is_late: false };
-        retention::declare_policy(&self.engine, &self.engine.system(SCOPE), declared).await
+        let declared = rules::Declared { name: "p", purpose, terms, confirmed, is_late: false };
+        rules::declare_policy(&self.engine, &self.engine.system(SCOPE), declared).await
     }
 
     /// Also lets it reach every replica.
     pub async fn inactivity_policy(&self, spec: Value, annotation: Option<&str>) {
         let (engine, terms) = (&self.engine, serde_json::from_value::<InactivityPolicySpec>(spec).unwrap().terms());
-        retention::declare_inactivity(engine, &engine.system(SCOPE), "idle", terms.unwrap(), annotation).await.unwrap();
+        rules::declare_inactivity(engine, &engine.system(SCOPE), "idle", terms.unwrap(), annotation).await.unwrap();
         tokio::time::sleep(Duration::from_secs(5)).await;
     }
 
@@ -363,7 +370,7 @@ impl Replica {
     }
 
     pub async fn remove(&self, rule: RuleName) {
-        retention::remove_rule(&self.engine, &self.engine.system(SCOPE), &rule).await.unwrap();
+        rules::remove_rule(&self.engine, &self.engine.system(SCOPE), &rule).await.unwrap();
     }
 
     pub async fn try_hold(&self, id: Option<&str>, purposes: &[&str], released: bool) -> Result<Hold> {
@@ -378,7 +385,7 @@ impl Replica {
             released,
             ..Hold::default()
         };
-        retention::declare_hold(engine, &engine.system(SCOPE), hold).await
+        rules::declare_hold(engine, &engine.system(SCOPE), hold).await
     }
 
     /// Also lets it reach every replica.

@@ -17,9 +17,11 @@ use crate::{
     model::{
         count,
         error::{Code, to_json},
-        identifier::Identifier,
-        names::{SubjectRef, is_a_dot_segment},
         page::Listing,
+        person::{
+            identifier::Identifier,
+            names::{SubjectRef, is_a_dot_segment},
+        },
     },
 };
 

@@ -10,18 +10,16 @@ use serde_json::{Value, json};
 use super::{Particulars, TargetChoices, Who, http::Connection, list::ListOptions, requests::in_words};
 use crate::{
     cli::{Passed, terminal::Output, wrong_use},
-    erasure::RequestView,
-    lists::outcome::Ending,
+    doors::operator::resources::API_VERSION,
     model::{
-        event::sha256,
-        identifier::Identifier,
+        evidence::event::sha256,
         period::Period,
+        person::identifier::Identifier,
         request::{Mode, Reason},
         time::{Clock, rfc3339, utc},
         words,
     },
-    operator::resources::API_VERSION,
-    requests::DeleteRequest,
+    requests::{DeleteRequest, erasure::RequestView, lists::outcome::Ending},
 };
 
 pub const WAIT: Duration = Duration::from_secs(300);

@@ -13,20 +13,19 @@ use serde::{Serialize, de::DeserializeOwned};
 use serde_json::Value;
 
 use crate::{
-    api::reply::Problem,
     cli::{
         options::{scope, url},
         terminal::{Draft, plain, read_bytes, spinner},
         wrong_use,
     },
-    erasure::RequestView,
-    lists::is_email,
+    doors::api::reply::Problem,
     model::{
-        condition::ConditionKind,
         error::{Code, Error, chain},
-        identifier::Identifier,
         page::Listing,
+        person::identifier::Identifier,
+        request::condition::ConditionKind,
     },
+    requests::{erasure::RequestView, lists::is_email},
 };
 
 #[derive(Args)]
@@ -63,8 +62,9 @@ impl Connection {
         let token = self.token.as_deref().map(str::trim).filter(|token| !token.is_empty());
         let token = token
             .ok_or_else(|| wrong_use("set EFFACE_TOKEN to a credential; `efface dev` keeps one in .efface/api-key"))?;
-        let mut http =
-            crate::trust::http_client().connect_timeout(Duration::from_secs(10)).read_timeout(Duration::from_secs(120));
+        let mut http = crate::engine::trust::http_client()
+            .connect_timeout(Duration::from_secs(10))
+            .read_timeout(Duration::from_secs(120));
         if let Some(path) = &self.ca_file {
             http = http.tls_certs_merge(reqwest::Certificate::from_pem_bundle(&read_bytes(path)?)?);
         }

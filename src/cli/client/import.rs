@@ -22,17 +22,16 @@ use crate::{
         Passed,
         terminal::{Output, bar, plain},
     },
-    import::{
-        Summary, Window,
-        file::{Field, Layout, Reader},
-    },
-    keys::ulid,
+    engine::keys::ulid,
     model::{
         count,
-        dates::DateOrder,
         error::{Code, to_json},
-        text,
+        text::{self, dates::DateOrder},
         time::Clock,
+    },
+    records::import::{
+        Summary, Window,
+        file::{Field, Layout, Reader},
     },
 };
 

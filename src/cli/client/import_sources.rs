@@ -12,8 +12,8 @@ use serde::Deserialize;
 
 use crate::{
     cli::{terminal::plain, wrong_use},
-    import::file::{Layout, Reader},
     model::count,
+    records::import::file::{Layout, Reader},
 };
 
 #[derive(Clone)]

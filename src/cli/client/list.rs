@@ -19,26 +19,27 @@ use crate::{
         Passed,
         terminal::{Draft, Output, plain, quoted, read_bytes, say, spinner},
     },
-    erasure::RequestView,
-    export::requests::ExportRequest,
-    lists::{
-        self, Choices, Question, Reading,
-        columns::Role,
-        outcome::{self, Outcome},
-        run::{Depth, Door, Run},
-    },
     model::{
-        dates::DateOrder,
         error::{Code, Error, Result},
-        identifier::Identifier,
         name_of,
+        person::identifier::Identifier,
         request::RequestKind,
-        text,
+        text::{self, dates::DateOrder},
         time::{Clock, date},
         words::audience::Audience,
     },
-    register::people::Person,
-    requests::DeleteRequest,
+    requests::{
+        DeleteRequest,
+        erasure::RequestView,
+        export::requests::ExportRequest,
+        lists::{
+            self, Choices, Question, Reading,
+            columns::Role,
+            outcome::{self, Outcome},
+            run::{Depth, Door, Run},
+        },
+        register::people::Person,
+    },
 };
 
 const MOST_UNZIPPED_BYTES: u64 = 128 << 20;

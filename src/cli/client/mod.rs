@@ -22,13 +22,14 @@ use super::{
     wrong_use,
 };
 use crate::{
-    erasure::{AttestedTarget, RequestView},
-    export::requests::ExportRequest,
     model::{
-        count,
-        identifier::Identifier,
-        name_of,
+        count, name_of,
+        person::identifier::Identifier,
         time::{Clock, Millis, received_on, start_of},
+    },
+    requests::{
+        erasure::{AttestedTarget, RequestView},
+        export::requests::ExportRequest,
     },
 };
 

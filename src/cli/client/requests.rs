@@ -17,19 +17,18 @@ use crate::{
         terminal::{Draft, Output, Style, plain, say},
         wrong_use,
     },
-    erasure::RequestView,
-    lists::outcome::Ending,
     model::{
-        condition::{Cause, ConditionKind},
-        count,
-        identifier::Identifier,
-        name_of,
+        count, name_of,
         page::Listing,
-        request::Phase,
+        person::identifier::Identifier,
+        request::{
+            Phase,
+            condition::{Cause, ConditionKind},
+        },
         time::{date, rfc3339},
         words,
     },
-    register::Asked,
+    requests::{erasure::RequestView, lists::outcome::Ending, register::Asked},
 };
 
 #[derive(Args)]
@@ -263,7 +262,7 @@ async fn list_requests(api: &Api, filters: Filters, form: Form) -> Passed {
 
 /// With no type, the text is tried as a subject id, and as an address if it looks like one.
 async fn search(api: &Api, person: &str, kind: Option<&str>, output: &Output) -> Passed {
-    let usual = if crate::lists::is_email(person) {
+    let usual = if crate::requests::lists::is_email(person) {
         vec![Identifier::SUBJECT_ID, Identifier::EMAIL]
     } else {
         vec![Identifier::SUBJECT_ID]

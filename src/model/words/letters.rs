@@ -8,14 +8,14 @@ use super::{certificate as told, outcome, outcome_as_told};
 use crate::model::{
     count,
     error::{Code, Error},
-    event::sha256,
-    evidence::Certificate,
-    export::Export,
-    ground::Ground,
-    identity::REDACTED,
-    register::{Entry, Extension},
-    request::{Outcome, Reason, RequestKind, Retained, RetainedKind, TrailFate},
-    rules::Rules,
+    evidence::{Certificate, event::sha256},
+    person::identity::REDACTED,
+    request::{
+        Outcome, Reason, RequestKind, Retained, RetainedKind, TrailFate,
+        export::Export,
+        register::{Entry, Extension},
+    },
+    rules::{Rules, ground::Ground},
     target::{Skip, TargetOutcome, TargetState},
     time::{Millis, long_date},
 };

@@ -2,11 +2,13 @@
 
 use super::audience::Audience;
 use crate::model::{
-    condition::{Cause, Condition, ConditionKind},
-    erasure::Erasure,
-    export::{Answer, Export},
-    identity::REDACTED,
-    register::{Entry, Extension},
+    person::identity::REDACTED,
+    request::{
+        condition::{Cause, Condition, ConditionKind},
+        erasure::Erasure,
+        export::{Answer, Export},
+        register::{Entry, Extension},
+    },
     time::{self, Millis},
 };
 

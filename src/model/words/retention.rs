@@ -1,11 +1,13 @@
 //! What the brake asks, for a resource's status and for the console.
 
 use crate::model::{
-    brake::Question,
     count,
-    expiry::{ExpiryTally, Lifetime, TableTally},
-    inactivity::IdleTerms,
-    rules::Rules,
+    rules::{
+        Rules,
+        brake::Question,
+        expiry::{ExpiryTally, Lifetime, TableTally},
+        inactivity::IdleTerms,
+    },
     target::Target,
 };
 

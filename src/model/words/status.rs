@@ -2,12 +2,14 @@
 
 use super::{audience::Audience, outcome_as_told, outcome_for, profile, purposes, recheck, targets::listed};
 use crate::model::{
-    condition::{Cause, Condition, ConditionKind},
     count,
-    erasure::{Erasure, Warning},
-    life_cycle::{Stall, State, Wait},
-    request::{Outcome, RetainedKind},
-    target_state::TargetErasure,
+    request::{
+        Outcome, RetainedKind,
+        condition::{Cause, Condition, ConditionKind},
+        erasure::{Erasure, Warning},
+        life_cycle::{Stall, State, Wait},
+    },
+    target::target_state::TargetErasure,
     time::{DAY, Millis},
 };
 

@@ -4,13 +4,15 @@ use std::collections::BTreeSet;
 
 use crate::model::{
     count,
-    ground::Ground,
-    guard::{Doubt, RowDoubt},
-    identifier::Identifier,
-    relational::ids::Comparison,
-    report::{Question, TargetCounts},
-    target::{Skip, TableCounts, TargetOutcome, TargetState},
-    target_state::{Forecast, Kept, State, TargetErasure, Wait},
+    person::identifier::Identifier,
+    planner::ids::Comparison,
+    rules::ground::Ground,
+    target::{
+        Skip, TableCounts, TargetOutcome, TargetState,
+        guard::{Doubt, RowDoubt},
+        report::{Question, TargetCounts},
+        target_state::{Forecast, Kept, State, TargetErasure, Wait},
+    },
 };
 
 pub const STEP_IN_AN_EXPORT: &str =

@@ -17,14 +17,16 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use crate::{
+    engine::store::{Backoff, Page, paged},
     model::{
         error::{Error, Fault, Result},
-        guard::Permit,
-        searches::{Search, Searches},
-        target::SecretRef,
-        template::Template,
+        target::{
+            SecretRef,
+            guard::Permit,
+            searches::{Search, Searches},
+            template::Template,
+        },
     },
-    store::{Backoff, Page, paged},
     targets::{
         Answer, CallContext, Env, Items, Kind, Service,
         aws::{self, Access, Permitted, WatchCalls, failed, unbuildable},

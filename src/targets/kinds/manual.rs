@@ -7,9 +7,7 @@ use serde::{Deserialize, Serialize};
 use crate::{
     model::{
         error::{Fault, Result},
-        guard::Permit,
-        searches::Searches,
-        target::Target,
+        target::{Target, guard::Permit, searches::Searches},
         words::targets::STEP_IN_AN_EXPORT,
     },
     targets::{Answer, CallContext, Env, Items, Kind, Service},

@@ -7,14 +7,16 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use crate::{
-    keys::{hmac_sha256, random_id},
+    engine::keys::{hmac_sha256, random_id},
     model::{
         error::{Error, Fault, Result, to_json},
-        ground::{Ground, Protection},
-        guard::{Permit, Renewal},
-        identifier::Identifier,
-        searches::Searches,
-        target::{SecretRef, Target},
+        person::identifier::Identifier,
+        rules::ground::{Ground, Protection},
+        target::{
+            SecretRef, Target,
+            guard::{Permit, Renewal},
+            searches::Searches,
+        },
         text::clip,
         time::{DAY, Millis, SECOND, parse_rfc3339, rfc3339},
     },

@@ -7,10 +7,10 @@ use super::{
     sql::{Parameters, Source, chunks},
 };
 use crate::{
-    keys::Key,
+    engine::keys::Key,
     model::{
         error::{Error, Result},
-        relational::{
+        planner::{
             catalog::{ColumnId, Dialect, TableId},
             fates::Changes,
             matching::HASHED,

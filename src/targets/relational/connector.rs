@@ -14,9 +14,8 @@ use super::{
 use crate::{
     model::{
         error::{Error, Result},
-        extent,
-        guard::{Doubt, Permit, RowDoubt},
-        relational::{
+        person::subject::Profile,
+        planner::{
             identified::Listed,
             kept::KeptKeys,
             progress::Progress,
@@ -24,9 +23,12 @@ use crate::{
             seeking::Seeking,
             survey::{Found, Survey, Tally},
         },
-        report::{Halt, Question, Report, TargetCounts},
-        subject::Profile,
-        target::{Skip, TableCounts},
+        request::extent,
+        target::{
+            Skip, TableCounts,
+            guard::{Doubt, Permit, RowDoubt},
+            report::{Halt, Question, Report, TargetCounts},
+        },
         words::targets as words,
     },
     targets::{Case, Checked, Connector, Items, Visit, Wanted, connector::read_memo},

@@ -8,14 +8,14 @@ use super::{
 };
 use crate::model::{
     error::Result,
-    expiry::Expiring,
-    relational::{
+    planner::{
         plan::{End, Entry, EntryId, Plan},
         rows::{Row, RowId, Rows},
         sightings::Sighting,
         spec::Database,
         times::Older,
     },
+    rules::expiry::Expiring,
     time::Millis,
 };
 

@@ -18,11 +18,9 @@ use super::{
 use crate::{
     model::{
         error::{Error, Result, to_json},
-        event::sha256,
-        expiry::ExpiryTally,
-        guard::Renewal,
-        identifier::Identifier,
-        relational::{
+        evidence::event::sha256,
+        person::identifier::Identifier,
+        planner::{
             catalog::Dialect,
             fates,
             lineage::{Lineage, Obstacle},
@@ -33,7 +31,8 @@ use crate::{
             sightings::Sightings,
             times::is_a_placeholder,
         },
-        rules::Rules,
+        rules::{Rules, expiry::ExpiryTally},
+        target::guard::Renewal,
     },
     targets::Env,
 };

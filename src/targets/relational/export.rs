@@ -12,7 +12,7 @@ use super::{
 use crate::{
     model::{
         error::{Error, Result, to_json},
-        relational::{
+        planner::{
             catalog::{Column, ColumnId, Dialect, Kind},
             rows::Rows,
         },

@@ -11,8 +11,8 @@ use super::{
 };
 use crate::model::{
     error::{Error, Result},
-    identifier::Identifier,
-    relational::{
+    person::identifier::Identifier,
+    planner::{
         catalog::TableId,
         fates::with_dependents,
         plan::{End, EntryId, LinkId, Place},

@@ -5,11 +5,8 @@ use std::collections::BTreeMap;
 use super::{reader::Reader, sql::Parameters};
 use crate::model::{
     error::Result,
-    identifier::Identifier,
-    names::check_subject_id,
-    phone::Region,
-    relational::identified::{Listed, contradict},
-    subject::Profile,
+    person::{identifier::Identifier, names::check_subject_id, phone::Region, subject::Profile},
+    planner::identified::{Listed, contradict},
 };
 
 /// A placeholder address can be on any number of rows, and a few tell as much as all.

@@ -16,14 +16,12 @@ use super::{
 use crate::{
     model::{
         error::Result,
-        identifier::Identifier,
-        names::SubjectRef,
-        relational::{
+        person::{identifier::Identifier, names::SubjectRef, subject::Profile},
+        planner::{
             catalog::{Column, Dialect},
             ids::Comparison,
             plan::Entry,
         },
-        subject::Profile,
         target::Target,
     },
     targets::{CALL_TIMEOUT, Env, bounded},

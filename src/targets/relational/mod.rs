@@ -1,4 +1,4 @@
-//! Tables in PostgreSQL, MySQL and MariaDB. What is to be done is decided in `model::relational`; this carries it out.
+//! Tables in PostgreSQL, MySQL and MariaDB. What is to be done is decided in `model::planner`; this carries it out.
 //!
 //! Everything happens inside a transaction. A failure drops the connection, which rolls that back.
 
@@ -40,15 +40,11 @@ pub use self::{
 };
 use super::{Env, hosts, secret_key};
 use crate::{
-    keys::Key,
+    engine::keys::Key,
     model::{
         error::{Error, Result},
-        extent::{self, Share},
-        ground::Protection,
-        guard::Renewal,
-        identifier::Identifier,
-        names::SubjectRef,
-        relational::{
+        person::{identifier::Identifier, names::SubjectRef},
+        planner::{
             catalog::{Catalog, Dialect},
             kept::KeptKeys,
             plan::{Neighbour, Plan},
@@ -60,6 +56,9 @@ use crate::{
             spec,
             survey::{Found, Survey, survey},
         },
+        request::extent::{self, Share},
+        rules::ground::Protection,
+        target::guard::Renewal,
         words::targets as words,
     },
 };

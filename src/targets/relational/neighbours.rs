@@ -12,7 +12,7 @@ use super::{
 use crate::{
     model::{
         error::Result,
-        relational::{
+        planner::{
             catalog::{Catalog, Dialect},
             plan::Neighbour,
             spec::TableSpec,

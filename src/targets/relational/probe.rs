@@ -3,7 +3,7 @@
 use super::{session::Session, sql::Source};
 use crate::model::{
     error::Result,
-    relational::{
+    planner::{
         catalog::{Check, ColumnId, Dialect},
         matching::HASHED,
         plan::{Entry, Plan},

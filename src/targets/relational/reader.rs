@@ -8,7 +8,7 @@ use super::{
 };
 use crate::model::{
     error::Result,
-    relational::{
+    planner::{
         catalog::{Dialect, TableId},
         plan::{End, LinkId, Plan},
         rows::{RowId, Rows},

@@ -9,7 +9,7 @@ use super::{mysql, postgres, sql::Statement};
 use crate::{
     model::{
         error::{Error, Result},
-        relational::{
+        planner::{
             catalog::{Catalog, Dialect},
             spec::Database,
         },

@@ -1,10 +1,8 @@
 //! Writing SQL in either dialect. Names are quoted, and a value is only ever a parameter.
 
 use crate::model::{
-    identifier::Identifier,
-    names::ERASED,
-    phone::Region,
-    relational::{
+    person::{identifier::Identifier, names::ERASED, phone::Region},
+    planner::{
         catalog::{Catalog, Column, ColumnId, Dialect, Kind, TableId},
         matching::{Candidates, HASHED, Search},
         plan::{Entry, Link, Place, Plan},

@@ -8,7 +8,7 @@ use super::{
 };
 use crate::model::{
     error::Result,
-    relational::{
+    planner::{
         catalog::TableId,
         kept::KeptKeys,
         plan::{End, Plan},

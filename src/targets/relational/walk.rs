@@ -6,7 +6,7 @@ use super::{
 };
 use crate::model::{
     error::Result,
-    relational::{
+    planner::{
         catalog::{ColumnId, Dialect, Kind, TableId},
         plan::Plan,
     },

@@ -25,9 +25,9 @@ use crate::{
         lock,
         scans::SegmentJob,
     },
-    erasure::TargetCalls,
-    model::{erasure::Erasure, error::Result},
-    retention::{PolicyPass, PolicyScan, RulesChanged},
+    model::{error::Result, request::erasure::Erasure},
+    requests::erasure::TargetCalls,
+    rules::{PolicyPass, PolicyScan, RulesChanged},
 };
 
 fn pick<T: Copy>(choices: &[T]) -> T {

@@ -11,7 +11,7 @@ use super::{auth::Credential, request::Request};
 use crate::{
     model::{
         error::{Error, Result},
-        guard::Permit,
+        target::guard::Permit,
         time::{DAY, MINUTE, Millis, SECOND},
     },
     targets::{

@@ -32,9 +32,11 @@ use crate::{
     model::{
         count,
         error::{Error, Fault, Result},
-        ground::Protection,
-        guard::{Permit, RowDoubt},
-        searches::{self, Searches},
+        rules::ground::Protection,
+        target::{
+            guard::{Permit, RowDoubt},
+            searches::{self, Searches},
+        },
         words::targets::{NOT_ALL_EXPORTED, TOO_MANY_TO_EXPORT},
     },
     targets::{Answer, CallContext, Env, Items, Kind, Service, hosts},

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use super::search::Matches;
 use crate::{
-    model::{error::Result, ground::Protection, identifier::Identifier, time::NEVER},
+    model::{error::Result, person::identifier::Identifier, rules::ground::Protection, time::NEVER},
     targets::Env,
 };
 

@@ -9,8 +9,7 @@ use super::{
     request::{Request, encoded, text_of},
     spec::{Cursor, Find, Parameter},
 };
-use crate::model::error::Fault;
-use crate::targets::web::Reply;
+use crate::{model::error::Fault, targets::web::Reply};
 
 pub enum Paging {
     /// By a URL, in this field or in a `Link` header.

@@ -12,7 +12,7 @@ use super::{
     request::{ID, RequestTemplate, Values, text_of},
     spec::{Call, Find, Http},
 };
-use crate::model::{error::Fault, identifier::Identifier, template::check_type};
+use crate::model::{error::Fault, person::identifier::Identifier, target::template::check_type};
 
 const USUAL_MATCHES: u32 = 100;
 /// Each is noted in one row of the store before it is erased.

@@ -19,8 +19,8 @@ use super::{
 use crate::{
     model::{
         error::{Error, Result},
-        event::sha256,
-        guard::Permit,
+        evidence::event::sha256,
+        target::guard::Permit,
         time::Millis,
     },
     targets::{Answer, Env, Notebook, connector::read_memo, web::Reply},

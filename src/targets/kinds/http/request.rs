@@ -15,7 +15,7 @@ use serde_json::Value;
 use super::spec::Call;
 use crate::model::{
     error::Fault,
-    template::{check_type, placeholder_at},
+    target::template::{check_type, placeholder_at},
 };
 
 /// The placeholder for an item's own id.

@@ -16,9 +16,8 @@ use super::{
 use crate::{
     model::{
         error::{Error, Result},
-        event::sha256,
-        identifier::Identifier,
-        spelling::Spelt,
+        evidence::event::sha256,
+        person::{identifier::Identifier, spelling::Spelt},
     },
     targets::{
         trace::{self, Event},

@@ -23,10 +23,12 @@ use crate::{
     model::{
         count,
         error::{Error, Fault, Result},
-        guard::Permit,
-        identifier::Identifier,
-        searches::{Search, Searches},
-        target::SecretRef,
+        person::identifier::Identifier,
+        target::{
+            SecretRef,
+            guard::Permit,
+            searches::{Search, Searches},
+        },
         words::targets::NOT_ALL_EXPORTED,
     },
     targets::{

@@ -24,17 +24,16 @@ use tokio::{
 use tokio_rustls::TlsConnector;
 
 use crate::{
-    engine::jobs::Aborting,
+    engine::{jobs::Aborting, trust},
     model::{
         error::{Error, Result},
-        guard::Renewal,
+        target::guard::Renewal,
         text::clip,
     },
     targets::{
         CALL_TIMEOUT, bounded, hosts,
         trace::{self, Event},
     },
-    trust,
 };
 
 const MOST_REPLY_BYTES: usize = 8 << 20;

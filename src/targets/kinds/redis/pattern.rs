@@ -7,8 +7,8 @@
 use std::collections::BTreeSet;
 
 use crate::model::{
-    identifier::Identifier,
-    template::{check_type, placeholder_at},
+    person::identifier::Identifier,
+    target::template::{check_type, placeholder_at},
 };
 
 const SEARCHED_BYTES: usize = 2048;

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::{Keys, pattern::Pattern};
-use crate::model::{identifier::Identifier, spelling::Spelt};
+use crate::model::person::{identifier::Identifier, spelling::Spelt};
 
 /// For each name, the keys that could be of it.
 pub type ByName = BTreeMap<Identifier, BTreeSet<Vec<u8>>>;

@@ -15,13 +15,13 @@ use percent_encoding::percent_decode_str;
 
 use super::{S3, minio::SpotMinio};
 use crate::{
+    engine::store::{Page, paged},
     model::{
         error::{Error, Result},
-        guard::Permit,
+        target::guard::Permit,
         text::clip,
         time::Millis,
     },
-    store::{Page, paged},
     targets::{
         Env,
         aws::{self, Access, Permitted, WatchCalls, failed, unbuildable},

@@ -20,12 +20,14 @@ use self::{
 use crate::{
     model::{
         error::{Error, Fault, Result},
-        ground::{Ground, Protection},
-        guard::Permit,
-        identifier::Identifier,
-        searches::{Search, Searches},
-        target::SecretRef,
-        template::Template,
+        person::identifier::Identifier,
+        rules::ground::{Ground, Protection},
+        target::{
+            SecretRef,
+            guard::Permit,
+            searches::{Search, Searches},
+            template::Template,
+        },
         words::targets::NOT_ALL_EXPORTED,
     },
     targets::{Answer, CallContext, Env, Items, Kind, Service, aws::MOST_REPLY_BYTES, neighbours},

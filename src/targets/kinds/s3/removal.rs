@@ -9,8 +9,8 @@ use super::bucket::{Bucket, Locked, Version};
 use crate::{
     model::{
         error::Result,
-        ground::{Ground, Protection},
-        guard::Permit,
+        rules::ground::{Ground, Protection},
+        target::guard::Permit,
     },
     targets::Answer,
 };

@@ -6,7 +6,7 @@ use super::Mysql;
 use crate::{
     model::{
         error::Result,
-        relational::catalog::{
+        planner::catalog::{
             Catalog, Check, Column, ColumnId, Dialect, ForeignKey, Index, Kind, OnDelete, Table, TableId,
         },
     },

@@ -19,7 +19,7 @@ use super::{
 };
 use crate::model::{
     error::{Error, Result, chain},
-    relational::catalog::Catalog,
+    planner::catalog::Catalog,
 };
 
 const SETTINGS: &str = "SET SESSION time_zone = '+00:00', innodb_lock_wait_timeout = 10, lock_wait_timeout = 10, \
@@ -109,7 +109,7 @@ pub fn parse(text: &str, has_authority: bool) -> Result<(Server, Option<SslMode>
 pub async fn connect(options: &Opts, address: &Address) -> Result<Mysql> {
     let roots = match &address.authority {
         Some(pem) => vec![pem.clone().into_bytes().into()],
-        None => Vec::from_iter(crate::trust::authorities().iter().map(|der| der.to_vec().into())),
+        None => Vec::from_iter(crate::engine::trust::authorities().iter().map(|der| der.to_vec().into())),
     };
     let tls = SslOpts::default()
         .with_disable_built_in_roots(address.authority.is_some())

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use crate::{
     model::{
         error::Result,
-        relational::catalog::{
+        planner::catalog::{
             Catalog, Check, Column, ColumnId, Dialect, ForeignKey, Index, Kind, OnDelete, Table, TableId,
         },
     },

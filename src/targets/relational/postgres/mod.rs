@@ -32,7 +32,7 @@ use crate::{
     engine::jobs::Aborting,
     model::{
         error::{Error, Result, chain},
-        relational::catalog::Catalog,
+        planner::catalog::Catalog,
     },
 };
 

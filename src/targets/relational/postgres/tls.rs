@@ -49,7 +49,7 @@ pub fn connector(address: &Address, was_used: Arc<AtomicBool>) -> Result<MakeRus
         store.add_parsable_certificates(roots.clone());
         Some(WebPkiServerVerifier::builder_with_provider(store.into(), provider.clone()).build().map_err(invalid)?)
     } else if address.verifies() {
-        let more = crate::trust::authorities().to_vec();
+        let more = crate::engine::trust::authorities().to_vec();
         Some(Arc::new(
             rustls_platform_verifier::Verifier::new_with_extra_roots(more, provider.clone()).map_err(invalid)?,
         ))

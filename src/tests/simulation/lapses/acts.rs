@@ -11,7 +11,7 @@ use crate::{
         rules::Hold,
         time::{HOUR, NEVER},
     },
-    retention,
+    rules,
     tests::{
         simulation::{answer_to, pick, rest, until_done},
         world::{SCOPE, World},
@@ -127,7 +127,7 @@ impl People<'_> {
             released: !person.is_held,
             ..Hold::default()
         };
-        until_done(async || retention::declare_hold(engine, &engine.system(SCOPE), hold.clone()).await).await;
+        until_done(async || rules::declare_hold(engine, &engine.system(SCOPE), hold.clone()).await).await;
     }
 
     /// Each `confirmation` gives another annotation.

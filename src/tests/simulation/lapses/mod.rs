@@ -20,16 +20,15 @@ use self::{
 };
 use super::{any_faults, for_each_seed, pick, work};
 use crate::{
-    engine::lock,
-    inactivity,
-    keys::jws::peek,
+    engine::{keys::jws::peek, lock},
     model::{period::Period, time::DAY},
-    retention::origins::RuleName,
+    rules::origins::RuleName,
     tests::{
         backups::Backup,
         network::Faults,
         world::{Replica, SCOPE, World},
     },
+    upkeep::inactivity,
 };
 
 /// Each with its one purpose, or with None for one that holds any.

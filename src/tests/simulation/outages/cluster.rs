@@ -12,10 +12,10 @@ use tokio::time::sleep;
 
 use crate::{
     audit::ledger::Ledger,
+    doors::operator::{Object, Reconciler, Source, Timing, resources::Kind},
     engine::{Following, lock},
     model::{error::Result, time::Millis},
-    operator::{Object, Reconciler, Source, Timing, resources::Kind},
-    restore,
+    requests::restore,
     tests::{
         simulation::{rest, work},
         world::{Replica, SCOPE, World},

@@ -21,9 +21,9 @@ use self::{
 use super::{any_faults, for_each_seed, pick};
 use crate::{
     audit::ledger::Ledger,
-    keys::{Key, Root},
+    doors::operator::resources::Kind,
+    engine::keys::{Key, Root},
     model::time::DAY,
-    operator::resources::Kind,
     tests::{network::Faults, world::World},
 };
 
@@ -169,7 +169,7 @@ impl Run {
         };
         assert!(engine.store.replace_keyring(&rotated).await.unwrap());
         engine.reload_keyring().await.unwrap();
-        crate::restore::public_keys::file(engine).await.unwrap();
+        crate::requests::restore::public_keys::file(engine).await.unwrap();
         if let Some(controller) = &self.controller {
             controller.replica.engine.reload_keyring().await.unwrap();
         }

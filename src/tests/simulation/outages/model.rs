@@ -5,8 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use serde_json::Value;
 
 use crate::{
-    engine::lock,
-    keys::jws::peek,
+    engine::{keys::jws::peek, lock},
     model::time::{DAY, Millis},
     tests::world::World,
 };

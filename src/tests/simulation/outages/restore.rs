@@ -5,16 +5,14 @@ use std::collections::BTreeSet;
 use super::{Run, cluster::Controller};
 use crate::{
     audit::ledger::Ledger,
-    engine::lock,
-    keys::jws::key_id,
+    engine::{keys::jws::key_id, lock, store::Table},
     model::evidence::Certificate,
-    restore::{
+    requests::restore::{
         Receipts,
         doctor::{Level, Treatment, examine},
         recovery::{Plan, recover},
         signs,
     },
-    store::Table,
     tests::{network::Change, simulation::pick, world::World},
 };
 

@@ -11,11 +11,8 @@ use super::{
 };
 use crate::{
     engine::lock,
-    model::{
-        rules,
-        time::{DAY, HOUR, Millis},
-    },
-    retention,
+    model::time::{DAY, HOUR, Millis},
+    rules,
     tests::{
         services::Search,
         simulation::{answer_to, pick, until_done},
@@ -352,14 +349,14 @@ impl People<'_> {
 
 pub async fn declare_hold(world: &World, number: usize, hold: &Hold) {
     let engine = &world.engine;
-    let hold = rules::Hold {
+    let hold = crate::model::rules::Hold {
         name: format!("case-{number}"),
         subject_ref: hold.subject.map(|id| engine.keys.subject_ref(SCOPE, id)),
         purposes: hold.purpose.into_iter().map(Into::into).collect(),
         released: !hold.in_force,
-        ..rules::Hold::default()
+        ..crate::model::rules::Hold::default()
     };
-    until_done(async || retention::declare_hold(engine, &engine.system(SCOPE), hold.clone()).await).await;
+    until_done(async || rules::declare_hold(engine, &engine.system(SCOPE), hold.clone()).await).await;
 }
 
 /// How far the clock jumps between two steps, if it does.

@@ -10,8 +10,7 @@ use super::{
     shop::{SHOP, Shop, ShopAuditor},
 };
 use crate::{
-    engine::lock,
-    keys::jws::peek,
+    engine::{keys::jws::peek, lock},
     model::time::Millis,
     tests::{services::Destruction, world::World},
 };

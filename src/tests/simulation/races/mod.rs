@@ -17,34 +17,35 @@ use self::model::{Answer, Ask, Call, Line, Model, Step};
 use super::{any_faults, for_each_seed, pick, rest};
 use crate::{
     audit::ledger::Ledger,
+    doors::service,
     engine::{Engine, jobs::work, lock, scans::SegmentJob},
-    erasure::{self, Amendment, NewRequest},
-    identity::Resolved,
-    import::{Import, NewRecord, Row, Window},
     model::{
         caller::Caller,
-        erasure::Erasure,
         error::{Code, Result},
         page::Paging,
-        request::Mode,
+        request::{Mode, erasure::Erasure},
         time::{DAY, MINUTE},
     },
+    people::Resolved,
     records::{
         self, Address, Only,
         batch::{self, Applied},
+        import::{Import, NewRecord, Row, Window},
         subjects::NewSubject,
     },
-    requests,
-    restore::{Receipts, doctor},
-    retention::{
-        RulesChanged,
-        index_pass::{IndexPass, LateBucket},
-        sweep::{ask_for_full_pass, sweep},
+    requests::{
+        self,
+        erasure::{self, Amendment, NewRequest},
+        restore::{Receipts, doctor},
     },
-    service,
+    rules::RulesChanged,
     tests::{
         network::Faults,
         world::{Replica, SCOPE, World},
+    },
+    upkeep::{
+        index_pass::{IndexPass, LateBucket},
+        sweep::{ask_for_full_pass, sweep},
     },
 };
 

@@ -8,7 +8,12 @@ use serde_json::Value;
 use super::life::{Generation, Moment, Record};
 use crate::{
     engine::Engine,
-    model::{erasure::Erasure, error::Code, event::Entry, evidence::Certificate, request::Mode, time::Millis},
+    model::{
+        error::Code,
+        evidence::{Certificate, event::Entry},
+        request::{Mode, erasure::Erasure},
+        time::Millis,
+    },
     tests::{network::Change, world::SCOPE},
 };
 

@@ -7,12 +7,9 @@ use super::{
     model::{Hold, PERIODS, TABLES, Table},
 };
 use crate::{
-    model::{
-        rules,
-        time::{DAY, HOUR, Millis, SECOND},
-    },
-    operator::resources::target::DataTargetSpec,
-    retention::{self, PolicyState},
+    doors::operator::resources::target::DataTargetSpec,
+    model::time::{DAY, HOUR, Millis, SECOND},
+    rules::{self, PolicyState},
     tests::{
         simulation::{pick, until_done},
         world::{SCOPE, terms},
@@ -82,7 +79,7 @@ impl Run {
         let target = serde_json::from_value::<DataTargetSpec>(spec).unwrap().target(TARGET).unwrap();
         let annotation = (self.confirmations > 0).then(|| format!("yes,{}", self.confirmations));
         let engine = &self.world.engine;
-        retention::declare_target(engine, &engine.system(SCOPE), target, annotation.as_deref()).await.unwrap();
+        rules::declare_target(engine, &engine.system(SCOPE), target, annotation.as_deref()).await.unwrap();
     }
 
     /// Whether or not anything is asked.
@@ -151,14 +148,14 @@ impl Run {
 
     pub async fn declare_hold(&self, hold: &Hold, released: bool) {
         let engine = &self.world.engine;
-        let hold = rules::Hold {
+        let hold = crate::model::rules::Hold {
             name: hold.name.clone(),
             subject_ref: hold.owner.map(|owner| engine.keys.subject_ref(SCOPE, &format!("person-{owner}"))),
             purposes: hold.table.map(purpose_of).into_iter().collect(),
             released,
-            ..rules::Hold::default()
+            ..crate::model::rules::Hold::default()
         };
-        until_done(async || retention::declare_hold(engine, &engine.system(SCOPE), hold.clone()).await).await;
+        until_done(async || rules::declare_hold(engine, &engine.system(SCOPE), hold.clone()).await).await;
     }
 
     /// On a person, on a purpose, or on that purpose of theirs.

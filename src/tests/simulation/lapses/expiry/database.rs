@@ -15,15 +15,16 @@ use crate::{
     engine::lock,
     model::{
         error::{Error, Result},
-        guard::{Permit, Renewal},
-        identifier::Identifier,
-        minimum::Created,
-        relational::{
+        person::identifier::Identifier,
+        planner::{
             protection::covers_table,
             rows::{RowId, Rows},
         },
-        report::Report,
-        rules::Rules,
+        rules::{Rules, minimum::Created},
+        target::{
+            guard::{Permit, Renewal},
+            report::Report,
+        },
         time::DAY,
     },
     targets::{

@@ -23,7 +23,6 @@ use self::{
 };
 use crate::{
     engine::lock,
-    expiry,
     model::time::SECOND,
     tests::{
         backups::Backup,
@@ -31,6 +30,7 @@ use crate::{
         simulation::{any_faults, for_each_seed, rest},
         world::{Replica, SCOPE, World},
     },
+    upkeep::expiry,
 };
 
 const TARGET: &str = "shop";

@@ -5,10 +5,10 @@ use tokio::sync::oneshot;
 
 use super::{Logged, Pause, Row, SHOP, Shop, Table};
 use crate::{
+    doors::operator::resources::target::DataTargetSpec,
     engine::lock,
     model::time::DAY,
-    operator::resources::target::DataTargetSpec,
-    retention,
+    rules,
     tests::{
         simulation::{
             people::{
@@ -31,7 +31,7 @@ pub(super) async fn declare(world: &World) {
     let spec = json!({ "postgres": { "secretRef": { "name": "keys" }, "tables": tables } });
     let target = serde_json::from_value::<DataTargetSpec>(spec).unwrap().target(SHOP).unwrap();
     let engine = &world.engine;
-    until_done(async || retention::declare_target(engine, &engine.system(SCOPE), target.clone(), None).await).await;
+    until_done(async || rules::declare_target(engine, &engine.system(SCOPE), target.clone(), None).await).await;
 }
 
 impl People<'_> {

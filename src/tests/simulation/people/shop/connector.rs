@@ -14,9 +14,8 @@ use crate::{
     engine::lock,
     model::{
         error::{Error, Result},
-        guard::Permit,
-        identifier::Identifier,
-        relational::{
+        person::identifier::Identifier,
+        planner::{
             catalog::{self, Catalog, Column, Dialect, ForeignKey, Index, Kind, OnDelete},
             kept::KeptKeys,
             plan::Plan,
@@ -26,8 +25,11 @@ use crate::{
             sightings::{Reading, Sighting, Sightings},
             survey::{Found, Strays, Survey, Tally, survey},
         },
-        report::{Halt, Report},
-        target::Skip,
+        target::{
+            Skip,
+            guard::Permit,
+            report::{Halt, Report},
+        },
     },
     targets::{
         Case, Checked, Connector, Env, Items,

@@ -1,0 +1,219 @@
+//! The five kinds as users write them, and their CRDs. The comments on fields are what `kubectl explain` shows.
+
+pub mod erasure;
+pub mod hold;
+pub mod inactivity;
+pub mod policy;
+pub mod target;
+
+use std::collections::BTreeSet;
+
+use kube::{CustomResourceExt, api::ApiResource};
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+
+use crate::model::{
+    error::{Error, Fault, Result},
+    person::{
+        identifier::Identifier,
+        names::{SubjectRef, check_label, check_subject_id},
+    },
+    request::condition::{Cause, ConditionKind, Truth},
+    time::{Millis, parse_rfc3339},
+};
+
+pub const API_VERSION: &str = "efface.dev/v1alpha1";
+
+/// In the order in which they are stored when they arrive together.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub enum Kind {
+    LegalHold,
+    RetentionPolicy,
+    DataTarget,
+    InactivityPolicy,
+    ErasureRequest,
+}
+
+impl Kind {
+    pub const ALL: [Self; 5] =
+        [Self::LegalHold, Self::RetentionPolicy, Self::DataTarget, Self::InactivityPolicy, Self::ErasureRequest];
+
+    pub fn resource(self) -> ApiResource {
+        match self {
+            Self::LegalHold => hold::LegalHold::api_resource(),
+            Self::RetentionPolicy => policy::RetentionPolicy::api_resource(),
+            Self::DataTarget => target::DataTarget::api_resource(),
+            Self::InactivityPolicy => inactivity::InactivityPolicy::api_resource(),
+            Self::ErasureRequest => erasure::ErasureRequest::api_resource(),
+        }
+    }
+
+    pub fn crd(self) -> Value {
+        let (mut crd, rules, columns) = match self {
+            Self::LegalHold => (json!(hold::LegalHold::crd()), hold::rules(), hold::COLUMNS),
+            Self::RetentionPolicy => (json!(policy::RetentionPolicy::crd()), policy::rules(), policy::COLUMNS),
+            Self::DataTarget => (json!(target::DataTarget::crd()), target::rules(), target::COLUMNS),
+            Self::InactivityPolicy => {
+                (json!(inactivity::InactivityPolicy::crd()), inactivity::rules(), inactivity::COLUMNS)
+            }
+            Self::ErasureRequest => (json!(erasure::ErasureRequest::crd()), erasure::rules(), erasure::COLUMNS),
+        };
+        crd["spec"]["names"]["categories"] = json!(["efface"]);
+        let version = &mut crd["spec"]["versions"][0];
+        let common = [
+            ("Ready", "string", r#".status.conditions[?(@.type=="Ready")].status"#),
+            ("Reason", "string", r#".status.conditions[?(@.type=="Ready")].reason"#),
+            ("Age", "date", ".metadata.creationTimestamp"),
+        ];
+        let columns = columns
+            .iter()
+            .chain(&common)
+            .map(|(name, kind, path)| json!({ "name": name, "type": kind, "jsonPath": path }));
+        version["additionalPrinterColumns"] = columns.collect();
+        let schema = &mut version["schema"]["openAPIV3Schema"];
+        tidy(schema);
+        let properties = &mut schema["properties"];
+        // A rule on the field itself is skipped when the old object lacks that field.
+        properties["spec"]["x-kubernetes-validations"] =
+            rules.into_iter().map(|(rule, message)| json!({ "rule": rule, "message": message })).collect();
+        // Without a status, kstatus takes a resource for healthy before the operator has seen it.
+        properties["status"]["default"] = json!({ "observedGeneration": -1 });
+        let conditions = &mut properties["status"]["properties"]["conditions"];
+        (conditions["x-kubernetes-list-type"], conditions["x-kubernetes-list-map-keys"]) =
+            (json!("map"), json!(["type"]));
+        crd
+    }
+}
+
+/// Takes out what the API server warns of, and defaults, which would leave a GitOps tool out of sync.
+fn tidy(schema: &mut Value) {
+    let Some(fields) = schema.as_object_mut() else { return };
+    fields.retain(|name, value| match name.as_str() {
+        "default" | "nullable" | "title" | "uniqueItems" => false,
+        "format" => !value.as_str().is_some_and(|format| format.starts_with("uint")),
+        _ => true,
+    });
+    for (name, value) in fields {
+        match (name.as_str(), value) {
+            ("properties", Value::Object(properties)) => properties.values_mut().for_each(tidy),
+            ("items" | "additionalProperties", inner) => tidy(inner),
+            ("enum", Value::Array(values)) => values.retain(|value| !value.is_null()),
+            ("minimum" | "maximum", bound) => *bound = json!(bound.as_f64().unwrap_or_default() as i64),
+            ("description", Value::String(text)) => *text = text.replace('\n', " "),
+            _ => {}
+        }
+    }
+}
+
+/// Each CRD's file name and text.
+pub fn crd_files() -> Vec<(String, String)> {
+    let yaml = |kind: Kind| serde_saphyr::to_string(&kind.crd()).expect("a CRD is plain data");
+    Kind::ALL
+        .map(|kind| {
+            (format!("{}.yaml", kind.resource().plural), format!("# Generated by `efface crds`.\n{}", yaml(kind)))
+        })
+        .into()
+}
+
+/// A column of `kubectl get`: its name, type and path. None shows a subject id.
+type Column = (&'static str, &'static str, &'static str);
+/// A CEL rule on `spec`, and its message.
+type Rule = (String, String);
+
+fn immutable(field: &str) -> Rule {
+    let rule =
+        format!("has(self.{field}) == has(oldSelf.{field}) && (!has(self.{field}) || self.{field} == oldSelf.{field})");
+    (rule, format!("{field} is immutable"))
+}
+
+/// One aspect of the resource's state.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct StatusCondition {
+    /// Ready, Reconciling or Stalled; for an erasure also Complete, Erased and DeadlineAtRisk, and for a database StillErased.
+    #[serde(rename = "type")]
+    #[schemars(with = "String")]
+    pub kind: ConditionKind,
+    /// True, False or Unknown.
+    #[schemars(with = "String")]
+    pub status: Truth,
+    /// Why, in one word.
+    #[schemars(with = "String")]
+    pub reason: Cause,
+    /// Why, in a sentence.
+    pub message: String,
+    /// The generation of the resource that this describes.
+    pub observed_generation: i64,
+    /// When the status last changed.
+    pub last_transition_time: String,
+}
+
+/// What the operator last saw.
+#[derive(Debug, Clone, Default, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase", default)]
+pub struct Observed {
+    /// The generation of the resource that this status describes, or -1 before the operator has seen it.
+    pub observed_generation: i64,
+    /// Ready is true when the operator has done all that can be done now.
+    pub conditions: Vec<StatusCondition>,
+}
+
+const ONE_NAME: &str = "give only one of subjectId, subjectRef and subjectIdentifier";
+/// In CEL: how many of them there are.
+const NAMES_GIVEN: &str =
+    "[has(self.subjectId), has(self.subjectRef), has(self.subjectIdentifier)].filter(given, given).size()";
+
+/// Another name of the person's, such as their email address.
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct SubjectIdentifier {
+    /// email, phone, or a type of your own.
+    #[serde(rename = "type")]
+    #[schemars(length(min = 1, max = 64))]
+    pub kind: String,
+    /// The identifier itself.
+    #[schemars(length(min = 1, max = 512))]
+    pub value: String,
+}
+
+/// The name by which a resource gives its subject, if it does.
+fn subject_name(
+    id: Option<&String>,
+    given_ref: Option<&String>,
+    identifier: Option<&SubjectIdentifier>,
+) -> Result<Option<Identifier>> {
+    let (field, name) = match (id, given_ref, identifier) {
+        (None, None, None) => return Ok(None),
+        (Some(id), None, None) => ("subjectId", Identifier::new(Identifier::SUBJECT_ID, id)),
+        (None, Some(text), None) => ("subjectRef", Identifier::new(Identifier::SUBJECT_REF, text)),
+        (None, None, Some(given)) => ("subjectIdentifier", Identifier::new(&given.kind, &given.value)),
+        _ => return Err(Error::invalid(ONE_NAME)),
+    };
+    let checked = match name.kind.as_str() {
+        Identifier::SUBJECT_ID => check_subject_id(&name.value),
+        Identifier::SUBJECT_REF => SubjectRef::try_from(name.value.clone()).map(drop),
+        _ => name.normal_form().map(drop),
+    };
+    checked.map(|()| Some(name)).map_err(|error| Fault::in_field(format!("spec.{field}"), error).into())
+}
+
+fn time(field: &str, text: Option<&String>) -> Result<Option<Millis>> {
+    text.map(|text| parse_rfc3339(text).map_err(|error| Fault::in_field(format!("spec.{field}"), error).into()))
+        .transpose()
+}
+
+fn purposes(listed: &[String]) -> Result<BTreeSet<String>> {
+    for purpose in listed {
+        check_label("spec.purposes: a purpose", purpose).map_err(|error| error.about("spec.purposes"))?;
+    }
+    Ok(listed.iter().cloned().collect())
+}
+
+fn check_length(field: &str, text: &str, most: usize) -> Result<()> {
+    if text.chars().count() > most {
+        Err(Error::invalid(format!("spec.{field} is at most {most} characters")).about(format!("spec.{field}")))
+    } else {
+        Ok(())
+    }
+}

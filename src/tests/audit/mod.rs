@@ -1,0 +1,3 @@
+//! Tests of `audit`, on a whole engine.
+
+mod evidence;

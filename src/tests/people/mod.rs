@@ -1,0 +1,5 @@
+//! Tests of `people`, on a whole engine.
+
+mod moves;
+mod names;
+mod updates;

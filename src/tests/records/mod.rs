@@ -1,0 +1,4 @@
+//! Tests of `records`, on a whole engine.
+
+mod batches;
+mod imports;

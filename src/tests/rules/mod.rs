@@ -1,0 +1,3 @@
+//! Tests of `rules`, on a whole engine.
+
+mod holds;

@@ -1,0 +1,4 @@
+//! Tests of `stored`, on a whole engine.
+
+mod brakes;
+pub mod releases;

@@ -1,0 +1,5 @@
+//! Tests of `upkeep`, on a whole engine.
+
+mod inactivity;
+mod retention;
+mod scans;
