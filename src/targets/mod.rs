@@ -19,8 +19,6 @@ mod web;
 
 use std::{collections::BTreeMap, time::Duration};
 
-#[cfg(test)]
-pub use self::connector::read_memo;
 use self::{
     by_name::ByName,
     relational::{Expirer, Relational},

@@ -179,7 +179,7 @@ fn trail_protection(tx: &Tx, erasure: &Erasure) -> Option<Protection> {
     let until = tx.engine.settings.audit_retention.after(erasure.closed_at.unwrap_or(tx.now));
     let compliance =
         is_trail_readable(tx, erasure) && erasure.options.mode == Mode::RetainPerCompliance && tx.now < until;
-    hold.or(compliance.then(|| Protection { ground: Ground::AuditRetention, until: Some(until) }))
+    hold.or(compliance.then_some(Protection { ground: Ground::AuditRetention, until: Some(until) }))
 }
 
 fn is_trail_readable(tx: &Tx, erasure: &Erasure) -> bool {
