@@ -1,5 +1,6 @@
 //! Tests that need a clock that moves, or a store that misbehaves. Those of the built binary are in `tests/`.
 
+mod architecture;
 mod audit;
 mod background;
 mod backups;
