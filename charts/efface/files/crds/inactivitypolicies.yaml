@@ -94,8 +94,8 @@ spec:
                       type: string
                     type:
                       description: >-
-                        Ready, Reconciling or Stalled; for an erasure also Complete and DeadlineAtRisk,
-                        and for a database StillErased.
+                        Ready, Reconciling or Stalled; for an erasure also Complete, Erased and
+                        DeadlineAtRisk, and for a database StillErased.
                       type: string
                   required:
                   - lastTransitionTime
