@@ -50,7 +50,7 @@ pub fn check(identifiers: &[Identifier]) -> Result<()> {
 }
 
 /// The hashes under which one spelling can be stored. Digits have two, since `+47 912 34 567` and `(479) 123-4567`
-/// may belong to different people. The first is release 1's.
+/// may belong to different people. The first is version 0.1.0's.
 fn slots(engine: &Engine, scope: &str, form: &NormalForm, text: &str) -> Vec<String> {
     let mut slots = vec![engine.keys.lookup_hash(scope, &form.kind, text)];
     if form.shape != Shape::Text {
@@ -130,7 +130,7 @@ async fn slot_for(tx: &Tx, life: &LifeId, form: &NormalForm) -> Result<(String, 
         !is_ours(candidate) && stage.is_some_and(|stage| stage < LifeStage::Tombstoned)
     };
     let taken = || Code::IdentifierTaken.because("another subject in this scope has one of these identifiers");
-    // Release 1, or another region, let two people have what is now one identifier. Each may keep it.
+    // Version 0.1.0, or another region, let two people have what is now one identifier. Each may keep it.
     let kept = candidates.iter().find(|(_, candidate)| candidate.has_it && is_ours(candidate));
     if kept.is_none() && candidates.values().any(|candidate| candidate.has_it && is_taken(candidate)) {
         return Err(taken());

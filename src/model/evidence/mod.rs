@@ -107,7 +107,7 @@ pub struct Certificate {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub profile: Option<ProfileCounts>,
     pub retained: Vec<Retained>,
-    /// The pseudonyms that outlast the erasure. Release 1's certificates lack this.
+    /// The pseudonyms that outlast the erasure. Version 0.1.0's certificates lack this.
     #[serde(default, skip_serializing_if = "String::is_empty")]
     pub keyed_hashes: String,
     pub targets: Vec<TargetOutcome>,
@@ -193,7 +193,7 @@ pub struct LedgerLink {
     /// The SHA-256 of the previous link's JWS.
     pub prev_hash: String,
     pub anchors_hash: String,
-    /// The file name of the last receipt so far, and empty if there has been none. Release 1's links do not say.
+    /// The file name of the last receipt so far, and empty if there has been none. Version 0.1.0's links do not say.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub last_receipt: Option<String>,
 }

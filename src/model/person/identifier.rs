@@ -77,7 +77,7 @@ impl Identifier {
         Ok(())
     }
 
-    /// Release 1 hashed this form, so it must not change.
+    /// Version 0.1.0 hashed this form, so it must not change.
     fn as_written(&self) -> Result<String> {
         self.check_kind()?;
         let value = self.value.trim();
@@ -138,7 +138,7 @@ pub struct NormalForm {
     /// What is hashed. Two numbers of different shapes can share it, so a hash that matches is only a candidate.
     pub text: String,
     pub shape: Shape,
-    /// What release 1 hashed.
+    /// What version 0.1.0 hashed.
     pub as_written: String,
 }
 
@@ -178,7 +178,7 @@ impl NormalForm {
         self.e164(region).is_some_and(|number| Some(number) == other.e164(region))
     }
 
-    /// Every text under whose hash this identifier may be stored, by this release or by release 1.
+    /// Every text under whose hash this identifier may be stored, by this release or by version 0.1.0.
     pub fn spellings(&self, region: Option<Region>) -> BTreeSet<String> {
         let mut spellings = BTreeSet::from([self.text.clone(), self.as_written.clone()]);
         if self.kind == Identifier::EMAIL {

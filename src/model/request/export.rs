@@ -23,7 +23,7 @@ pub struct Export {
     pub generation: String,
     pub format: Format,
     pub created_at: Millis,
-    /// None in a request of release 1, which noted no download either. Such a one is neither open nor answered.
+    /// None in a request of version 0.1.0, which noted no download either. Such a one is neither open nor answered.
     #[serde(default)]
     pub received_at: Option<Millis>,
     #[serde(default, skip_serializing_if = "Option::is_none")]

@@ -21,7 +21,7 @@ pub struct Extension {
     pub reason: String,
     /// A keyed hash of the reason as it was given, by which the same one is recognised.
     pub digest: String,
-    /// Release 1 did not note it.
+    /// Version 0.1.0 did not note it.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub made_at: Option<Millis>,
 }

@@ -20,7 +20,7 @@ use super::{
     time::date,
 };
 
-/// Release 1 signed `Erased` or `NothingHeld` beside a target that was left out. That is told as what it is.
+/// Version 0.1.0 signed `Erased` or `NothingHeld` beside a target that was left out. That is told as what it is.
 pub fn outcome_as_told(signed: Outcome, targets: &[TargetOutcome]) -> Outcome {
     if targets.iter().any(TargetOutcome::is_left_out) { Outcome::Partial } else { signed }
 }

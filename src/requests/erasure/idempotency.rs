@@ -49,7 +49,7 @@ impl<'a> IdempotencyKey<'a> {
     pub async fn request_id(&self, options: &Options) -> Result<String> {
         let id_for = |spelling: &str| self.id(spelling, options.mode, options.preview);
         let Some(form) = &self.form else { return Ok(id_for(&self.name.value)) };
-        // Release 1 went by a form in which two people's phone numbers can be the same, and its batches may be run again.
+        // Version 0.1.0 went by a form in which two people's phone numbers can be the same, and its batches may be run again.
         let (id, earlier_id) = (id_for(&form.exact()), id_for(&form.as_written));
         let was_made_earlier = id != earlier_id && find(self.engine, self.scope, &earlier_id).await?.is_some();
         Ok(if was_made_earlier { earlier_id } else { id })
