@@ -105,10 +105,13 @@ async fn the_next_owner_of_an_address_is_erased_only_once_the_target_knows_that_
 
 #[tokio::test(start_paused = true)]
 async fn an_export_that_overtakes_an_update_has_the_rows_of_its_own_person() {
-    for (id, rows) in [("ada", 1), ("bob", 0)] {
+    // `crm` is never told, so it is not asked by the address that Bob has taken over.
+    for (id, expected) in [("ada", ("mail", true)), ("bob", ("crm", false))] {
         let world = with_an_overtaken_update().await;
         let export = world.get(&format!("/subjects/{id}/export")).await;
-        assert_eq!(export["other_stores"].as_array().unwrap().len(), rows, "{id}");
+        let entries = export["other_stores"].as_array().unwrap().iter();
+        let entries = entries.map(|entry| (entry["name"].as_str().unwrap(), entry.get("value").is_some()));
+        assert_eq!(Vec::from_iter(entries), [expected], "{id}");
     }
 }
 
