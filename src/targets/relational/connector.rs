@@ -26,12 +26,12 @@ use crate::{
         request::extent,
         target::{
             Skip, TableCounts,
-            guard::{Doubt, Permit, RowDoubt},
+            guard::{Doubt, Permit, Renewal, RowDoubt},
             report::{Halt, Question, Report, TargetCounts},
         },
         words::targets as words,
     },
-    targets::{Case, Checked, Connector, Items, Visit, Wanted, connector::read_memo},
+    targets::{Case, Checked, Connector, Env, Items, Visit, Wanted, connector::read_memo},
 };
 
 /// A trigger may add rows as others go, such as a copy in a table of history.
@@ -49,6 +49,18 @@ pub async fn kept_keys(case: &Case<'_>) -> Result<KeptKeys> {
         kept.merge(read_memo(theirs)?);
     }
     Ok(kept)
+}
+
+/// Stores the intent, and renews the permit: a large erasure takes long enough for a hold to arrive. If that stops it, the
+/// intent is withdrawn, or whoever deleted its witness later would have the whole attempt counted.
+pub async fn leave_to_commit(env: Env<'_>, case: &mut Case<'_>, permit: &Permit) -> Result<Renewal> {
+    case.store_intent().await?;
+    let renewal = env.renew(permit).await;
+    if renewal.is_err() {
+        case.journal.rows.pending = None;
+        case.store_intent().await?;
+    }
+    renewal
 }
 
 /// For an attempt that has taken effect. Until then, the keys that were kept `before` it are still needed.
@@ -154,9 +166,7 @@ impl Relational<'_> {
         if tally.is_stopped() {
             database.roll_back().await?;
         } else {
-            case.store_intent().await?;
-            // A large erasure takes long enough for a hold to arrive.
-            database.commit(self.env.renew(permit).await?).await?;
+            database.commit(leave_to_commit(self.env, case, permit).await?).await?;
             database.session.await_flush().await?;
             settle(case, &person.kept, &tally.kept);
         }

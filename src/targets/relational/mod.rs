@@ -24,7 +24,7 @@ mod walk;
 use std::collections::{BTreeMap, BTreeSet};
 
 #[cfg(test)]
-pub use self::connector::{kept_keys, settle};
+pub use self::connector::{kept_keys, leave_to_commit, settle};
 use self::{
     change::Changer,
     find::{Finder, IdIs},

@@ -33,7 +33,7 @@ use crate::{
     },
     targets::{
         Case, Checked, Connector, Env, Items,
-        relational::{Relational, kept_keys, settle},
+        relational::{Relational, kept_keys, leave_to_commit, settle},
     },
     tests::services::StandIn,
 };
@@ -124,12 +124,11 @@ impl ShopConnector<'_> {
     }
 
     /// All that lies between the deletions and the commit. If it fails, nothing is committed.
-    async fn prepare_to_commit(&self, case: &Case<'_>, going: &[&Row], permit: &Permit) -> Result<()> {
-        case.store_intent().await?;
+    async fn prepare_to_commit(&self, case: &mut Case<'_>, going: &[&Row], permit: &Permit) -> Result<()> {
         if let Some(row) = fastrand::choice(going) {
             self.shop.pause_if_asked(row.user_id).await;
         }
-        self.env.renew(permit).await?;
+        leave_to_commit(self.env, case, permit).await?;
         self.break_perhaps()
     }
 
