@@ -80,6 +80,14 @@ def test_what_may_be_a_misspelt_protection_stops_erasures(embedded, mistake):
     assert (condition(seen, "Ready")["reason"], seen["records"]["purged"]) == ("Retrying", 0)
 
 
+def test_the_cli_exits_1_while_an_invalid_rule_stops_its_erasure(embedded):
+    embedded.apply("hold", resource("LegalHold", "case", subjectId="ada", until="soon"))
+    site = embedded.start()
+    site.reason("legalholds", "case", "Invalid")
+    said = site.efface("erase", site.api.person("NEWS"), "--yes", "--wait", "3s", status=1)
+    assert "LegalHold case is invalid" in said.stdout + said.stderr
+
+
 def test_a_folder_that_is_moved_and_copied_back_in_part_keeps_its_targets(embedded, tmp_path):
     site = with_targets(embedded, *METRICS)
     declare(site, webhook("crm", Crm().url))

@@ -59,6 +59,7 @@ impl Ending {
             (_, _, Some(Phase::Cancelled)) => Self::Cancelled,
             (_, _, None | Some(Phase::Previewed)) => Self::Previewed,
             _ if request.has_a_failing_target() => Self::Failed,
+            _ if request.cause(ConditionKind::Reconciling) == Some(Cause::Retrying) => Self::Failed,
             (_, None, _) => Self::Accepted,
             (_, Some(Cause::SubjectRecreated), _) => Self::Recreated,
             (_, Some(Cause::ErasedExceptRetained), _) => Self::Retained,
