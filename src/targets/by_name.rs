@@ -10,6 +10,7 @@ use super::{Answer, CallContext, Case, Checked, Connector, Env, Items, Kind};
 use crate::model::{
     error::Result,
     person::subject::Profile,
+    rules::ground::Ground,
     target::{
         Skip,
         guard::{Permit, RowDoubt},
@@ -129,7 +130,16 @@ impl ByName<'_> {
         let context = context(case, names);
         let (erased, ending) = match service.erase(&context, permit).await? {
             Answer::Done(erased) => (erased, service.verify(&context).await?),
-            Answer::Kept { protection, erased } => (erased, Answer::Kept { protection, erased }),
+            Answer::Kept { protection, mut erased } => {
+                // A store that refuses may first have erased what it need not keep, and its refusal has no count.
+                if matches!(protection.ground, Ground::Refusal { .. })
+                    && !counts_itself
+                    && let Ok(Answer::Done(left @ 1..)) = service.verify(&context).await
+                {
+                    erased = case.counts.found.unwrap_or(0).saturating_sub(case.counts.erased + left);
+                }
+                (erased, Answer::Kept { protection, erased })
+            }
             other => (0, other),
         };
         let mut report = self.blank_report(case);

@@ -198,6 +198,19 @@ def test_what_a_webhook_has_erased_is_counted_though_it_refuses_at_the_second_lo
     assert [(kept["purpose"], kept["ground"]) for kept in certificate["retained"]] == [("target/crm", "An open claim")]
 
 
+def test_what_a_service_erases_before_it_refuses_the_rest_is_counted(site):
+    hook = Hook()
+    declare(site, webhook("crm", hook.url))
+    replies = {
+        "subject.preview": {"status": "done", "count": 7},
+        "subject.erase": {"status": "refused", "ground": "Two invoices"},
+        "subject.verify": {"status": "done", "count": 2},
+    }
+    hook.script = lambda _, event: (200, {}, replies.get(event["type"], {}))
+    (crm,) = claims(site.api.certified(site.api.erase(site.api.person()))["evidence"]["certificate"])["targets"]
+    assert (crm["state"], crm["found"], crm["erased"]) == ("Refused", 7, 5)
+
+
 def test_a_target_cannot_borrow_the_installations_powers(site, aws):
     hook = Hook()
     hook.script = lambda path, event: {
