@@ -157,6 +157,23 @@ def test_attesting_a_database_in_which_rows_are_kept_has_it_looked_at_again(shop
     assert (certificate["outcome"], certificate["final"], certificate["retained"]) == ("Erased", True, [])
 
 
+@pytest.mark.parametrize("time", [{}, {"timeColumn": "placed_at"}], ids=["untimed", "undated"])
+def test_attesting_a_database_whose_rows_wait_for_want_of_a_date_has_it_looked_at_again(shop, time):
+    shop.run("""
+        CREATE TABLE orders (id int PRIMARY KEY, user_id int, placed_at date);
+        INSERT INTO orders VALUES (1, 1, NULL);
+    """)
+    shop.declare({"name": "orders", "subjectColumn": "user_id", "purpose": "INVOICES"} | time)
+    path, attestation = f"/data-requests/{shop.erase(1)['id']}", {"attest_targets": [{"name": "shop"}]}
+    request = shop.api.ok("PATCH", path, attestation)
+    assert outcomes(request) == {"shop": "Pending"}
+    assert shop.settled(request["id"])["evidence"] is None
+
+    shop.run("DELETE FROM orders")
+    shop.api.ok("PATCH", path, attestation)
+    assert outcome_of(shop.finished(request)) == "Erased"
+
+
 def test_a_purpose_called_audit_trail_is_not_taken_for_the_trail(embedded):
     terms = {"retentionDays": 0, "minimumRetention": {"period": "10y", "legalBasis": "Company law"}}
     policy = resource("RetentionPolicy", "audits", purpose="audit-trail", description="Papers for auditors", **terms)

@@ -83,6 +83,11 @@ impl Question {
     pub fn about_items(doubt: RowDoubt) -> Self {
         Self::about_the_target(Doubt::Rows(doubt))
     }
+
+    /// The rows are the person's, and wait only because nothing says whether their minimum retention has ended.
+    pub fn is_about_their_age(&self) -> bool {
+        matches!(self.doubt, Doubt::Rows(RowDoubt::Undated | RowDoubt::UntimedRows(_)))
+    }
 }
 
 impl TargetCounts {
@@ -123,6 +128,6 @@ impl Report {
 
     /// After a look: whether the store still has rows that are certainly the person's.
     pub fn shows_their_rows(&self) -> bool {
-        self.due > 0 || !self.kept.is_empty()
+        self.due > 0 || !self.kept.is_empty() || self.questions.iter().any(Question::is_about_their_age)
     }
 }

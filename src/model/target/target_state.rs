@@ -332,6 +332,19 @@ impl TargetErasure {
         matches!(self.state, State::Asking(_))
     }
 
+    /// Only another spec answers what it asks.
+    pub fn is_beyond_confirming(&self) -> bool {
+        let is_about_ids = |question: &Question| question.doubt == Doubt::Rows(RowDoubt::IdsNotShared);
+        matches!(&self.state, State::Asking(questions) if questions.iter().any(is_about_ids))
+    }
+
+    /// Efface has itself left rows there that are certainly the person's, and is to come back for them.
+    pub fn is_keeping_rows(&self) -> bool {
+        let asks_their_age =
+            matches!(&self.state, State::Asking(questions) if questions.iter().any(Question::is_about_their_age));
+        asks_their_age || self.is_unsettled() && self.counts().has_kept_rows()
+    }
+
     pub fn is_attested(&self) -> bool {
         matches!(self.state, State::Attested { .. })
     }

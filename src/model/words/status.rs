@@ -13,8 +13,9 @@ use crate::model::{
     time::{DAY, Millis},
 };
 
-const HOW_TO_DECIDE: &str = "To erase all that it holds under these names, add it to confirmTargets. If you erased \
-    this person's data there by hand, add it to attestTargets. To give up on it, add it to waiveTargets.";
+const HOW_TO_CONFIRM: &str = " To erase all that it holds under these names, add it to confirmTargets.";
+const HOW_TO_LEAVE_OUT: &str = " If you erased this person's data there by hand, add it to attestTargets. To give up on \
+    it, add it to waiveTargets.";
 pub const NO_MAIL: &str = "No mail will be sent: this installation has no mail server.";
 const NAMES_DROPPED: &str = "Another request has erased this person, so this one has dropped their names and any \
     address for its notice. To ask the targets again, make a new request.";
@@ -166,8 +167,10 @@ fn previewed(erasure: &Erasure) -> Vec<Condition> {
 fn awaited_targets(erasure: &Erasure, audience: Audience) -> Option<Vec<Condition>> {
     let in_doubt = listed(erasure.targets.iter().filter(|target| target.needs_confirmation()));
     if !in_doubt.is_empty() {
+        let can_confirm = |target: &TargetErasure| target.needs_confirmation() && !target.is_beyond_confirming();
+        let confirm = if erasure.targets.iter().any(can_confirm) { HOW_TO_CONFIRM } else { "" };
         let message = match audience {
-            Audience::Api => format!("A person has to look at {in_doubt}. {HOW_TO_DECIDE}"),
+            Audience::Api => format!("A person has to look at {in_doubt}.{confirm}{HOW_TO_LEAVE_OUT}"),
             Audience::Console => format!("A person has to look at {in_doubt}."),
         };
         return Some(Condition::stalled(Cause::ConfirmationNeeded, &message));

@@ -153,8 +153,7 @@ pub(super) fn apply(erasure: &mut Erasure) {
 /// kept, counts only once a turn has seen that they are gone, even if the target has been waived since.
 pub(super) fn apply_again(erasure: &mut Erasure, applied_before: &BTreeSet<String>) {
     for target in &mut erasure.targets {
-        let is_to_be_seen =
-            applied_before.contains(&target.name) || target.is_unsettled() && target.counts().has_kept_rows();
+        let is_to_be_seen = applied_before.contains(&target.name) || target.is_keeping_rows();
         match erasure.decisions.attested.get(&target.name) {
             Some(attestation) if !is_to_be_seen => target.take(&Event::Attested(attestation.note.clone())),
             Some(_) | None if erasure.decisions.waived.contains(&target.name) => target.take(&Event::Waived),
