@@ -175,7 +175,11 @@ pub async fn learn(sites: &[Site<'_>], subject_ref: &SubjectRef, known: &mut Kno
     for _ in 0..rounds {
         let (before, mut answers) = (known.names.clone(), Vec::new());
         for site in &sites {
-            answers.push((*site, ask(*site, &known.names_in(&site.target.name)).await?));
+            let mut listed = ask(*site, &known.names_in(&site.target.name)).await?;
+            if has_own_ids(site) {
+                listed.handed_over = super::handed_over(engine, scope, subject_ref, &known.names.identifiers).await?;
+            }
+            answers.push((*site, listed));
         }
         for (site, listed) in &answers {
             let target = &site.target.name;

@@ -143,6 +143,18 @@ pub async fn histories(engine: &Engine, scope: &str, identifiers: &[Identifier])
     try_join_all(identifiers.iter().map(|identifier| history(engine, scope, identifier))).await
 }
 
+/// Those of the subject's identifiers that another subject had, and has given up.
+pub async fn handed_over(
+    engine: &Engine,
+    scope: &str,
+    subject_ref: &SubjectRef,
+    identifiers: &[Identifier],
+) -> Result<Vec<Identifier>> {
+    let with_histories = identifiers.iter().zip(histories(engine, scope, identifiers).await?);
+    let handed_over = with_histories.filter(|(_, history)| history.given_up_by_another(subject_ref).is_some());
+    Ok(handed_over.map(|(identifier, _)| identifier.clone()).collect())
+}
+
 /// `History::owners`, for one read less.
 pub async fn owners(engine: &Engine, scope: &str, form: &NormalForm) -> Result<Vec<Owner>> {
     Ok(without_former_owners(engine, scope, form).await?.owners())

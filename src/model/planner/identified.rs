@@ -21,6 +21,8 @@ pub struct Listed {
     pub spellings: BTreeSet<String>,
     /// One of those is another subject's id, or the rows that have the id are of different people.
     pub id_is_shared: bool,
+    /// Those of the identifiers that another subject has given up. A row that has one may still be that subject's.
+    pub handed_over: Vec<Identifier>,
 }
 
 /// Who the person is in a target with an identifying table.
@@ -181,8 +183,10 @@ impl Identified {
             listed.own = Some(row.identifiers);
         }
         let mut could_be_them = self.candidates(target, &listed.others, names, region).into_iter();
+        let mut always_theirs = self.unshared(names).identifiers;
+        always_theirs.retain(|identifier| !listed.handed_over.contains(identifier));
         let has_their_own_id = |row: &Profile| match is_entered_by_identifier {
-            true => row.shares_an_identifier(&self.unshared(names), region),
+            true => always_theirs.iter().any(|identifier| row.has(identifier, region)),
             false => !names.subject_id.is_empty() && !listed.can_hold_id,
         };
         let has_answered = match known {
@@ -200,11 +204,10 @@ impl Identified {
                 let own = listed.shown();
                 let only_anothers = names.identifiers_beyond(&own, region);
                 let is_anothers = |identifier| listed.others.iter().any(|row| row.has(identifier, region));
+                let may_be_a_strangers = contradict(names, &own, region) || !own.shares_an_identifier(names, region);
                 match known {
                     Standing::OwnId(_) => known,
-                    _ if only_anothers.iter().any(is_anothers) && contradict(names, &own, region) => {
-                        Standing::InDoubt(None)
-                    }
+                    _ if may_be_a_strangers && only_anothers.iter().any(is_anothers) => Standing::InDoubt(None),
                     Standing::InDoubt(None) => known,
                     _ => Standing::AsNamed,
                 }
@@ -279,6 +282,7 @@ mod tests {
             (person("7", "", ""), Some(&ada), vec![], AsNamed, ""),
             (ada.clone(), Some(&ada), vec![&bob], AsNamed, "111"),
             (asked("8"), Some(&bob), vec![&ada], InDoubt(None), "ada@x.example"),
+            (asked("8"), Some(&person("8", "", "")), vec![&ada], InDoubt(None), "ada@x.example"),
             (asked("9"), None, vec![&ada], InDoubt(Some(ada.clone())), "ada@x.example"),
             (asked(""), None, vec![&ada], InDoubt(Some(ada.clone())), "ada@x.example"),
             (asked("sub_1"), None, vec![&ada], OwnId("7".into()), ""),

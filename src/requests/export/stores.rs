@@ -9,7 +9,7 @@ use super::sources::{Out, Plan, Row, send};
 use crate::{
     model::{
         error::{Error, Result, to_json},
-        person::{history::History, identity::LifeId, subject::Profile},
+        person::{identity::LifeId, subject::Profile},
         target::Target,
         words::targets::NOT_EXPORTED,
     },
@@ -42,13 +42,14 @@ async fn targets_with_guests(plan: &Plan, profile: &Profile) -> Result<BTreeSet<
 }
 
 /// The targets that may give someone else's rows for these names, or have this person's under others.
-async fn targets_in_doubt(plan: &Plan, profile: &Profile, histories: &[History]) -> Result<BTreeSet<String>> {
+async fn targets_in_doubt(plan: &Plan, profile: &Profile) -> Result<BTreeSet<String>> {
     let (engine, scope) = (&plan.engine, &plan.caller.scope);
     let mut targets = plan.targets();
     targets.retain(|target| targets::goes_by_identifiers(target));
     if targets.is_empty() {
         return Ok(BTreeSet::new());
     }
+    let histories = people::histories(engine, scope, &profile.identifiers).await?;
     let earlier_owners =
         histories.iter().flat_map(|history| history.earlier_lives(&plan.subject_ref)).cloned().collect();
     let mut in_doubt = earlier::targets_to_erase(engine, scope, &earlier_owners).await?;
@@ -97,11 +98,10 @@ async fn some(plan: &Plan, out: &Out, wanted: fn(&Target) -> bool) -> Result<()>
     }
     let mut known = elsewhere::known_in(&sites, &plan.subject_ref, &plan.names).await?;
     known.identified.spellings.extend(plan.spellings.iter().cloned());
-    let histories = people::histories(&plan.engine, &plan.caller.scope, &known.names.identifiers).await?;
-    let in_doubt = targets_in_doubt(plan, &known.names, &histories).await?;
-    let identifiers = known.names.identifiers.iter().zip(&histories);
-    let handed_over = identifiers.filter(|(_, history)| history.given_up_by_another(&plan.subject_ref).is_some());
-    let handed_over = Vec::from_iter(handed_over.map(|(identifier, _)| identifier));
+
+    let in_doubt = targets_in_doubt(plan, &known.names).await?;
+    let handed_over =
+        people::handed_over(&plan.engine, &plan.caller.scope, &plan.subject_ref, &known.names.identifiers).await?;
     for site in sites.into_iter().filter(|site| wanted(site.target)) {
         let (target, mut known) = (site.target, known.clone());
         if !target.updates {
