@@ -193,3 +193,44 @@ def test_nothing_expires_where_a_sample_shows_that_ids_are_not_shared(expiring, 
         expiring.expire(VISITS, MEMBERS, confirm="yes")
         expiring.status_when(lambda status: "lastRun" in status["expiry"] or "ownIds" in str(status.get("warnings")))
         assert expiring.ids() == [1, 2, 3]
+
+
+def test_with_own_ids_an_address_that_has_changed_hands_does_not_lead_to_its_last_owners_account(embedded, database):
+    shop = Shop(embedded, database)
+    shop.run(FORUM)
+    shop.declare(USERS, POSTS, name="forum", own_ids=True)
+    shop.api.person(id="zed", identifiers={"email": ZED})
+    shop.api.ok("PATCH", "/subjects/zed", {"identifiers": {"email": "zed@elsewhere.example"}})
+    shop.api.person(id="dan", identifiers={"email": ZED})
+    assert "by zed" not in shop.export("dan").text
+    request = shop.erase("dan")
+    assert (target(request)["needs_confirmation"], len(bodies(database))) == (True, 3)
+
+
+def test_with_own_ids_an_account_under_a_former_address_is_not_said_to_be_erased(embedded, database):
+    shop = Shop(embedded, database)
+    shop.run(FORUM)
+    shop.declare(USERS, POSTS, name="forum", own_ids=True)
+    for id, first, now in [("zed", ZED, "zed@elsewhere.example"), ("bob", "bob@before.example", BOB)]:
+        shop.api.person(id=id, identifiers={"email": first})
+        shop.api.ok("PATCH", f"/subjects/{id}", {"identifiers": {"email": now}})
+    zed, bob = shop.erase("zed"), shop.erase("bob")
+    assert (outcome_of(zed), target(zed)["unasked"], outcome_of(bob)) == ("Partial", ["users"], "Erased")
+    assert bodies(database) == ["by zed", "by ada"]
+
+
+@pytest.mark.parametrize(("user_id", "outcome"), [("int", "Partial"), ("int NOT NULL", "Erased")])
+def test_a_former_address_matters_in_a_table_whose_rows_can_lack_the_id(shop, user_id, outcome):
+    shop.run(f"CREATE TABLE orders (id int PRIMARY KEY, user_id {user_id}, email varchar(60))")
+    shop.declare(USERS, {"name": "orders", "subjectColumn": "user_id", "identifierColumns": {"email": "email"}})
+    shop.api.person(id="1", identifiers={"email": "ada@before.example"})
+    shop.api.ok("PATCH", "/subjects/1", {"identifiers": {"email": ADA}})
+    assert outcome_of(shop.erase(1)) == outcome
+
+
+def test_a_row_with_their_id_and_no_address_is_asked_about_when_another_row_has_their_address(shop, forum):
+    forum.run("UPDATE users SET email = NULL WHERE id = 1")
+    shop.declare(USERS, POSTS, name="forum", url=forum.url, own_ids=False)
+    assert "by zed" not in shop.export(1).text
+    request = shop.erase(1)
+    assert (target(request).get("needs_confirmation"), len(bodies(forum))) == (True, 3)

@@ -28,6 +28,8 @@ pub struct Seeking {
     pub watches_ids: bool,
     /// The types of identifier of which the person's own row has shown all that there is.
     shown: BTreeSet<String>,
+    /// The types of which they have given up an identifier.
+    types_given_up: BTreeSet<String>,
 }
 
 impl Seeking {
@@ -54,7 +56,8 @@ impl Seeking {
         let is_disputed = !has_own_ids && identified.disputed.contains_key(target);
         // A row that has lost their identifiers since they asked is the guard's to ask about.
         let watches_ids = !identified.unrecognised.contains(target) || confirmed.contains(&RowDoubt::Unrecognised);
-        Self { ids, identifiers, shared, standing, confirmed, region, is_disputed, watches_ids, shown }
+        let types_given_up = identified.types_given_up.clone();
+        Self { ids, identifiers, shared, standing, confirmed, region, is_disputed, watches_ids, shown, types_given_up }
     }
 
     /// The values that the column could have for the person's id.
@@ -84,6 +87,20 @@ impl Seeking {
         let has =
             |kind: &String| self.identifiers.iter().chain(&self.shared).any(|identifier| identifier.kind == *kind);
         by_id || entry.identifiers.iter().any(|(_, kind)| has(kind) || self.shown.contains(kind))
+    }
+
+    /// The tables in which a row of theirs may have no name but an identifier that they have given up: one that has no
+    /// id of theirs to go by, or whose rows can do without it, as a guest's order does.
+    pub fn under_former_names<'a>(&'a self, plan: &'a Plan) -> impl Iterator<Item = TableId> + 'a {
+        let is_always_found = |entry: &Entry| {
+            let id = entry.subject.map(|column| plan.column(entry.table, column));
+            entry.through.is_some() || id.is_some_and(|id| !id.is_nullable && !self.id_values(id).is_empty())
+        };
+        let has_such_rows = move |entry: &&Entry| {
+            let goes_by_one = entry.identifiers.iter().any(|(_, kind)| self.types_given_up.contains(kind));
+            goes_by_one && entry.searches() && !entry.is_left_alone && !is_always_found(entry)
+        };
+        plan.entries.iter().filter(has_such_rows).map(|entry| entry.table)
     }
 
     /// The tables with an entry that none of the names can be looked for by.

@@ -188,7 +188,7 @@ pub fn survey(
         doubts,
         grounds: changes.grounds.clone(),
         first_end: rows.first_end,
-        unasked: labels(unasked).collect(),
+        unasked: labels(unasked.into_iter().chain(seeking.under_former_names(plan)).collect()).collect(),
         uncovered: vec![],
         kept: KeptKeys::of(plan, &rows, known.iter().copied().filter(is_their_own), lost_tables),
     };

@@ -7,27 +7,11 @@
 use std::collections::BTreeSet;
 
 use super::{Target, searches::Searches};
-use crate::model::planner::spec::TableSpec;
 
-/// The tables, or the searches, that find a person by nothing but identifiers, and by one of these types among them.
-pub fn parts_that_need(
-    types: &BTreeSet<String>,
-    target: &Target,
-    searches: &Searches,
-    is_concerned: impl Fn(&TableSpec) -> bool,
-) -> BTreeSet<String> {
-    let mut parts = BTreeSet::new();
-    for table in target.tables().iter().filter(|table| table.subject_column.is_none() && table.through.is_none()) {
-        if table.identifier_columns.values().any(|kind| types.contains(kind)) && is_concerned(table) {
-            parts.insert(table.label());
-        }
-    }
-    if let Searches::These(searches) = searches {
-        parts.extend(
-            searches.iter().filter(|search| !search.types.is_disjoint(types)).map(|search| search.label.clone()),
-        );
-    }
-    parts
+/// The searches that go by one of these types. For tables, see `Seeking::under_former_names`.
+pub fn searches_that_need(types: &BTreeSet<String>, searches: &Searches) -> Vec<String> {
+    let Searches::These(searches) = searches else { return vec![] };
+    searches.iter().filter(|search| !search.types.is_disjoint(types)).map(|search| search.label.clone()).collect()
 }
 
 /// Whether its spec says that it is searched by this type. A service that is given all names does not say.

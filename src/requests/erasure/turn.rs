@@ -20,7 +20,7 @@ use crate::{
         planner::identified::Known,
         request::{
             erasure::Erasure,
-            extent::{self, Extent, Share},
+            extent::{self, Extent},
         },
         rules::{
             Rules,
@@ -29,7 +29,7 @@ use crate::{
         target::{
             Skip, former_names,
             guard::{self, Decision, Doubt, Facts, Objection, Permit, Reach, RowDoubt},
-            report::Report,
+            report::{Report, TargetCounts},
             target_state::{Event, Kept, TargetErasure, Wait},
         },
         time::{Millis, SECOND},
@@ -282,18 +282,15 @@ impl Turn<'_> {
 /// Adds what no connector can know: what a `lost` call has taken, and what lies under names that the person has given up.
 fn completed(site: Site, case: &mut Case, lost: Option<u64>, mut report: Report) -> Report {
     case.journal.recover(lost, &mut report);
-    let types = &case.known.identified.types_given_up;
-    let Site { target, rules, .. } = site;
-    let is_concerned = |table: &_| {
-        case.purposes.is_empty()
-            || extent::of_table(rules, target, target.layout(), table, &case.purposes) == Share::Only
-    };
-    let mut parts = former_names::parts_that_need(types, target, &targets::searches(target), is_concerned);
-
-    if !parts.is_empty() {
-        report.counts.warnings.push(words::targets::former_names(types));
-        parts.extend(report.counts.unasked);
-        report.counts.unasked = parts.into_iter().collect();
+    let (types, searches) = (&case.known.identified.types_given_up, targets::searches(site.target));
+    if types.iter().any(|kind| former_names::is_declared_to_go_by(kind, site.target, &searches)) {
+        let TargetCounts { unasked, warnings, .. } = &mut report.counts;
+        unasked.extend(former_names::searches_that_need(types, &searches));
+        unasked.sort();
+        unasked.dedup();
+        if !unasked.is_empty() {
+            warnings.push(words::targets::former_names(types));
+        }
     }
     report
 }
