@@ -190,12 +190,20 @@ impl<'a> Sightings<'a> {
 
     /// For the people whom one table has under the person's id: whether they are someone else. See `ids`.
     pub fn are_strangers(&self, people: &[Profile]) -> bool {
-        let Seeking { identifiers, shared, region, watches_ids, .. } = self.seeking;
-        let theirs =
-            Profile { subject_id: String::new(), identifiers: [identifiers.as_slice(), shared.as_slice()].concat() };
-        *watches_ids
-            && people.iter().any(|row| contradict(&theirs, row, *region))
-            && !people.iter().any(|row| theirs.shares_an_identifier(row, *region))
+        self.have_only_the_id(people) && people.iter().any(|row| contradict(&self.theirs(), row, self.seeking.region))
+    }
+
+    /// For the same people: whether nothing else ties any of them to the person.
+    pub fn have_only_the_id(&self, people: &[Profile]) -> bool {
+        let (theirs, region) = (self.theirs(), self.seeking.region);
+        self.seeking.watches_ids
+            && !people.is_empty()
+            && !people.iter().any(|row| theirs.shares_an_identifier(row, region))
+    }
+
+    fn theirs(&self) -> Profile {
+        let Seeking { identifiers, shared, .. } = self.seeking;
+        Profile { subject_id: String::new(), identifiers: [identifiers.as_slice(), shared.as_slice()].concat() }
     }
 
     fn names_them(&self, seen: Sighting) -> bool {

@@ -6,6 +6,7 @@ use fixedbitset::FixedBitSet;
 
 use super::{
     due::ExpiredSharers,
+    identify,
     reader::Reader,
     sql::{Parameters, chunks},
 };
@@ -192,7 +193,9 @@ impl<'a, 'b> Finder<'a, 'b> {
                 Ok(())
             });
             visited.await?;
-            if seen.are_strangers(&people) {
+            if seen.are_strangers(&people)
+                || seen.have_only_the_id(&people) && identify::is_under_another_id(reader, seen, entry).await?
+            {
                 return Ok(IdIs::AStrangers);
             }
         }

@@ -6,7 +6,11 @@ use super::{reader::Reader, sql::Parameters};
 use crate::model::{
     error::Result,
     person::{identifier::Identifier, names::check_subject_id, phone::Region, subject::Profile},
-    planner::identified::{Listed, contradict},
+    planner::{
+        identified::{Listed, contradict},
+        plan::Entry,
+        sightings::Sightings,
+    },
 };
 
 /// A placeholder address can be on any number of rows, and a few tell as much as all.
@@ -75,4 +79,20 @@ pub async fn listed(reader: &mut Reader<'_>, names: &Profile, region: Option<Reg
         listed.others.push(other);
     }
     Ok(listed)
+}
+
+/// Whether an address that is the person's alone is in a row that stands for someone with another id.
+pub async fn is_under_another_id(reader: &mut Reader<'_>, seen: &Sightings<'_>, entry: &Entry) -> Result<bool> {
+    let (plan, region, mut addresses) = (reader.plan, seen.seeking.region, seen.seeking.identifiers.clone());
+    addresses.retain(|identifier| identifier.kind == Identifier::EMAIL);
+    let (mut parameters, mut is_found) = (Parameters::new(&plan.catalog), false);
+    let alternatives = parameters.may_have_any(reader.source(entry.table), entry, &addresses, region);
+    if alternatives.is_empty() {
+        return Ok(false);
+    }
+    let visited = reader.each(reader.candidates(entry.table, parameters, &alternatives.join(" OR ")), |_, row| {
+        is_found |= row.has_identifier(plan, entry, &addresses, region) && seen.names_another(row);
+        Ok(())
+    });
+    visited.await.map(|()| is_found)
 }
