@@ -13,11 +13,12 @@ use crate::model::{
     rules::ground::Ground,
     target::{
         Skip,
+        former_names::searches_that_need,
         guard::{Permit, RowDoubt},
         report::{Halt, Question, Report},
         searches::types_of,
     },
-    words::targets::{NOT_ALL_EXPORTED, not_asked_for_export, partly_asked_for_export},
+    words::targets::{NOT_ALL_EXPORTED, former_names, not_asked_for_export, partly_asked_for_export},
 };
 
 pub(super) struct ByName<'a> {
@@ -230,6 +231,10 @@ impl Connector for ByName<'_> {
         }
         if searches.would_use_shared(case.known) {
             out.note(NOT_ALL_EXPORTED.into()).await?;
+        }
+        let types = &case.known.identified.types_given_up;
+        if !searches_that_need(types, &searches).is_empty() {
+            out.note(former_names(types)).await?;
         }
         Ok(())
     }

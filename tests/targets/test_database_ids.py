@@ -207,6 +207,17 @@ def test_with_own_ids_an_address_that_has_changed_hands_does_not_lead_to_its_las
     assert (target(request)["needs_confirmation"], len(bodies(database))) == (True, 3)
 
 
+def test_confirming_an_account_that_may_be_anothers_does_not_stand_for_one_under_a_former_address(embedded, database):
+    shop = Shop(embedded, database)
+    shop.run(FORUM)
+    shop.declare(USERS, POSTS, name="forum", own_ids=True)
+    for id, first, now in [("zed", ZED, "zed@elsewhere.example"), ("bob", BOB, ZED)]:
+        shop.api.person(id=id, identifiers={"email": first})
+        shop.api.ok("PATCH", f"/subjects/{id}", {"identifiers": {"email": now}})
+    request = shop.finished(shop.confirm(shop.erase("bob"), "forum"))
+    assert (outcome_of(request), bodies(database)) == ("Partial", ["by ada", "by bob"])
+
+
 def test_with_own_ids_an_account_under_a_former_address_is_not_said_to_be_erased(embedded, database):
     shop = Shop(embedded, database)
     shop.run(FORUM)
@@ -214,6 +225,7 @@ def test_with_own_ids_an_account_under_a_former_address_is_not_said_to_be_erased
     for id, first, now in [("zed", ZED, "zed@elsewhere.example"), ("bob", "bob@before.example", BOB)]:
         shop.api.person(id=id, identifiers={"email": first})
         shop.api.ok("PATCH", f"/subjects/{id}", {"identifiers": {"email": now}})
+    assert ["email has changed" in shop.export(id).text for id in ("zed", "bob")] == [True, False]
     zed, bob = shop.erase("zed"), shop.erase("bob")
     assert (outcome_of(zed), target(zed)["unasked"], outcome_of(bob)) == ("Partial", ["users"], "Erased")
     assert bodies(database) == ["by zed", "by ada"]
@@ -228,9 +240,10 @@ def test_a_former_address_matters_in_a_table_whose_rows_can_lack_the_id(shop, us
     assert outcome_of(shop.erase(1)) == outcome
 
 
-def test_a_row_with_their_id_and_no_address_is_asked_about_when_another_row_has_their_address(shop, forum):
+@pytest.mark.parametrize("members", [MEMBERS, USERS], ids=["listed", "identifying"])
+def test_a_row_with_their_id_and_no_address_is_asked_about_when_another_row_has_their_address(shop, forum, members):
     forum.run("UPDATE users SET email = NULL WHERE id = 1")
-    shop.declare(USERS, POSTS, name="forum", url=forum.url, own_ids=False)
+    shop.declare(members, POSTS, name="forum", url=forum.url, own_ids=False)
     assert "by zed" not in shop.export(1).text
     request = shop.erase(1)
     assert (target(request).get("needs_confirmation"), len(bodies(forum))) == (True, 3)

@@ -92,9 +92,11 @@ impl Seeking {
     /// The tables in which a row of theirs may have no name but an identifier that they have given up: one that has no
     /// id of theirs to go by, or whose rows can do without it, as a guest's order does.
     pub fn under_former_names<'a>(&'a self, plan: &'a Plan) -> impl Iterator<Item = TableId> + 'a {
-        let is_always_found = |entry: &Entry| {
+        // A row in doubt may be someone else's, even once it is confirmed, and their own is then still to be found.
+        let is_sure = !matches!(self.standing, Standing::InDoubt(Some(_)));
+        let is_always_found = move |entry: &Entry| {
             let id = entry.subject.map(|column| plan.column(entry.table, column));
-            entry.through.is_some() || id.is_some_and(|id| !id.is_nullable && !self.id_values(id).is_empty())
+            entry.through.is_some() || id.is_some_and(|id| is_sure && !id.is_nullable && !self.id_values(id).is_empty())
         };
         let has_such_rows = move |entry: &&Entry| {
             let goes_by_one = entry.identifiers.iter().any(|(_, kind)| self.types_given_up.contains(kind));

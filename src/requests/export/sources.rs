@@ -29,6 +29,7 @@ use crate::{
         subjects::{self, SubjectView},
     },
     requests::erasure,
+    stored,
     targets::TableRow,
 };
 
@@ -46,6 +47,8 @@ pub struct Plan {
     pub names: Profile,
     /// How the request wrote one of those, if that is another way.
     pub spellings: Vec<Identifier>,
+    /// The types of which they have given up an identifier.
+    pub types_given_up: BTreeSet<String>,
     pub rules: Arc<Rules>,
     pub made_at: Millis,
     /// The life that is exported. An erasure of it ends the export. It is empty if there is no subject.
@@ -97,6 +100,7 @@ impl Plan {
         };
         Ok(Self {
             subject: Some(subject),
+            types_given_up: stored::types_given_up(active, &names),
             generation: active.id.clone(),
             partitions: lives.iter().flat_map(|life| Partition::both(tx.subject_ref(), &life.id)).collect(),
             purposes: purposes.filter(|purpose| tx.caller().may_use(purpose)).cloned().collect(),
@@ -114,6 +118,7 @@ impl Plan {
             subject: None,
             names,
             spellings: vec![],
+            types_given_up: BTreeSet::new(),
             rules: tx.rules.clone(),
             made_at: tx.now,
             generation: String::new(),

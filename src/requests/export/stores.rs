@@ -98,6 +98,7 @@ async fn some(plan: &Plan, out: &Out, wanted: fn(&Target) -> bool) -> Result<()>
     }
     let mut known = elsewhere::known_in(&sites, &plan.subject_ref, &plan.names).await?;
     known.identified.spellings.extend(plan.spellings.iter().cloned());
+    known.identified.types_given_up.clone_from(&plan.types_given_up);
 
     let in_doubt = targets_in_doubt(plan, &known.names).await?;
     let handed_over =

@@ -253,6 +253,9 @@ impl<'r> Connector for Relational<'r> {
         if !unasked.is_empty() {
             out.note(words::unasked(&unasked)).await?;
         }
+        if person.seeking.under_former_names(plan).next().is_some() {
+            out.note(words::former_names(&case.known.identified.types_given_up)).await?;
+        }
         database.roll_back().await
     }
 
