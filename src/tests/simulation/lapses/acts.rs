@@ -93,8 +93,10 @@ impl People<'_> {
         let key = format!("{}-{purpose}-{}", self.all[number].id, fastrand::u8(..2));
         let body = json!({ "purpose": purpose, "value": value });
         if self.be_active(number, "PUT", &format!("/records/{key}"), body, Some(purpose)).await {
-            self.all[number].records.retain(|record| record.key != key);
-            self.all[number].records.push(Record { key, purpose, value, written_at });
+            let person = &mut self.all[number];
+            let replaced = person.records.extract_if(.., |record| record.key == key).last();
+            let created_at = replaced.filter(|old| !person.has_withdrawn(old)).map_or(written_at, |old| old.created_at);
+            person.records.push(Record { key, purpose, value, created_at, written_at });
         }
     }
 

@@ -10,6 +10,8 @@ pub struct Record {
     pub key: String,
     pub purpose: &'static str,
     pub value: i64,
+    /// A minimum retention counts from this. A write that replaces a readable record keeps it.
+    pub created_at: Millis,
     pub written_at: Millis,
 }
 
@@ -71,7 +73,7 @@ impl Person {
 pub fn purge_time(record: &Record, starts_at: Millis) -> Millis {
     match record.purpose {
         "ORDERS" => starts_at + 30 * DAY,
-        "INVOICES" => starts_at.max(record.written_at + 200 * DAY),
+        "INVOICES" => starts_at.max(record.created_at + 200 * DAY),
         _ => starts_at,
     }
 }
