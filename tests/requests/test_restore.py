@@ -12,13 +12,17 @@ from harness.product import REPO, Installation, efface, eventually, resource, ru
 
 @pytest.fixture(scope="module")
 def at_rest(tmp_path_factory, aws):
-    """Anchored in several links of the ledger, and then stopped."""
-    site = Installation(tmp_path_factory.mktemp("site"), aws)
-    for id in ["bob", "ada"]:
-        site.ref = site.start().api.ref(site.api.person("NEWS", "ORDERS", "PROFILE", id=id))
-        site.process.stop()
-    site.backup = aws.backup(site.prefix)
-    return site
+    """Each trail is anchored once, in a link of its own, as its process stops."""
+    # On a busy machine the ledger can tick between two of a person's writes, and anchor their trail twice.
+    for _ in range(10):
+        site = Installation(tmp_path_factory.mktemp("site"), aws)
+        for id in ["bob", "ada"]:
+            site.ref = site.start().api.ref(site.api.person("NEWS", "ORDERS", "PROFILE", id=id))
+            site.process.stop()
+        site.backup = aws.backup(site.prefix)
+        if sum(site.ref in row.get("body", {}).get("S", "") for row in site.backup[site.prefix + "control"]) == 1:
+            return site
+    pytest.fail("the trail was never anchored in exactly one link")
 
 
 def edit(aws, table, rows):
