@@ -1,6 +1,7 @@
 """Erasing in a service that is slow, busy, behind or particular, and across a kill."""
 
 import base64
+import contextlib
 import itertools
 import threading
 import time
@@ -63,6 +64,20 @@ def test_tokens_are_reused_until_they_expire_and_every_way_to_sign_in_works(desk
     assert "--allow-target-host" in str(desk.apply(header.signed_in("unlisted", url=unlisted), reason="Invalid"))
     assert not any("s3cret%2B" in call.body for call in form.calls[calls:])
     assert "s3cret" not in desk.site.process.log and "t0ken" not in desk.site.process.log
+
+
+def test_calls_that_need_a_token_at_the_same_time_ask_for_one(desk):
+    service, second_asker = Issuing(takes="header"), threading.Barrier(2)
+
+    def slow_to_issue(call):
+        with contextlib.suppress(threading.BrokenBarrierError):
+            second_asker.wait(timeout=1)
+        return service.guard(call)
+
+    service.script = slow_to_issue
+    desk.site.apply("client", secret("client", clientId="efface", clientSecret="s3cret+"))
+    declare(desk.site, *[service.signed_in(name) for name in ("one", "two", "three")])
+    assert service.issued == 1
 
 
 def test_a_short_wait_is_sat_out_and_a_long_one_ends_the_attempt(desk):

@@ -1,6 +1,9 @@
 //! The credential that goes with each call, and the tokens of OAuth 2's client credentials.
 
-use std::{collections::BTreeMap, sync::Mutex};
+use std::{
+    collections::BTreeMap,
+    sync::{Arc, Mutex},
+};
 
 use base64::{Engine as _, prelude::BASE64_STANDARD};
 use reqwest::{
@@ -8,6 +11,7 @@ use reqwest::{
     header::{ACCEPT, AUTHORIZATION, HeaderName, HeaderValue},
 };
 use serde_json::Value;
+use tokio::sync::OnceCell;
 
 use super::{
     client::not_before,
@@ -38,8 +42,14 @@ const ERRORS_OF_OAUTH: [&str; 6] = [
     "invalid_scope",
 ];
 
-/// Each with the end of its use, by a keyed hash of all that it was asked with. Some issuers charge for every token.
-static TOKENS: Mutex<BTreeMap<String, (String, Millis)>> = Mutex::new(BTreeMap::new());
+struct Token {
+    value: String,
+    serves_until: Millis,
+}
+
+/// By a keyed hash of all that it was asked with. Some issuers charge for every token, or revoke one with the next, so
+/// those who need one at the same time wait for the same answer.
+static TOKENS: Mutex<BTreeMap<String, Arc<OnceCell<Token>>>> = Mutex::new(BTreeMap::new());
 
 pub enum Credential<'a> {
     None,
@@ -54,6 +64,8 @@ pub struct Client<'a> {
     secret: String,
     /// Where its token is in `TOKENS`.
     key: String,
+    /// The token that it last sent.
+    sent: Arc<OnceCell<Token>>,
 }
 
 pub fn validate(spec: &Http) -> Result<(), Fault> {
@@ -94,7 +106,7 @@ impl<'a> Credential<'a> {
             let url = hosts::checked_url(env.installation.allowed_hosts(), &spec.token_url)?;
             let (id, secret) = (value("clientId")?, value("clientSecret")?);
             let key = env.installation.pseudonym(&["token", env.scope, &to_json(spec), &id, &secret]);
-            return Ok(Self::Client(Client { spec, url, id, secret, key }));
+            return Ok(Self::Client(Client { spec, url, id, secret, key, sent: Arc::default() }));
         }
         if let Some(header) = &auth.header {
             let name =
@@ -113,7 +125,7 @@ impl<'a> Credential<'a> {
         Ok(Self::Fixed(AUTHORIZATION, sensitive(&format!("Bearer {}", value("token")?))?))
     }
 
-    pub async fn header(&self, now: Millis) -> Result<Option<(HeaderName, HeaderValue)>> {
+    pub async fn header(&mut self, now: Millis) -> Result<Option<(HeaderName, HeaderValue)>> {
         Ok(match self {
             Self::None => None,
             Self::Fixed(name, value) => Some((name.clone(), value.clone())),
@@ -124,7 +136,8 @@ impl<'a> Credential<'a> {
     /// For a credential that the service has refused. False if there is no other to be had.
     pub fn give_up_token(&self) -> bool {
         let Self::Client(client) = self else { return false };
-        lock(&TOKENS).remove(&client.key);
+        // Another call may have replaced it already.
+        lock(&TOKENS).retain(|_, token| !Arc::ptr_eq(token, &client.sent));
         true
     }
 
@@ -134,11 +147,17 @@ impl<'a> Credential<'a> {
 }
 
 impl Client<'_> {
-    async fn token(&self, now: Millis) -> Result<String> {
-        lock(&TOKENS).retain(|_, (_, until)| now < *until);
-        if let Some((token, _)) = lock(&TOKENS).get(&self.key) {
-            return Ok(token.clone());
-        }
+    async fn token(&mut self, now: Millis) -> Result<&str> {
+        self.sent = {
+            let mut tokens = lock(&TOKENS);
+            let is_awaited = |token: &Arc<_>| Arc::strong_count(token) > 1;
+            tokens.retain(|_, token| token.get().map_or(is_awaited(token), |token| now < token.serves_until));
+            tokens.entry(self.key.clone()).or_default().clone()
+        };
+        Ok(&self.sent.get_or_try_init(|| self.new_token(now)).await?.value)
+    }
+
+    async fn new_token(&self, now: Millis) -> Result<Token> {
         let mut reply = self.ask(ClientIn::Header).await?;
         // RFC 6749 has every issuer take the header, but some only take the form.
         if matches!(reply.status, StatusCode::BAD_REQUEST | StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN) {
@@ -153,8 +172,7 @@ impl Client<'_> {
         let token =
             json["access_token"].as_str().ok_or_else(|| Error::unavailable("its tokenUrl gave no access_token"))?;
         let lasts = text_of(&json["expires_in"]).parse::<u32>().map_or(HOUR, |seconds| i64::from(seconds) * SECOND);
-        lock(&TOKENS).insert(self.key.clone(), (token.into(), now + lasts - MARGIN));
-        Ok(token.into())
+        Ok(Token { value: token.into(), serves_until: now + lasts - MARGIN })
     }
 
     async fn ask(&self, place: ClientIn) -> Result<Reply> {

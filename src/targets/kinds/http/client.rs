@@ -89,7 +89,7 @@ impl<'a> Client<'a> {
         }
     }
 
-    async fn send_once(&self, request: &Request, purpose: Purpose<'_>) -> Result<Reply> {
+    async fn send_once(&mut self, request: &Request, purpose: Purpose<'_>) -> Result<Reply> {
         let url = hosts::checked_url(self.env.installation.allowed_hosts(), request.url.as_str())?;
         let mut headers = request.headers.clone();
         headers.extend(self.credential.header(self.env.now()).await?);
