@@ -231,13 +231,23 @@ def test_with_own_ids_an_account_under_a_former_address_is_not_said_to_be_erased
     assert bodies(database) == ["by zed", "by ada"]
 
 
-@pytest.mark.parametrize(("user_id", "outcome"), [("int", "Partial"), ("int NOT NULL", "Erased")])
-def test_a_former_address_matters_in_a_table_whose_rows_can_lack_the_id(shop, user_id, outcome):
-    shop.run(f"CREATE TABLE orders (id int PRIMARY KEY, user_id {user_id}, email varchar(60))")
+@pytest.mark.parametrize(
+    ("kind", "user_id", "outcome"),
+    [
+        ("int", "NULL", "Partial"),
+        ("int NOT NULL", "0", "Partial"),
+        ("varchar(9) NOT NULL", "''", "Partial"),
+        ("int", "1", "Erased"),
+    ],
+)
+def test_a_former_address_matters_in_a_table_that_has_rows_with_no_id(shop, kind, user_id, outcome):
+    shop.run(f"CREATE TABLE orders (id int PRIMARY KEY, user_id {kind}, email varchar(60))")
+    shop.run(f"INSERT INTO orders VALUES (1, {user_id}, 'ada@before.example')")
     shop.declare(USERS, {"name": "orders", "subjectColumn": "user_id", "identifierColumns": {"email": "email"}})
     shop.api.person(id="1", identifiers={"email": "ada@before.example"})
     shop.api.ok("PATCH", "/subjects/1", {"identifiers": {"email": ADA}})
-    assert outcome_of(shop.erase(1)) == outcome
+    assert ("email has changed" in shop.export(1).text) == (outcome == "Partial")
+    assert (outcome_of(shop.erase(1)), len(shop.sql("SELECT id FROM orders"))) == (outcome, outcome == "Partial")
 
 
 @pytest.mark.parametrize("members", [MEMBERS, USERS], ids=["listed", "identifying"])

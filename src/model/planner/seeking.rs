@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use super::{
-    catalog::{Column, TableId},
+    catalog::{Column, ColumnId, TableId},
     identified::{Known, Standing},
     plan::{Entry, Plan},
 };
@@ -89,20 +89,19 @@ impl Seeking {
         by_id || entry.identifiers.iter().any(|(_, kind)| has(kind) || self.shown.contains(kind))
     }
 
-    /// The tables in which a row of theirs may have no name but an identifier that they have given up: one that has no
-    /// id of theirs to go by, or whose rows can do without it, as a guest's order does.
-    pub fn under_former_names<'a>(&'a self, plan: &'a Plan) -> impl Iterator<Item = TableId> + 'a {
+    /// The entries in which a row of theirs may have no name but an identifier that they have given up.
+    pub fn entries_by_former_names<'a>(&'a self, plan: &'a Plan) -> impl Iterator<Item = &'a Entry> {
+        plan.entries.iter().filter(|entry| {
+            let goes_by_one = entry.identifiers.iter().any(|(_, kind)| self.types_given_up.contains(kind));
+            goes_by_one && entry.searches() && !entry.is_left_alone && entry.through.is_none()
+        })
+    }
+
+    /// The entry's id column, if their id finds every row of theirs that has one.
+    pub fn sure_id_column(&self, plan: &Plan, entry: &Entry) -> Option<ColumnId> {
         // A row in doubt may be someone else's, even once it is confirmed, and their own is then still to be found.
         let is_sure = !matches!(self.standing, Standing::InDoubt(Some(_)));
-        let is_always_found = move |entry: &Entry| {
-            let id = entry.subject.map(|column| plan.column(entry.table, column));
-            entry.through.is_some() || id.is_some_and(|id| is_sure && !id.is_nullable && !self.id_values(id).is_empty())
-        };
-        let has_such_rows = move |entry: &&Entry| {
-            let goes_by_one = entry.identifiers.iter().any(|(_, kind)| self.types_given_up.contains(kind));
-            goes_by_one && entry.searches() && !entry.is_left_alone && !is_always_found(entry)
-        };
-        plan.entries.iter().filter(has_such_rows).map(|entry| entry.table)
+        entry.subject.filter(|id| is_sure && !self.id_values(plan.column(entry.table, *id)).is_empty())
     }
 
     /// The tables with an entry that none of the names can be looked for by.

@@ -24,6 +24,8 @@ pub struct Found {
     pub contested: BTreeSet<TableId>,
     /// The person's id is stored in a spelling that is another subject's id.
     pub has_anothers_spelling: bool,
+    /// The tables in which a row of theirs may have no name but an identifier that they have given up.
+    pub under_former_names: BTreeSet<TableId>,
     pub strays: Strays,
 }
 
@@ -188,7 +190,7 @@ pub fn survey(
         doubts,
         grounds: changes.grounds.clone(),
         first_end: rows.first_end,
-        unasked: labels(unasked.into_iter().chain(seeking.under_former_names(plan)).collect()).collect(),
+        unasked: labels(&unasked | &found.under_former_names).collect(),
         uncovered: vec![],
         kept: KeptKeys::of(plan, &rows, known.iter().copied().filter(is_their_own), lost_tables),
     };

@@ -8,7 +8,7 @@ use std::collections::BTreeSet;
 
 use super::{Target, searches::Searches};
 
-/// The searches that go by one of these types. For tables, see `Seeking::under_former_names`.
+/// The searches that go by one of these types. For tables, see `Seeking::entries_by_former_names`.
 pub fn searches_that_need(types: &BTreeSet<String>, searches: &Searches) -> Vec<String> {
     let Searches::These(searches) = searches else { return vec![] };
     searches.iter().filter(|search| !search.types.is_disjoint(types)).map(|search| search.label.clone()).collect()

@@ -235,7 +235,8 @@ impl<'r> Connector for Relational<'r> {
         let person = self.person(case).await?;
         let mut database = self.open(Access::Export).await?;
         refuse(database.plan.faults_in_exporting())?;
-        let Some(Found { rows, has_anothers_spelling, .. }) = database.find(&person, None).await? else {
+        let Some(Found { rows, has_anothers_spelling, under_former_names, .. }) = database.find(&person, None).await?
+        else {
             out.note(words::NOT_EXPORTED.into()).await?;
             return database.roll_back().await;
         };
@@ -253,7 +254,7 @@ impl<'r> Connector for Relational<'r> {
         if !unasked.is_empty() {
             out.note(words::unasked(&unasked)).await?;
         }
-        if person.seeking.under_former_names(plan).next().is_some() {
+        if !under_former_names.is_empty() {
             out.note(words::former_names(&case.known.identified.types_given_up)).await?;
         }
         database.roll_back().await

@@ -250,6 +250,19 @@ impl<'a, 'b> Finder<'a, 'b> {
         Ok(unplaced)
     }
 
+    /// Those that have no id of theirs to go by, or have rows that do without an id.
+    pub async fn tables_under_former_names(&mut self) -> Result<BTreeSet<TableId>> {
+        let (plan, seeking, mut tables) = (self.seen.plan, self.seen.seeking, BTreeSet::new());
+        for entry in Vec::from_iter(seeking.entries_by_former_names(plan)) {
+            let may_lack_the_id = match seeking.sure_id_column(plan, entry) {
+                Some(id) => self.reader.has_guests(entry.table, id).await?,
+                None => true,
+            };
+            tables.extend(may_lack_the_id.then_some(entry.table));
+        }
+        Ok(tables)
+    }
+
     fn adopt(&mut self, unplaced: Vec<Unplaced>) {
         for Unplaced { entry, row, owners, address } in unplaced {
             self.seen.adopted.extend(owners);

@@ -85,14 +85,11 @@ pub async fn listed(reader: &mut Reader<'_>, names: &Profile, region: Option<Reg
 pub async fn is_under_another_id(reader: &mut Reader<'_>, seen: &Sightings<'_>, entry: &Entry) -> Result<bool> {
     let (plan, region, mut addresses) = (reader.plan, seen.seeking.region, seen.seeking.identifiers.clone());
     addresses.retain(|identifier| identifier.kind == Identifier::EMAIL);
-    let (mut parameters, mut is_found) = (Parameters::new(&plan.catalog), false);
+    let mut parameters = Parameters::new(&plan.catalog);
     let alternatives = parameters.may_have_any(reader.source(entry.table), entry, &addresses, region);
     if alternatives.is_empty() {
         return Ok(false);
     }
-    let visited = reader.each(reader.candidates(entry.table, parameters, &alternatives.join(" OR ")), |_, row| {
-        is_found |= row.has_identifier(plan, entry, &addresses, region) && seen.names_another(row);
-        Ok(())
-    });
-    visited.await.map(|()| is_found)
+    let query = reader.candidates(entry.table, parameters, &alternatives.join(" OR "));
+    reader.any(query, |row| row.has_identifier(plan, entry, &addresses, region) && seen.names_another(row)).await
 }

@@ -237,9 +237,10 @@ impl Database<'_> {
             finder.seen.bind_rows_in_doubt(&self.env.owners_if_any_is_held(&in_doubt).await?);
             finder.surroundings(protections.may_bind(self.spec)).await?;
         }
+        let under_former_names = finder.tables_under_former_names().await?;
         let Sightings { rows, contested, spellings, own_ids, .. } = finder.seen;
         let has_anothers_spelling = !self.plan.has_own_ids && env.people.has_a_subject(scope, &spellings).await?;
-        Ok(Some((Found { rows, contested, strays, has_anothers_spelling }, own_ids)))
+        Ok(Some((Found { rows, contested, strays, has_anothers_spelling, under_former_names }, own_ids)))
     }
 
     async fn survey(&mut self, person: &Person, kept: &KeptKeys, progress: &mut Progress) -> Result<Survey> {

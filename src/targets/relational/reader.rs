@@ -9,7 +9,7 @@ use super::{
 use crate::model::{
     error::Result,
     planner::{
-        catalog::{Dialect, TableId},
+        catalog::{ColumnId, Dialect, TableId},
         plan::{End, LinkId, Plan},
         rows::{RowId, Rows},
         sightings::{Reading, Sighting},
@@ -69,6 +69,13 @@ impl<'a> Reader<'a> {
         self.select(table, Parameters::new(&self.plan.catalog), "TRUE", &format!(" LIMIT {most}"))
     }
 
+    /// Whether any row has nobody's id in the column.
+    pub async fn has_guests(&mut self, table: TableId, id: ColumnId) -> Result<bool> {
+        let mut parameters = Parameters::new(&self.plan.catalog);
+        let condition = parameters.names_nobody(self.source(table), id);
+        self.any(self.select(table, parameters, &condition, " LIMIT 1"), |_| true).await
+    }
+
     pub fn by_key(&self, table: TableId, rows: &Rows, ids: &[RowId]) -> Query {
         let mut parameters = Parameters::new(&self.plan.catalog);
         let condition = parameters.has_key(self.source(table), &self.plan.places[&table], rows, ids);
@@ -92,6 +99,16 @@ impl<'a> Reader<'a> {
             self.lock(table, Some(origin.table)),
         );
         Query { statement: parameters.statement(text), reading, origin_cells: place.key.len() }
+    }
+
+    /// Whether the query gives a row of which this is true.
+    pub async fn any(&mut self, query: Query, is_wanted: impl Fn(Sighting) -> bool + Sync) -> Result<bool> {
+        let mut is_found = false;
+        let visited = self.each(query, |_, row| {
+            is_found |= is_wanted(row);
+            Ok(())
+        });
+        visited.await.map(|()| is_found)
     }
 
     /// `visit` is given the key of the origin, which is empty unless the query goes along a link.

@@ -198,6 +198,16 @@ impl Parameters {
         format!("{} = {}", source.exact(&source.text(id)), source.exact(&self.text(value)))
     }
 
+    /// True of a row that has no id, such as a guest's order. See `Column::names_nobody`.
+    pub fn names_nobody(&mut self, source: Source, id: ColumnId) -> String {
+        let (column, name) = (source.column(id), source.name(id));
+        match column.kind {
+            Kind::Integer => format!("{name} IS NULL OR {name} = 0"),
+            Kind::Text => format!("{name} IS NULL OR {name} = {}", self.value(column, "")),
+            _ => format!("{name} IS NULL"),
+        }
+    }
+
     /// For values that came from outside, and that a type such as an enum might refuse.
     pub fn has_name<'a>(&mut self, source: Source, id: ColumnId, names: impl Iterator<Item = &'a String>) -> String {
         let column = source.column(id);

@@ -35,7 +35,13 @@ impl Request {
         let known = Known::by(Profile { subject_id: "1".into(), identifiers: vec![] });
         let seeking = Seeking::new("shop", false, &known, self.confirmed.clone(), None);
         let strays = Strays { claimed: vec![], lost: BTreeSet::new() };
-        let mut found = Found { rows, contested: BTreeSet::new(), has_anothers_spelling: false, strays };
+        let mut found = Found {
+            rows,
+            contested: BTreeSet::new(),
+            has_anothers_spelling: false,
+            under_former_names: BTreeSet::new(),
+            strays,
+        };
         also(&mut found);
         survey(&plan, &seeking, found, &mut self.progress, digest)
     }

@@ -113,7 +113,13 @@ impl ShopConnector<'_> {
             }
         }
         let strays = Strays { claimed: vec![], lost: kept.out_of_reach(&plan) };
-        let found = Found { rows: seen.rows, contested: seen.contested, has_anothers_spelling: false, strays };
+        let found = Found {
+            rows: seen.rows,
+            contested: seen.contested,
+            has_anothers_spelling: false,
+            under_former_names: BTreeSet::new(),
+            strays,
+        };
         let digest = |rows: &Rows, id| BuildHasherDefault::<DefaultHasher>::default().hash_one(rows.packed_key(id));
         Ok(survey(&plan, &seeking, found, &mut case.journal.rows, digest))
     }
