@@ -14,6 +14,7 @@ pub mod identified;
 pub mod ids;
 pub mod kept;
 pub mod lineage;
+mod links;
 pub mod matching;
 mod naming;
 mod order;

@@ -19,6 +19,7 @@ mod reader;
 mod session;
 mod sql;
 mod strays;
+mod surroundings;
 mod walk;
 
 use std::collections::{BTreeMap, BTreeSet};
