@@ -80,6 +80,14 @@ def test_calls_that_need_a_token_at_the_same_time_ask_for_one(desk):
     assert service.issued == 1
 
 
+def test_an_issuer_that_asks_for_a_wait_is_left_in_peace_by_every_call(desk):
+    service = Issuing(takes="header")
+    service.script = lambda call: (429, {"Retry-After": "600"}, {})
+    desk.site.apply("client", secret("client", clientId="efface", clientSecret="s3cret+"))
+    declare(desk.site, *[service.signed_in(name) for name in ("one", "two", "three")], reason="Unreachable")
+    assert len(service.calls) == 1
+
+
 def test_a_short_wait_is_sat_out_and_a_long_one_ends_the_attempt(desk):
     busy, closed = Helpdesk(ADA, NADA, ADA, per_page=1), Helpdesk(ADA)
     turns, times = itertools.count(), []

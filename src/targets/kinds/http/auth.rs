@@ -42,14 +42,15 @@ const ERRORS_OF_OAUTH: [&str; 6] = [
     "invalid_scope",
 ];
 
-struct Token {
-    value: String,
-    serves_until: Millis,
+/// What an issuer has answered, and until when that stands.
+struct Issued {
+    token: Result<String>,
+    until: Millis,
 }
 
 /// By a keyed hash of all that it was asked with. Some issuers charge for every token, or revoke one with the next, so
 /// those who need one at the same time wait for the same answer.
-static TOKENS: Mutex<BTreeMap<String, Arc<OnceCell<Token>>>> = Mutex::new(BTreeMap::new());
+static TOKENS: Mutex<BTreeMap<String, Arc<OnceCell<Issued>>>> = Mutex::new(BTreeMap::new());
 
 pub enum Credential<'a> {
     None,
@@ -65,7 +66,7 @@ pub struct Client<'a> {
     /// Where its token is in `TOKENS`.
     key: String,
     /// The token that it last sent.
-    sent: Arc<OnceCell<Token>>,
+    sent: Arc<OnceCell<Issued>>,
 }
 
 pub fn validate(spec: &Http) -> Result<(), Fault> {
@@ -147,17 +148,24 @@ impl<'a> Credential<'a> {
 }
 
 impl Client<'_> {
-    async fn token(&mut self, now: Millis) -> Result<&str> {
+    async fn token(&mut self, now: Millis) -> Result<String> {
         self.sent = {
             let mut tokens = lock(&TOKENS);
             let is_awaited = |token: &Arc<_>| Arc::strong_count(token) > 1;
-            tokens.retain(|_, token| token.get().map_or(is_awaited(token), |token| now < token.serves_until));
+            tokens.retain(|_, token| token.get().map_or(is_awaited(token), |issued| now < issued.until));
             tokens.entry(self.key.clone()).or_default().clone()
         };
-        Ok(&self.sent.get_or_try_init(|| self.new_token(now)).await?.value)
+        let issue = || async {
+            match self.new_token(now).await {
+                Ok((token, until)) => Issued { token: Ok(token), until },
+                Err(error) => Issued { until: error.not_before.unwrap_or(0), token: Err(error) },
+            }
+        };
+        self.sent.get_or_init(issue).await.token.clone()
     }
 
-    async fn new_token(&self, now: Millis) -> Result<Token> {
+    /// Also gives the end of its use.
+    async fn new_token(&self, now: Millis) -> Result<(String, Millis)> {
         let mut reply = self.ask(ClientIn::Header).await?;
         // RFC 6749 has every issuer take the header, but some only take the form.
         if matches!(reply.status, StatusCode::BAD_REQUEST | StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN) {
@@ -172,7 +180,7 @@ impl Client<'_> {
         let token =
             json["access_token"].as_str().ok_or_else(|| Error::unavailable("its tokenUrl gave no access_token"))?;
         let lasts = text_of(&json["expires_in"]).parse::<u32>().map_or(HOUR, |seconds| i64::from(seconds) * SECOND);
-        Ok(Token { value: token.into(), serves_until: now + lasts - MARGIN })
+        Ok((token.into(), now + lasts - MARGIN))
     }
 
     async fn ask(&self, place: ClientIn) -> Result<Reply> {
