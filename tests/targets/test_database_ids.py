@@ -1,6 +1,7 @@
 """A shop whose ids are the subject ids, and a forum that counts its own. Ada is 1 in the shop, and 2 in the forum."""
 
 import json
+import uuid
 
 import pytest
 from harness.expiry import VISITS, ExpiringShop, ago
@@ -22,6 +23,7 @@ FORUM = f"""
 """
 MEMBERS = {"name": "users", "subjectColumn": "id", "identifierColumns": {"email": "email"}}
 POSTS = {"name": "posts", "subjectColumn": "user_id"}
+ORDERS = {"name": "orders", "subjectColumn": "user_id", "identifierColumns": {"email": "email"}}
 
 
 @pytest.fixture
@@ -236,18 +238,38 @@ def test_with_own_ids_an_account_under_a_former_address_is_not_said_to_be_erased
     [
         ("int", "NULL", "Partial"),
         ("int NOT NULL", "0", "Partial"),
-        ("varchar(9) NOT NULL", "''", "Partial"),
+        ("decimal(10, 2) NOT NULL", "0", "Partial"),
+        ("varchar(9) NOT NULL", "' '", "Partial"),
+        ("varchar(9) NOT NULL", "'0'", "Partial"),
+        ("char(36) NOT NULL", f"'{uuid.UUID(int=0)}'", "Partial"),
         ("int", "1", "Erased"),
     ],
 )
 def test_a_former_address_matters_in_a_table_that_has_rows_with_no_id(shop, kind, user_id, outcome):
     shop.run(f"CREATE TABLE orders (id int PRIMARY KEY, user_id {kind}, email varchar(60))")
     shop.run(f"INSERT INTO orders VALUES (1, {user_id}, 'ada@before.example')")
-    shop.declare(USERS, {"name": "orders", "subjectColumn": "user_id", "identifierColumns": {"email": "email"}})
+    shop.declare(USERS, ORDERS)
     shop.api.person(id="1", identifiers={"email": "ada@before.example"})
     shop.api.ok("PATCH", "/subjects/1", {"identifiers": {"email": ADA}})
     assert ("email has changed" in shop.export(1).text) == (outcome == "Partial")
     assert (outcome_of(shop.erase(1)), len(shop.sql("SELECT id FROM orders"))) == (outcome, outcome == "Partial")
+
+
+@pytest.mark.parametrize(("kind", "nobody"), [("decimal(10, 0)", "0"), ("char(36)", f"'{uuid.UUID(int=0)}'")])
+def test_a_guests_order_goes_however_the_table_writes_nobody(shop, kind, nobody):
+    shop.run(f"CREATE TABLE orders (id int PRIMARY KEY, user_id {kind} NOT NULL, email varchar(60))")
+    shop.run(f"INSERT INTO orders VALUES (1, {nobody}, '{ADA}'), (2, {nobody}, '{ZED}')")
+    shop.declare(USERS, ORDERS)
+    assert (outcome_of(shop.erase(1)), shop.sql("SELECT email FROM orders")) == ("Erased", [ZED])
+
+
+def test_a_row_that_an_erasure_has_masked_is_no_guests(shop):
+    shop.run("CREATE TABLE orders (id int PRIMARY KEY, user_id int, email varchar(60))")
+    shop.run(f"INSERT INTO orders VALUES (1, 1, '{ADA}'), (2, 2, '{BOB}')")
+    shop.declare(USERS, ORDERS | {"columns": {"user_id": "Nullify", "email": "Erased"}})
+    shop.api.person(id="1", identifiers={"email": "ada@before.example"})
+    shop.api.ok("PATCH", "/subjects/1", {"identifiers": {"email": ADA}})
+    assert [outcome_of(shop.erase(id)) for id in (2, 1)] == ["Erased", "Erased"]
 
 
 @pytest.mark.parametrize("members", [MEMBERS, USERS], ids=["listed", "identifying"])

@@ -178,7 +178,7 @@ impl<'a, 'b> Finder<'a, 'b> {
         let (plan, seeking, mut tables) = (self.seen.plan, self.seen.seeking, BTreeSet::new());
         for entry in Vec::from_iter(seeking.entries_by_former_names(plan)) {
             let may_lack_the_id = match seeking.sure_id_column(plan, entry) {
-                Some(id) => self.reader.has_guests(entry.table, id).await?,
+                Some(id) => self.reader.has_guests(entry, id).await?,
                 None => true,
             };
             tables.extend(may_lack_the_id.then_some(entry.table));

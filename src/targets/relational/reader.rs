@@ -10,9 +10,10 @@ use crate::model::{
     error::Result,
     planner::{
         catalog::{ColumnId, Dialect, TableId},
-        plan::{End, LinkId, Plan},
+        plan::{End, Entry, LinkId, Plan},
         rows::{RowId, Rows},
         sightings::{Reading, Sighting},
+        spec::ColumnFate,
     },
 };
 
@@ -69,11 +70,15 @@ impl<'a> Reader<'a> {
         self.select(table, Parameters::new(&self.plan.catalog), "TRUE", &format!(" LIMIT {most}"))
     }
 
-    /// Whether any row has nobody's id in the column.
-    pub async fn has_guests(&mut self, table: TableId, id: ColumnId) -> Result<bool> {
-        let mut parameters = Parameters::new(&self.plan.catalog);
-        let condition = parameters.names_nobody(self.source(table), id);
-        self.any(self.select(table, parameters, &condition, " LIMIT 1"), |_| true).await
+    /// Whether any row has nobody's id, and an identifier that is not masked.
+    pub async fn has_guests(&mut self, entry: &Entry, id: ColumnId) -> Result<bool> {
+        let (source, mut parameters) = (self.source(entry.table), Parameters::new(&self.plan.catalog));
+        let is_unmasked = |(column, _): &(ColumnId, String)| {
+            source.is_unmasked(*column, entry.masks.get(column).copied().unwrap_or(ColumnFate::Nullify))
+        };
+        let has_a_name = Vec::from_iter(entry.identifiers.iter().map(is_unmasked)).join(" OR ");
+        let condition = format!("{} AND ({has_a_name})", parameters.names_nobody(source, id));
+        self.any(self.select(entry.table, parameters, &condition, " LIMIT 1"), |_| true).await
     }
 
     pub fn by_key(&self, table: TableId, rows: &Rows, ids: &[RowId]) -> Query {

@@ -4,7 +4,7 @@ use crate::model::{
     person::{identifier::Identifier, names::ERASED, phone::Region},
     planner::{
         catalog::{Catalog, Column, ColumnId, Dialect, Kind, TableId},
-        matching::{Candidates, HASHED, Search},
+        matching::{Candidates, HASHED, NOBODYS_IDS, Search},
         plan::{Entry, Link, Place, Plan},
         rows::{RowId, Rows},
         sightings::Reading,
@@ -201,11 +201,18 @@ impl Parameters {
     /// True of a row that has no id, such as a guest's order. See `Column::names_nobody`.
     pub fn names_nobody(&mut self, source: Source, id: ColumnId) -> String {
         let (column, name) = (source.column(id), source.name(id));
-        match column.kind {
-            Kind::Integer => format!("{name} IS NULL OR {name} = 0"),
-            Kind::Text => format!("{name} IS NULL OR {name} = {}", self.value(column, "")),
-            _ => format!("{name} IS NULL"),
+        let mut alternatives = vec![format!("{name} IS NULL")];
+        let values = Vec::from_iter(NOBODYS_IDS.iter().flat_map(|id| column.values_for(id)));
+        if !values.is_empty() {
+            alternatives.push(self.has_name(source, id, values.iter()));
         }
+        match column.kind {
+            // Blanks sort before digits, so an index can serve.
+            Kind::Text => alternatives.push(format!("{name} < {} AND trim({name}) = ''", self.value(column, "0"))),
+            Kind::BinaryUuid => alternatives.push(format!("{name} = ''")),
+            _ => {}
+        }
+        format!("({})", alternatives.join(" OR "))
     }
 
     /// For values that came from outside, and that a type such as an enum might refuse.
