@@ -272,10 +272,43 @@ def test_a_row_that_an_erasure_has_masked_is_no_guests(shop):
     assert [outcome_of(shop.erase(id)) for id in (2, 1)] == ["Erased", "Erased"]
 
 
-@pytest.mark.parametrize("members", [MEMBERS, USERS], ids=["listed", "identifying"])
-def test_a_row_with_their_id_and_no_address_is_asked_about_when_another_row_has_their_address(shop, forum, members):
-    forum.run("UPDATE users SET email = NULL WHERE id = 1")
-    shop.declare(members, POSTS, name="forum", url=forum.url, own_ids=False)
+@pytest.mark.parametrize(
+    ("members", "zed"),
+    [
+        (MEMBERS, "UPDATE users SET email = NULL"),
+        (USERS, "UPDATE users SET email = NULL"),
+        (MEMBERS | {"columns": {"email": "Nullify"}}, "UPDATE users SET email = NULL"),
+        (MEMBERS, "DELETE FROM users"),
+    ],
+    ids=["listed", "identifying", "masked", "gone"],
+)
+def test_rows_that_have_only_their_id_stay_when_their_address_is_under_another(embedded, database, members, zed):
+    shop = Shop(embedded, database)
+    shop.run(f"{FORUM} {zed} WHERE id = 1")
+    shop.api.person(id="1", identifiers={"email": ADA})
+    shop.declare(members, POSTS, name="forum")
     assert "by zed" not in shop.export(1).text
     request = shop.erase(1)
-    assert (target(request).get("needs_confirmation"), len(bodies(forum))) == (True, 3)
+    assert (target(request).get("needs_confirmation"), len(bodies(database))) == (True, 3)
+
+
+def test_own_ids_false_says_that_such_rows_are_theirs(embedded, database):
+    shop = Shop(embedded, database)
+    shop.run(f"{FORUM} UPDATE users SET email = NULL WHERE id = 1")
+    shop.api.person(id="1", identifiers={"email": ADA})
+    shop.declare(MEMBERS, POSTS, name="forum")
+    request = asked_about_ids(shop, shop.ask(1))
+    shop.declare(MEMBERS, POSTS, name="forum", own_ids=False)
+    assert (outcome_of(shop.finished(request)), bodies(database)) == ("Erased", ["by ada", "by bob"])
+
+
+def test_a_relatives_account_with_the_same_address_does_not_stop_the_second_look(embedded, postgres):
+    shop = Shop(embedded, postgres)
+    shop.run(f"""{FORUM} UPDATE users SET email = '{ADA}' WHERE id = 1;
+        CREATE FUNCTION farewell() RETURNS trigger LANGUAGE plpgsql
+            AS $$ BEGIN INSERT INTO posts VALUES (9, OLD.id, 'has left'); RETURN OLD; END $$;
+        CREATE TRIGGER farewell AFTER DELETE ON users FOR EACH ROW EXECUTE FUNCTION farewell();
+    """)
+    shop.api.person(id="2", identifiers={"email": ADA})
+    shop.declare(MEMBERS, POSTS, name="forum")
+    assert (outcome_of(shop.erase(2)), bodies(postgres)) == ("Erased", ["by zed", "by bob"])

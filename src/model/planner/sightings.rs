@@ -190,18 +190,14 @@ impl<'a> Sightings<'a> {
 
     /// For the people whom one table has under the person's id: whether they are someone else. See `ids`.
     pub fn are_strangers(&self, people: &[Profile]) -> bool {
-        self.have_only_the_id(people) && people.iter().any(|row| contradict(&self.theirs(), row, self.seeking.region))
-    }
-
-    /// For the same people: whether nothing else ties any of them to the person.
-    pub fn have_only_the_id(&self, people: &[Profile]) -> bool {
         let (theirs, region) = (self.theirs(), self.seeking.region);
         self.seeking.watches_ids
-            && !people.is_empty()
             && !people.iter().any(|row| theirs.shares_an_identifier(row, region))
+            && people.iter().any(|row| contradict(&theirs, row, region))
     }
 
-    fn theirs(&self) -> Profile {
+    /// All their identifiers, shared or not.
+    pub fn theirs(&self) -> Profile {
         let Seeking { identifiers, shared, .. } = self.seeking;
         Profile { subject_id: String::new(), identifiers: [identifiers.as_slice(), shared.as_slice()].concat() }
     }

@@ -130,7 +130,7 @@ impl Relational<'_> {
 
     /// Makes the changes, and leaves them to be committed. `progress` is left with them as its pending attempt, unless
     /// a doubt stops everything: then there is nothing to commit.
-    async fn change(database: &mut Database<'_>, person: &Person, progress: &mut Progress) -> Result<Tally> {
+    async fn change(database: &mut Database<'_>, person: &mut Person, progress: &mut Progress) -> Result<Tally> {
         let mut round = database.survey(person, &person.kept, progress).await?;
         let (mut tally, mut attempt) = (round.tally.clone(), round.attempt.clone());
         for _ in 0..MOST_ROUNDS {
@@ -144,7 +144,8 @@ impl Relational<'_> {
                 return Ok(tally);
             }
             database.change(round).await?;
-            // The second look, by name.
+            // The second look, by name. The rows that showed the id to be theirs have gone.
+            person.seeking.watches_ids = false;
             let mut meanwhile = Progress {
                 confirmations: progress.confirmations,
                 listing: progress.listing.as_ref().and(attempt.listing.clone()),
@@ -160,9 +161,9 @@ impl Relational<'_> {
     }
 
     async fn erase_one(self, case: &mut Case<'_>, permit: &Permit) -> Result<Report> {
-        let person = self.person(case).await?;
+        let mut person = self.person(case).await?;
         let mut database = self.open_to_erase(Access::Change, &case.purposes).await?;
-        let tally = Self::change(&mut database, &person, &mut case.journal.rows).await?;
+        let tally = Self::change(&mut database, &mut person, &mut case.journal.rows).await?;
         if tally.is_stopped() {
             database.roll_back().await?;
         } else {

@@ -86,11 +86,12 @@ impl<'a, 'b> Finder<'a, 'b> {
         self.note_contested().await
     }
 
-    /// The first step of a search for a person.
-    pub async fn by_id(&mut self) -> Result<IdIs> {
+    /// The first step of a search for a person. Ids are `assumed` to be shared if the spec does not say.
+    pub async fn by_id(&mut self, are_assumed: bool) -> Result<IdIs> {
         let Self { reader, seen, .. } = self;
         let (plan, seeking) = (seen.plan, seen.seeking);
-        let entries_of_people = plan.entries_of_people();
+        let (entries_of_people, theirs) = (plan.entries_of_people(), seen.theirs().identifiers);
+        let mut is_borne_out = false;
         for (entry_id, entry) in plan.entries.iter().enumerate().filter(|(_, entry)| entry.searches()) {
             let Some(subject) = entry.subject else { continue };
             let column = plan.column(entry.table, subject);
@@ -105,6 +106,7 @@ impl<'a, 'b> Finder<'a, 'b> {
             let mut people = Vec::new();
             let visited = reader.each(query, |_, row| {
                 if seen.has_their_id(row, subject) {
+                    is_borne_out |= row.has_identifier(plan, entry, &theirs, seeking.region);
                     if is_of_people {
                         people.extend(row.person(plan, entry));
                     }
@@ -116,10 +118,16 @@ impl<'a, 'b> Finder<'a, 'b> {
                 Ok(())
             });
             visited.await?;
-            if seen.are_strangers(&people)
-                || seen.have_only_the_id(&people) && identify::is_under_another_id(reader, seen, entry).await?
-            {
+            if seen.are_strangers(&people) {
                 return Ok(IdIs::AStrangers);
+            }
+        }
+        let is_at_stake = seen.rows.ids().any(|id| seen.rows.is_to_change(plan, id));
+        if are_assumed && seeking.watches_ids && is_at_stake && !is_borne_out {
+            for entry in entries_of_people {
+                if identify::is_under_another_id(reader, seen, entry).await? {
+                    return Ok(IdIs::AStrangers);
+                }
             }
         }
         Ok(IdIs::Theirs)

@@ -227,7 +227,7 @@ impl Database<'_> {
         let protections = Protections { target, rules, now: env.now(), subjects, refs_of: &refs_of, unsettled };
         let mut reader = Reader { session: self.session.as_mut(), plan: &self.plan, locks: self.locks };
         let mut finder = Finder::new(&mut reader, Sightings::new(&self.plan, &person.seeking, &protections));
-        if finder.by_id().await? == IdIs::AStrangers {
+        if finder.by_id(self.spec.own_ids.is_none()).await? == IdIs::AStrangers {
             return Ok(None);
         }
         finder.own_rows().await?;
