@@ -22,7 +22,7 @@ use crate::{
     engine::lock,
     model::{
         error::{Error, Fault, Result, to_json},
-        time::{HOUR, Millis, SECOND},
+        time::{HOUR, MINUTE, Millis, SECOND},
     },
     targets::{
         Env, hosts, secret_key,
@@ -158,7 +158,8 @@ impl Client<'_> {
         let issue = || async {
             match self.new_token(now).await {
                 Ok((token, until)) => Issued { token: Ok(token), until },
-                Err(error) => Issued { until: error.not_before.unwrap_or(0), token: Err(error) },
+                // A request that is made later need not sit out a long wait that an issuer once asked for.
+                Err(error) => Issued { until: error.not_before.unwrap_or(0).min(now + MINUTE), token: Err(error) },
             }
         };
         self.sent.get_or_init(issue).await.token.clone()
