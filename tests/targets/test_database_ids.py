@@ -255,12 +255,23 @@ def test_a_former_address_matters_in_a_table_that_has_rows_with_no_id(shop, kind
     assert (outcome_of(shop.erase(1)), len(shop.sql("SELECT id FROM orders"))) == (outcome, outcome == "Partial")
 
 
-@pytest.mark.parametrize(("kind", "nobody"), [("decimal(10, 0)", "0"), ("char(36)", f"'{uuid.UUID(int=0)}'")])
-def test_a_guests_order_goes_however_the_table_writes_nobody(shop, kind, nobody):
+@pytest.mark.parametrize("kind", ["int", "decimal(10, 0)"])
+@pytest.mark.parametrize(("held", "left"), [("2", [ZED]), ("0", [ADA, ZED])])
+def test_a_guests_order_with_the_id_0_goes_unless_a_hold_is_on_that_id(shop, kind, held, left):
     shop.run(f"CREATE TABLE orders (id int PRIMARY KEY, user_id {kind} NOT NULL, email varchar(60))")
-    shop.run(f"INSERT INTO orders VALUES (1, {nobody}, '{ADA}'), (2, {nobody}, '{ZED}')")
+    shop.run(f"INSERT INTO orders VALUES (1, 0, '{ADA}'), (2, 0, '{ZED}')")
     shop.declare(USERS, ORDERS)
-    assert (outcome_of(shop.erase(1)), shop.sql("SELECT email FROM orders")) == ("Erased", [ZED])
+    shop.hold(subjectId=held)
+    shop.erase(1)
+    assert shop.sql("SELECT email FROM orders ORDER BY id") == left
+
+
+def test_as_text_0_can_be_a_persons_id(embedded, database):
+    shop = Shop(embedded, database)
+    shop.run(FORUM.replace("id int", "id varchar(9)"))
+    shop.run("UPDATE users SET id = '0' WHERE id = '1'; UPDATE posts SET user_id = '0' WHERE user_id = '1'")
+    shop.declare(USERS, POSTS)
+    assert (outcome_of(shop.erase(ZED)), bodies(database)) == ("Erased", ["by ada", "by bob"])
 
 
 def test_a_row_that_an_erasure_has_masked_is_no_guests(shop):

@@ -14,9 +14,6 @@ use crate::model::person::{identifier::Identifier, names::ERASED, phone::Region}
 /// A value that `Hash` wrote starts with this.
 pub const HASHED: &str = "efface:";
 
-/// What applications write for a guest, besides `NULL` and blanks.
-pub const NOBODYS_IDS: [&str; 2] = ["0", "00000000-0000-0000-0000-000000000000"];
-
 pub fn is_masked(stored: &str) -> bool {
     stored.to_uppercase().starts_with(ERASED) || stored.starts_with(HASHED)
 }
@@ -91,8 +88,9 @@ impl Column {
         }
     }
 
+    /// Shops write an empty id, or the number 0, for a guest.
     pub fn names_nobody(&self, stored: &str) -> bool {
-        stored.trim().is_empty() || NOBODYS_IDS.iter().any(|id| self.holds(stored, id))
+        stored.trim().is_empty() || [Kind::Integer, Kind::Decimal].contains(&self.kind) && plain_number(stored) == "0"
     }
 
     pub fn holds_identifier(&self, stored: &str, identifier: &Identifier, region: Option<Region>) -> bool {

@@ -103,16 +103,17 @@ impl<'a> Sighting<'a> {
     /// The names by which a hold can be on it. In a table that says whose none of its rows are, those of whoever it
     /// refers to are the best sign.
     pub fn names(self, plan: &Plan) -> Vec<Identifier> {
-        let (table, mut ids) = (self.reading.table, self.owners(plan));
-        let mut names = Vec::new();
+        let (table, mut names) = (self.reading.table, Vec::new());
+        // Also a guest's 0, since a hold can be on a real person with that id.
+        let mut columns = plan.places[&table].owners.clone();
         for entry in plan.entries_of(table).filter(|entry| entry.owns || plan.places[&table].owners.is_empty()) {
-            let reference = entry.subject.filter(|_| !entry.owns);
-            ids.extend(reference.and_then(|id| Some(plan.column(table, id).name_in(self.value(id)?))));
+            columns.extend(entry.subject.filter(|_| !entry.owns));
             names.extend(
                 entry.identifiers.iter().filter_map(|(id, kind)| Some(Identifier::new(kind, self.value(*id)?))),
             );
         }
-        names.extend(ids.iter().map(|id| Identifier::new(Identifier::SUBJECT_ID, id)));
+        let ids = columns.into_iter().filter_map(|id| Some(plan.column(table, id).name_in(self.value(id)?)));
+        names.extend(ids.filter(|id| !id.trim().is_empty()).map(|id| Identifier::new(Identifier::SUBJECT_ID, &id)));
         names
     }
 

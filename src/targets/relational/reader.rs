@@ -77,7 +77,7 @@ impl<'a> Reader<'a> {
             source.is_unmasked(*column, entry.masks.get(column).copied().unwrap_or(ColumnFate::Nullify))
         };
         let has_a_name = Vec::from_iter(entry.identifiers.iter().map(is_unmasked)).join(" OR ");
-        let condition = format!("{} AND ({has_a_name})", parameters.names_nobody(source, id));
+        let condition = format!("{} AND ({has_a_name})", parameters.may_name_nobody(source, id));
         self.any(self.select(entry.table, parameters, &condition, " LIMIT 1"), |_| true).await
     }
 

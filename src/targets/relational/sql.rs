@@ -4,7 +4,7 @@ use crate::model::{
     person::{identifier::Identifier, names::ERASED, phone::Region},
     planner::{
         catalog::{Catalog, Column, ColumnId, Dialect, Kind, TableId},
-        matching::{Candidates, HASHED, NOBODYS_IDS, Search},
+        matching::{Candidates, HASHED, Search},
         plan::{Entry, Link, Place, Plan},
         rows::{RowId, Rows},
         sightings::Reading,
@@ -14,6 +14,8 @@ use crate::model::{
 
 /// About so many values go into one statement.
 const VALUES: usize = 900;
+/// What applications write for a guest, besides `NULL` and blanks. As text, either can also be a real person's.
+const GUESTS_IDS: [&str; 2] = ["0", "00000000-0000-0000-0000-000000000000"];
 
 #[derive(Debug, Default)]
 pub struct Statement {
@@ -198,11 +200,11 @@ impl Parameters {
         format!("{} = {}", source.exact(&source.text(id)), source.exact(&self.text(value)))
     }
 
-    /// True of a row that has no id, such as a guest's order. See `Column::names_nobody`.
-    pub fn names_nobody(&mut self, source: Source, id: ColumnId) -> String {
+    /// True of a row whose id may stand for nobody, such as a guest's order.
+    pub fn may_name_nobody(&mut self, source: Source, id: ColumnId) -> String {
         let (column, name) = (source.column(id), source.name(id));
         let mut alternatives = vec![format!("{name} IS NULL")];
-        let values = Vec::from_iter(NOBODYS_IDS.iter().flat_map(|id| column.values_for(id)));
+        let values = Vec::from_iter(GUESTS_IDS.iter().flat_map(|id| column.values_for(id)));
         if !values.is_empty() {
             alternatives.push(self.has_name(source, id, values.iter()));
         }
