@@ -290,26 +290,34 @@ def test_a_row_that_an_erasure_has_masked_is_no_guests(shop):
         (USERS, "UPDATE users SET email = NULL"),
         (MEMBERS | {"columns": {"email": "Nullify"}}, "UPDATE users SET email = NULL"),
         (MEMBERS, "DELETE FROM users"),
+        (USERS, "DELETE FROM users"),
     ],
-    ids=["listed", "identifying", "masked", "gone"],
+    ids=["listed", "identifying", "masked", "gone", "gone from an identifying table"],
 )
 def test_rows_that_have_only_their_id_stay_when_their_address_is_under_another(embedded, database, members, zed):
     shop = Shop(embedded, database)
     shop.run(f"{FORUM} {zed} WHERE id = 1")
+    # A gift from Zed.
+    shop.run(f"CREATE TABLE orders (user_id int, email varchar(60)); INSERT INTO orders VALUES (1, '{ADA}')")
     shop.api.person(id="1", identifiers={"email": ADA})
-    shop.declare(members, POSTS, name="forum")
+    shop.declare(members, POSTS, ORDERS, name="forum")
     assert "by zed" not in shop.export(1).text
     request = shop.erase(1)
     assert (target(request).get("needs_confirmation"), len(bodies(database))) == (True, 3)
 
 
-def test_own_ids_false_says_that_such_rows_are_theirs(embedded, database):
+@pytest.mark.parametrize("answer", ["confirm", "ownIds"])
+def test_staff_can_say_that_they_are_of_an_account_that_the_person_had_before(embedded, database, answer):
     shop = Shop(embedded, database)
-    shop.run(f"{FORUM} UPDATE users SET email = NULL WHERE id = 1")
+    shop.run(f"{FORUM} DELETE FROM users WHERE id = 1")
     shop.api.person(id="1", identifiers={"email": ADA})
     shop.declare(MEMBERS, POSTS, name="forum")
-    request = asked_about_ids(shop, shop.ask(1))
-    shop.declare(MEMBERS, POSTS, name="forum", own_ids=False)
+    request = shop.erase(1)
+    assert len(bodies(database)) == 3
+    if answer == "confirm":
+        shop.confirm(request, "forum")
+    else:
+        shop.declare(MEMBERS, POSTS, name="forum", own_ids=False)
     assert (outcome_of(shop.finished(request)), bodies(database)) == ("Erased", ["by ada", "by bob"])
 
 

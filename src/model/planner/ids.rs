@@ -1,8 +1,8 @@
 //! An id means something only where it was given out: user 1 of a shop need not be user 1 of a forum.
 //!
 //! A target with `ownIds` says so. It is entered by identifier, and its ids stay in it. Any other is taken to hold the
-//! subject id, until something proves otherwise: a row that stands for a person has the id and none of their identifiers,
-//! such a row has their address under another id, or its people disagree with another database's in most of a sample.
+//! subject id, until one of two things proves otherwise: a row that stands for a person has the id and none of their
+//! identifiers, or its people disagree with another database's in most of a sample.
 
 use uuid::Uuid;
 

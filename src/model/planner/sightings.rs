@@ -191,14 +191,16 @@ impl<'a> Sightings<'a> {
 
     /// For the people whom one table has under the person's id: whether they are someone else. See `ids`.
     pub fn are_strangers(&self, people: &[Profile]) -> bool {
-        let (theirs, region) = (self.theirs(), self.seeking.region);
-        self.seeking.watches_ids
-            && !people.iter().any(|row| theirs.shares_an_identifier(row, region))
-            && people.iter().any(|row| contradict(&theirs, row, region))
+        let contradicts = |row| contradict(&self.theirs(), row, self.seeking.region);
+        self.seeking.watches_ids && !self.is_among(people) && people.iter().any(contradicts)
     }
 
-    /// All their identifiers, shared or not.
-    pub fn theirs(&self) -> Profile {
+    /// For the same people: whether one of them has an identifier of the person's.
+    pub fn is_among(&self, people: &[Profile]) -> bool {
+        people.iter().any(|row| self.theirs().shares_an_identifier(row, self.seeking.region))
+    }
+
+    fn theirs(&self) -> Profile {
         let Seeking { identifiers, shared, .. } = self.seeking;
         Profile { subject_id: String::new(), identifiers: [identifiers.as_slice(), shared.as_slice()].concat() }
     }

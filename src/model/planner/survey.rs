@@ -22,8 +22,8 @@ pub struct Found {
     pub rows: Rows,
     /// See `Sightings::contested`.
     pub contested: BTreeSet<TableId>,
-    /// The person's id is stored in a spelling that is another subject's id.
-    pub has_anothers_spelling: bool,
+    /// The person's id is stored in a spelling that is another subject's id, or their address is under another id.
+    pub id_may_be_anothers: bool,
     /// The tables in which a row of theirs may have no name but an identifier that they have given up.
     pub under_former_names: BTreeSet<TableId>,
     pub strays: Strays,
@@ -159,8 +159,8 @@ pub fn survey(
     if !unlisted_tables.is_empty() && !seeking.confirmed.contains(&unlisted) {
         doubts.insert(unlisted, unlisted_tables);
     }
-    let spelling = found.has_anothers_spelling.then_some(RowDoubt::AnotherId);
-    for doubt in seeking.doubt().into_iter().chain(spelling.filter(|doubt| !seeking.confirmed.contains(doubt))) {
+    let about_the_id = found.id_may_be_anothers.then_some(RowDoubt::AnotherId);
+    for doubt in seeking.doubt().into_iter().chain(about_the_id.filter(|doubt| !seeking.confirmed.contains(doubt))) {
         doubts.entry(doubt).or_default();
     }
 

@@ -318,7 +318,7 @@ fn question(Question { doubt, tables }: &Question, counts: &TargetCounts, so_far
             "{rows} would go by ON DELETE CASCADE, and no target lists them{so_far}. List those tables, or put them in ignoreTables. Confirming deletes the rows"
         ),
         RowDoubt::IdsNotShared => format!(
-            "This database's ids seem not to be the subject ids{so_far}, and confirming does not help. If it counts its own ids, set ownIds: true in its DataTarget. If the rows with this id are the person's after all, set ownIds: false, and correct any identifier that is out of date"
+            "This database's ids seem not to be the subject ids{so_far}, and confirming does not help. If it counts its own ids, set ownIds: true in its DataTarget. If the row with this id is the person's after all, correct its identifiers"
         ),
         RowDoubt::NewerRows(_) => {
             format!(

@@ -236,14 +236,14 @@ impl<'r> Connector for Relational<'r> {
         let person = self.person(case).await?;
         let mut database = self.open(Access::Export).await?;
         refuse(database.plan.faults_in_exporting())?;
-        let Some(Found { rows, has_anothers_spelling, under_former_names, .. }) = database.find(&person, None).await?
+        let Some(Found { rows, id_may_be_anothers, under_former_names, .. }) = database.find(&person, None).await?
         else {
             out.note(words::NOT_EXPORTED.into()).await?;
             return database.roll_back().await;
         };
         let Database { plan, session, .. } = &mut database;
         let doubt = person.seeking.doubt();
-        let is_unclear = has_anothers_spelling || doubt == Some(RowDoubt::AnotherId);
+        let is_unclear = id_may_be_anothers || doubt == Some(RowDoubt::AnotherId);
         if !is_unclear {
             export::send(&mut Reader { session: session.as_mut(), plan, locks: false }, &rows, out).await?;
         }

@@ -35,6 +35,8 @@ pub struct Finder<'a, 'b> {
 pub enum IdIs {
     /// As far as anything shows.
     Theirs,
+    /// Nothing else ties its rows to them, and their address is under another id.
+    InDoubt,
     AStrangers,
 }
 
@@ -90,8 +92,7 @@ impl<'a, 'b> Finder<'a, 'b> {
     pub async fn by_id(&mut self, are_assumed: bool) -> Result<IdIs> {
         let Self { reader, seen, .. } = self;
         let (plan, seeking) = (seen.plan, seen.seeking);
-        let (entries_of_people, theirs) = (plan.entries_of_people(), seen.theirs().identifiers);
-        let mut is_borne_out = false;
+        let (entries_of_people, mut is_borne_out) = (plan.entries_of_people(), false);
         for (entry_id, entry) in plan.entries.iter().enumerate().filter(|(_, entry)| entry.searches()) {
             let Some(subject) = entry.subject else { continue };
             let column = plan.column(entry.table, subject);
@@ -106,7 +107,6 @@ impl<'a, 'b> Finder<'a, 'b> {
             let mut people = Vec::new();
             let visited = reader.each(query, |_, row| {
                 if seen.has_their_id(row, subject) {
-                    is_borne_out |= row.has_identifier(plan, entry, &theirs, seeking.region);
                     if is_of_people {
                         people.extend(row.person(plan, entry));
                     }
@@ -121,12 +121,13 @@ impl<'a, 'b> Finder<'a, 'b> {
             if seen.are_strangers(&people) {
                 return Ok(IdIs::AStrangers);
             }
+            is_borne_out |= seen.is_among(&people);
         }
         let is_at_stake = seen.rows.ids().any(|id| seen.rows.is_to_change(plan, id));
         if are_assumed && seeking.watches_ids && is_at_stake && !is_borne_out {
             for entry in entries_of_people {
                 if identify::is_under_another_id(reader, seen, entry).await? {
-                    return Ok(IdIs::AStrangers);
+                    return Ok(IdIs::InDoubt);
                 }
             }
         }

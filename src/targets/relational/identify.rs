@@ -81,10 +81,10 @@ pub async fn listed(reader: &mut Reader<'_>, names: &Profile, region: Option<Reg
     Ok(listed)
 }
 
-/// Whether an address that is the person's alone is in a row that stands for someone with another id.
+/// Whether an address of the person's is in a row that stands for someone with another id.
 pub async fn is_under_another_id(reader: &mut Reader<'_>, seen: &Sightings<'_>, entry: &Entry) -> Result<bool> {
-    let (plan, region, mut addresses) = (reader.plan, seen.seeking.region, seen.seeking.identifiers.clone());
-    addresses.retain(|identifier| identifier.kind == Identifier::EMAIL);
+    let (plan, region, addresses) =
+        (reader.plan, seen.seeking.region, Vec::from_iter(seen.seeking.addresses().cloned()));
     let mut parameters = Parameters::new(&plan.catalog);
     let alternatives = parameters.may_have_any(reader.source(entry.table), entry, &addresses, region);
     if alternatives.is_empty() {

@@ -227,7 +227,8 @@ impl Database<'_> {
         let protections = Protections { target, rules, now: env.now(), subjects, refs_of: &refs_of, unsettled };
         let mut reader = Reader { session: self.session.as_mut(), plan: &self.plan, locks: self.locks };
         let mut finder = Finder::new(&mut reader, Sightings::new(&self.plan, &person.seeking, &protections));
-        if finder.by_id(self.spec.own_ids.is_none()).await? == IdIs::AStrangers {
+        let id_is = finder.by_id(self.spec.own_ids.is_none()).await?;
+        if id_is == IdIs::AStrangers {
             return Ok(None);
         }
         finder.own_rows().await?;
@@ -240,8 +241,9 @@ impl Database<'_> {
         }
         let under_former_names = finder.tables_under_former_names().await?;
         let Sightings { rows, contested, spellings, own_ids, .. } = finder.seen;
-        let has_anothers_spelling = !self.plan.has_own_ids && env.people.has_a_subject(scope, &spellings).await?;
-        Ok(Some((Found { rows, contested, strays, has_anothers_spelling, under_former_names }, own_ids)))
+        let id_may_be_anothers =
+            id_is == IdIs::InDoubt || !self.plan.has_own_ids && env.people.has_a_subject(scope, &spellings).await?;
+        Ok(Some((Found { rows, contested, strays, id_may_be_anothers, under_former_names }, own_ids)))
     }
 
     async fn survey(&mut self, person: &Person, kept: &KeptKeys, progress: &mut Progress) -> Result<Survey> {

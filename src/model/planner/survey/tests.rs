@@ -38,7 +38,7 @@ impl Request {
         let mut found = Found {
             rows,
             contested: BTreeSet::new(),
-            has_anothers_spelling: false,
+            id_may_be_anothers: false,
             under_former_names: BTreeSet::new(),
             strays,
         };
@@ -118,7 +118,7 @@ fn a_confirmation_serves_for_one_commit() {
 #[test]
 fn what_the_search_has_noticed_is_a_doubt_until_it_is_confirmed() {
     let cases: [(fn(&mut Found), _, _, _); 4] = [
-        (|found| found.has_anothers_spelling = true, AnotherId, "", 0),
+        (|found| found.id_may_be_anothers = true, AnotherId, "", 0),
         (|found| found.contested = [0].into(), OthersRows(0), "orders", 0),
         (|found| found.strays.claimed = vec![1], StrayedRows(0), "orders", 1),
         (|found| found.strays.lost = ["sales".into()].into(), LostRows(0), "sales", 2),

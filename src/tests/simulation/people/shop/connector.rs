@@ -116,7 +116,7 @@ impl ShopConnector<'_> {
         let found = Found {
             rows: seen.rows,
             contested: seen.contested,
-            has_anothers_spelling: false,
+            id_may_be_anothers: false,
             under_former_names: BTreeSet::new(),
             strays,
         };
